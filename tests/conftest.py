@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick", max_examples=25, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def measured():
+    """The folder of public measured records, which are not part of this repository."""
+    default = Path(__file__).parents[2] / "shared" / "measured"
+    folder = Path(os.environ.get("QSCLEARN_MEASURED", default))
+    if not folder.is_dir():
+        pytest.skip("the measured records are absent: set QSCLEARN_MEASURED to their folder")
+    return folder
