@@ -1,1 +1,77 @@
+"""Learn channels with memory from records, and bound the information rate that they can carry."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from qsclearn import interop, plots
+    from qsclearn.channels.classical import FiniteStateChannel
+    from qsclearn.channels.descriptions import load
+    from qsclearn.channels.examples import example
+    from qsclearn.channels.forgetting import forgetting
+    from qsclearn.channels.quantum import QuantumStateChannel
+    from qsclearn.channels.sources import Source
+    from qsclearn.errors import InputError
+    from qsclearn.rates.decoding import decode
+    from qsclearn.rates.known import rate, simulate
+    from qsclearn.rates.scoring import score
+    from qsclearn.records.reading import read_record
+    from qsclearn.records.record import Record
+    from qsclearn.training.data import RecordDataModule
+    from qsclearn.training.fit import fit
+    from qsclearn.training.module import ChannelModule
+
+# Each name is imported when first used: torch and Lightning take seconds, and `--help` needs neither.
+_HOMES = {
+    "ChannelModule": "training.module",
+    "FiniteStateChannel": "channels.classical",
+    "InputError": "errors",
+    "QuantumStateChannel": "channels.quantum",
+    "Record": "records.record",
+    "RecordDataModule": "training.data",
+    "Source": "channels.sources",
+    "decode": "rates.decoding",
+    "example": "channels.examples",
+    "fit": "training.fit",
+    "forgetting": "channels.forgetting",
+    "load": "channels.descriptions",
+    "rate": "rates.known",
+    "read_record": "records.reading",
+    "score": "rates.scoring",
+    "simulate": "rates.known",
+}
+
+__all__ = [
+    "ChannelModule",
+    "FiniteStateChannel",
+    "InputError",
+    "QuantumStateChannel",
+    "Record",
+    "RecordDataModule",
+    "Source",
+    "decode",
+    "example",
+    "fit",
+    "forgetting",
+    "interop",
+    "load",
+    "plots",
+    "rate",
+    "read_record",
+    "score",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"qsclearn.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"qsclearn.{name}")
+    raise AttributeError(f"module 'qsclearn' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

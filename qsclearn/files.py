@@ -1,10 +1,12 @@
-"""Atomic writes: a reader sees the old file or the whole new one, even after a kill."""
+"""Settings files, and atomic writes: a reader sees the old file or the whole new one, even after a kill."""
 
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
+
+from qsclearn.errors import InputError
 
 
 @contextmanager
@@ -26,3 +28,18 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
 def write_text(path: str | os.PathLike[str], text: str) -> None:
     with atomic(path) as stream:
         stream.write(text.encode())
+
+
+def read_yaml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The keys and values of a YAML file. In a key, a hyphen is the same as an underscore."""
+    import yaml
+
+    try:
+        content = yaml.safe_load(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}.") from None
+    except (yaml.YAMLError, ValueError) as error:
+        raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold lines of the form 'key: value'.")
+    return {str(key).replace("-", "_"): value for key, value in content.items()}

@@ -1,0 +1,50 @@
+"""Loading a channel, from a model file or a YAML description."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from qsclearn.channels import modelfile
+from qsclearn.channels.base import Channel
+from qsclearn.channels.classical import FiniteStateChannel
+from qsclearn.channels.examples import example
+from qsclearn.channels.quantum import QuantumStateChannel
+from qsclearn.channels.sources import as_source
+from qsclearn.errors import InputError
+from qsclearn.files import read_yaml
+
+_FORMS: dict[str, Any] = {
+    "law": FiniteStateChannel.from_law,
+    "kraus": QuantumStateChannel.from_kraus,
+    "choi": QuantumStateChannel.from_choi,
+}
+_EXTRAS = ("initial_state", "inputs", "outputs")
+
+
+def _build(keys: dict[str, Any]) -> Channel:
+    forms = [form for form in ("example", *_FORMS) if form in keys]
+    if len(forms) != 1:
+        raise InputError("A channel description needs exactly one of the keys example, law, kraus and choi.")
+    body, law = keys.pop(forms[0]), keys.pop("input_law", None)
+    if forms[0] == "example":
+        channel = example(body, **keys)
+    elif unknown := sorted(set(keys) - set(_EXTRAS)):
+        raise InputError(
+            f"Unknown key {unknown[0]!r}. Beside {forms[0]} go {', '.join(_EXTRAS)} and input_law."
+        )
+    else:
+        channel = _FORMS[forms[0]](body, **keys)
+    if law is not None:
+        channel.source = as_source(law, channel.inputs)
+    return channel
+
+
+def load(path: str | os.PathLike[str]) -> Channel:
+    """The channel in a model file (.npz) or a YAML description (.yaml, .yml)."""
+    if Path(path).suffix.lower() not in (".yaml", ".yml"):
+        return modelfile.read(path)
+    keys = read_yaml(path)
+    try:
+        return _build(keys)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

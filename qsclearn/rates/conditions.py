@@ -1,0 +1,88 @@
+"""The law of a record's inputs, and whether a bound may rest on it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsclearn.channels.sources import Source
+from qsclearn.rates.estimates import estimate
+from qsclearn.records import inputs
+from qsclearn.records.symbols import Symbols
+
+LEAST_USES = 50  # in the part that is scored; fewer give no usable standard error
+_LEAST_SURPRISE = 40  # bits, in all the inputs together
+
+
+@dataclass(frozen=True)
+class InputLaw:
+    """A source for the inputs, and the reason why no bound may rest on it, if there is one."""
+
+    source: Source
+    estimated: bool
+    refusal: str | None
+
+    @property
+    def order(self) -> int:
+        return _order(self.source)
+
+    def excess(self, symbols: Symbols) -> float:
+        """The bits by which the bound would overshoot because an estimated law is not the true one.
+
+        With Q' in place of Q, the usual formula is too high by the divergence of Q from Q'. This measures
+        that divergence on the scored inputs, and errs on the high side.
+        """
+        if not self.estimated:
+            return 0.0
+        symbols = symbols.head(4_000_000)
+        cost = -estimate(self.source._log_terms(symbols), symbols).value
+        return max(cost - inputs.empirical_entropy(symbols, self.order), 0.0)
+
+
+def _order(source: Source) -> int:
+    return round(math.log(source.states, source.inputs)) if source.inputs > 1 else 0
+
+
+def estimate_source(train: Symbols) -> Source:
+    """The Markov source of the lowest order that the inputs don't contradict; i.i.d. if none fits."""
+    seen, order = inputs.sample(train), 0
+    while train.inputs > 1 and train.inputs**order <= inputs.MAX_CONTEXTS and order < train.lengths.max():
+        source = Source(inputs.markov_table(seen, order))
+        if inputs.dependence(seen, source._predictions(seen), level=1e-5) is None:
+            return source
+        order += 1
+    return Source(inputs.markov_table(seen, 0))
+
+
+def _fault(symbols: Symbols, source: Source, estimated: bool) -> str | None:
+    seen = inputs.sample(symbols)
+    if (seen.x == seen.x[0]).all():
+        return "The input never changes, so the record can't show what the channel carries."
+    if period := inputs.find_period(seen):
+        return f"The inputs are periodic, with period {period:,}. A bound needs random inputs."
+    if not np.isfinite(source._log_terms(seen)).all():
+        return "The record holds inputs that the input law forbids."
+    if fault := inputs.find_fault(seen, source._predictions(seen)):
+        law = (
+            f"No Markov source of up to {inputs.MAX_CONTEXTS} states fits"
+            if estimated
+            else "The declared input law does not fit"
+        )
+        return f"{law}: {fault}. A bound needs inputs that were drawn from a known law."
+    if estimated and inputs.empirical_entropy(seen, _order(source)) * seen.uses < _LEAST_SURPRISE:
+        return "The inputs hardly vary, or follow a schedule. A bound needs random inputs."
+    return None
+
+
+def judge(source: Source, estimated: bool, whole: Symbols, scored: Symbols) -> InputLaw:
+    """Test the record's inputs against `source`. The tests can only refuse a bound, never change it."""
+    refusal: str | None
+    if whole.inputs == 1:
+        refusal = "The record has no input that varies, so it has no information rate."
+    elif scored.uses < LEAST_USES:
+        refusal = f"Only {scored.uses} uses can be scored; a bound and its error need at least {LEAST_USES}."
+    else:
+        refusal = _fault(whole, source, estimated)
+        if refusal is None and scored is not whole and len(inputs.sample(whole)) < len(whole):
+            refusal = _fault(scored, source, estimated)
+    return InputLaw(source, estimated, refusal)

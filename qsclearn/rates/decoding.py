@@ -1,0 +1,50 @@
+"""BCJR decoding: the posterior of each input, given all the outputs."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from qsclearn import engine
+from qsclearn.channels.base import Channel
+from qsclearn.errors import InputError
+from qsclearn.rates.known import source_of
+from qsclearn.records.alignment import shift
+from qsclearn.records.coding import Coding, Label
+from qsclearn.records.record import Record
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """`posteriors[t, k]` is P(x_t = labels[k] | all outputs), for row t of the record.
+
+    `decisions` holds the likeliest labels. `error_rate` is None where the record has no inputs.
+    """
+
+    labels: tuple[Label, ...]
+    posteriors: np.ndarray
+    decisions: np.ndarray
+    error_rate: float | None
+
+
+@torch.no_grad()
+def decode(channel: Channel, record: Record, *, input_law: Any = None) -> Decoded:
+    """Decode with the model's labels, cuts and delay. Recorded inputs only serve to count the errors.
+
+    >>> from qsclearn import Record, example
+    >>> decode(example("binary-symmetric", p=0.1), Record(None, [0, 1])).posteriors.round(2).tolist()
+    [[0.9, 0.1], [0.1, 0.9]]
+    """
+    if channel.inputs == 1:
+        raise InputError("The model has no input, so there is nothing to decode.")
+    known = isinstance(record, Record) and record.x is not None
+    coding = replace(channel._coding, delay=0) if known else Coding(1, channel._coding.outputs)
+    symbols = shift(coding.encode(record), channel.delay)
+    source, transfer = source_of(channel, input_law), channel._transfer()
+    parts = transfer.driven(source, keep_inputs=True).with_missing(symbols).transpose(0, 1)
+    posteriors = engine.shares(*transfer.marginal(symbols, source), parts, smooth=True)
+    best = posteriors.argmax(1)
+    inputs = channel._coding.alphabets(record)[0]
+    errors = float(np.average(best != symbols.x, weights=symbols.use_weights())) if known else None
+    return Decoded(inputs.labels, posteriors, np.array(inputs.labels)[best], errors)

@@ -1,0 +1,81 @@
+"""Averages over a record, with standard errors that respect its memory."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qsclearn.records.symbols import Symbols
+
+_BATCHES = 32
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A figure in bits per channel use, and its standard error."""
+
+    value: float
+    stderr: float
+    _freedom: float = field(default=math.inf, repr=False)
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        return f"{self.value:.4f} +/- {self.stderr:.4f}"
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """The two-sided confidence interval, from Student's t."""
+        from scipy.special import stdtrit
+
+        if not math.isfinite(self.stderr):
+            return -math.inf, math.inf
+        half = float(stdtrit(min(self._freedom, 1e9), (1 + level) / 2)) * self.stderr
+        return self.value - half, self.value + half
+
+
+def batches(terms: np.ndarray, symbols: Symbols, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sums and sizes of about `count` consecutive batches. Shots stay whole where there are enough."""
+    starts = np.arange(count) * len(terms) // count
+    if len(symbols.lengths) >= 4 * count or (
+        symbols.is_shots and symbols.lengths.max() * count <= len(terms)
+    ):
+        starts = symbols.offsets[np.searchsorted(symbols.offsets, starts, side="right") - 1]
+    starts = np.unique(starts)
+    return np.add.reduceat(terms, starts), np.diff(starts, append=len(terms))
+
+
+def _spread(residuals: np.ndarray, repeats: np.ndarray, uses: int) -> float:
+    units = repeats.sum()
+    return math.sqrt(repeats @ residuals**2 * units / (units - 1)) / uses if units > 1 else math.inf
+
+
+def estimate(terms: np.ndarray, symbols: Symbols) -> Estimate:
+    """The mean of per-use terms. Its error comes from batch means, or from the spread over counted sequences."""
+    if not np.isfinite(terms).all():
+        return Estimate(
+            math.inf if np.isposinf(terms).any() and not np.isneginf(terms).any() else -math.inf, math.inf
+        )
+    if symbols.weights is not None:
+        sums = np.add.reduceat(terms, symbols.offsets[:-1])
+        mean = float(symbols.weights @ sums) / symbols.uses
+        error = _spread(sums - mean * symbols.lengths, symbols.weights, symbols.uses)
+        return Estimate(mean, error, max(symbols.weights.sum() - 1, 1))
+    mean, count = float(terms.mean()), _BATCHES
+    # Batches must outlast the memory: they double for as long as their halves still resemble each other.
+    while count > 8 and _lag_one(*batches(terms, symbols, 2 * count), mean) > 2 / math.sqrt(2 * count):
+        count //= 2
+    sums, sizes = batches(terms, symbols, count)
+    return Estimate(mean, _spread(sums - mean * sizes, np.ones(len(sums)), len(terms)), max(len(sums) - 1, 1))
+
+
+def _lag_one(sums: np.ndarray, sizes: np.ndarray, mean: float) -> float:
+    residuals = sums - mean * sizes
+    return float(residuals[1:] @ residuals[:-1] / max(residuals @ residuals, 1e-18))
+
+
+def is_slow(terms: np.ndarray, symbols: Symbols) -> bool:
+    """Whether even long batches are correlated, so that the standard error is likely too small."""
+    if symbols.weights is not None or not np.isfinite(terms).all():
+        return False
+    return _lag_one(*batches(terms, symbols, 2 * _BATCHES), float(terms.mean())) > 0.45

@@ -1,0 +1,182 @@
+"""Simulating a known channel, and its information rate and bounds."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from qsclearn import engine, limits
+from qsclearn.channels.base import Channel
+from qsclearn.channels.forgetting import Forgetting, forgetting
+from qsclearn.channels.sources import Source, as_source
+from qsclearn.errors import InputError
+from qsclearn.rates.estimates import Estimate, estimate, is_slow
+from qsclearn.rates.terms import minus, terms
+from qsclearn.records.alignment import align
+from qsclearn.records.coding import Alphabet
+from qsclearn.records.record import Record, assemble
+from qsclearn.records.symbols import Symbols, compact
+
+
+@dataclass(frozen=True)
+class Rates:
+    """What `rate` estimates, in bits per use. A bound is None unless its auxiliary channel was given."""
+
+    rate: Estimate
+    input_entropy: Estimate
+    output_entropy: Estimate
+    joint_entropy: Estimate
+    forgetting: Forgetting
+    warnings: tuple[str, ...]
+    lower_bound: Estimate | None = None
+    upper_bound: Estimate | None = None
+    difference: Estimate | None = None
+    backward_bound: Estimate | None = None
+
+
+def source_of(channel: Channel, input_law: Any) -> Source:
+    """The law that was asked for, else the channel's own, else the uniform one."""
+    return as_source(channel.source if input_law is None else input_law, channel.inputs)
+
+
+@torch.no_grad()
+def draw(channel: Channel, source: Source, lengths: np.ndarray, rng: np.random.Generator) -> Symbols:
+    x = source._sample(lengths, rng)
+    tensor, start, readout = channel._transfer()
+    y = engine.sample(tensor, start, readout, engine.Sequences(x, lengths), rng)
+    return Symbols(x, y, lengths, None, channel.inputs, channel.outputs)
+
+
+def _check_length(uses: int, bytes_each: int) -> None:
+    if uses * bytes_each > 2 * limits.MAX_BYTES:
+        raise InputError(
+            f"{uses:,} uses would need about {uses * bytes_each / 2**30:,.0f} GiB of memory. Ask for fewer."
+        )
+
+
+def simulate(
+    channel: Channel, length: int, *, shots: int = 1, input_law: Any = None, seed: int | None = None
+) -> Record:
+    """Draw `shots` sequences of `length` uses, with the channel's own labels and delay.
+
+    `input_law` is a `Source` or its table; by default the channel's own, or else uniform.
+
+    >>> from qsclearn import example
+    >>> len(simulate(example("gilbert-elliott"), 1000, seed=0))
+    1000
+    """
+    length, shots, delay = limits.whole("length", length), limits.whole("shots", shots), channel.delay
+    _check_length(length * shots, 16)
+    rng = np.random.default_rng(None if seed is None else limits.whole("seed", seed, 0))
+    drawn = draw(channel, source_of(channel, input_law), np.full(shots, length + abs(delay)), rng)
+    x = drawn.x.reshape(shots, -1)[:, max(-delay, 0) :][:, :length].ravel()
+    y = drawn.y.reshape(shots, -1)[:, max(delay, 0) :][:, :length].ravel()
+    inputs, outputs = channel._coding.alphabets()
+    sent = None if channel.inputs == 1 else inputs.decode(x)
+    return assemble(sent, outputs.decode(y), lengths=np.full(shots, length))
+
+
+def _translation(own: Alphabet, other: Alphabet | int, name: str) -> np.ndarray:
+    """The auxiliary channel's index for each symbol of the true one."""
+    if isinstance(other, int):
+        if other != len(own):
+            raise InputError(
+                f"The auxiliary channel has {other} symbols for the true channel's {len(own)} {name}s."
+            )
+        return np.arange(other, dtype=compact(other + 1))
+    table = other.encode(own.decode(np.arange(len(own))), f"the true channel's {name}")
+    if len(set(table.tolist())) != len(table):
+        raise InputError(f"The auxiliary channel's quantiser merges some of the true channel's {name}s.")
+    return table
+
+
+def _auxiliary_terms(
+    channel: Channel, auxiliary: Channel, source: Source, drawn: Symbols
+) -> tuple[Symbols, slice, np.ndarray, np.ndarray]:
+    """The simulation as the auxiliary channel reads it, the outputs that it keeps, and its two logarithms."""
+    inputs, outputs = channel._coding.alphabets()
+    x = _translation(inputs, auxiliary._coding.inputs, "input")
+    y = _translation(outputs, auxiliary._coding.outputs, "output")
+    law = np.zeros((auxiliary.inputs, source.states, source.states))
+    law[x] = source.law
+    delay = auxiliary.delay - channel.delay
+    seen = align(
+        Symbols(x[drawn.x], y[drawn.y], drawn.lengths, None, auxiliary.inputs, auxiliary.outputs), delay
+    )
+    transfer = auxiliary._transfer()
+    output = terms(transfer, seen, "output", Source(law, source.initial_state))
+    return (
+        seen,
+        slice(max(-delay, 0), len(drawn) - max(delay, 0)),
+        terms(transfer, seen, "likelihood"),
+        output,
+    )
+
+
+def _backward_terms(
+    channel: Channel, backward: Channel, drawn: Symbols, surprise: np.ndarray
+) -> tuple[np.ndarray, Symbols]:
+    """log2 V(x | y) - log2 Q(x), where the backward channel V takes y as its input."""
+    inputs, outputs = channel._coding.alphabets()
+    y = _translation(outputs, backward._coding.inputs, "output")[drawn.y]
+    x = _translation(inputs, backward._coding.outputs, "input")[drawn.x]
+    delay = backward.delay + channel.delay
+    seen = align(Symbols(y, x, drawn.lengths, None, backward.inputs, backward.outputs), delay)
+    kept = slice(max(-delay, 0), len(drawn) - max(delay, 0))
+    return terms(backward._transfer(), seen, "likelihood") + surprise[kept], seen
+
+
+@torch.no_grad()
+def rate(
+    channel: Channel,
+    *,
+    auxiliary: Channel | None = None,
+    backward: Channel | None = None,
+    input_law: Any = None,
+    length: int = 1_000_000,
+    seed: int = 0,
+) -> Rates:
+    """I = (log2 W(y | x) - log2 (QW)(y)) / n on a fresh simulation of `length` uses of the true `channel`.
+
+    An `auxiliary` channel A adds its lower and upper bounds and their difference. A `backward` channel V,
+    which takes y as its input and x as its output, adds the lower bound (log2 V(x | y) - log2 Q(x)) / n.
+
+    >>> from qsclearn import example
+    >>> round(rate(example("binary-symmetric", p=0.11)).rate.value, 2)
+    0.5
+    """
+    source = source_of(channel, input_law)
+    _check_length(limits.whole("length", length, 2), 80)
+    # A stream of its own, so that this is never the record that `simulate` gave for training.
+    rng = np.random.default_rng([limits.whole("seed", seed, 0), 1])
+    drawn, transfer = draw(channel, source, np.array([length]), rng), channel._transfer()
+    conditional, output = terms(transfer, drawn, "likelihood"), terms(transfer, drawn, "output", source)
+    surprise, memory = -source._log_terms(drawn), forgetting(channel, source)
+    warnings = [memory.warning] if memory.warning else []
+    slowest = memory.time_scales[np.isfinite(memory.time_scales)].max(initial=0)
+    if is_slow(conditional - output, drawn) or 200 * slowest > length:
+        warnings.append(
+            "The memory is slow for this length, so the standard errors may be too small. Use a longer one."
+        )
+    figures = (conditional - output, surprise, -output, surprise - conditional)
+    result = Rates(*(estimate(figure, drawn) for figure in figures), memory, ())  # type: ignore[arg-type, call-arg]
+    if auxiliary is not None:
+        seen, kept, its_conditional, its_output = _auxiliary_terms(channel, auxiliary, source, drawn)
+        result = replace(
+            result,
+            lower_bound=estimate(minus(its_conditional, its_output), seen),
+            upper_bound=estimate(conditional[kept] - its_output, seen),
+            difference=estimate(conditional[kept] - its_conditional, seen),
+        )
+    if backward is not None:
+        result = replace(
+            result, backward_bound=estimate(*_backward_terms(channel, backward, drawn, surprise))
+        )
+    if any(
+        bound is not None and bound.value == -np.inf for bound in (result.lower_bound, result.backward_bound)
+    ):
+        warnings.append(
+            "The auxiliary channel gives probability 0 to something that happened: its bounds are infinite."
+        )
+    return replace(result, warnings=tuple(warnings))

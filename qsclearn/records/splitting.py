@@ -1,0 +1,87 @@
+"""Training, validation and test parts: contiguous for a long record, whole shots for many, thinned counts."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qsclearn.errors import InputError
+from qsclearn.records.alignment import shift
+from qsclearn.records.record import Record
+from qsclearn.records.symbols import MANY, Symbols
+
+HELD_OUT = (0.1, 0.2)  # the shares of the validation and test parts
+
+
+class Parts(NamedTuple):
+    train: Symbols
+    validation: Symbols
+    test: Symbols
+
+
+class Split:
+    """Which outputs belong to which part. That depends on the record's shape alone, not on the delay."""
+
+    def __init__(self, record: Record, held_out: tuple[float, float] = HELD_OUT, seed: int = 0) -> None:
+        validation, test = held_out
+        if not (validation > 0 and test > 0 and validation + test < 1):
+            raise InputError(
+                f"The validation and test shares must be positive and sum to less than 1; got {held_out}."
+            )
+        self.lengths, self.weights = record.lengths, None
+        total = len(record)
+        if record.counts is not None:
+            rng = np.random.default_rng(seed)
+            tested = rng.binomial(record.counts, test)
+            validated = rng.binomial(record.counts - tested, validation / (1 - test))
+            self.weights = record.counts - tested - validated, validated, tested
+            if not all(weights.any() for weights in self.weights):
+                raise InputError(f"The counts sum to {record.counts.sum()}: too few for three parts.")
+            return
+        if total < 3:
+            raise InputError(
+                f"The record has {total} uses: too few for a training, a validation and a test part."
+            )
+        second = min(max(round((1 - test) * total), 2), total - 1)
+        first = min(max(round((1 - test - validation) * total), 1), second - 1)
+        ends = np.cumsum(record.lengths)
+        near = [int(ends[np.abs(ends - edge).argmin()]) for edge in (first, second)]
+        close = len(ends) >= MANY or max(abs(near[0] - first), abs(near[1] - second)) <= 0.05 * total
+        self.edges = (0, *(near if close and near[0] < near[1] < total else (first, second)), total)
+
+    def training_values(
+        self, values: np.ndarray, missing: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A column's values in the training part, with their weights; a long one is sampled."""
+        if self.weights is None:
+            weights = np.broadcast_to(1, self.edges[1])
+        else:
+            weights = np.repeat(self.weights[0], self.lengths)
+        limit = 2_000_000
+        rows = (
+            np.arange(len(weights))
+            if len(weights) <= limit
+            else np.random.default_rng(0).integers(len(weights), size=limit)
+        )
+        rows = rows[(weights[rows] > 0) & (True if missing is None else ~missing[rows])]
+        return values[rows], weights[rows]
+
+    def parts(self, symbols: Symbols, delay: int = 0) -> Parts:
+        """The three parts of the record's unaligned symbols, with x[t + delay] paired with y[t]."""
+        if self.weights is not None:
+            return Parts(*map(shift(symbols, delay).reweighted, self.weights))
+        spans = list(zip(self.edges, self.edges[1:], strict=False))
+        if symbols.is_shots or delay == 0:
+            shifted = shift(symbols, delay)
+            return Parts(*(shifted.between(*span) for span in spans))
+        return Parts(*(_paired_part(symbols, delay, *span) for span in spans))
+
+
+def _paired_part(symbols: Symbols, delay: int, start: int, stop: int) -> Symbols:
+    first = np.maximum(symbols.offsets[:-1] + max(-delay, 0), start)
+    lengths = np.minimum(symbols.offsets[1:] - max(delay, 0), stop) - first
+    first, lengths = first[lengths > 0], lengths[lengths > 0]
+    if not len(lengths):
+        raise InputError(f"A delay of {delay} leaves a part of the record with nothing to pair.")
+    outputs = symbols.gather(first, lengths, None)
+    return replace(outputs, x=symbols.gather(first + delay, lengths, None).x)
