@@ -1,0 +1,204 @@
+"""Cut sequences into frequent words, so that the recursion takes one step a word.
+
+A word is an earlier word followed by one symbol, so each costs one matrix product per evaluation. Words are
+numbered: `BREAK`, then the symbols that occur, then the longer words, each after its prefix.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qsclearn.engine.jit import compiled
+from qsclearn.engine.sequences import Sequences
+from qsclearn.engine.simd import padded
+
+BREAK = 0  # stands before, between and after the sequences
+TILE_BYTES = 1 << 25  # of messages in one direction
+CHUNK = 1 << 20  # symbols widened at a time
+
+_LONGEST_WORD = 64
+_SAMPLE = 1 << 14  # positions from which the words are learned
+_TRIE_ENTRIES = 1 << 22
+_CACHE_BYTES = 1 << 19
+_TABLE_BYTES = 1 << 24
+
+
+class Tile(NamedTuple):
+    """A stretch of the stream whose messages fit in working memory."""
+
+    tokens: np.ndarray  # int32
+    weights: np.ndarray  # of the sequence that is open at the first token, and of those after it
+    order: np.ndarray  # positions sorted by word
+    offsets: np.ndarray  # where each word begins in `order`
+
+
+@dataclass
+class Plan:
+    """Sequences as one stream of words."""
+
+    symbols: np.ndarray  # the symbol of word 1, 2, ...
+    factors: np.ndarray  # for each longer word, the numbers of its prefix and of its last symbol
+    stream: np.ndarray
+    weights: np.ndarray  # of each sequence, with a 0 before the first and after the last
+    tile_length: int
+
+    @property
+    def words(self) -> int:
+        return 1 + len(self.symbols) + len(self.factors)
+
+    @cached_property
+    def cuts(self) -> list[tuple[int, int, int]]:
+        """Each tile's start, stop and first weight. It ends on a break if it holds one."""
+        cuts, start, breaks = [], 0, 0
+        while start < len(self.stream):
+            stop = min(start + self.tile_length, len(self.stream))
+            found = np.flatnonzero(self.stream[start:stop] == BREAK)
+            if len(found) and found[-1] > 0:
+                stop = start + int(found[-1]) + 1
+            cuts.append((start, stop, breaks))
+            start, breaks = stop, breaks + len(found)
+        return cuts
+
+    def tile(self, index: int) -> Tile:
+        return self._only_tile if len(self.cuts) == 1 else self._tile(index)
+
+    @cached_property
+    def _only_tile(self) -> Tile:
+        return self._tile(0)
+
+    def _tile(self, index: int) -> Tile:
+        start, stop, breaks = self.cuts[index]
+        tokens = self.stream[start:stop].astype(np.int32)
+        tile = Tile(tokens, self.weights[breaks:], np.empty_like(tokens), np.zeros(self.words + 2, np.int64))
+        _sort(tokens, tile.order, tile.offsets)
+        return tile
+
+
+def plan_for(sequences: Sequences, size: int, *, merge: bool, weighted: bool = True) -> Plan:
+    """The plan for matrices of `size` rows. Without `merge`, its words are the single symbols."""
+    return sequences.cached(("plan", size, merge, weighted), lambda: _build(sequences, size, merge, weighted))
+
+
+def _chunks(symbols: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    for start in range(0, len(symbols), CHUNK):
+        yield start, symbols[start : start + CHUNK].astype(np.int32)
+
+
+def _build(sequences: Sequences, size: int, merge: bool, weighted: bool) -> Plan:
+    symbols, ends = sequences.symbols, np.cumsum(sequences.lengths)
+    weights = sequences.weights if weighted and sequences.weights is not None else np.ones(len(ends))
+    seen = np.zeros(int(symbols.max(initial=0)) + 1, bool)
+    for _, chunk in _chunks(symbols):
+        seen[chunk] = True
+    numbers = np.cumsum(seen, dtype=np.int32)
+    singles = int(numbers[-1]) + 1
+    factors = _learn(symbols, ends, numbers, size) if merge else np.empty((0, 2), np.int32)
+    words = singles + len(factors)
+    trie = np.zeros((words, singles if len(factors) else 0), np.int32)
+    trie[factors[:, 0], factors[:, 1]] = np.arange(singles, words)
+
+    kind, kept = np.min_scalar_type(words), weights != 0
+    pieces, sequence = [np.full(1, BREAK, kind)], 0
+    for start, chunk in _chunks(symbols):
+        stop = int(np.searchsorted(ends, start + len(chunk), side="right"))
+        out = np.empty(len(chunk) + stop - sequence, np.int32)
+        count = _encode(chunk, numbers, trie, ends[sequence : stop + 1] - start, kept[sequence:], out)
+        pieces.append(out[:count].astype(kind))
+        sequence = stop
+    pieces.append(np.full(np.count_nonzero(kept[sequence:]), BREAK, kind))
+    weights = np.concatenate([[0.0], weights[kept], [0.0]])
+    length = max(TILE_BYTES // (8 * padded(size)), 2)
+    return Plan(np.flatnonzero(seen), factors, np.concatenate(pieces), weights, length)
+
+
+def _costs(words: np.ndarray, size: int) -> tuple[np.ndarray, float]:
+    """Rough processor cycles for a step with a table of so many words, and for one more word."""
+    width = padded(size)
+    spilled = np.clip(1 - _CACHE_BYTES / (8 * size * width * words), 0, 1)
+    return 30 + size * width * (0.6 + 0.4 * spilled), 250 + width * width * (5 + 0.45 * size)
+
+
+def _learn(symbols: np.ndarray, ends: np.ndarray, numbers: np.ndarray, size: int) -> np.ndarray:
+    """The most frequent substrings, as many as make an evaluation cheapest.
+
+    The mean length of a greedily matched word is the sum of the frequencies of all words.
+    """
+    n, singles = len(symbols), int(numbers[-1]) + 1
+    room = min(_TRIE_ENTRIES // singles, _TABLE_BYTES // (8 * padded(size) ** 2)) - singles
+    step, product = _costs(np.array(singles), size)
+    if room <= 0 or n * step <= product:
+        return np.empty((0, 2), np.int32)
+    # Random positions, since evenly spaced ones could lock on to a period of the record.
+    sampled = min(n, _SAMPLE)
+    at = np.arange(n) if n == sampled else np.sort(np.random.default_rng(0).integers(n, size=sampled))
+    limit = ends[np.searchsorted(ends, at, side="right")]
+    word = numbers[symbols[at]].astype(np.int64) - 1
+    first, level, length = 1, singles - 1, 1.0  # the newest words' first number, and how many they are
+    factors, counts = [], []
+    while len(factors) < _LONGEST_WORD - 1 and 0 < level <= room + singles:
+        at += 1
+        alive = (word >= 0) & (at < limit)
+        at, limit, word = at[alive], limit[alive], word[alive]
+        pair = word * singles + numbers[symbols[at]]
+        count = np.bincount(pair, minlength=1)
+        pays = np.flatnonzero(count >= max(2, sampled * length**2 * product / (n * step)))
+        factors.append(np.stack([first + pays // singles, pays % singles], axis=1))
+        counts.append(count[pays])
+        rank = np.full(len(count), -1)
+        rank[pays] = np.arange(len(pays))
+        word, first, level = rank[pair], first + level, len(pays)
+        length += count[pays].sum() / sampled
+
+    count = np.concatenate(counts)
+    best = np.argsort(-count, kind="stable")[:room]  # stable, so that a prefix comes before its extensions
+    extra = np.arange(len(best) + 1)
+    lengths = 1 + np.concatenate([[0], np.cumsum(count[best])]) / sampled
+    chosen = np.sort(best[: np.argmin(n / lengths * _costs(singles + extra, size)[0] + extra * product)])
+    renumber = np.arange(singles + len(count), dtype=np.int32)
+    renumber[singles + chosen] = singles + np.arange(len(chosen))
+    return renumber[np.concatenate(factors)[chosen]]
+
+
+@compiled
+def _encode(
+    chunk: np.ndarray,
+    numbers: np.ndarray,
+    trie: np.ndarray,
+    ends: np.ndarray,
+    kept: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    """Match the longest word again and again. Returns the number of tokens written."""
+    count = position = 0
+    for sequence in range(len(ends)):
+        stop = min(ends[sequence], len(chunk))
+        if kept[sequence]:
+            if position < stop:
+                word = numbers[chunk[position]]
+                for i in range(position + 1, stop):
+                    symbol = numbers[chunk[i]]
+                    longer = trie[word, symbol] if trie.shape[1] else 0
+                    out[count] = word
+                    count += longer == 0
+                    word = longer if longer else symbol
+                out[count] = word
+                count += 1
+            if stop == ends[sequence]:
+                out[count] = BREAK
+                count += 1
+        position = stop
+    return count
+
+
+@compiled
+def _sort(tokens: np.ndarray, order: np.ndarray, offsets: np.ndarray) -> None:
+    for i in range(len(tokens)):
+        offsets[tokens[i] + 2] += 1
+    for word in range(2, len(offsets)):
+        offsets[word] += offsets[word - 1]
+    for i in range(len(tokens)):
+        order[offsets[tokens[i] + 1]] = i
+        offsets[tokens[i] + 1] += 1

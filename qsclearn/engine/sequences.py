@@ -1,0 +1,74 @@
+"""Sequences of symbols, with a cache for what the back ends derive from them."""
+
+import os
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qsclearn.errors import InputError
+
+T = TypeVar("T")
+
+# One lock a process: a lock that another thread held during a fork would never open in the child.
+_locks: dict[int, threading.RLock] = {}
+
+
+class Sequences:
+    """Sequences laid end to end. The arrays are not copied, and must not change afterwards.
+
+    Args:
+        symbols: flat integers from 0 up, best as uint8, uint16 or uint32. May be memory-mapped.
+        lengths: the length of each sequence. Zero is allowed.
+        weights: a factor, of either sign, on each sequence's log-likelihood. A sequence of weight 0 is
+            left out of the likelihood, even if it is impossible.
+    """
+
+    def __init__(self, symbols: ArrayLike, lengths: ArrayLike, weights: ArrayLike | None = None) -> None:
+        self.symbols = _counts("symbols", symbols)
+        self.lengths = _counts("lengths", lengths).astype(np.int64, copy=False)
+        self.weights = None if weights is None else np.ascontiguousarray(weights, dtype=np.float64)
+        if self.lengths.sum() != len(self.symbols):
+            raise InputError(
+                f"lengths add up to {self.lengths.sum()}, but there are {len(self.symbols)} symbols. "
+                "Give the length of every sequence."
+            )
+        if self.weights is not None and (
+            self.weights.shape != self.lengths.shape or not np.isfinite(self.weights).all()
+        ):
+            raise InputError(f"weights must be {len(self.lengths)} finite numbers, one for each sequence.")
+        self._cache: dict[Hashable, Any] = {}
+
+    def __reduce__(self) -> tuple[type["Sequences"], tuple[np.ndarray, np.ndarray, np.ndarray | None]]:
+        return Sequences, (self.symbols, self.lengths, self.weights)
+
+    def cached(self, key: Hashable, build: Callable[[], T]) -> T:
+        """The result of `build()`, which runs once for each key."""
+        if key not in self._cache:
+            with _locks.setdefault(os.getpid(), threading.RLock()):
+                if key not in self._cache:
+                    self._cache[key] = build()
+        return self._cache[key]
+
+    def require_alphabet(self, size: int) -> None:
+        """Refuse symbols that `size` matrices do not cover: the kernels do not check their indices."""
+        largest = self.cached("largest", lambda: int(self.symbols.max()) if len(self.symbols) else -1)
+        if largest >= size:
+            raise InputError(
+                f"symbol {largest} occurs, but the transfer tensor covers only 0 to {size - 1}. "
+                "Use a model with a larger alphabet."
+            )
+
+
+def _counts(name: str, values: ArrayLike) -> np.ndarray:
+    array = np.asarray(values)
+    if array.shape == (0,) and array.dtype.kind != "u":
+        return array.astype(np.uint8)
+    kind = array.dtype.kind
+    if array.ndim != 1 or kind not in "iu" or (kind == "i" and array.min() < 0):
+        raise InputError(
+            f"{name} must be a flat array of integers, none negative; got {array.dtype} {array.shape}."
+        )
+    return array
