@@ -180,7 +180,7 @@ def _select(column: _Column, keep: np.ndarray | None) -> tuple[np.ndarray, np.nd
 
 def _column(data: Any, name: str, place: Callable[[int], str] | None) -> _Column:
     if isinstance(data, Sequence) and not isinstance(data, str | bytes) and len(data) and _nested(data[0]):
-        rows = data
+        rows: Any = data
     else:
         array = _array(data, name)
         rows = array if array.dtype == object and array.ndim == 1 and len(array) and _nested(array[0]) else ()

@@ -1,0 +1,52 @@
+"""Refusals that all formats share: a file that is damaged, or that would expand too far."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from qsclearn.errors import InputError
+
+LIMIT = 8 * 2**30
+_BEST_DEFLATE_RATIO = 1032
+
+
+class Budget:
+    """Counts the bytes that one file expands to, before they are allocated."""
+
+    def __init__(self, origin: str) -> None:
+        self.origin, self.spent = origin, 0.0
+
+    def spend(self, size: float) -> None:
+        self.spent += size
+        if self.spent > LIMIT:
+            raise InputError(
+                f"{self.origin} would need about {self.spent / 2**30:,.1f} GiB of memory once expanded, "
+                f"and the limit is {LIMIT / 2**30:g} GiB. Save less of it, or use .npy, which is mapped."
+            )
+
+
+def check_deflated(path: Path, pieces: Iterable[bytes], consumed: Callable[[], int]) -> None:
+    """Refuse a file by what its deflated `pieces` add up to: the size that it declares may be false."""
+    size, expanded = path.stat().st_size, 0
+    if size * _BEST_DEFLATE_RATIO <= LIMIT:
+        return
+    for piece in pieces:
+        expanded += len(piece)
+        # Extrapolated once a fair share is seen, so that the refusal is quick.
+        if expanded > LIMIT / 16:
+            Budget(str(path)).spend(expanded * size / consumed())
+
+
+@contextmanager
+def readable(origin: str, kind: str) -> Iterator[None]:
+    """Turn whatever a parser raises into an InputError; on damaged files they raise nearly every type."""
+    try:
+        yield
+    except InputError:
+        raise
+    except MemoryError as error:
+        raise InputError(f"{origin} is damaged, or too large for this machine's memory: {error}") from error
+    except Exception as error:
+        raise InputError(
+            f"{origin} cannot be read as {kind}: it is damaged or cut short ({error}). Save or copy it again."
+        ) from error

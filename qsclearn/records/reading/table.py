@@ -1,0 +1,41 @@
+"""What every format is read into, and the options that steer reading."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+PREVIEW = 1000
+LAYOUTS = ("columns", "rows", "shots", "shot-columns")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `read_record`, checked. `roles` holds x, y, sequence and count, if given."""
+
+    roles: dict[str, str] = field(default_factory=dict)
+    missing: tuple[str, ...] = ()
+    text: tuple[str, ...] = ()
+    layout: str | None = None
+    header: int | None = None  # 0 where there is none
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    paired: bool = False
+
+
+@dataclass
+class Table:
+    """Named columns or variables. `peek` gives the first values of one, so that few need loading."""
+
+    origin: str
+    names: list[str]
+    peek: Callable[[str], np.ndarray]
+    load: Callable[[list[str]], list[Any]]
+    notes: list[str] = field(default_factory=list)
+    place: Callable[[int], str] | None = None
+    noun: str = "column"
+    named: bool = True
+    ordered: bool = True
