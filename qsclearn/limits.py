@@ -26,8 +26,13 @@ def training_bytes(kind: str, inputs: int, outputs: int, size: int) -> int:
     return inputs * outputs * dimension(kind, size) ** 2 * (16 if kind == "quantum" else 8) * _COPIES
 
 
+def check_memory(job: str, need: int, fix: str) -> None:
+    if need > MAX_BYTES:
+        raise InputError(f"{job} would need about {need / 2**30:,.1f} GiB of memory. {fix}")
+
+
 def check_size(kind: str, inputs: int, outputs: int, size: int) -> None:
-    need = training_bytes(kind, inputs, outputs, size)
+    need = min(training_bytes(kind, inputs, outputs, size), 1 << 100)  # so that it fits a float
     if max(inputs, outputs) > MAX_SYMBOLS or size > MAX_SIZE[kind] or need > MAX_BYTES:
         raise InputError(
             f"A {kind} model of size {size} with {inputs} input and {outputs} output symbols is too large: "

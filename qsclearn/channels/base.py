@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from qsclearn import engine, limits
-from qsclearn.channels.sources import Source
+from qsclearn.channels.sources import Source, as_source
 from qsclearn.channels.transfer import Transfer
 from qsclearn.errors import InputError
 from qsclearn.records.coding import Alphabet, Coding, Label
@@ -114,11 +114,24 @@ class Channel(nn.Module):
         save(self, path)
 
 
+def require_channel(name: str, value: object) -> None:
+    if not isinstance(value, Channel):
+        raise InputError(
+            f"{name} must be a channel; got {type(value).__name__}. qsclearn.load reads one from a file."
+        )
+
+
+def source_of(channel: Channel, input_law: Any) -> Source:
+    """The law that was asked for, else the channel's own, else the uniform one."""
+    require_channel("channel", channel)
+    return as_source(channel.source if input_law is None else input_law, channel.inputs)
+
+
 def sized(name: str, labels: Iterable[Label] | None, size: int) -> Symbolic:
     """A constructor's `inputs` or `outputs`, from optional labels and the size that the arrays have."""
     if labels is None:
         return size
-    listed = list(labels) if isinstance(labels, Iterable) else []
+    listed = list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str) else []
     if len(listed) != size:
         raise InputError(f"{name} must list {size} labels, one for each symbol; got {labels!r}.")
     return listed

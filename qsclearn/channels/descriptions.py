@@ -27,6 +27,8 @@ def _build(keys: dict[str, Any]) -> Channel:
         raise InputError("A channel description needs exactly one of the keys example, law, kraus and choi.")
     body, law = keys.pop(forms[0]), keys.pop("input_law", None)
     if forms[0] == "example":
+        if "name" in keys:
+            raise InputError("Unknown key 'name'. The example's name goes after 'example:'.")
         channel = example(body, **keys)
     elif unknown := sorted(set(keys) - set(_EXTRAS)):
         raise InputError(

@@ -44,6 +44,12 @@ def _gilbert_elliott(
     return FiniteStateChannel.from_law(flips[:, :, None, :] * moves, stationary(moves, np.array([0.5, 0.5])))
 
 
+def _gaussian_cells(cuts: np.ndarray) -> np.ndarray:
+    """The standard normal's mass between cuts. Each tail is taken from its own side, or it rounds to 0."""
+    edges = torch.from_numpy(np.concatenate([[-np.inf], cuts, [np.inf]])) / np.sqrt(2)
+    return (torch.where(edges[:-1] > 0, -edges.erfc().diff(), (-edges).erfc().diff()) / 2).numpy()
+
+
 def _intersymbol_interference(
     taps: Any = (1.0, 0.5), noise: float = 0.5, cuts: Any = (-1.0, 0.0, 1.0)
 ) -> Channel:
@@ -56,8 +62,7 @@ def _intersymbol_interference(
     law = np.zeros((2, len(cuts) + 1, states, states))
     for window, bits in enumerate(itertools.product((0, 1), repeat=len(taps))):  # oldest bit first
         level = taps @ (2 * np.array(bits[::-1]) - 1)
-        below = torch.special.ndtr(torch.from_numpy((cuts - level) / noise)).numpy()
-        law[bits[-1], :, window % states, window // 2] = np.diff(below, prepend=0, append=1)
+        law[bits[-1], :, window % states, window // 2] = _gaussian_cells((cuts - level) / noise)
     return FiniteStateChannel.from_law(law)
 
 
@@ -81,6 +86,8 @@ def _quantum_gilbert_elliott(
 ) -> Channel:
     size = 2 ** min(limits.whole("qubits", qubits), 32)
     limits.check_size("quantum", 2, 2, size)
+    if hamiltonian is not None and seed is not None:
+        raise InputError("seed draws a random Hamiltonian, so give either seed or hamiltonian.")
     matrix = as_array(
         "hamiltonian", _default_hamiltonian(qubits, seed) if hamiltonian is None else hamiltonian, complex
     )

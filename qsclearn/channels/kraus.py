@@ -1,9 +1,10 @@
-"""Kraus operators as users write them, and the two ways between channels with memory and quantum-state ones."""
+"""Kraus operators as users write them, and the way from a quantum channel with memory and back."""
 
 from typing import Any
 
 import numpy as np
 
+from qsclearn import limits
 from qsclearn.channels.validity import as_array, check_identity, check_positive, check_states
 from qsclearn.errors import InputError
 
@@ -33,29 +34,41 @@ def stack(operators: Any) -> np.ndarray:
     return stacked
 
 
-def measured_choi(operators: Any, ensemble: Any, povm: Any) -> np.ndarray:
-    """The Choi matrices [x, y] of a channel with memory that is fed `ensemble[x]` and measured by `povm`."""
-    kraus = as_array("kraus", operators, complex)
-    kraus = kraus[None] if kraus.ndim == 2 else kraus
+def measure(choi: np.ndarray, ensemble: Any, povm: Any) -> np.ndarray:
+    """The Choi matrices [x, y] of a channel with memory that is fed `ensemble[x]` and measured by `povm`.
+
+    `choi` is that channel's own, as [input, output, input, output]; in each, the memory is the second factor.
+    """
     states, effects = as_array("ensemble", ensemble, complex), as_array("povm", povm, complex, 3)
     if states.ndim == 2:
         states = np.einsum("xi,xj->xij", states, states.conj())
-    if states.ndim != 3 or kraus.ndim != 3:
-        raise InputError("Give lists: of Kraus operators, and of state vectors or density matrices.")
+    if states.ndim != 3:
+        raise InputError("ensemble must be a list of state vectors or of density matrices.")
     check_states("ensemble", states)
     check_positive("povm", effects)
     check_identity("povm", "complete", effects.sum(0))
     sent, received = states.shape[-1], effects.shape[-1]
-    size = kraus.shape[2] // sent
-    if kraus.shape[1:] != (received * size, sent * size):
+    size = len(choi) // sent
+    if choi.shape[:2] != (sent * size, received * size):
         raise InputError(
-            f"With states of dimension {sent} and a POVM of dimension {received}, Kraus operators must be "
-            f"({received} d) x ({sent} d) for a memory of dimension d; got {kraus.shape[1:]}."
+            f"With states of dimension {sent} and a POVM of dimension {received}, the channel must take "
+            f"dimension {sent} d to {received} d, for a memory of dimension d; it takes {choi.shape[0]} to "
+            f"{choi.shape[1]}."
         )
-    check_identity("kraus", "trace-preserving", np.einsum("kai,kaj->ij", kraus.conj(), kraus))
-    blocks = kraus.reshape(-1, received, size, sent, size)
-    choi = np.einsum("kpami,xmn,kqbnj,yqp->xyiajb", blocks, states, blocks.conj(), effects, optimize=True)
-    return choi.reshape(len(states), len(effects), size * size, size * size)
+    check_identity("The channel", "trace-preserving", np.einsum("iaja->ij", choi))
+    blocks = choi.reshape((sent, size, received, size) * 2)
+    measured = np.einsum("mipanjqb,xmn,yqp->xyiajb", blocks, states, effects, optimize=True)
+    return measured.reshape(len(states), len(effects), size * size, size * size)
+
+
+def measured_choi(operators: Any, ensemble: Any, povm: Any) -> np.ndarray:
+    """`measure`, for a channel with memory that is given by its Kraus operators."""
+    kraus = as_array("kraus", operators, complex)
+    if kraus.ndim not in (2, 3):
+        raise InputError(f"Give the Kraus operators as a list of matrices; got shape {kraus.shape}.")
+    kraus = kraus.reshape(-1, *kraus.shape[-2:])
+    limits.check_memory("This channel's Choi matrix", 48 * kraus[0].size ** 2, "Use from_kraus.")
+    return measure(np.einsum("kai,kbj->iajb", kraus, kraus.conj(), optimize=True), ensemble, povm)
 
 
 def dilate(kraus: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

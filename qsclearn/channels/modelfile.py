@@ -2,6 +2,7 @@
 
 import json
 import os
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -19,7 +20,10 @@ from qsclearn.files import atomic
 from qsclearn.records.coding import Alphabet, Coding
 
 FORMAT_VERSION = 1
-_DAMAGE = (OSError, ValueError, EOFError, RuntimeError, MemoryError, zipfile.BadZipFile, zlib.error)
+_DAMAGE = (
+    *(OSError, EOFError, RuntimeError, MemoryError, zipfile.BadZipFile, zlib.error),  # in the archive
+    *(ValueError, TypeError, OverflowError, SyntaxError, tokenize.TokenError),  # in an array's header
+)
 
 
 def describe(channel: Channel) -> str:
@@ -29,7 +33,8 @@ def describe(channel: Channel) -> str:
         if isinstance(side, Alphabet):
             meta[f"{name}_labels"] = side.labels
             meta[f"{name}_cuts"] = side.cuts
-    if (source := channel.source) is not None:
+    if channel.source is not None:
+        source = as_source(channel.source, channel.inputs)
         meta["input_law"] = (source.law.ravel() if source.states == 1 else source.law).tolist()
         meta["input_initial_state"] = source.initial_state.tolist()
     if channel._fitted_on is not None:
@@ -38,14 +43,18 @@ def describe(channel: Channel) -> str:
 
 
 def adopt(channel: Channel, text: str) -> None:
-    """Give the channel what `describe` wrote. Keys that are absent keep their defaults."""
+    """Give the channel what `describe` wrote. Absent keys keep their defaults, and others are ignored."""
     try:
-        meta = json.loads(text)
+        meta = json.loads(text or "{}")
+        if not isinstance(meta, dict):
+            raise InputError("it must be a JSON object.")
         sides: list[Alphabet | int] = []
         for name, size in (("input", channel.inputs), ("output", channel.outputs)):
             labels, cuts = meta.get(f"{name}_labels"), meta.get(f"{name}_cuts")
             if labels is None and cuts is None:
                 sides.append(size)
+            elif not isinstance(labels, list | None):
+                raise InputError(f"{name}_labels must be a list.")
             else:
                 sides.append(Alphabet(tuple(labels or range(size)), None if cuts is None else tuple(cuts)))
         coding = Coding(sides[0], sides[1], meta.get("delay") or 0)
@@ -53,11 +62,11 @@ def adopt(channel: Channel, text: str) -> None:
             raise InputError("the numbers of labels and of symbols differ.")
         if not isinstance(coding.delay, int):
             raise InputError(f"the delay is {coding.delay!r}, not a whole number.")
-        if meta.get("input_law") is not None:
-            channel.source = as_source(
-                Source(meta["input_law"], meta.get("input_initial_state")), channel.inputs
-            )
-        if (fitted := meta.get("fitted_on")) is not None:
+        if (law := meta.get("input_law")) is not None:
+            source = law if law == "uniform" else Source(law, meta.get("input_initial_state"))
+            channel.source = as_source(source, channel.inputs)
+        # Another writer may well use this key for a date or a file name.
+        if isinstance(fitted := meta.get("fitted_on"), dict) and "digest" in fitted:
             validation, test = map(float, fitted["held_out"])
             channel._fitted_on = {
                 "digest": str(fitted["digest"]),
@@ -65,7 +74,7 @@ def adopt(channel: Channel, text: str) -> None:
                 "seed": int(fitted["seed"]),
                 "estimated": bool(fitted["estimated"]),
             }
-    except (ValueError, TypeError, AttributeError, KeyError) as error:
+    except (ValueError, TypeError, OverflowError, KeyError) as error:
         raise InputError(f"'meta' is damaged: {error}") from None
     channel._coding = coding
 
@@ -121,10 +130,9 @@ def read(path: str | os.PathLike[str]) -> Channel:
     try:
         with zipfile.ZipFile(path) as archive:
             need = sum(member.file_size for member in archive.infolist())
-        if need > limits.MAX_BYTES:
-            raise InputError(f"it would need {need / 2**30:,.1f} GiB of memory.")
+        limits.check_memory("unpacking it", need, "No model is that large.")
         with np.load(path, allow_pickle=False) as arrays:
-            return from_arrays(dict(arrays))
+            return from_arrays(arrays)
     except FileNotFoundError:
         raise InputError(f"{path}: no such file.") from None
     except InputError as error:

@@ -102,6 +102,7 @@ class QuantumStateChannel(Channel):
         size = math.isqrt(matrices.shape[-1])
         if matrices.shape[2:] != (size * size, size * size):
             raise InputError(f"choi must have shape [x, y, d*d, d*d]; got {matrices.shape}.")
+        limits.check_size(cls.kind, len(matrices), matrices.shape[1], size)
         check_positive("choi", matrices)
         check_identity("choi", "trace-preserving", algebra.output_trace(torch.from_numpy(matrices)).numpy())
         state = as_array(

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qsclearn import engine
+from qsclearn import engine, limits
 from qsclearn.channels.validity import as_array, check_law
 from qsclearn.errors import InputError
 from qsclearn.records.symbols import Symbols
@@ -58,6 +58,7 @@ class Source:
                 f"The source has {self.states} states, but its initial state has another length."
             )
         check_law("the source's initial state", self.initial_state, (0,))
+        self.initial_state = self.initial_state.clip(0)
         self._copies: dict[torch.device, tuple[Tensor, Tensor]] = {}
 
     def __repr__(self) -> str:
@@ -104,6 +105,8 @@ def _unfold(table: np.ndarray) -> np.ndarray:
     order = round(math.log(contexts, inputs)) if inputs > 1 else 0
     if inputs**order != contexts:
         raise InputError(f"A Markov law over {inputs} symbols needs {inputs}**order rows; got {contexts}.")
+    # Finding its stationary state holds several such arrays.
+    limits.check_memory(f"A Markov law of order {order}", 64 * inputs * contexts**2, "Use a lower order.")
     law = np.zeros((inputs, contexts, contexts))
     context, x = np.indices(table.shape)
     law[x, (context * inputs + x) % contexts, context] = table

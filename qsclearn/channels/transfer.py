@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qsclearn import engine
+from qsclearn import engine, limits
 from qsclearn.channels.sources import Source
 from qsclearn.records.symbols import Symbols, compact
 
@@ -61,6 +61,12 @@ class Transfer(NamedTuple):
         if source.states == 1:
             tensor, start, readout = self.tensor * law[:, None], self.start, self.readout
         else:
+            entries = self.tensor.numel() // (1 if keep_inputs else source.inputs) * source.states**2
+            limits.check_memory(
+                f"Joining this channel to a source of {source.states} states",
+                32 * entries,
+                "Use a smaller memory, or an input law of lower order.",
+            )
             pattern = "xts,...xyba->...xytbsa" if keep_inputs else "xts,...xyba->...ytbsa"
             tensor = torch.einsum(pattern, law, self.tensor).flatten(-4, -3).flatten(-2, -1)
             tensor = tensor if keep_inputs else tensor.unsqueeze(-4)

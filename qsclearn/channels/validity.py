@@ -15,8 +15,10 @@ def as_array(name: str, value: Any, dtype: type, ndim: int | None = None) -> np.
         value = value.detach().cpu().resolve_conj().numpy()
     try:
         array = np.array(value, dtype=complex)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a rectangular array of numbers.") from None
+    except (TypeError, ValueError, OverflowError):
+        form = "a number" if ndim == 0 else "a rectangular array of numbers"
+        hint = " In YAML, write a complex number as 0.6+0.8j, with no spaces." if dtype is complex else ""
+        raise InputError(f"{name} must be {form}.{hint}") from None
     if array.size == 0:
         raise InputError(f"{name} is empty.")
     if ndim is not None and array.ndim != ndim:

@@ -7,10 +7,9 @@ import numpy as np
 import torch
 
 from qsclearn import engine
-from qsclearn.channels.base import Channel
+from qsclearn.channels.base import Channel, source_of
 from qsclearn.errors import InputError
-from qsclearn.rates.known import source_of
-from qsclearn.records.alignment import shift
+from qsclearn.records.alignment import align, shift
 from qsclearn.records.coding import Coding, Label
 from qsclearn.records.record import Record
 
@@ -19,7 +18,8 @@ from qsclearn.records.record import Record
 class Decoded:
     """`posteriors[t, k]` is P(x_t = labels[k] | all outputs), for row t of the record.
 
-    `decisions` holds the likeliest labels. `error_rate` is None where the record has no inputs.
+    `decisions` holds the likeliest labels. `error_rate` is None where the record has no inputs. As in a
+    bound, it leaves out the end of a long record whose outputs the delay puts outside the record.
     """
 
     labels: tuple[Label, ...]
@@ -36,15 +36,18 @@ def decode(channel: Channel, record: Record, *, input_law: Any = None) -> Decode
     >>> decode(example("binary-symmetric", p=0.1), Record(None, [0, 1])).posteriors.round(2).tolist()
     [[0.9, 0.1], [0.1, 0.9]]
     """
+    source = source_of(channel, input_law)
     if channel.inputs == 1:
         raise InputError("The model has no input, so there is nothing to decode.")
     known = isinstance(record, Record) and record.x is not None
     coding = replace(channel._coding, delay=0) if known else Coding(1, channel._coding.outputs)
-    symbols = shift(coding.encode(record), channel.delay)
-    source, transfer = source_of(channel, input_law), channel._transfer()
+    recorded = coding.encode(record)
+    symbols = shift(recorded, channel.delay)
+    transfer = channel._transfer()
     parts = transfer.driven(source, keep_inputs=True).with_missing(symbols).transpose(0, 1)
     posteriors = engine.shares(*transfer.marginal(symbols, source), parts, smooth=True)
     best = posteriors.argmax(1)
     inputs = channel._coding.alphabets(record)[0]
-    errors = float(np.average(best != symbols.x, weights=symbols.use_weights())) if known else None
+    wrong = align(replace(recorded, x=best != recorded.x), channel.delay)
+    errors = float(np.average(wrong.x, weights=wrong.use_weights())) if known else None
     return Decoded(inputs.labels, posteriors, np.array(inputs.labels)[best], errors)

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from qsclearn.errors import InputError
 from qsclearn.records.symbols import Symbols
 
 _BATCHES = 32
+_FEWEST = 8
 
 
 @dataclass(frozen=True)
@@ -22,12 +24,15 @@ class Estimate:
         return self.value
 
     def __str__(self) -> str:
-        return f"{self.value:.4f} +/- {self.stderr:.4f}"
+        digits = 6 if 1e-12 < self.stderr < 5e-5 else 4  # a small error must not read as none
+        return f"{self.value:.{digits}f} +/- {self.stderr:.{digits}f}"
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The two-sided confidence interval, from Student's t."""
         from scipy.special import stdtrit
 
+        if not 0 < level < 1:
+            raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
         if not math.isfinite(self.stderr):
             return -math.inf, math.inf
         half = float(stdtrit(min(self._freedom, 1e9), (1 + level) / 2)) * self.stderr
@@ -35,13 +40,11 @@ class Estimate:
 
 
 def batches(terms: np.ndarray, symbols: Symbols, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sums and sizes of about `count` consecutive batches. Shots stay whole where there are enough."""
+    """The sums and sizes of about `count` consecutive batches. Only a long sequence is ever cut."""
     starts = np.arange(count) * len(terms) // count
-    if len(symbols.lengths) >= 4 * count or (
-        symbols.is_shots and symbols.lengths.max() * count <= len(terms)
-    ):
-        starts = symbols.offsets[np.searchsorted(symbols.offsets, starts, side="right") - 1]
-    starts = np.unique(starts)
+    within = np.searchsorted(symbols.offsets, starts, side="right") - 1
+    short = symbols.lengths[within] <= len(terms) // _FEWEST
+    starts = np.unique(np.where(short, symbols.offsets[within], starts))
     return np.add.reduceat(terms, starts), np.diff(starts, append=len(terms))
 
 
@@ -51,7 +54,7 @@ def _spread(residuals: np.ndarray, repeats: np.ndarray, uses: int) -> float:
 
 
 def estimate(terms: np.ndarray, symbols: Symbols) -> Estimate:
-    """The mean of per-use terms. Its error comes from batch means, or from the spread over counted sequences."""
+    """The mean of per-use terms. Its error is from batch means, or the spread over counted sequences."""
     if not np.isfinite(terms).all():
         return Estimate(
             math.inf if np.isposinf(terms).any() and not np.isneginf(terms).any() else -math.inf, math.inf
@@ -63,7 +66,7 @@ def estimate(terms: np.ndarray, symbols: Symbols) -> Estimate:
         return Estimate(mean, error, max(symbols.weights.sum() - 1, 1))
     mean, count = float(terms.mean()), _BATCHES
     # Batches must outlast the memory: they double for as long as their halves still resemble each other.
-    while count > 8 and _lag_one(*batches(terms, symbols, 2 * count), mean) > 2 / math.sqrt(2 * count):
+    while count > _FEWEST and _lag_one(*batches(terms, symbols, 2 * count), mean) > 2 / math.sqrt(2 * count):
         count //= 2
     sums, sizes = batches(terms, symbols, count)
     return Estimate(mean, _spread(sums - mean * sizes, np.ones(len(sums)), len(terms)), max(len(sums) - 1, 1))

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 
 from qsclearn import engine, limits
-from qsclearn.channels.base import Channel
-from qsclearn.channels.forgetting import Forgetting, forgetting
-from qsclearn.channels.sources import Source, as_source
+from qsclearn.channels.base import Channel, require_channel, source_of
+from qsclearn.channels.forgetting import Forgetting, forgetting, time_scales
+from qsclearn.channels.sources import Source
 from qsclearn.errors import InputError
 from qsclearn.rates.estimates import Estimate, estimate, is_slow
 from qsclearn.rates.terms import minus, terms
 from qsclearn.records.alignment import align
-from qsclearn.records.coding import Alphabet
+from qsclearn.records.coding import Alphabet, positional
 from qsclearn.records.record import Record, assemble
-from qsclearn.records.symbols import Symbols, compact
+from qsclearn.records.symbols import Symbols
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,6 @@ class Rates:
     backward_bound: Estimate | None = None
 
 
-def source_of(channel: Channel, input_law: Any) -> Source:
-    """The law that was asked for, else the channel's own, else the uniform one."""
-    return as_source(channel.source if input_law is None else input_law, channel.inputs)
-
-
 @torch.no_grad()
 def draw(channel: Channel, source: Source, lengths: np.ndarray, rng: np.random.Generator) -> Symbols:
     x = source._sample(lengths, rng)
@@ -49,10 +44,7 @@ def draw(channel: Channel, source: Source, lengths: np.ndarray, rng: np.random.G
 
 
 def _check_length(uses: int, bytes_each: int) -> None:
-    if uses * bytes_each > 2 * limits.MAX_BYTES:
-        raise InputError(
-            f"{uses:,} uses would need about {uses * bytes_each / 2**30:,.0f} GiB of memory. Ask for fewer."
-        )
+    limits.check_memory(f"{uses:,} uses", min(uses, 1 << 90) * bytes_each, "Ask for fewer.")
 
 
 def simulate(
@@ -66,10 +58,13 @@ def simulate(
     >>> len(simulate(example("gilbert-elliott"), 1000, seed=0))
     1000
     """
+    source = source_of(channel, input_law)
     length, shots, delay = limits.whole("length", length), limits.whole("shots", shots), channel.delay
-    _check_length(length * shots, 16)
+    _check_length((length + abs(delay)) * shots, 16)
     rng = np.random.default_rng(None if seed is None else limits.whole("seed", seed, 0))
-    drawn = draw(channel, source_of(channel, input_law), np.full(shots, length + abs(delay)), rng)
+    # The initial state belongs to the first recorded input, so outputs before its own are a run apart.
+    runs = [-delay, length] if delay < 0 else [length + delay]
+    drawn = draw(channel, source, np.tile(runs, shots), rng)
     x = drawn.x.reshape(shots, -1)[:, max(-delay, 0) :][:, :length].ravel()
     y = drawn.y.reshape(shots, -1)[:, max(delay, 0) :][:, :length].ravel()
     inputs, outputs = channel._coding.alphabets()
@@ -79,13 +74,16 @@ def simulate(
 
 def _translation(own: Alphabet, other: Alphabet | int, name: str) -> np.ndarray:
     """The auxiliary channel's index for each symbol of the true one."""
-    if isinstance(other, int):
-        if other != len(own):
-            raise InputError(
-                f"The auxiliary channel has {other} symbols for the true channel's {len(own)} {name}s."
-            )
-        return np.arange(other, dtype=compact(other + 1))
-    table = other.encode(own.decode(np.arange(len(own))), f"the true channel's {name}")
+    values = own.decode(np.arange(len(own)))
+    try:
+        reader = positional(other, values, None, name) if isinstance(other, int) else other
+        table = reader.encode(values, name)
+    except InputError:
+        theirs = range(other) if isinstance(other, int) else other.labels
+        raise InputError(
+            f"The true channel's {name}s are {list(own.labels)}, but the auxiliary channel has "
+            f"{list(theirs)} for them. Give both channels the same labels."
+        ) from None
     if len(set(table.tolist())) != len(table):
         raise InputError(f"The auxiliary channel's quantiser merges some of the true channel's {name}s.")
     return table
@@ -105,7 +103,10 @@ def _auxiliary_terms(
         Symbols(x[drawn.x], y[drawn.y], drawn.lengths, None, auxiliary.inputs, auxiliary.outputs), delay
     )
     transfer = auxiliary._transfer()
-    output = terms(transfer, seen, "output", Source(law, source.initial_state))
+    start = (
+        np.linalg.matrix_power(law.sum(0), max(delay, 0)) @ source.initial_state
+    )  # at the first kept input
+    output = terms(transfer, seen, "output", Source(law, start))
     return (
         seen,
         slice(max(-delay, 0), len(drawn) - max(delay, 0)),
@@ -125,6 +126,22 @@ def _backward_terms(
     seen = align(Symbols(y, x, drawn.lengths, None, backward.inputs, backward.outputs), delay)
     kept = slice(max(-delay, 0), len(drawn) - max(delay, 0))
     return terms(backward._transfer(), seen, "likelihood") + surprise[kept], seen
+
+
+def _memory_warnings(memory: Forgetting, source: Source, wanders: bool, length: int) -> list[str]:
+    warnings = [memory.warning] if memory.warning else []
+    modes = np.linalg.eigvals(source.law.sum(0))
+    if np.count_nonzero(np.abs(np.append(modes, memory.eigenvalues) - 1) < 1e-9) > 1:
+        warnings.append(
+            "The channel or its source has states that never reach each other. One simulation may stay among "
+            "some of them, which the standard errors do not cover: compare several seeds."
+        )
+    scales = np.append(memory.time_scales, time_scales(modes))
+    if wanders or 200 * scales[np.isfinite(scales)].max(initial=0) > length:
+        warnings.append(
+            "The memory is slow for this length, so the standard errors may be too small. Use a longer one."
+        )
+    return warnings
 
 
 @torch.no_grad()
@@ -147,20 +164,25 @@ def rate(
     0.5
     """
     source = source_of(channel, input_law)
+    for name, other in (("auxiliary", auxiliary), ("backward", backward)):
+        if other is not None:
+            require_channel(name, other)
     _check_length(limits.whole("length", length, 2), 80)
     # A stream of its own, so that this is never the record that `simulate` gave for training.
     rng = np.random.default_rng([limits.whole("seed", seed, 0), 1])
     drawn, transfer = draw(channel, source, np.array([length]), rng), channel._transfer()
     conditional, output = terms(transfer, drawn, "likelihood"), terms(transfer, drawn, "output", source)
     surprise, memory = -source._log_terms(drawn), forgetting(channel, source)
-    warnings = [memory.warning] if memory.warning else []
-    slowest = memory.time_scales[np.isfinite(memory.time_scales)].max(initial=0)
-    if is_slow(conditional - output, drawn) or 200 * slowest > length:
-        warnings.append(
-            "The memory is slow for this length, so the standard errors may be too small. Use a longer one."
-        )
-    figures = (conditional - output, surprise, -output, surprise - conditional)
-    result = Rates(*(estimate(figure, drawn) for figure in figures), memory, ())  # type: ignore[arg-type, call-arg]
+    information = conditional - output
+    warnings = _memory_warnings(memory, source, is_slow(information, drawn), length)
+    result = Rates(
+        rate=estimate(information, drawn),
+        input_entropy=estimate(surprise, drawn),
+        output_entropy=estimate(-output, drawn),
+        joint_entropy=estimate(surprise - conditional, drawn),
+        forgetting=memory,
+        warnings=(),
+    )
     if auxiliary is not None:
         seen, kept, its_conditional, its_output = _auxiliary_terms(channel, auxiliary, source, drawn)
         result = replace(

@@ -1,0 +1,3 @@
+# No memory: each bit is flipped with probability p.
+example: binary-symmetric
+p: 0.1

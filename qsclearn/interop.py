@@ -1,0 +1,156 @@
+"""Channels from QuTiP and Qiskit objects, and back. Both libraries order a Choi matrix as we do."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from qsclearn.channels.base import Channel, require_channel
+from qsclearn.channels.classical import FiniteStateChannel
+from qsclearn.channels.kraus import measure
+from qsclearn.channels.quantum import QuantumStateChannel
+from qsclearn.errors import InputError
+
+__all__ = ["from_qiskit", "from_qutip", "to_qiskit", "to_qutip"]
+
+_Convert = Callable[[Any], np.ndarray]
+
+
+def _library(module: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        extra = module.partition(".")[0]
+        raise InputError(f"This needs {extra}. Install it with: pip install 'qsclearn[{extra}]'") from None
+
+
+def _converted(name: str, convert: _Convert, value: Any) -> np.ndarray:
+    try:
+        return convert(value)
+    except Exception as error:  # each library has errors of its own for an object that it can't convert
+        raise InputError(f"{name} cannot be converted: {error}") from None
+
+
+def _listed(name: str, values: Any) -> list[Any]:
+    if not isinstance(values, list | tuple | np.ndarray) or not len(values):
+        raise InputError(f"{name} must be a list that is not empty; got {type(values).__name__}.")
+    return list(values)
+
+
+def _instrument(maps: Any, choi_of: _Convert) -> list[list[np.ndarray]]:
+    """The Choi matrices [x][y]. None, or an empty list, is an output that never occurs."""
+    if not isinstance(maps, list | tuple):
+        raise InputError("Give the maps as nested lists [x][y], or one channel with its ensemble and povm.")
+    rows = [_listed(f"maps[{x}]", row) for x, row in enumerate(maps)]
+    found = {
+        (x, y): _converted(f"maps[{x}][{y}]", choi_of, cell)
+        for x, row in enumerate(rows)
+        for y, cell in enumerate(row)
+        if cell is not None and not (isinstance(cell, list | tuple) and not cell)
+    }
+    shapes = {blocks.shape for blocks in found.values()}
+    if len({len(row) for row in rows}) != 1 or len({size for shape in shapes for size in shape}) != 1:
+        raise InputError("Every x needs a map for every y, and all must take the same memory to itself.")
+    zero = np.zeros(shapes.pop())
+    return [
+        [found.get((x, y), zero).reshape(len(zero) ** 2, -1) for y in range(len(row))]
+        for x, row in enumerate(rows)
+    ]
+
+
+def _build(
+    maps: Any,
+    initial_state: Any,
+    ensemble: Any,
+    povm: Any,
+    choi_of: _Convert,
+    matrix_of: _Convert,
+    **labels: Any,
+) -> QuantumStateChannel:
+    """`choi_of` gives a map as [input, output, input, output], and `matrix_of` a state or an effect."""
+    state = None if initial_state is None else _converted("initial_state", matrix_of, initial_state)
+    if ensemble is None and povm is None:
+        return QuantumStateChannel.from_choi(_instrument(maps, choi_of), state, **labels)
+    states, effects = (
+        [_converted(f"{name}[{k}]", matrix_of, value) for k, value in enumerate(_listed(name, values))]
+        for name, values in (("ensemble", ensemble), ("povm", povm))
+    )
+    choi = measure(_converted("The channel", choi_of, maps), states, effects)
+    return QuantumStateChannel.from_choi(choi, state, **labels)
+
+
+def _density(array: np.ndarray) -> np.ndarray:
+    """A ket as its projector, and a matrix as it is."""
+    return np.outer(array, array.conj()) if array.ndim == 1 or array.shape[1] == 1 else array
+
+
+def _exported(channel: Channel) -> tuple[np.ndarray, np.ndarray]:
+    require_channel("channel", channel)
+    arrays = (channel.to_quantum() if isinstance(channel, FiniteStateChannel) else channel)._arrays()
+    return arrays["choi"], arrays["initial_state"]
+
+
+def from_qutip(
+    maps: Any, initial_state: Any = None, *, ensemble: Any = None, povm: Any = None, **labels: Any
+) -> QuantumStateChannel:
+    """From `maps[x][y]`: each a superoperator of any form, an operator, or a list of Kraus operators.
+
+    With `ensemble` and `povm`, `maps` is one such object: a channel with memory on `tensor(system, memory)`.
+    States are kets or density matrices. `inputs` and `outputs` give labels.
+    """
+    qutip = _library("qutip")
+
+    def choi_of(cell: Any) -> np.ndarray:
+        if isinstance(cell, list | tuple):
+            return np.sum([choi_of(part) for part in cell], axis=0)
+        cell = cell if isinstance(cell, qutip.Qobj) else qutip.Qobj(cell)
+        if cell.issuper:
+            choi = qutip.to_choi(cell)
+            sizes = [int(np.prod(dims)) for dims in choi.dims[0]]
+            return choi.full().reshape(*sizes, *sizes)
+        kraus = cell.full()  # QuTiP makes no superoperator of an operator between unequal spaces
+        return np.einsum("ai,bj->iajb", kraus, kraus.conj())
+
+    def matrix_of(value: Any) -> np.ndarray:
+        return _density(qutip.Qobj(value).full())
+
+    return _build(maps, initial_state, ensemble, povm, choi_of, matrix_of, **labels)
+
+
+def to_qutip(channel: Channel) -> tuple[list[list[Any]], Any]:
+    """The superoperators [x][y] and the initial density matrix, as `Qobj`s."""
+    qutip = _library("qutip")
+    choi, state = _exported(channel)
+    dims = [[[channel.size], [channel.size]]] * 2
+    maps = [[qutip.to_super(qutip.Qobj(cell, dims=dims, superrep="choi")) for cell in row] for row in choi]
+    return maps, qutip.Qobj(state)
+
+
+def from_qiskit(
+    maps: Any, initial_state: Any = None, *, ensemble: Any = None, povm: Any = None, **labels: Any
+) -> QuantumStateChannel:
+    """From `maps[x][y]`: each a channel of any form, an operator, a circuit, or a list of Kraus operators.
+
+    With `ensemble` and `povm`, `maps` is one such object: a channel with memory on `system.tensor(memory)`,
+    so the memory has the lowest-numbered qubits. `inputs` and `outputs` give labels.
+    """
+    info = _library("qiskit.quantum_info")
+
+    def choi_of(cell: Any) -> np.ndarray:
+        if isinstance(cell, list | tuple):
+            return np.sum([choi_of(part) for part in cell], axis=0)
+        choi = info.Choi(info.Operator(cell) if isinstance(cell, np.ndarray) else cell)
+        return choi.data.reshape(*choi.dim, *choi.dim)
+
+    def matrix_of(value: Any) -> np.ndarray:
+        return _density(np.asarray(value, dtype=complex))
+
+    return _build(maps, initial_state, ensemble, povm, choi_of, matrix_of, **labels)
+
+
+def to_qiskit(channel: Channel) -> tuple[list[list[Any]], Any]:
+    """The `Choi` objects [x][y] and the initial `DensityMatrix`."""
+    info = _library("qiskit.quantum_info")
+    choi, state = _exported(channel)
+    return [[info.Choi(cell) for cell in row] for row in choi], info.DensityMatrix(state)
