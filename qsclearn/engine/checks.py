@@ -13,14 +13,14 @@ def check_model(transfer: Tensor, start: Tensor, readout: Tensor, *, axes: int |
     leading = transfer.shape[:-3] if axes is None else ()
     if (
         (transfer.ndim < 3 if axes is None else transfer.ndim != axes + 2)
-        or 0 in transfer.shape[len(leading) :]
+        or 0 in transfer.shape
         or transfer.shape[-2:] != (size, size)
         or start.shape not in ((size,), (*leading, size))
     ):
         symbols, batch = {None: ("..., K", "..., "), 1: ("K", ""), 2: ("X, Y", "")}[axes]
         raise InputError(
-            f"transfer, start and readout must have shapes [{symbols}, D, D], [{batch}D] and [D]; "
-            f"got {list(transfer.shape)}, {list(start.shape)} and {list(readout.shape)}."
+            f"transfer, start and readout must have shapes [{symbols}, D, D], [{batch}D] and [D], "
+            f"none empty; got {list(transfer.shape)}, {list(start.shape)} and {list(readout.shape)}."
         )
     for name, tensor in ("transfer", transfer), ("start", start), ("readout", readout):
         if tensor.dtype != torch.float64:

@@ -1,16 +1,20 @@
 """What a model says about each single use: its probability, and the shares of its parts."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from torch import Tensor
 
 from qsclearn.engine import pool
 from qsclearn.engine.checks import check_model, on_host
 from qsclearn.engine.jit import compiled
-from qsclearn.engine.plan import BREAK, plan_for
+from qsclearn.engine.plan import BREAK, Tile, plan_for
 from qsclearn.engine.recursion import Recursion
 from qsclearn.engine.sequences import Sequences
-from qsclearn.engine.simd import at, dot, scale
+from qsclearn.engine.simd import at, combine, dot, padded, scale
 from qsclearn.errors import InputError
+
+_SMALLEST = 2.0**-1022  # below this, a float64 has too few digits to divide by
 
 
 def _recursion(transfer: Tensor, start: Tensor, readout: Tensor, sequences: Sequences) -> Recursion | None:
@@ -34,7 +38,9 @@ def log_terms(transfer: Tensor, start: Tensor, readout: Tensor, sequences: Seque
         done, alive = 0, True
         tables = recursion.rows, recursion.exponents, recursion.floors[BREAK]
         for tile in recursion.ascending():
-            done, alive = _terms(tile.tokens, *tables, recursion.forward, recursion.gains, terms, done, alive)
+            done, alive = _terms(
+                tile.tokens, *tables, recursion.forward, recursion.shifts, terms, done, alive
+            )
     return terms
 
 
@@ -45,7 +51,7 @@ def _terms(
     exponents: np.ndarray,
     floor: float,
     forward: np.ndarray,
-    gains: np.ndarray,
+    shifts: np.ndarray,
     terms: np.ndarray,
     done: int,
     alive: bool,
@@ -58,8 +64,7 @@ def _terms(
         alive = (alive or tokens[r] == BREAK) and mass > floor * scale(message, message, 1.0, width)
         if tokens[r] != BREAK:
             if alive:
-                exponent = exponents[tokens[r]] - (0.0 if gains[r] == 1 else np.log2(gains[r]))
-                terms[done] = np.log2(mass / before) + exponent
+                terms[done] = np.log2(mass / before) + (exponents[tokens[r]] - shifts[0, r])
             done += 1
     return done, alive
 
@@ -81,33 +86,65 @@ def shares(
     pieces = on_host(parts).astype(np.float64, copy=False)
     if recursion is None or not np.isfinite(pieces).all():
         raise InputError("the model holds NaN or infinity. Fit it again, or load another.")
-    size, plan = len(start), recursion.plan
+    size = len(start)
+    pad = (0, padded(size) - size)
+    pieces = pieces[recursion.plan.symbols]
     # One-step predictions need only the readout of each part.
-    effects = None if smooth else on_host(readout) @ pieces
+    pieces = pieces if smooth else (on_host(readout) @ pieces)[:, :, None]
+    pieces = np.ascontiguousarray(np.pad(pieces, ((0, 0), (0, 0), pad if smooth else (0, 0), pad)))
     result = np.empty((len(sequences.symbols), parts.shape[1]))
-    done = len(result) if smooth else 0
-    for tile in recursion.descending() if smooth else recursion.ascending():
-        used = tile.tokens != BREAK
-        count = np.count_nonzero(used)
-        first = done - count if smooth else done
-        done = first if smooth else done + count
-        place = first + np.cumsum(used) - 1
-        for word in np.flatnonzero(np.diff(tile.offsets[1:-1])) + 1:
-            rows, symbol = tile.order[tile.offsets[word] : tile.offsets[word + 1]], plan.symbols[word - 1]
-            before = recursion.forward[rows, :size]
-            if effects is None:
-                after = recursion.backward[rows + 1, :size]
-                for c, piece in enumerate(pieces[symbol]):
-                    result[place[rows], c] = np.einsum("ti,ti->t", after @ piece, before)
-            else:
-                result[place[rows]] = before @ effects[symbol].T
-        block = result[first : first + count]
-        np.maximum(block, 0, out=block)  # round-off can take an exact zero below it
-        sums = block.sum(axis=1, keepdims=True)
-        if recursion.total(tile) == -np.inf or not (sums > 0).all():
-            raise InputError(
-                "a sequence is impossible under this model, so it has no posteriors or predictions. "
-                "Check that the model belongs to this record."
-            )
-        block /= sums
+
+    def filled(tiles: Iterator[Tile]) -> bool:
+        edge = len(result) if smooth else 0
+        for tile in tiles:
+            count = int(np.count_nonzero(tile.tokens != BREAK))
+            first, edge = (edge - count, edge - count) if smooth else (edge, edge + count)
+            both = recursion.forward, recursion.backward
+            if recursion.total(tile) == -np.inf or not _shares(
+                tile.tokens, pieces, size, *both, result[first:]
+            ):
+                return False
+        return True
+
+    passes = (
+        [recursion.descending(reached_only=only) for only in (False, True)]
+        if smooth
+        else [recursion.ascending()]
+    )
+    if not any(filled(tiles) for tiles in passes):
+        raise InputError(
+            "a sequence is impossible under this model, so it has no posteriors or predictions. "
+            "Check that the model belongs to this record."
+        )
     return result
+
+
+@compiled
+def _shares(
+    tokens: np.ndarray,
+    pieces: np.ndarray,
+    size: int,
+    forward: np.ndarray,
+    backward: np.ndarray,
+    out: np.ndarray,
+) -> bool:
+    """Fill a row of `out` for each use, or return False at one whose shares are all zero."""
+    count, width = out.shape[1], forward.shape[1]
+    flat, spare = pieces.reshape(-1, pieces.shape[2] * width), np.empty(width)
+    done = 0
+    for r in range(len(tokens)):
+        if tokens[r] != BREAK:
+            mass = 0.0
+            for c in range(count):
+                effect = at(flat, (tokens[r] - 1) * count + c)
+                if pieces.shape[2] > 1:
+                    combine(at(spare, 0), at(backward, r + 1), effect, size, width)
+                    effect = at(spare, 0)
+                out[done, c] = max(dot(effect, at(forward, r), width), 0.0)  # round-off can go below 0
+                mass += out[done, c]
+            if not mass > _SMALLEST:
+                return False
+            for c in range(count):
+                out[done, c] /= mass
+            done += 1
+    return True

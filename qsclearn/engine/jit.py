@@ -7,8 +7,9 @@ from typing import Any
 
 import numba
 
-# Numba checks only a function's own file for changes, but the kernels inline code from this one.
-_STAMP = zlib.crc32(Path(__file__).with_name("simd.py").read_bytes())
+# Numba checks only a function's own file for changes, but the kernels take in code from these.
+_SHARED = "simd.py", "words.py"
+_STAMP = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED))
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -23,5 +24,6 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A part of a kernel, which only compiled code in the same file may call."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    """A part of a kernel, which only compiled code may call."""
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+    return numba.njit(forceinline=True, **options)(function)

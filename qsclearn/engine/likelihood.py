@@ -2,17 +2,18 @@
 
 import math
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from qsclearn.engine import pool
 from qsclearn.engine.checks import check_model, on_host
 from qsclearn.engine.plan import plan_for
-from qsclearn.engine.recursion import Recursion
+from qsclearn.engine.recursion import Arrays, Recursion
+from qsclearn.engine.scan import scan
 from qsclearn.engine.sequences import Sequences
 from qsclearn.errors import InputError
 
@@ -39,11 +40,12 @@ def log_likelihood(
         raise InputError(f"backend must be 'auto', 'kernel' or 'scan'; got {backend!r}.")
     check_model(transfer, start, readout, axes=None)
     sequences.require_alphabet(transfer.shape[-3])
+    evaluate = _kernel if backend == "kernel" or (backend == "auto" and transfer.is_cpu) else _scan
     if start.ndim != transfer.ndim - 2:
         start = start.expand(*transfer.shape[:-3], -1)
     if torch.is_grad_enabled() and (transfer.requires_grad or start.requires_grad or readout.requires_grad):
-        return _Likelihood.apply(transfer, start, readout, sequences, _kernel)
-    return _kernel(transfer, start, readout, sequences, False)[0]
+        return _Likelihood.apply(transfer, start, readout, sequences, evaluate)
+    return evaluate(transfer, start, readout, sequences, False)[0]
 
 
 class _Likelihood(torch.autograd.Function):
@@ -58,49 +60,61 @@ class _Likelihood(torch.autograd.Function):
         return value
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
+        # Autograd would take the saved gradient for a constant, and give a wrong Hessian in silence.
+        if torch.is_grad_enabled():
+            raise InputError("the log-likelihood has no second derivatives. Leave out create_graph=True.")
         transfer, start, readout = ctx.saved_tensors
         wanted = ctx.needs_input_grad
+        batched = outer.ndim > 0
+        column = outer.unsqueeze(-1) if batched else outer
         return (
-            transfer * outer.view(*outer.shape, 1, 1, 1) if wanted[0] else None,
-            start * outer.unsqueeze(-1) if wanted[1] else None,
-            (readout * outer.unsqueeze(-1)).sum_to_size(readout.shape[-1]) if wanted[2] else None,
+            transfer * (column[..., None, None] if batched else outer) if wanted[0] else None,
+            start * column if wanted[1] else None,
+            (readout * column).sum_to_size(readout.shape[-1]) if wanted[2] else None,
             None,
             None,
         )
+
+
+def _scan(
+    transfer: Tensor, start: Tensor, readout: Tensor, sequences: Sequences, gradient: bool
+) -> list[Tensor]:
+    flat = transfer.reshape(-1, *transfer.shape[-3:]), start.reshape(-1, len(readout))
+    results = scan(*flat, readout, sequences, gradient)
+    return [result.reshape(transfer.shape[:-3] + result.shape[1:]) for result in results]
 
 
 def _kernel(
     transfer: Tensor, start: Tensor, readout: Tensor, sequences: Sequences, gradient: bool
 ) -> list[Tensor]:
     """The value for each model and, if asked, its gradients in the three tensors."""
-    batch, size = transfer.shape[:-3], len(readout)
-    transfers = on_host(transfer).reshape(-1, *transfer.shape[-3:])
-    starts, final = on_host(start).reshape(-1, size), on_host(readout)
-    members = len(transfers)
-    values = np.full(members, -math.inf)
-    slopes = np.zeros(transfers.shape if gradient else 0)
-    ends = np.zeros((members, 2, size))
+    transfers, starts, final = on_host(transfer), on_host(start), on_host(readout)
+    size, members = len(final), starts.size // len(final)
+    values = np.empty(starts.shape[:-1])
+    slopes = [np.zeros(array.shape) for array in (transfers, starts, starts) if gradient]
     plan = plan_for(sequences, size, merge=True)
     worth = members * len(plan.stream) * (40 + size * size) > _WORTH_A_THREAD
     threads = pool.thread_count() if worth else 1
 
-    def evaluate(member: int) -> None:
-        for merge in (True, False) if len(plan.factors) else (True,):
-            recursion = Recursion(
-                plan_for(sequences, size, merge=merge), size, threads if members == 1 else 1
-            )
-            if not recursion.load(transfers[member], starts[member], final):
-                return
-            values[member] = (
-                recursion.value_and_gradient(slopes[member], ends[member]) if gradient else recursion.value()
-            )
-            if values[member] > -math.inf:
-                return
+    def evaluate(member: tuple[int, ...]) -> None:
+        model, outputs = (transfers[member], starts[member], final), tuple(slope[member] for slope in slopes)
+        values[member] = _member(sequences, model, outputs, threads if members == 1 else 1)
 
-    pool.run([partial(evaluate, member) for member in range(members)], threads)
-    results = [values.reshape(batch)]
-    if gradient:
-        results += [slopes.reshape(transfer.shape), *(ends[:, i].reshape(start.shape) for i in range(2))]
-    return [torch.from_numpy(result).to(transfer.device) for result in results]
+    pool.run([partial(evaluate, member) for member in product(*map(range, values.shape))], threads)
+    results = [torch.from_numpy(array) for array in (values, *slopes)]
+    return results if transfer.is_cpu else [result.to(transfer.device) for result in results]
+
+
+def _member(sequences: Sequences, model: Arrays, gradients: Arrays, threads: int) -> float:
+    """One model's value, with its gradients if there are arrays for them."""
+    size = len(model[1])
+    # A message that is lost over long words may only have run out of digits: single symbols decide.
+    for merge in True, False:
+        recursion = Recursion(plan_for(sequences, size, merge=merge), size, threads)
+        if not recursion.load(*model):
+            break
+        value = recursion.value_and_gradient(*gradients) if gradients else recursion.value()
+        if value > -math.inf or not len(recursion.plan.factors):
+            return value
+    return -math.inf

@@ -7,7 +7,6 @@ numbered: `BREAK`, then the symbols that occur, then the longer words, each afte
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,19 +19,31 @@ TILE_BYTES = 1 << 25  # of messages in one direction
 CHUNK = 1 << 20  # symbols widened at a time
 
 _LONGEST_WORD = 64
-_SAMPLE = 1 << 14  # positions from which the words are learned
 _TRIE_ENTRIES = 1 << 22
-_CACHE_BYTES = 1 << 19
+_CACHE_BYTES = 3 << 18
 _TABLE_BYTES = 1 << 24
 
 
-class Tile(NamedTuple):
+@dataclass
+class Tile:
     """A stretch of the stream whose messages fit in working memory."""
 
     tokens: np.ndarray  # int32
     weights: np.ndarray  # of the sequence that is open at the first token, and of those after it
-    order: np.ndarray  # positions sorted by word
-    offsets: np.ndarray  # where each word begins in `order`
+    words: int
+
+    @cached_property
+    def by_word(self) -> tuple[np.ndarray, np.ndarray]:
+        """The positions sorted by word, and where each word begins among them."""
+        order, offsets = np.empty_like(self.tokens), np.zeros(self.words + 2, np.int64)
+        _sort(self.tokens, order, offsets)
+        return order, offsets[:-1]
+
+    def shared_out(self, parts: int) -> list[int]:
+        """The edges of `parts` ranges of words that occur about equally often, `BREAK` left out."""
+        offsets = self.by_word[1]
+        goals = [offsets[1] + (offsets[-1] - offsets[1]) * i // parts for i in range(1, parts)]
+        return [1, *(1 + int(offsets[1:].searchsorted(goal)) for goal in goals), self.words]
 
 
 @dataclass
@@ -45,7 +56,7 @@ class Plan:
     weights: np.ndarray  # of each sequence, with a 0 before the first and after the last
     tile_length: int
 
-    @property
+    @cached_property
     def words(self) -> int:
         return 1 + len(self.symbols) + len(self.factors)
 
@@ -71,15 +82,13 @@ class Plan:
 
     def _tile(self, index: int) -> Tile:
         start, stop, breaks = self.cuts[index]
-        tokens = self.stream[start:stop].astype(np.int32)
-        tile = Tile(tokens, self.weights[breaks:], np.empty_like(tokens), np.zeros(self.words + 2, np.int64))
-        _sort(tokens, tile.order, tile.offsets)
-        return tile
+        return Tile(self.stream[start:stop].astype(np.int32), self.weights[breaks:], self.words)
 
 
 def plan_for(sequences: Sequences, size: int, *, merge: bool, weighted: bool = True) -> Plan:
     """The plan for matrices of `size` rows. Without `merge`, its words are the single symbols."""
-    return sequences.cached(("plan", size, merge, weighted), lambda: _build(sequences, size, merge, weighted))
+    key = "plan", size, merge, weighted and sequences.weights is not None
+    return sequences.cached(key, lambda: _build(sequences, size, merge, weighted))
 
 
 def _chunks(symbols: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -118,7 +127,7 @@ def _costs(words: np.ndarray, size: int) -> tuple[np.ndarray, float]:
     """Rough processor cycles for a step with a table of so many words, and for one more word."""
     width = padded(size)
     spilled = np.clip(1 - _CACHE_BYTES / (8 * size * width * words), 0, 1)
-    return 30 + size * width * (0.6 + 0.4 * spilled), 250 + width * width * (5 + 0.45 * size)
+    return 30 + size * width * (0.7 + 0.15 * spilled), 250 + width * width * (5 + 0.45 * size)
 
 
 def _learn(symbols: np.ndarray, ends: np.ndarray, numbers: np.ndarray, size: int) -> np.ndarray:
@@ -132,12 +141,13 @@ def _learn(symbols: np.ndarray, ends: np.ndarray, numbers: np.ndarray, size: int
     if room <= 0 or n * step <= product:
         return np.empty((0, 2), np.int32)
     # Random positions, since evenly spaced ones could lock on to a period of the record.
-    sampled = min(n, _SAMPLE)
+    sampled = min(n, max(n // 8, 1 << 11), 1 << 17)
     at = np.arange(n) if n == sampled else np.sort(np.random.default_rng(0).integers(n, size=sampled))
     limit = ends[np.searchsorted(ends, at, side="right")]
     word = numbers[symbols[at]].astype(np.int64) - 1
     first, level, length = 1, singles - 1, 1.0  # the newest words' first number, and how many they are
-    factors, counts = [], []
+    factors: list[np.ndarray] = []
+    counts = []
     while len(factors) < _LONGEST_WORD - 1 and 0 < level <= room + singles:
         at += 1
         alive = (word >= 0) & (at < limit)

@@ -41,6 +41,10 @@ def _executor(process: int, workers: int) -> ThreadPoolExecutor:
 
 def run(jobs: Sequence[Callable[[], object]], count: int) -> None:
     """Run independent jobs on up to `count` threads, the caller's among them."""
+    if count == 1 or len(jobs) == 1:
+        for job in jobs:
+            job()
+        return
     waiting = iter(jobs)
 
     def work() -> None:

@@ -40,7 +40,8 @@ def sample(
         done = _draw(symbols, restarts, draws, columns, effects, states, size, np.empty(outputs))
         if done < len(symbols):
             raise InputError(
-                f"at use {begin + done}, no output is possible for input {symbols[done]}. Use a valid channel."
+                f"at use {begin + done}, no output is possible for input {symbols[done]}. "
+                "Use a valid channel."
             )
         y[begin : begin + CHUNK] = symbols
     return y

@@ -5,7 +5,7 @@ one variant for each row width, so a single compilation serves every D. Rows are
 `padded(D)` numbers, and matrices are square. Nothing checks its bounds.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial, reduce
 from typing import Any
@@ -18,6 +18,7 @@ from numba.extending import intrinsic
 Value = Any  # an LLVM value
 Pointer = Any  # in a kernel, the address of a float64
 
+_intrinsic: Callable[..., Any] = intrinsic  # its own annotation keeps the context argument that it drops
 _DOUBLE = ir.DoubleType()
 _INDEX = ir.IntType(64)
 _POINTER = types.CPointer(types.float64)
@@ -27,6 +28,11 @@ def padded(size: int) -> int:
     """The width of a stored row."""
     step = 4 if size <= 16 else 16
     return -(-size // step) * step
+
+
+def _zeros(lanes: int) -> list[Value]:
+    kind = ir.VectorType(_DOUBLE, 4 if lanes % 8 else 8)
+    return [kind(None)] * (lanes // kind.count)
 
 
 class _Emitter:
@@ -40,7 +46,7 @@ class _Emitter:
         return self.builder.gep(pointer, [product])
 
     def _slots(self, pointer: Value, lanes: int) -> list[tuple[Value, ir.VectorType]]:
-        kind = ir.VectorType(_DOUBLE, 4 if lanes % 8 else 8)
+        kind = _zeros(lanes)[0].type
         starts = range(0, lanes, kind.count)
         return [(self.builder.bitcast(self.offset(pointer, i), kind.as_pointer()), kind) for i in starts]
 
@@ -69,10 +75,12 @@ class _Emitter:
             return [self.builder.fmul(spread, vector) for vector in strip]
         return [self.call("fmuladd", kind, spread, a, b) for a, b in zip(strip, plus, strict=True)]
 
+    def larger(self, a: Value, b: Value) -> Value:
+        return self.builder.select(self.builder.fcmp_ordered(">", a, b), a, b)
+
     def peak(self, strip: list[Value]) -> Value:
         sizes = [self.call("fabs", vector.type, vector) for vector in strip]
-        largest = reduce(lambda a, b: self.call("maxnum", a.type, a, b), sizes)
-        return self.call("vector.reduce.fmax", _DOUBLE, largest)
+        return self.call("vector.reduce.fmax", _DOUBLE, reduce(self.larger, sizes))
 
     @contextmanager
     def loop(self, stop: Value, step: int = 1) -> Iterator[Value]:
@@ -88,7 +96,7 @@ class _Emitter:
                 self.builder.store(value, cell)
         return [self.builder.load(cell) for cell in cells]
 
-    def first_of(self, cases: list[tuple[Value, Callable[[], Value]]]) -> Value:
+    def first_of(self, cases: Sequence[tuple[Value, Callable[[], Value]]]) -> Value:
         """The number from the first case whose condition holds. The last case takes the rest."""
         (condition, body), *rest = cases
         if not rest:
@@ -118,12 +126,12 @@ def _operation(*arguments: types.Type) -> Callable[[Callable[..., Value]], Any]:
             return types.float64(types.StarArgTuple.from_types(args)), generate
 
         declare.__name__ = emit.__name__
-        return intrinsic(declare)
+        return _intrinsic(declare)
 
     return decorate
 
 
-@intrinsic
+@_intrinsic
 def at(context: Any, array: Any, index: Any) -> Any:
     """The address of `array[index]`. Unlike a view, it costs no reference count."""
 
@@ -159,10 +167,9 @@ def combine(e: _Emitter, out: Value, vector: Value, matrix: Value, size: Value, 
                 row = e.load(e.offset(e.offset(matrix, column), j, width), lanes)
                 return e.times(e.scalar(vector, j), row, total)
 
-            total = e.fold(size, 1, [ir.VectorType(_DOUBLE, 8)(None)] * (lanes // 8), add)
+            total = e.fold(size, 1, _zeros(lanes), add)
             e.store(total, e.offset(out, column))
-            peak = e.peak(total)
-            return [e.builder.select(e.builder.fcmp_ordered(">", peak, largest[0]), peak, largest[0])]
+            return [e.larger(e.peak(total), *largest)]
 
         return e.fold(width, lanes, [_DOUBLE(0)], strip)[0]
 
@@ -173,25 +180,19 @@ def combine(e: _Emitter, out: Value, vector: Value, matrix: Value, size: Value, 
     return e.first_of(small + [(e.divides(n, width), partial(looped, n)) for n in (64, 48, 32, 16)])
 
 
-@_operation(
-    _POINTER, _POINTER, types.int64, types.int64, _POINTER, types.CPointer(types.int32), *[types.int64] * 3
-)
-def add_outers(
+@_operation(_POINTER, _POINTER, types.int64, types.int64, _POINTER, types.int64, types.int64, types.int64)
+def add_product(
     e: _Emitter,
     out: Value,
     left: Value,
     down: Value,
     across: Value,
     right: Value,
-    picks: Value,
     count: Value,
     size: Value,
     width: Value,
 ) -> Value:
-    """`out[i, j] += left[k * down + i * across] * right[k, j]`, summed over k in `picks[:count]`.
-
-    This is a matrix product whose rows may be gathered and whose left factor may be transposed.
-    """
+    """`out[i, j] += left[k * down + i * across] * right[k, j]`, summed over k below `count`."""
 
     def blocked(lanes: int) -> Value:
         with e.loop(width, lanes) as column, e.loop(size, 4) as top:
@@ -199,8 +200,7 @@ def add_outers(
             targets = [e.offset(e.offset(out, column), row, width) for row in rows]
             sources = [e.offset(left, row, across) for row in rows]
 
-            def add(index: Value, block: list[Value]) -> list[Value]:
-                k = e.builder.sext(e.builder.load(e.offset(picks, index), typ=ir.IntType(32)), _INDEX)
+            def add(k: Value, block: list[Value]) -> list[Value]:
                 strip = e.load(e.offset(e.offset(right, column), k, width), lanes)
                 sums = [e.times(e.scalar(sources[i], k, down), strip, block[i::4]) for i in range(4)]
                 return _interleave(sums)
@@ -211,6 +211,16 @@ def add_outers(
         return _DOUBLE(0)
 
     return e.first_of([(e.divides(n, width), partial(blocked, n)) for n in (16, 12, 8, 4)])
+
+
+@_operation(_POINTER, types.float64, _POINTER, _POINTER)
+def add_outer(e: _Emitter, out: Value, factor: Value, left: Value, right: Value) -> Value:
+    """`out += factor * outer(left, right)` at width 4."""
+    strip = e.times(factor, e.load(right, 4))
+    for i in range(4):
+        row = e.offset(out, 4 * i)
+        e.store(e.times(e.scalar(left, i), strip, e.load(row, 4)), row)
+    return _DOUBLE(0)
 
 
 def _interleave(strips: list[list[Value]]) -> list[Value]:
@@ -236,9 +246,15 @@ def dot(e: _Emitter, first: Value, second: Value, count: Value) -> Value:
 def scale(e: _Emitter, out: Value, source: Value, factor: Value, count: Value) -> Value:
     """`out = factor * source` for `count` numbers, a multiple of 4. Returns the largest magnitude."""
 
-    def step(i: Value, largest: list[Value]) -> list[Value]:
-        (vector,) = e.times(factor, e.load(e.offset(source, i), 4))
-        e.store([vector], e.offset(out, i))
-        return [e.call("maxnum", vector.type, e.call("fabs", vector.type, vector), *largest)]
+    def looped(lanes: int) -> Value:
+        def step(i: Value, largest: list[Value]) -> list[Value]:
+            strip = e.times(factor, e.load(e.offset(source, i), lanes))
+            e.store(strip, e.offset(out, i))
+            return [
+                e.larger(size, e.call("fabs", new.type, new))
+                for size, new in zip(largest, strip, strict=True)
+            ]
 
-    return e.peak(e.fold(count, 4, [ir.VectorType(_DOUBLE, 4)(None)], step))
+        return e.peak(e.fold(count, lanes, _zeros(lanes), step))
+
+    return e.first_of([(e.divides(n, count), partial(looped, n)) for n in (16, 12, 4)])

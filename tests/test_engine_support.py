@@ -1,0 +1,102 @@
+"""Models, data and the plain recursion that the engine's tests share, and a check of that recursion."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hmmlearn.hmm import CategoricalHMM
+
+from qsclearn.engine import Sequences, log_likelihood, plan, scan
+from qsclearn.engine.simd import padded
+
+cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+CASES = [
+    pytest.param(("kernel", "cpu"), id="kernel"),
+    pytest.param(("scan", "cpu"), id="scan"),
+    *[pytest.param(("auto", "cuda"), id="cuda")] * torch.cuda.is_available(),
+]
+
+
+def tensors(*arrays):
+    return tuple(torch.tensor(np.array(array), dtype=torch.float64) for array in arrays)
+
+
+def rotated(model, seed):
+    """The same law in a random orthonormal basis, where the entries have both signs."""
+    transfer, start, readout = model
+    (basis,) = tensors(np.linalg.qr(np.random.default_rng(seed).normal(size=transfer.shape[-2:]))[0])
+    return basis @ transfer @ basis.T, basis @ start, basis @ readout
+
+
+def random_model(seed, symbols, size, signed=False):
+    rng = np.random.default_rng(seed)
+    transfer = rng.random((symbols, size, size)) ** 3 + rng.random((symbols, 1, 1)) * size * np.eye(size)
+    model = tensors(transfer / transfer.sum((0, 1)), rng.random(size), 0.1 + rng.random(size))
+    return rotated(model, seed) if signed else model
+
+
+def draw(seed, symbols, lengths, weights=None):
+    flat = np.random.default_rng(seed).integers(symbols, size=sum(lengths))
+    return Sequences(flat.astype(np.min_scalar_type(symbols)), lengths, weights)
+
+
+def joined(rows, weights=None):
+    return Sequences(np.concatenate(rows).astype(np.uint8), [len(row) for row in rows], weights)
+
+
+def split(sequences):
+    return np.split(sequences.symbols, np.cumsum(sequences.lengths))[:-1]
+
+
+def shrink_tiles(patch, size, tokens):
+    patch.setattr(plan, "TILE_BYTES", tokens * 8 * padded(size))
+    patch.setattr(plan, "CHUNK", 7 * tokens)
+    patch.setattr(scan, "TREE_BYTES", tokens * 8 * (size + 4) ** 2)
+
+
+def plain(model, sequences):
+    """The textbook scaled forward-backward recursion: the value and its three gradients."""
+    transfer, start, readout = (tensor.numpy() for tensor in model)
+    value, slopes = 0.0, [np.zeros_like(array) for array in (transfer, start, readout)]
+    weights = np.ones(len(sequences.lengths)) if sequences.weights is None else sequences.weights
+    for row, weight in zip(split(sequences), weights, strict=True):
+        forward, scales = [start], []
+        for symbol in row:
+            message = transfer[symbol] @ forward[-1]
+            scales.append(readout @ message)
+            forward.append(message / scales[-1])
+        value += weight * np.log2([*scales, readout @ forward[-1]]).sum()
+        backward = weight * readout / (readout @ forward[-1])
+        slopes[2] += weight * forward[-1] / (readout @ forward[-1])
+        for t in reversed(range(len(row))):
+            slopes[0][row[t]] += np.outer(backward, forward[t]) / scales[t]
+            backward = backward @ transfer[row[t]] / scales[t]
+        slopes[1] += backward
+    return tensors(value, *(slope / math.log(2) for slope in slopes))
+
+
+def evaluate(model, sequences, backend, device="cpu"):
+    """The engine's value and three gradients. The value must not depend on whether they are asked for."""
+    model = [tensor.detach().to(device).requires_grad_() for tensor in model]
+    value = log_likelihood(*model, sequences, backend=backend)
+    with torch.no_grad():
+        assert torch.equal(log_likelihood(*model, sequences, backend=backend), value)
+    gradients = torch.autograd.grad(value.sum(), model)
+    return [tensor.detach().cpu() for tensor in (value, *gradients)]
+
+
+def assert_same(actual, expected):
+    for got, wanted in zip(actual, expected, strict=True):
+        torch.testing.assert_close(got, wanted, rtol=0, atol=1e-10 * max(wanted.abs().max().item(), 1))
+
+
+def test_the_plain_recursion_equals_hmmlearn():
+    rng = np.random.default_rng(0)
+    peer = CategoricalHMM(3, n_features=4)
+    peer.startprob_, peer.transmat_ = rng.dirichlet(np.ones(3)), rng.dirichlet(np.ones(3), 3)
+    peer.emissionprob_ = rng.dirichlet(np.ones(4), 3)
+    model = tensors(peer.transmat_.T * peer.emissionprob_.T[:, None], peer.startprob_, np.ones(3))
+    sequences = draw(0, 4, [200, 30])
+    expected = peer.score(sequences.symbols[:, None], sequences.lengths) / math.log(2)
+    assert plain(model, sequences)[0].item() == pytest.approx(expected, rel=1e-12)
