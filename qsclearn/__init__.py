@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from qsclearn.records.reading import read_record
     from qsclearn.records.record import Record
     from qsclearn.training.data import RecordDataModule
-    from qsclearn.training.fit import fit
+    from qsclearn.fitting import fit
     from qsclearn.training.module import ChannelModule
 
 # Each name is imported when first used: torch and Lightning take seconds, and `--help` needs neither.
@@ -34,7 +34,7 @@ _HOMES = {
     "Source": "channels.sources",
     "decode": "rates.decoding",
     "example": "channels.examples",
-    "fit": "training.fit",
+    "fit": "fitting",
     "forgetting": "channels.forgetting",
     "load": "channels.descriptions",
     "rate": "rates.known",

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from qsclearn.channels.sources import Source
+from qsclearn.channels.sources import Source, as_source
 from qsclearn.rates.estimates import estimate
 from qsclearn.records import inputs
+from qsclearn.records.splitting import Parts
 from qsclearn.records.symbols import Symbols
 
 LEAST_USES = 50  # in the part that is scored; fewer give no usable standard error
@@ -86,3 +88,11 @@ def judge(source: Source, estimated: bool, whole: Symbols, scored: Symbols) -> I
         if refusal is None and scored is not whole and len(inputs.sample(whole)) < len(whole):
             refusal = _fault(scored, source, estimated)
     return InputLaw(source, estimated, refusal)
+
+
+def input_law_of(whole: Symbols, parts: Parts, declared: Any) -> InputLaw:
+    """The law of a record that is to be fitted: the declared one, or one estimated on the training part."""
+    if declared is None:
+        return judge(estimate_source(parts.train), True, whole, parts.test)
+    source = Source(**declared) if isinstance(declared, dict) else declared
+    return judge(as_source(source, whole.inputs), False, whole, parts.test)

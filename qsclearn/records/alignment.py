@@ -13,24 +13,18 @@ _FALSE_ALARM = 1e-4
 
 
 def shift(symbols: Symbols, delay: int) -> Symbols:
-    """Pair x[t + delay] with y[t]. The inputs keep their places; one left without an output has it missing."""
+    """Pair x[t + delay] with y[t]. Inputs keep their places; one left with no output has it missing."""
     if delay == 0:
         return symbols
     if abs(delay) >= symbols.lengths.max():
         raise InputError(
-            f"A delay of {delay} leaves nothing to pair: the longest sequence has {symbols.lengths.max()} uses."
+            f"A delay of {delay} leaves nothing to pair in sequences of {symbols.lengths.max()} uses."
         )
     y = np.roll(symbols.y, delay)
     lost = np.minimum(symbols.lengths, abs(delay))
     first = symbols.offsets[:-1] if delay > 0 else symbols.offsets[1:] - lost
     y[np.arange(lost.sum()) + np.repeat(first - (np.cumsum(lost) - lost), lost)] = symbols.outputs
     return replace(symbols, y=y)
-
-
-def paired(symbols: Symbols, delay: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each sequence, where the inputs that have an output start, and how many they are."""
-    lengths = np.maximum(symbols.lengths - abs(delay), 0)
-    return symbols.offsets[:-1] + np.minimum(max(delay, 0), symbols.lengths), lengths
 
 
 def align(symbols: Symbols, delay: int) -> Symbols:
@@ -41,36 +35,46 @@ def align(symbols: Symbols, delay: int) -> Symbols:
     shifted = shift(symbols, delay)
     if delay == 0 or symbols.is_shots:
         return shifted
-    starts, lengths = paired(symbols, delay)
+    starts, lengths = symbols.offsets[:-1] + max(delay, 0), symbols.lengths - abs(delay)
     return shifted.gather(starts[lengths > 0], lengths[lengths > 0], None)
 
 
-def _features(values: np.ndarray, size: int) -> np.ndarray:
+def _features(values: np.ndarray, size: int, *, unforeseen: bool) -> np.ndarray:
     """Uncorrelated unit-variance signals: the level, the commonest symbols, and whether the symbol changed.
 
-    The changes reveal a channel that inverts its input half of the time, in long stretches.
+    The changes reveal a channel that inverts its input half of the time, in long stretches. With
+    `unforeseen`, what the previous symbol predicts is taken out, so inputs with memory don't smear a peak.
     """
     present = values < size
     common = np.argsort(-np.bincount(values[present], minlength=size), kind="stable")[:4]
     changed = np.concatenate([[False], values[1:] != values[:-1]])
     signals = np.stack([values, *(values == symbol for symbol in common), changed]).astype(float)
     signals = (signals - signals[:, present].mean(1, keepdims=True)) * present
+    if unforeseen:
+        before = np.roll(values, 1)
+        signals -= np.array(
+            [np.bincount(before, signal) / np.bincount(before).clip(1) for signal in signals]
+        )[:, before]
     scales, axes = np.linalg.eigh(signals @ signals.T / len(values))
     kept = scales > 1e-9 * max(scales.max(), 1e-9)
     return (axes[:, kept] / np.sqrt(scales[kept])).T @ signals
 
 
-def find_latency(symbols: Symbols) -> int | None:
-    """The delay at which input and output correlate most, or None if no delay stands out from chance."""
+def likely_delays(symbols: Symbols) -> list[int]:
+    """The delay at which input and output correlate most, and the nearby ones at which they correlate at all.
+
+    The simplest choice comes first. The list is empty if no delay stands out from chance.
+    """
     from scipy import fft, stats
 
     symbols = symbols.head(_SAMPLE)
     if symbols.weights is not None or (symbols.y == symbols.outputs).all():
-        return None
-    reach = min(MAX_LATENCY, int(np.median(symbols.lengths)) // 2)
-    x, y = _features(symbols.x, symbols.inputs), _features(symbols.y, symbols.outputs)
+        return []
+    reach = min(MAX_LATENCY, len(symbols) // len(symbols.lengths) // 2)
+    x = _features(symbols.x, symbols.inputs, unforeseen=True)
+    y = _features(symbols.y, symbols.outputs, unforeseen=False)
     if not (len(x) and len(y) and reach):
-        return None
+        return []
     # Gaps between the sequences keep one from correlating with the next.
     places = np.arange(len(symbols)) + reach * np.repeat(np.arange(len(symbols.lengths)), symbols.lengths)
     size = fft.next_fast_len(int(places[-1]) + reach + 1, real=True)
@@ -89,6 +93,9 @@ def find_latency(symbols: Symbols) -> int | None:
     # Memory in both columns widens the chance correlations; the typical delay shows by how much.
     spread = max(1.0, float(np.median(power)) / stats.chi2.median(freedom)) if reach >= 16 else 1.0
     if power.max() < 1.5 * spread * stats.chi2.isf(_FALSE_ALARM / len(delays), freedom):
-        return None
+        return []
     peaks = delays[power >= 0.9 * power.max()]
-    return int(peaks[np.abs(peaks).argmin()])
+    peak = int(peaks[np.abs(peaks).argmin()])
+    real = set(delays[power > 1.5 * spread * stats.chi2.isf(_FALSE_ALARM, freedom)].tolist())
+    nearby = [0] * (abs(peak) <= 2) + [peak + step for step in (0, 1, 2, -1, 3, 4)]
+    return [delay for delay in dict.fromkeys(nearby) if delay in real]

@@ -1,7 +1,7 @@
 """Training, validation and test parts: contiguous for a long record, whole shots for many, thinned counts."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,8 +9,6 @@ from qsclearn.errors import InputError
 from qsclearn.records.alignment import shift
 from qsclearn.records.record import Record
 from qsclearn.records.symbols import MANY, Symbols
-
-HELD_OUT = (0.1, 0.2)  # the shares of the validation and test parts
 
 
 class Parts(NamedTuple):
@@ -22,13 +20,13 @@ class Parts(NamedTuple):
 class Split:
     """Which outputs belong to which part. That depends on the record's shape alone, not on the delay."""
 
-    def __init__(self, record: Record, held_out: tuple[float, float] = HELD_OUT, seed: int = 0) -> None:
+    def __init__(self, record: Record, held_out: tuple[float, float], seed: int) -> None:
         validation, test = held_out
         if not (validation > 0 and test > 0 and validation + test < 1):
             raise InputError(
                 f"The validation and test shares must be positive and sum to less than 1; got {held_out}."
             )
-        self.lengths, self.weights = record.lengths, None
+        self.held_out, self.seed, self.lengths, self.weights = held_out, seed, record.lengths, None
         total = len(record)
         if record.counts is not None:
             rng = np.random.default_rng(seed)
@@ -49,6 +47,15 @@ class Split:
         close = len(ends) >= MANY or max(abs(near[0] - first), abs(near[1] - second)) <= 0.05 * total
         self.edges = (0, *(near if close and near[0] < near[1] < total else (first, second)), total)
 
+    def fingerprint(self, whole: Symbols, estimated: bool) -> dict[str, Any]:
+        """What lets a model recognise the record that it was fitted to, and find its test part again."""
+        return {
+            "digest": whole.digest(),
+            "held_out": list(self.held_out),
+            "seed": self.seed,
+            "estimated": estimated,
+        }
+
     def training_values(
         self, values: np.ndarray, missing: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -66,6 +73,11 @@ class Split:
         rows = rows[(weights[rows] > 0) & (True if missing is None else ~missing[rows])]
         return values[rows], weights[rows]
 
+    def allows(self, symbols: Symbols, delay: int) -> bool:
+        """Whether every part still has something to pair at this delay."""
+        spans = zip(self.edges, self.edges[1:], strict=False)
+        return symbols.is_shots or all(len(_paired(symbols, delay, *span)[0]) for span in spans)
+
     def parts(self, symbols: Symbols, delay: int = 0) -> Parts:
         """The three parts of the record's unaligned symbols, with x[t + delay] paired with y[t]."""
         if self.weights is not None:
@@ -77,10 +89,15 @@ class Split:
         return Parts(*(_paired_part(symbols, delay, *span) for span in spans))
 
 
-def _paired_part(symbols: Symbols, delay: int, start: int, stop: int) -> Symbols:
+def _paired(symbols: Symbols, delay: int, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+    """The starts and lengths of the stretches of outputs, from `start` to `stop`, that have an input."""
     first = np.maximum(symbols.offsets[:-1] + max(-delay, 0), start)
     lengths = np.minimum(symbols.offsets[1:] - max(delay, 0), stop) - first
-    first, lengths = first[lengths > 0], lengths[lengths > 0]
+    return first[lengths > 0], lengths[lengths > 0]
+
+
+def _paired_part(symbols: Symbols, delay: int, start: int, stop: int) -> Symbols:
+    first, lengths = _paired(symbols, delay, start, stop)
     if not len(lengths):
         raise InputError(f"A delay of {delay} leaves a part of the record with nothing to pair.")
     outputs = symbols.gather(first, lengths, None)

@@ -1,0 +1,111 @@
+"""Fitting one model of one size: the search, the likelihood stage, then the objective's own."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from qsclearn.channels.base import Channel
+from qsclearn.training import stage
+from qsclearn.training.job import Job
+from qsclearn.training.module import KINDS
+from qsclearn.training.result import Curves
+from qsclearn.training.search import search_bound, search_likelihood
+from qsclearn.training.settings import BASELINES
+
+_LAYER_ENTRIES = 512  # the most Choi entries, inputs x outputs x size**4, that "auto" sends through the layer
+_LAYER_STEPS = 20
+
+
+@dataclass
+class Fitted:
+    job: Job
+    name: str
+    likelihood: Channel
+    tuned: Channel
+    curves: Curves
+    converged: bool = True
+    checkpoint: str = ""  # the stage that left `tuned` as it is
+
+    def train(
+        self, channel: Channel, objective: str, step: str, *, cautious: bool = True, steps: int | None = None
+    ) -> bool:
+        outcome = stage.train(
+            self.job, channel, objective, f"{self.name}/{step}", cautious=cautious, steps=steps
+        )
+        self.curves.stages.append((step, objective, outcome["curve"]))
+        self.checkpoint = f"{self.name}/{step}.ckpt"
+        return bool(outcome["converged"])
+
+    def validation(self) -> np.ndarray:
+        return self.job.validate(self.tuned)
+
+    def parents(self) -> list[Tensor]:
+        """What a larger model of the same kind may grow from."""
+        return [self.likelihood._factors()[0].detach().cpu()]
+
+    def through_layer(self) -> None:
+        """The last stage of `constraint="auto"`: on through the convex projection, kept if it validates better."""
+        channel, settings = self.tuned, self.job.settings
+        wanted = (
+            settings.constraint == "auto" and settings.rank is None and settings.optimizer not in BASELINES
+        )
+        if (
+            wanted
+            and channel.kind == "quantum"
+            and channel.size == 2
+            and channel.inputs * channel.outputs * 16 <= _LAYER_ENTRIES
+        ):
+            self.tuned = copy.deepcopy(channel)
+            self.tuned._assign(
+                *channel._factors()
+            )  # normalised, so that the projection starts at the same channel
+            self.tuned.constraint = "cvxpylayers"  # type: ignore[assignment]
+            self.train(
+                self.tuned, self.job.objective, "cvxpylayers", steps=min(_LAYER_STEPS, settings.max_steps)
+            )
+            if self.job.objective == "likelihood":
+                self.likelihood = self.tuned
+
+
+def _baseline(job: Job, channel: Channel, name: str) -> Fitted:
+    """The paper's way: random starts with no search, the likelihood alone unless the objective is another."""
+    best = None
+    for start in range(job.settings.starts or 1):
+        seed = int(job.rng(f"{name}/{start}").integers(2**31))
+        drawn = KINDS[channel.kind](channel.inputs, channel.outputs, channel.size, seed=seed)
+        trial = copy.deepcopy(channel)
+        trial._assign(*(part.to(job.device) for part in drawn._factors()))
+        fitted = Fitted(job, name, trial, trial, Curves({}, []))
+        fitted.converged = fitted.train(trial, "likelihood", f"likelihood-{start + 1}", cautious=False)
+        value = job.summary(job.validate(trial, "likelihood")).value
+        if best is None or value > best[0]:
+            best = value, fitted
+    assert best is not None
+    return best[1]
+
+
+def fit_candidate(job: Job, kind: str, size: int, smaller: Fitted | None, budget: float) -> Fitted:
+    """`budget` is the most work that each search may take, in about seconds on two cores."""
+    name, channel, search = f"{kind}-{size}", job.channel(kind, size), None
+    if job.optimizer in BASELINES:
+        fitted = _baseline(job, channel, name)
+    else:
+        search, curves = search_likelihood(job, channel, name, smaller.parents() if smaller else [], budget)
+        fitted = Fitted(job, name, channel, channel, Curves({"likelihood": curves}, []))
+        fitted.converged = fitted.train(channel, "likelihood", "likelihood")
+    if job.objective == "likelihood" or (job.optimizer == "em" and job.objective == "lower-bound"):
+        return fitted
+    before, fitted.tuned = fitted.validation(), copy.deepcopy(fitted.likelihood)
+    converged = fitted.train(fitted.tuned, job.objective, job.objective)
+    # Where the objective gains on the likelihood, the model is too small to be true, and has optima of its own.
+    if search is not None and size > 1 and job.beats(after := fitted.validation(), before):
+        rival = copy.deepcopy(fitted.tuned)
+        fitted.curves.searches[job.objective] = search_bound(
+            job, rival, name, search, smaller and smaller.tuned, budget
+        )
+        if job.summary(job.validate(rival) - after).value > 0:
+            fitted.tuned, converged = rival, fitted.train(rival, job.objective, f"{job.objective}-2")
+    fitted.converged &= converged
+    return fitted

@@ -1,0 +1,132 @@
+"""What a reader of a fit must be told: warnings about the result, and notes on what was assumed."""
+
+import math
+
+import numpy as np
+
+from qsclearn.channels.base import Channel
+from qsclearn.channels.forgetting import forgetting
+from qsclearn.rates.conditions import InputLaw
+from qsclearn.rates.estimates import Estimate, estimate
+from qsclearn.rates.terms import terms
+from qsclearn.records.splitting import Parts
+from qsclearn.records.symbols import Symbols
+
+_DRIFT = 1e-4  # the chance of each comparison raising a false alarm
+_SAMPLE = 2_000_000
+
+
+def _differ(first: Estimate, second: Estimate) -> bool:
+    from scipy.special import stdtr
+
+    error, freedom = math.hypot(first.stderr, second.stderr), min(first._freedom + second._freedom, 1e9)
+    return (
+        abs(first.value - second.value) > 0.005
+        and 2 * stdtr(freedom, -abs(first.value - second.value) / (error + 1e-12)) < _DRIFT
+    )
+
+
+def drift(parts: Parts, memoryless: Channel, fitted: Channel) -> str | None:
+    """A warning if the parts differ by more than their own variation explains."""
+    if parts.train.weights is not None or parts.validation.uses < 50:
+        return None
+    train, validation, test = (part.head(_SAMPLE) for part in parts)
+    common = np.bincount(train.y).argmax()
+
+    def likelihood(channel: Channel, part: Symbols) -> Estimate:
+        return estimate(terms(channel._transfer(), part, "likelihood"), part)
+
+    def commonest(part: Symbols) -> Estimate:
+        return estimate((part.y == common).astype(float), part)
+
+    # The fitted model flatters its own training part, so it only compares the other two.
+    comparisons = [
+        (
+            "the memoryless log-likelihood",
+            "training",
+            name,
+            likelihood(memoryless, train),
+            likelihood(memoryless, part),
+        )
+        for name, part in (("test", test), ("validation", validation))
+    ]
+    comparisons += [
+        ("the share of the commonest output", "training", "test", commonest(train), commonest(test)),
+        (
+            "the log-likelihood",
+            "validation",
+            "test",
+            likelihood(fitted, validation),
+            likelihood(fitted, test),
+        ),
+    ]
+    for what, here, there, first, second in comparisons:
+        if _differ(first, second):
+            return (
+                f"The record drifts: {what} is {first.value:.3f} in the {here} part and {second.value:.3f} in "
+                f"the {there} part. The figures hold for the test part, and may not hold at other times."
+            )
+    return None
+
+
+def about_model(channel: Channel, parts: Parts, converged: bool) -> list[str]:
+    warnings = []
+    if (parameters := channel._freedom()) > parts.train.uses:
+        warnings.append(
+            f"The model has {parameters:,} free parameters for {parts.train.uses:,} training uses: the parameters "
+            "outnumber the data, so it will overfit. Use a smaller size, fewer levels or a longer record."
+        )
+    if parts.test.uses < 50:
+        warnings.append(
+            f"The record is very short: the test part has {parts.test.uses} uses, so its figures say little."
+        )
+    if not converged:
+        warnings.append(
+            "Training ran out of steps before it converged. More (--max-steps) may give a better fit."
+        )
+    if not parts.train.is_shots and channel.size > 1:
+        slowest = forgetting(channel).time_scales.max()
+        if 20 * slowest > parts.test.uses:
+            warnings.append(
+                f"The fitted memory lasts about {slowest:,.0f} uses, against {parts.test.uses:,} in the test part. "
+                "The rate may depend on the initial state, and the standard errors may be too small."
+            )
+    return warnings
+
+
+def about_symbols(channel: Channel, parts: Parts, names: tuple[str, str]) -> list[str]:
+    notes = []
+    for column, labels, name in (
+        (parts.train.x, channel.input_labels, names[0]),
+        (parts.train.y, channel.output_labels, names[1]),
+    ):
+        present = set(np.unique(column).tolist())
+        if absent := [repr(label) for index, label in enumerate(labels) if index not in present]:
+            listed = ", ".join(absent[:8]) + (", ..." if len(absent) > 8 else "")
+            notes.append(
+                f"The training part never has {listed} in {name!r}, so the model knows nothing about that."
+            )
+    return notes
+
+
+def about_law(law: InputLaw) -> list[str]:
+    if law.refusal:
+        return []
+    if not law.estimated:
+        return ["The inputs passed the tests against the declared input law."]
+    if law.order:
+        return [
+            f"The inputs depend on their past. The bound is for a Markov source of order {law.order}, estimated on the training part."
+        ]
+    shares = (
+        f" ({', '.join(f'{share:.3f}' for share in law.source.law.ravel())})"
+        if law.source.inputs <= 8
+        else ""
+    )
+    return [f"The inputs pass for independent draws. Their law{shares} was estimated on the training part."]
+
+
+def about_delay(delay: int, found: bool, names: tuple[str, str]) -> str:
+    if not found:
+        return "No latency stands out from chance, so the delay is 0."
+    return f"The delay was chosen as {delay}: {names[1]}[t] is paired with {names[0]}[t{f'{delay:+}' if delay else ''}]."

@@ -1,0 +1,61 @@
+"""What a user watches during a fit: the progress bar, TensorBoard, and silence from the dependencies."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from lightning.pytorch.loggers import TensorBoardLogger
+from tqdm.auto import tqdm
+
+from qsclearn.training import distributed
+
+_CHATTY = ("lightning", "lightning.pytorch", "lightning.fabric", "pytorch_lightning")
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in _CHATTY]
+    levels = [logger.level for logger in loggers]
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"(lightning|torch|tensorboard|cvxpy|diffcp)")
+            warnings.filterwarnings("ignore", message=".*Solution may be inaccurate")
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+class Monitor:
+    def __init__(self, folder: Path | None, progress: bool) -> None:
+        self._folder = folder
+        # Into a log file or a pipe the bar writes seldom: every redraw stays there.
+        interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 30
+        self._bar = tqdm(
+            disable=not progress or distributed.rank() > 0,
+            leave=False,
+            mininterval=interval,
+            maxinterval=interval + 10,
+            miniters=0,
+            bar_format="{desc:<44} {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}",
+            desc="preparing",
+            total=1,
+        )
+
+    def show(self, task: str, done: float, bits: float) -> None:
+        self._bar.set_description_str(task, refresh=False)
+        self._bar.set_postfix_str(f"{bits:.4f} bit", refresh=False)
+        self._bar.update(min(done, 1) - self._bar.n)
+
+    def logger(self, name: str) -> TensorBoardLogger | None:
+        if self._folder is None:
+            return None
+        return TensorBoardLogger(self._folder / "tensorboard", name=name, version="", default_hp_metric=False)
+
+    def close(self) -> None:
+        self._bar.close()

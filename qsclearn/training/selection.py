@@ -1,0 +1,128 @@
+"""Choosing the delay, the kind of memory and its size, all on the validation part."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from qsclearn import limits
+from qsclearn.channels.base import Channel
+from qsclearn.rates.estimates import Estimate
+from qsclearn.training.candidate import Fitted, fit_candidate
+from qsclearn.training.data import full_batch
+from qsclearn.training.job import Job
+from qsclearn.training.population import Population
+from qsclearn.training.spectrum import memoryless_law
+from qsclearn.training.starts import ClassicalStarts
+
+LADDERS = {"classical": (1, 2, 3, 4, 8, 16, 32), "quantum": (1, 2, 3, 4, 6)}
+_BUDGET, _LADDER_BUDGET = 22.0, 12.0  # the work of one search, for a given size and on a ladder
+_PROBE_USES = 60_000
+
+
+def memoryless(job: Job) -> Channel:
+    channel = job.channel("classical", 1)
+    law = torch.from_numpy(memoryless_law(job.data._parts.train.head(4_000_000)))
+    channel._assign(law.sqrt()[..., None, None].to(job.device), channel.initial_factor)
+    return channel
+
+
+def _probe(job: Job) -> Channel:
+    """A quick fit at the job's delay, of a model that remembers the last few inputs."""
+    inputs, size = job.data._coding.sizes[0], job.settings.size
+    states = min(inputs**4, 16) if inputs <= 16 else 4
+    if size is not None:
+        states = min(states, max(limits.dimension(kind, size) for kind in job.settings.kinds))
+    while states > 1 and limits.training_bytes("classical", *job.data._coding.sizes, states) > 1 << 28:
+        states //= 2
+    channel, train, name = (
+        job.channel("classical", states),
+        job.data._parts.train.head(_PROBE_USES),
+        f"delay{job.data._coding.delay}",
+    )
+
+    def compute() -> dict[str, torch.Tensor]:
+        batch, starts = full_batch(train, job.data._law, job.settings.burn_in), ClassicalStarts(train, states)
+        point = None
+        for objective, steps in (
+            ("likelihood", 15),
+            ("likelihood" if job.objective == "output" else job.objective, 40),
+        ):
+            population = Population(channel, batch, objective, learn_start=train.is_shots)
+            if point is None:
+                point = population.join(
+                    starts.parameters(starts.fresh(job.rng("delay"), 0)), channel.initial_factor
+                )
+            task = f"trying delay {job.data._coding.delay}"
+            runners, _ = population.race(
+                point[None], [(1, steps)], job.tolerance, lambda *state: job.monitor.show(task, *state)
+            )  # noqa: B023
+            point = runners[0].point
+        return dict(zip(("factor", "initial"), population.split(point.to(job.device)), strict=True))
+
+    outcome = job.journal.once(name, compute)
+    channel._assign(outcome["factor"].to(job.device), outcome["initial"].to(job.device))
+    return channel
+
+
+def _first_within_noise(job: Job, scores: list[np.ndarray]) -> int:
+    best = max(scores, key=lambda per_use: job.summary(per_use).value)
+    return next(index for index, per_use in enumerate(scores) if not job.beats(best, per_use))
+
+
+def choose_delay(job_at: Callable[[int], Job], delays: list[int]) -> tuple[int, dict[int, Estimate]]:
+    """The first of `delays` that validates within the noise of the best, and every delay's score."""
+    jobs = [job_at(delay) for delay in delays]
+    # Scores compare only over the same outputs. Shots lose some to a delay, which would flatter a likelihood.
+    shots = jobs[0].data._parts.train.is_shots
+    alike = len({len(job.data._parts.validation) for job in jobs}) == 1
+    if len(jobs) == 1 or not alike or (shots and jobs[0].objective != "lower-bound"):
+        return delays[0], {}
+    scores = []
+    for job in jobs:
+        objective = "likelihood" if job.objective == "output" else job.objective
+        both = [job.validate(channel, objective) for channel in (memoryless(job), _probe(job))]
+        scores.append(max(both, key=lambda per_use: job.summary(per_use).value))  # noqa: B023
+    table = {delay: job.summary(per_use) for delay, job, per_use in zip(delays, jobs, scores, strict=True)}
+    return delays[_first_within_noise(jobs[0], scores)], dict(sorted(table.items()))
+
+
+def _affordable(job: Job, kind: str, size: int) -> bool:
+    """Whether a ladder may go on to this size: it must have data for its parameters, and run in fair time."""
+    dimension, (inputs, outputs) = limits.dimension(kind, size), job.data._coding.sizes
+    slow = job.settings.constraint == "cvxpylayers" or job.optimizer == "projected-gradient"
+    return (
+        inputs * dimension * (outputs * dimension - 1) <= job.data._parts.train.uses
+        and limits.training_bytes(kind, inputs, outputs, size) <= 1 << 28
+        and (job.objective == "likelihood" or dimension * job.data._law.source.states <= 64)
+        and not (slow and dimension > 9)
+    )
+
+
+def _climb(job: Job, kind: str, first: Fitted) -> list[Fitted]:
+    """Larger and larger sizes, until two in a row gain nothing; one, where the next is large."""
+    tried, best, misses = list[Fitted](), first.validation(), 0
+    for size in LADDERS[kind][1:]:
+        if misses >= (2 if limits.dimension(kind, size) <= 16 else 1) or not _affordable(job, kind, size):
+            break
+        tried.append(fit_candidate(job, kind, size, tried[-1] if tried else None, _LADDER_BUDGET))
+        if job.beats(score := tried[-1].validation(), best):
+            best, misses = score, 0
+        else:
+            misses += 1
+    return tried
+
+
+def choose_model(job: Job) -> tuple[Fitted, list[Fitted]]:
+    """The smallest model within the noise of the best, and all that were tried, smallest first."""
+    kinds, size = job.settings.kinds, job.settings.size
+    if size is None:
+        first = fit_candidate(job, kinds[0], 1, None, _LADDER_BUDGET)
+        tried = [first, *(fitted for kind in kinds for fitted in _climb(job, kind, first))]
+    else:
+        fitting = [kind for kind in kinds[1:] if size > 1 and size <= max(LADDERS[kind])]
+        tried = [fit_candidate(job, kind, size, None, _BUDGET) for kind in (kinds[0], *fitting)]
+    tried.sort(key=lambda fitted: limits.dimension(fitted.tuned.kind, fitted.tuned.size))
+    chosen = tried[_first_within_noise(job, [fitted.validation() for fitted in tried])]
+    chosen.through_layer()
+    return chosen, tried

@@ -1,0 +1,83 @@
+"""Energy levels of a weakly observed quantum memory, read off the spectrum of the record.
+
+Such a memory rotates almost freely, so what a memoryless model leaves unexplained has a narrow line at each
+difference of two levels. The likelihood is flat between the lines, which is where random starts stick.
+"""
+
+import numpy as np
+from scipy import fft
+
+from qsclearn.records.symbols import Symbols
+
+_GRID = 8192  # frequencies on the circle
+_COHERENCES = (10, 30, 100, 300)  # in uses
+
+
+def memoryless_law(symbols: Symbols) -> np.ndarray:
+    """W(y | x) as [x, y], with half a count added."""
+    width = symbols.outputs + 1
+    counts = np.bincount(
+        symbols.x.astype(np.int64) * width + symbols.y, symbols.use_weights(), symbols.inputs * width
+    )
+    counts = counts.reshape(-1, width)[:, :-1] + 0.5
+    return counts / counts.sum(1, keepdims=True)
+
+
+def _residuals(symbols: Symbols) -> np.ndarray:
+    """Up to four white unit-variance signals that have mean zero under the memoryless law."""
+    law, present = memoryless_law(symbols), symbols.y < symbols.outputs
+    share = law * (1 - law) * np.bincount(symbols.x, minlength=symbols.inputs)[:, None]
+    pairs = np.unravel_index(np.argsort(-share[:, :-1], axis=None, kind="stable")[:4], share[:, :-1].shape)
+    signals = np.array(
+        [((symbols.y == y) - law[x, y]) * (symbols.x == x) * present for x, y in zip(*pairs, strict=True)]
+    )
+    scales, axes = np.linalg.eigh(signals @ signals.T / len(symbols))
+    return (axes[:, scales > 1e-9] / np.sqrt(scales[scales > 1e-9])).T @ signals
+
+
+def lines(symbols: Symbols, count: int) -> np.ndarray:
+    """The strongest lines, as rows of (frequency, half-width, significance in standard deviations)."""
+    if symbols.outputs == 1 or not len(signals := _residuals(symbols)):
+        return np.zeros((0, 3))
+    reach = min(_GRID // 2, len(symbols))
+    spectra = fft.rfft(signals, fft.next_fast_len(len(symbols) + reach, real=True))
+    # A line adds to every signal's own spectrum, whatever the phases between the signals.
+    correlation = fft.irfft((np.abs(spectra) ** 2).sum(0))[1:reach] / len(symbols)
+    lags = np.arange(1, reach)
+    envelopes = np.exp(-lags / np.array(_COHERENCES)[:, None])
+    squares = fft.fft(np.pad(envelopes**2, ((0, 0), (1, 0))), _GRID).real
+    norm = ((squares[:, :1] + squares[:, 2 * np.arange(_GRID // 2 + 1) % _GRID]) / 2).clip(1e-9)
+    found = []
+    for _ in range(count):  # matching pursuit with damped cosines
+        match = fft.rfft(np.pad(correlation * envelopes, ((0, 0), (1, 0))), _GRID).real
+        scores = match / np.sqrt(norm * len(signals) / len(symbols))
+        scale, index = np.unravel_index(scores.argmax(), scores.shape)
+        if scores[scale, index] < 2.5:
+            break
+        frequency, weight = 2 * np.pi * index / _GRID, match[scale, index] / norm[scale, index]
+        found.append((frequency, 1 / _COHERENCES[scale], scores[scale, index]))
+        correlation = correlation - weight * envelopes[scale] * np.cos(frequency * lags)
+    return np.array(found).reshape(-1, 3)
+
+
+def level_sets(found: np.ndarray, size: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Up to `count` different sets of `size` levels, those whose differences explain the lines best first."""
+    # A line at zero needs no second level: every level's own mean makes one.
+    frequency, width, significance = found[found[:, 0] > np.minimum(found[:, 1], 0.01)].T
+    if not len(frequency):
+        return np.zeros((1, size))
+    worth = np.minimum(significance, 6) ** 2 - 5  # the clear lines are all real, however strong
+    tries = 200_000 // size**2
+    levels = np.zeros((tries, size))
+    for level in range(1, size):  # each new level lies one line away from an earlier one
+        step = rng.choice(frequency, tries, p=worth / worth.sum()) * rng.choice([-1, 1], tries)
+        levels[:, level] = levels[np.arange(tries), rng.integers(level, size=tries)] + step
+    gaps = np.abs((levels[:, :, None] - levels[:, None] + np.pi) % (2 * np.pi) - np.pi)
+    first, second = np.triu_indices(size, 1)
+    misses = np.abs(gaps[:, first, second, None] - frequency).min(1) / (width / 2 + 0.005)
+    order = np.argsort(-(worth / (1 + misses**4)).sum(1), kind="stable")
+    shapes, kept = np.sort(gaps.sum(2), 1), []  # the same for shifted, mirrored and reordered levels
+    while len(order) and len(kept) < count:
+        kept.append(order[0])
+        order = order[np.abs(shapes[order] - shapes[order[0]]).max(1) > 0.03]
+    return levels[kept]
