@@ -82,6 +82,8 @@ def assemble(
     if inputs is not None:
         _check_lengths(inputs.lengths, outputs.lengths, names)
     lengths = np.array(outputs.lengths if lengths is None else lengths, dtype=np.int64)
+    if lengths.sum() != len(outputs.values):
+        raise InputError(f"The sequences add up to {lengths.sum():,} uses, not to {len(outputs.values):,}.")
     said = list(notes)
     if counts is not None:
         counts = _counts(counts)

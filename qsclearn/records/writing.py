@@ -13,7 +13,7 @@ import numpy as np
 from qsclearn.errors import InputError
 from qsclearn.files import atomic
 from qsclearn.records.reading import read_record
-from qsclearn.records.reading.cells import FORMULA, Cells, Interpreter, number, unmark
+from qsclearn.records.reading.cells import Cells, Interpreter, number, unmark
 from qsclearn.records.reading.formats import pyarrow_parquet
 from qsclearn.records.reading.table import PREVIEW
 from qsclearn.records.record import Record
@@ -106,7 +106,7 @@ def _write_text(stream: IO[bytes], columns: dict[str, np.ndarray], suffix: str) 
     }
     # Quoted where the csv module would not: a carriage return, or what could pass for another delimiter.
     written = "".join(header) + "".join(cell for column in cells.values() for cell in column.values())
-    risky = set(written) & set("\r\t;|" + " ," * (len(columns) == 1))
+    risky = set(written) & set("\r\t;|" + (" ," if len(columns) == 1 or "tsv" in suffix else ""))
     packer = gzip.GzipFile("", "wb", 6, stream, mtime=0) if suffix.endswith(".gz") else nullcontext(stream)
     with packer as target:
         for start in range(0, max(1, *map(len, columns.values())), _ROWS):
@@ -125,7 +125,7 @@ def _write_text(stream: IO[bytes], columns: dict[str, np.ndarray], suffix: str) 
 
 def _inert(text: str) -> str:
     """With an apostrophe before whatever a spreadsheet would run, or a reader take for a comment."""
-    risky = text.lstrip(" ").startswith((*FORMULA, "'", "#", "%", "//", "```"))
+    risky = text.lstrip(" ").startswith((*"=+-@\t'#%", "//", "```")) or "\r" in text
     return f"'{text}" if risky and not (text == text.strip() and _plain_number(text)) else text
 
 

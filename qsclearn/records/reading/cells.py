@@ -10,13 +10,14 @@ from typing import Any, NoReturn
 import numpy as np
 
 from qsclearn.errors import InputError
+from qsclearn.records.reading.guards import Budget
 
 FEW = 64  # more distinct numbers than this are measurements, not labels
-FORMULA = ("=", "+", "-", "@", "\t", "\r")
 _NEVER_LABELS = {"nan", "-nan", "n/a", "#n/a", "<na>"}
 GAPS = _NEVER_LABELS | {"", "na", "null", "none"}
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
 _COMPLEX = re.compile(r"\(?[+-]?[\d.]+(e[+-]?\d+)? ?[+-] ?[\d.]+(e[+-]?\d+)?[ij]\)?")
+_SPELLED = re.compile(r"[(-]?\d[\d.,'\s]*[)-]?")  # 1,234.5 or (12)
 SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}$")
 
 
@@ -38,7 +39,9 @@ def number(cell: str, decimal: str = ".") -> int | float | None:
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
     if decimal == ",":
-        cell = cell.replace(".", "?").replace(",", ".")
+        if "." in cell or cell.endswith(","):
+            return None
+        cell = cell.replace(",", ".")
     if not _NUMBER.fullmatch(cell):
         return None
     return int(cell) if len(cell) < 21 and cell.lstrip("+-").isdigit() else float(cell)
@@ -56,7 +59,7 @@ def decimal_mark(cells: Iterable[str]) -> str:
 
 def unmark(cell: str) -> str:
     """Without the apostrophe that tells a spreadsheet that a cell is text. A 'quoted' word keeps it."""
-    quoted = cell.endswith("'") and not cell[1:].startswith((*FORMULA, "'"))
+    quoted = cell.endswith("'") and cell[1:2].isalnum()
     return cell[1:] if cell.startswith("'") and not quoted else cell
 
 
@@ -90,6 +93,7 @@ class Interpreter:
             dtype = np.min_scalar_type(min(int(found.min()), -int(found.max()) - 1))
         dtype = np.result_type(dtype, *{p.dtype for p in self.cells.pieces if isinstance(p, np.ndarray)})
         size, start = sum(map(len, self.cells.pieces)), 0
+        Budget(f"The column {self.name!r}").spend(size * dtype.itemsize)
         values, gaps, filler = np.empty(size, dtype), np.zeros(size, bool), dtype.type()
         while self.cells.pieces:
             # Consumed as it is copied, so that a long column is not held twice.
@@ -124,7 +128,7 @@ class Interpreter:
                 self.notes.append(f"{self.name!r} holds bit strings, which are kept as labels.")
                 return present
             return numbers
-        if self.role == "sequence" and not many:
+        if self.role == "sequence" and not (many or numbers):
             return {raw: labels[raw] for raw in present}
         if numbers or many:
             whole = all(isinstance(value, int) for value in numbers.values())
@@ -141,16 +145,21 @@ class Interpreter:
         return self._one_spelling(self._without_gaps(texts), tally)
 
     def _stray(self, words: list[str], numbers: list[str], tally: Counter[str], few: bool) -> NoReturn:
-        rare = few and sum(tally[raw] for raw in numbers) < sum(tally[raw] for raw in words)
+        spelled = [raw for raw in words if _SPELLED.fullmatch(raw.strip())]
+        rare = (
+            few and not spelled and sum(map(tally.__getitem__, numbers)) < sum(map(tally.__getitem__, words))
+        )
         row, cell = self._first(numbers if rare else words)
         fix = "Correct it, or remove the row."
         if numeric(cell) and not rare:
-            fix = f"Use one decimal mark throughout, or pass --decimal {'.' if '.' in cell else ','}"
+            fix = f"Use one decimal mark throughout, or pass --decimal '{'.' if '.' in cell else ','}'."
+        elif _SPELLED.fullmatch(cell) and not rare:
+            fix = "Save plain numbers, with no thousands separators and any minus sign in front."
         elif self.role == "y":
             fix = f"Remove the row, or pass --missing {_argument(cell)}."
         if few and self.role != "count":
             fix += f" If it is a symbol, pass --text {_argument(self.name)}."
-        if row == 0:
+        if row == 0 and self.name.isdigit():
             fix += " If this is the header, pass its line number as --header."
         among = "words" if rare else "numbers"
         raise InputError(f"{self.place(row)}: column {self.name!r} holds {cell!r} among {among}. {fix}")
@@ -191,6 +200,7 @@ class Interpreter:
 
     def _one_spelling(self, texts: dict[str, str], tally: Counter[str]) -> dict[str, str]:
         """Make yes, Yes and YES one label, unless letter case seems to carry meaning, as in h and H."""
+        texts = {raw: " ".join(text.split()) for raw, text in texts.items()}
         spellings: dict[str, Counter[str]] = defaultdict(Counter)
         for raw, text in texts.items():
             spellings[text.casefold()][text] += tally[raw]

@@ -1,10 +1,10 @@
 """Find the delimiter, the header and the first row of data from the top of a text file."""
 
-import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
+from statistics import multimode
 
 from qsclearn.errors import InputError
 from qsclearn.records.reading import names
@@ -69,13 +69,16 @@ def sniff(top: str, origin: str, options: Options, notes: list[str]) -> Dialect:
     titles = None if found is None else [unmark(cell) for cell in _trimmed(found[1])]
     if titles is not None and len(titles) == shape.width - 1 and shape.numbered:
         titles.insert(0, "")  # R and pandas leave the row numbers without a name
-    width = max(len(titles or ()), shape.width if titles else max(len(_trimmed(row)) for _, row in data))
+    width = max(len(titles or ()), shape.width)
+    if titles is None:
+        usual = [len(_trimmed(row)) for _, row in data if len(row) == shape.fields]
+        width = max([width, *usual])
     spaced = len(data) > 3 and all(b[0] - a[0] > 1 for a, b in pairwise(data))
     return Dialect(
         delimiter,
         titles and titles + [""] * (width - len(titles)),
         start,
-        width if titles or width > 2 * shape.width else shape.width,
+        width,
         [row for _, row in data],
         spaced,
     )
@@ -90,13 +93,11 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:
     """The delimiter that splits most lines and leaves the fewest cells that look unsplit."""
-    tail = [line[:1000] for line in lines[len(lines) // 2 :][-100:]]
+    bare = re.sub('"[^"]{0,200}"', "0", "\n".join(lines)).split("\n")
+    tail = [line[:1000] for line in bare[len(bare) // 2 :][-100:]]
     best, least = "\t" if decimal == "," else ",", 2.0
     for delimiter in _DELIMITERS:
-        try:
-            rows = [cells for _, cells in split(tail, delimiter)]
-        except csv.Error:
-            continue
+        rows = [cells for _, cells in split(tail, delimiter)]
         if sum(len(row) > 1 for row in rows) * 2 < max(len(rows), 1) or delimiter == decimal:
             continue
         cells = [cell.strip() for row in rows for cell in row]
@@ -129,7 +130,8 @@ class _Shape:
         self.wanted = {names.key(name) for name in options.roles.values() if not name.isdigit()}
         self.tail = [cells for _, cells in rows[len(rows) // 2 :]]
         # The widest that is common: an output that is often missing still has its column.
-        widths = Counter(len(_trimmed(cells)) for cells in self.tail)
+        self.fields = max(multimode(map(len, self.tail)))
+        widths = Counter(len(_trimmed(cells)) for cells in self.tail if len(cells) == self.fields)
         self.width = max(width for width, n in widths.items() if 5 * n >= max(widths.values()))
         columns = range(min(self.width, _INSPECTED))
         self.seen = [Counter(row[c].casefold() for _, row in rows if c < len(row)) for c in columns]
@@ -180,11 +182,9 @@ class _Shape:
             # Among words only, a rare label looks like a name, so the topmost row of the table wins.
             start = self.first_full_row()
             return max(candidates, key=lambda row: (self.known(row[1]), row[0] == start), default=None)
-        return max(
-            candidates,
-            key=lambda row: (not _units(row[1]) or self.known(row[1]) > 1, self.known(row[1]), row[0]),
-            default=None,
-        )
+        lines = {line for line, _ in candidates}
+        named = [row for row in candidates if not (row[0] - 1 in lines and _units(row[1]))]
+        return max(named, key=lambda row: (self.known(row[1]), row[0]), default=None)
 
     def below(self, header: _Row, notes: list[str]) -> int:
         """The line where data start: below the header and any row of units."""
@@ -229,6 +229,6 @@ def _check_title(above: list[_Row], shape: _Shape, origin: str, delimiter: str) 
     if len(cells) < shape.width and (shape.known(cells) > 1 or (fractions and " " not in cells[0])):
         raise InputError(
             f"{origin}, line {line}: the header has {len(cells)} field(s), but the rows have {shape.width}. "
-            "If the commas are decimal marks, pass --decimal , (several columns then need another "
+            "If the commas are decimal marks, pass --decimal ',' (several columns then need another "
             "delimiter). If the line is a title, pass --header none."
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from qsclearn.errors import InputError
 from qsclearn.records.reading.guards import Budget, readable
-from qsclearn.records.reading.matlab import OBJECTS
+from qsclearn.records.reading.matlab import OBJECTS, cell_array
 from qsclearn.records.reading.variables import Loaders
 
 _BYTES_PER_OBJECT = 64
@@ -78,7 +78,8 @@ def _values(node: Any, field: str | None, path: Path, budget: Budget) -> Any:
         cells = [node.file[reference] for reference in values.flat]
         if any(h5py.check_ref_dtype(cell.dtype) for cell in cells):
             raise InputError(f"{path}: {node.name!r} has cells within cells. Save one sequence in each cell.")
-        return np.fromiter((_values(cell, None, path, budget) for cell in cells), object, len(cells))
+        items = np.fromiter((_values(cell, None, path, budget) for cell in cells), object)
+        return cell_array(items.reshape(values.shape))
     if "MATLAB_empty" in node.attrs:
         return "" if kind == "char" else np.empty(0)
     if kind == "char":

@@ -16,6 +16,8 @@ BLOCK = 1 << 22
 _LONGEST_LINE = 1 << 28
 # Below the header a space must follow the mark, since #N/A and #1 are cells.
 COMMENT = re.compile(r"^ *((#+|%|//)( |$)|```)", re.MULTILINE)
+# Bytes that are not UTF-8 arrive as lone surrogates.
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -48,8 +50,8 @@ def blocks(opener: Opener, origin: str, encoding: str | None, notes: list[str]) 
                 if "\0" in block:
                     line += block.count("\n", 0, block.index("\0"))
                     raise InputError(
-                        f"{origin}, line {line}: binary data. The file is damaged, or is not text, xlsx, "
-                        "Parquet, .npy, .npz, MATLAB or HDF5. If it is text, pass --encoding."
+                        f"{origin}, line {line}: binary data. The file is damaged, or is not text, "
+                        "xlsx, Parquet, .npy, .npz, MATLAB or HDF5. For text, pass --encoding."
                     )
                 # Blank lines wait for the next block, in case they are the file's last.
                 last = len(block.rstrip())
@@ -83,7 +85,7 @@ def _decoded(block: str, notes: list[str]) -> str:
     note = "The text is not UTF-8, so it is read as Windows-1252; --encoding names another code page."
     if note not in notes:
         notes.append(note)
-    return block.encode(errors="surrogateescape").decode("cp1252", "backslashreplace")
+    return block.translate(_WINDOWS)
 
 
 def _plain(block: str) -> str:

@@ -2,6 +2,8 @@
 
 import math
 import struct
+import subprocess
+import sys
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -15,6 +17,7 @@ from qsclearn.records.reading.guards import Budget, check_deflated
 from qsclearn.records.reading.variables import Loaders, given
 
 _COMPRESSED = 15
+_BYTES = {"logical": 1, "int8": 1, "uint8": 1, "int16": 2, "uint16": 2, "int32": 4, "uint32": 4, "single": 4}
 OBJECTS = "MATLAB tables, strings and other objects cannot be read. Save plain arrays, or use writetable."
 
 
@@ -30,13 +33,24 @@ def read_matlab(path: Path) -> Loaders:
         except TypeError as error:
             raise InputError(f"{path} is damaged, or holds objects. {OBJECTS}") from error
         Budget(str(path)).spend(sum(math.prod(shape) * _BYTES.get(kind, 8) for _, shape, kind in listed))
+        _check_survivable(path, stream)
         content = loadmat(stream, simplify_cells=True)
     if any(isinstance(value, MatlabOpaque) for value in content.values()):
         raise InputError(f"{path}: {OBJECTS}")
     return given(dict(_flat({name: value for name, value in content.items() if not name.startswith("__")})))
 
 
-_BYTES = {"logical": 1, "int8": 1, "uint8": 1, "int16": 2, "uint16": 2, "int32": 4, "uint32": 4, "single": 4}
+def _check_survivable(path: Path, stream: IO[bytes]) -> None:
+    """Try a file that has no checksums in a child process first: damage to one can crash SciPy's reader."""
+    stream.seek(128)
+    if _COMPRESSED in stream.read(4):
+        return
+    trial = "import sys, scipy.io; scipy.io.loadmat(sys.argv[1], appendmat=False)"
+    if subprocess.run([sys.executable, "-P", "-c", trial, path], capture_output=True).returncode not in (
+        0,
+        1,
+    ):
+        raise InputError(f"{path} cannot be read as a MATLAB file: it is damaged. Save or copy it again.")
 
 
 def _flat(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -50,7 +64,17 @@ def _flat(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, An
             Budget(repr(name)).spend(math.prod(value.shape) * value.dtype.itemsize)
             yield prefix + name, value.toarray()
         elif isinstance(value, list) or np.size(value):
-            yield prefix + name, value
+            yield (
+                prefix + name,
+                cell_array(value) if getattr(value, "dtype", None) == np.dtype(object) else value,
+            )
+
+
+def cell_array(cells: np.ndarray) -> Any:
+    """Single values as they are. Beside longer ones, each is a shot of length 1, which MATLAB cannot mark."""
+    if any(np.size(cell) > 1 for cell in cells.flat):
+        return [np.atleast_1d(cell) for cell in cells.flat]
+    return np.fromiter((cell if np.size(cell) else None for cell in cells.flat), object).reshape(cells.shape)
 
 
 def _inflated(stream: IO[bytes]) -> Iterator[bytes]:

@@ -9,6 +9,7 @@ _USUAL = {
     "sequence": "sequence shot sequenceid shotid shotnumber shotindex",
     "count": "count counts",
     "time": "index idx time times timestamp date datetime unnamed",
+    "remark": "remark remarks note notes comment comments",
     # These name data as often as they name an index, so the values decide.
     "step": "t n i k id no nr row step sample samples use seq second seconds position",
 }

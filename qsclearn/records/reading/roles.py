@@ -56,6 +56,10 @@ def choose(table: Table, given: dict[str, str], needed: str) -> dict[str, str]:
             free[:] = [name for name in free if kind(name) != role or (role == "count" and "y" in open_roles)]
     counts = [name for name in free if kind(name) == "count" and "count" not in given]
     indices = [name for name in free if (open_roles or name in counts) and _is_index(table, name, roles)]
+    # A column that merely rises may be a swept input, so it goes only if there are too many.
+    if open_roles and len(set(free) - {*indices, *counts}) > len(open_roles):
+        rising = [name for name in free if name not in indices and _rises(table.peek(name), 1)]
+        indices += [name for name in rising[:1] if len(table.peek(name)) >= _CONVINCING]
     if len(indices) < len(free) or set(roles) & {"x", "y"}:
         free[:] = [name for name in free if name not in indices]
     if len(counts) == 1 and counts[0] in free and _is_weight(table, counts[0], free, open_roles, roles):
@@ -80,6 +84,8 @@ def choose(table: Table, given: dict[str, str], needed: str) -> dict[str, str]:
 
 def _is_index(table: Table, name: str, roles: dict[str, str]) -> bool:
     words = hints(name)
+    if kind(name) == "remark":
+        return True
     if kind(name) == "count" and "sequence" in roles:
         return False
     if "time" in words and not name.startswith("unnamed"):
@@ -87,16 +93,15 @@ def _is_index(table: Table, name: str, roles: dict[str, str]) -> bool:
     values = table.peek(name)
     if "step" in words or name.startswith("unnamed"):
         return _rises(values, 0.75) or ("sequence" in roles and _restarts(values))
-    if len(values) < (_CONVINCING if len(table.names) < 3 else 3) or not _rises(values, 1):
+    enough = _CONVINCING if len(table.names) < 3 or kind(name) == "count" else 3
+    if len(values) < enough or not _rises(values, 1):
         return False
     if values.dtype.kind not in "iuf":
         return True
     steps = np.diff(values.astype(float))
-    if (steps == 1).all() or kind(name) == "count":
-        return bool((steps == 1).all())
-    # Beside one other column, a named one that rises may be a swept input.
-    spare = len(table.names) > 2 or (not table.named and np.allclose(steps, steps[0], rtol=0.01, atol=0))
-    return len(values) >= _CONVINCING and spare
+    if (steps == 1).all():
+        return True
+    return not table.named and np.allclose(steps, steps[0], rtol=0.01, atol=0)
 
 
 def _rises(values: np.ndarray, share: float) -> bool:

@@ -8,7 +8,6 @@ import numpy as np
 
 from qsclearn.errors import InputError
 from qsclearn.records.reading.cells import Cells, Interpreter, number
-from qsclearn.records.reading.guards import Budget
 from qsclearn.records.reading.names import key
 from qsclearn.records.reading.roles import choose
 from qsclearn.records.reading.table import Options, Table
@@ -31,7 +30,7 @@ def select(table: Table, given: dict[str, str], needed: str, options: Options) -
     values = {}
     for (role, name), data in zip(roles.items(), table.load(list(roles.values())), strict=True):
         missing = options.missing if role == "y" else ()
-        if (cells := data if isinstance(data, Cells) else _text_cells(data, table.origin)) is not None:
+        if (cells := data if isinstance(data, Cells) else _text_cells(data)) is not None:
             shape = None if cells is data else np.shape(data)
             verbatim = bool(as_text & {key(name), role})
             data = Interpreter(cells, name, role, place, table.notes, missing, verbatim).values()
@@ -42,7 +41,7 @@ def select(table: Table, given: dict[str, str], needed: str, options: Options) -
     return Selection(values, names, table.place)
 
 
-def _text_cells(data: Any, origin: str) -> Cells | None:
+def _text_cells(data: Any) -> Cells | None:
     """The cells of an array, list or series that holds text; None for any other."""
     if isinstance(data, list | tuple):
         data = np.fromiter(data, object, len(data))
@@ -60,7 +59,6 @@ def _text_cells(data: Any, origin: str) -> Cells | None:
     texts = [
         item.decode(errors="backslashreplace") if isinstance(item, bytes) else str(item) for item in found
     ]
-    Budget(origin).spend(4 * len(codes) * max(map(len, texts)))
     merged, categories = pd.factorize(np.array(texts, object))
     return Cells([pd.Categorical.from_codes(np.append(merged, -1)[codes], categories)], typed=True)
 
@@ -104,10 +102,10 @@ def cut(selection: Selection, origin: str, notes: list[str]) -> None:
     columns = {role: _flat(data) for role, data in values.items()}
     ids = columns.pop("sequence")
     place = selection.place or (lambda index: f"{origin}, index {index}")
+    if 0 < len(columns["y"]) == ids.size and np.ndim(columns["y"][0]):
+        del values["sequence"]  # it only numbers shots that are already apart
+        return
     if ids.ndim != 1 or any(columns[role].shape != ids.shape for role in set(columns) - {"count"}):
-        if all(column.ndim == 2 and len(column) == ids.size for r, column in columns.items() if r != "count"):
-            del values["sequence"]  # it only numbers the rows of shots x time arrays
-            return
         sizes = ", ".join(
             f"{names[role]!r} has shape {np.shape(_flat(data))}" for role, data in values.items()
         )

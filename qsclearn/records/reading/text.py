@@ -64,7 +64,9 @@ class _Text:
         named = self.dialect.header is not None
         if not named:
             self.notes.append("No header was found; --header gives its line if there is one.")
-        return Table(self.origin, self.names, self._peek, self._load, self.notes, self._place, named=named)
+        titles = self.dialect.header or [""] * len(self.names)
+        used = [name for column, name in enumerate(self.names) if titles[column] or self._sample(column)]
+        return Table(self.origin, used, self._peek, self._load, self.notes, self._place, named=named)
 
     def shots(self) -> Table:
         import pandas as pd
@@ -138,7 +140,7 @@ class _Text:
         ):
             raise InputError(
                 f"{self.origin}: the comma in {commas[0]!r} may mark decimals or thousands. "
-                "Pass --decimal , or save the file without thousands separators."
+                "Pass --decimal ',' or save the file without thousands separators."
             )
         self.notes.append("Commas in numbers are taken as decimal marks.")
         return ","
@@ -175,6 +177,9 @@ class _Text:
 
         delimiter, fields = self.dialect.delimiter, len(self.names) + 1
         fields = max(fields, *map(len, self.dialect.sample))
+        # Before 3.1, pandas' default parser may be off in the last bit.
+        old = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+        exact = {"float_precision": "round_trip"} if old else {}
         try:
             # The empty first row fixes the width: pandas would take a longer one to hold an index.
             frame = pd.read_csv(
@@ -187,8 +192,8 @@ class _Text:
                 na_values=[""],
                 skip_blank_lines=False,
                 skipinitialspace=True,
-                float_precision="round_trip",
                 low_memory=False,
+                **exact,
             ).iloc[1:]
         except pd.errors.ParserError as error:
             rows = list(split(block.split("\n")[:-1], delimiter, 0))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qsclearn.errors import InputError
-from qsclearn.records.reading.names import distinct
+from qsclearn.records.reading.names import distinct, hints
 from qsclearn.records.reading.table import PREVIEW, Options, Table
 
 Loaders = dict[str, Callable[[], Any]]
@@ -47,7 +47,8 @@ def from_variables(loaders: Loaders, origin: str, options: Options) -> Table:
         if lone.dtype.names:
             return _table(given({name: lone[name] for name in lone.dtype.names}), origin)
         matrix = lone.squeeze()
-        layout = options.layout or _layout(matrix, options)
+        outputs = hints(next(iter(loaders))) == {"y"}
+        layout = options.layout or _layout(matrix, options, outputs)
         if matrix.ndim == 2 and layout in ("columns", "rows"):
             matrix = matrix.T if layout == "columns" else matrix
             if len(matrix) > PREVIEW:
@@ -68,11 +69,11 @@ def from_variables(loaders: Loaders, origin: str, options: Options) -> Table:
     return table
 
 
-def _layout(matrix: np.ndarray, options: Options) -> str:
-    if matrix.ndim != 2:
+def _layout(matrix: np.ndarray, options: Options, outputs: bool) -> str:
+    if matrix.ndim != 2 or not matrix.size:
         return "shots"
     numbered = any(name.isdigit() for name in options.roles.values())
-    alone = not options.paired and options.roles.get("x") != "none" and "y" not in options.roles
+    alone = not (outputs or options.paired) and options.roles.get("x") != "none" and "y" not in options.roles
     if numbered or (alone and 2 in matrix.shape):
         return "columns" if matrix.shape[1] <= len(matrix) else "rows"
     # Three columns may well be time, x and y: the roles then decide, or ask.
