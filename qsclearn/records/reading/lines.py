@@ -64,7 +64,7 @@ def blocks(opener: Opener, origin: str, encoding: str | None, notes: list[str]) 
                     line += block.count("\n")
         except UnicodeError as error:
             raise InputError(
-                f"{origin} is not valid {marked or encoding} text: it is damaged, or needs another --encoding."
+                f"{origin} is not valid {marked or encoding} text: it is damaged, or --encoding is wrong."
             ) from error
 
 
