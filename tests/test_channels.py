@@ -159,8 +159,11 @@ def test_copies_and_casts_are_the_same_channel(build, record):
 
 
 @pytest.mark.parametrize("name", KINDS)
-def test_no_tensor_stays_behind_on_the_cpu(name):
-    transfer = TRAINABLE[name]().to("meta")._transfer().driven(Source([[0.9, 0.1], [0.2, 0.8]]))
+def test_no_tensor_stays_behind_on_the_cpu(name, record):
+    channel = TRAINABLE[name]().to("meta")
+    channel(record).backward()
+    assert channel.factor.grad.is_meta
+    transfer = channel._transfer().driven(Source([[0.9, 0.1], [0.2, 0.8]]))
     assert all(part.is_meta for part in transfer)
 
 

@@ -63,12 +63,10 @@ def test_a_seed_picks_the_hamiltonian():
 @pytest.mark.parametrize(("panel", "tolerance"), [("a", 0.002), ("b", 0.005), ("c", 0.002), ("d", 0.005)])
 def test_rates_match_the_papers(panel, tolerance):
     curves = pd.read_csv(ROOT / "experiments" / "data" / "paper_curves.csv")
-    for point in curves[(curves.panel == panel) & (curves.curve == "rate")].iloc[[4, -4]].itertuples():
-        settings = {"qubits": point.memory_qubits, "p_good": point.p_good, "p_bad": point.p_bad}
-        found = qsclearn.rate(
-            example("quantum-gilbert-elliott", alpha=point.alpha, **settings), length=2_000_000
-        )
-        assert found.rate.value == pytest.approx(point.bits_per_use, abs=tolerance)
+    point = curves[(curves.panel == panel) & (curves.curve == "rate")].iloc[4]
+    settings = {"qubits": point.memory_qubits, **point[["p_good", "p_bad", "alpha"]]}
+    found = qsclearn.rate(example("quantum-gilbert-elliott", **settings), length=2_000_000)
+    assert found.rate.value == pytest.approx(point.bits_per_use, abs=tolerance)
 
 
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)

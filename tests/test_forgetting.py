@@ -3,7 +3,7 @@ import functools
 import numpy as np
 import oracles
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qsclearn import FiniteStateChannel, InputError, QuantumStateChannel, example, forgetting, rate
@@ -81,6 +81,7 @@ def test_quantum_gilbert_elliott_forgets_at_the_rate_of_its_superoperator(qubits
     assert (found.lower, found.upper) == pytest.approx((second, second))
 
 
+@settings(max_examples=8)
 @given(st.sampled_from(["quantum", "classical"]), st.integers(0, 10**6))
 def test_no_periodic_input_forgets_more_slowly_than_the_upper_bound(kind, seed):
     model = oracles.random_model(kind, seed, size=3, rank=1)

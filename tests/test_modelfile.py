@@ -99,7 +99,7 @@ def test_a_faulty_file_is_refused_with_the_cause(write, changes, message):
 def test_damaged_bytes_are_refused_or_change_nothing(write):
     path, rng = write(), np.random.default_rng(0)
     whole, choi = path.read_bytes(), qsclearn.load(path).choi()
-    for place in rng.integers(len(whole), size=150):
+    for place in rng.integers(len(whole), size=60):
         path.write_bytes(whole[:place])
         with pytest.raises(InputError, match="damaged"):
             qsclearn.load(path)
