@@ -1,0 +1,94 @@
+"""What the plots share: their axis, their colours, their arguments, and users' labels as plain text."""
+
+import textwrap
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from matplotlib import font_manager, rcParams
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from qsclearn.channels.base import Channel, require_channel
+from qsclearn.errors import InputError
+
+if TYPE_CHECKING:
+    from qsclearn.training.result import FitResult
+
+BLUE, PALE, ORANGE, GREY, INK = "#1f66a8", "#b9d5ee", "#d1500a", "#8a9099", "#1c2128"
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # for any text that holds a user's label
+ON_PAGE = "report"  # the id of a figure whose text a browser will draw, with all of its own fonts
+REASON = "reason"  # the id of the text that stands in for a plot
+
+
+class NothingToShow(Exception):
+    """The plot has no meaning for this record or channel. The message says why."""
+
+
+@contextmanager
+def drawing(ax: Axes | None) -> Iterator[Axes]:
+    """The given axis or a new one. If the block has nothing to show, the axis says why."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    elif not isinstance(ax, Axes):
+        raise InputError(f"ax must be one Matplotlib axis; got {type(ax).__name__}.")
+    try:
+        yield ax
+    except NothingToShow as reason:
+        lines = textwrap.fill(str(reason), 48, break_long_words=False, break_on_hyphens=False)
+        ax.text(0.5, 0.5, lines, ha="center", va="center", transform=ax.transAxes, gid=REASON, **LITERAL)
+        ax.set_axis_off()
+
+
+def require_result(result: object) -> None:
+    if not hasattr(result, "likelihood_channel"):
+        raise InputError(f"This plot needs the result of qsclearn.fit; got {type(result).__name__}.")
+
+
+def channel_of(subject: "Channel | FitResult") -> Channel:
+    """The channel itself, or the one of a result's two that describes the data."""
+    channel: Any = getattr(subject, "likelihood_channel", subject)
+    require_channel("channel", channel)
+    return channel
+
+
+def visible(text: str, drawable: Callable[[str], bool] = lambda letter: True) -> str:
+    """`text`, with escapes for control codes and for the letters that are not `drawable`."""
+    return "".join(
+        letter if letter.isprintable() and drawable(letter) else ascii(letter)[1:-1] for letter in text
+    )
+
+
+def label(ax: Axes, value: object, width: int = 14) -> str:
+    """A user's label, shortened, in letters that can be drawn. Pass `LITERAL` along with it."""
+    families = [font_manager.FontProperties(family=[family]) for family in rcParams["font.family"]]
+    fonts = [font_manager.get_font(font_manager.findfont(family)) for family in families]
+    on_page, text = ax.figure.get_gid() == ON_PAGE, str(value)
+    if len(text) > width:  # labels often differ only at one end
+        text = f"{text[: width // 2]}…{text[1 - width // 2 :]}"
+    return visible(text, lambda letter: on_page or any(font.get_char_index(ord(letter)) for font in fonts))
+
+
+def plain_ticks(axis: Axis, decades: float) -> None:
+    """Ordinary numbers on a logarithmic axis that spans so many `decades`."""
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.6 else (1,), numticks=7))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
+
+
+def legend(ax: Axes) -> None:
+    """Above the axis, where it hides nothing."""
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+        handlelength=1.2,
+        handletextpad=0.5,
+        columnspacing=1.2,
+    )

@@ -1,0 +1,129 @@
+"""Plots of the test part: what was observed against what the likelihood fit predicts, and drift."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from qsclearn.channels.base import source_of
+from qsclearn.rates.conditions import InputLaw
+from qsclearn.report import statistics
+from qsclearn.report.canvas import (
+    BLUE,
+    INK,
+    LITERAL,
+    ORANGE,
+    PALE,
+    drawing,
+    label,
+    legend,
+    plain_ticks,
+    require_result,
+)
+
+if TYPE_CHECKING:
+    from qsclearn.training.result import FitResult
+
+
+def _sampled(uses: int, result: "FitResult") -> str:
+    return f"\n(from {uses:,} of the {result.n_test:,} test uses)" if uses < result.n_test else ""
+
+
+def _draw(ax: Axes, at: np.ndarray, found: statistics.Comparison, unit: np.ndarray | int = 1) -> None:
+    observed, low, high = found.observed / unit, found.low / unit, found.high / unit
+    outside = (found.observed < found.low) | (found.observed > found.high)
+    ax.vlines(at, low, high, PALE, linewidth=7, label="model, 95% range")
+    ax.plot(at, found.expected / unit, "_", color=BLUE, markersize=7)
+    ax.plot(at[~outside], observed[~outside], "o", color=INK, markersize=3.5, label="observed", clip_on=False)
+    if outside.any():
+        ax.plot(at[outside], observed[outside], "D", color=ORANGE, markersize=4.5, label="outside the range")
+    legend(ax)
+
+
+def _event_name(ax: Axes, result: "FitResult", found: statistics.Events) -> str:
+    channel, sent = result.likelihood_channel, np.unique(found.symbols.x)
+    table, labels = found.table[sent], channel.output_labels
+    if statistics.has_levels(channel):
+        return "high outputs"
+    if table[0].sum() == 1 and (table == table[0]).all():
+        return f"{label(ax, result._names[1], 16)} = {label(ax, labels[table[0].argmax()])}"
+    differ = [[channel.input_labels[x] != y for y in labels] for x in sent]
+    return "errors" if np.array_equal(table, differ) else "unusual outputs"
+
+
+def calibration(result: "FitResult", ax: Axes | None = None) -> Axes:
+    """Observed over expected counts of outputs, grouped by the probability that the model gave them."""
+    require_result(result)
+    with drawing(ax) as ax:
+        found = statistics.calibration(result.likelihood_channel, result._test)
+        ax.axhline(1, color=BLUE, linewidth=0.6, zorder=1)
+        _draw(ax, found.at, found, found.expected)
+        left, right = found.at[0] / 2.5, min(found.at[-1] * 2.5, 1)
+        ax.set(xscale="log", xlim=(left, right), ylabel="observed / expected count")
+        ax.set_xlabel(f"probability that the model gave the output{_sampled(found.uses, result)}")
+        plain_ticks(ax.xaxis, np.log10(right / left))
+        if (found.observed > 10 * found.expected).any():
+            ax.set_yscale("symlog", linthresh=1)
+            ax.yaxis.set_major_formatter("{x:g}")
+    return ax
+
+
+def autocorrelation(result: "FitResult", ax: Axes | None = None) -> Axes:
+    """The autocorrelation of errors or other unusual outputs, observed and simulated on the same inputs."""
+    require_result(result)
+    with drawing(ax) as ax:
+        events = statistics.events(result.likelihood_channel, result._test)
+        found = statistics.autocorrelation(events)
+        _draw(ax, found.at, found)
+        ax.axhline(0, color=INK, linewidth=0.5, zorder=1)
+        ax.set(xscale="log", xlim=(0.8, found.at[-1] * 1.25), ylabel="autocorrelation")
+        plain_ticks(ax.xaxis, np.log10(found.at[-1]))
+        name = _event_name(ax, result, events)
+        ax.set_xlabel(f"uses between {name}{_sampled(found.uses, result)}", **LITERAL)
+    return ax
+
+
+def burst_lengths(result: "FitResult", ax: Axes | None = None) -> Axes:
+    """How many runs of errors or other unusual outputs have each length, observed and simulated."""
+    require_result(result)
+    with drawing(ax) as ax:
+        events = statistics.events(result.likelihood_channel, result._test)
+        found = statistics.bursts(events)
+        places = np.arange(len(found.at))
+        _draw(ax, places, found)
+        # Past 8, a bin holds several lengths and is named after its first.
+        names = [f"{start}+" if start > 8 else str(start) for start in found.at]
+        ax.set_xticks(places, names, rotation=90 if len(names) > 13 else 0, fontsize="small")
+        ax.set_yscale("symlog", linthresh=1, linscale=0.4)
+        top = 2 * max(found.observed.max(), found.high.max())
+        ax.set(xlim=(-0.6, len(places) - 0.4), ylim=(-0.3, top), ylabel="number of runs")
+        ax.yaxis.set_major_formatter("{x:,.0f}")
+        name = _event_name(ax, result, events)
+        ax.set_xlabel(f"length of a run of {name}{_sampled(found.uses, result)}", **LITERAL)
+    return ax
+
+
+def along_record(result: "FitResult", ax: Axes | None = None) -> Axes:
+    """The bound's mean term in each stretch of the test part; the log-likelihood's, if there is no bound."""
+    require_result(result)
+    with drawing(ax) as ax:
+        channel, test = result.channel, result._test
+        if (whole := result.lower_bound) is None:
+            whole, name = result.log_likelihood, "log-likelihood"
+            starts, stops, means = statistics.stretches(result.likelihood_channel, test, "likelihood")
+        else:
+            starts, stops, means = statistics.stretches(channel, test, "lower-bound")
+            estimated = bool(channel._fitted_on and channel._fitted_on["estimated"])
+            means, name = means - InputLaw(source_of(channel, None), estimated, None).excess(test), "bound"
+        ax.plot((starts + stops) / 2, means, "o-", color=INK, markersize=3.5, lw=0.5, label="one stretch")
+        ax.axhline(whole.value, color=BLUE, linewidth=1, zorder=1)
+        if np.isfinite(whole.stderr):
+            ax.axhspan(*whole.interval(), color=PALE, linewidth=0, zorder=0, label=f"{name}, 95% interval")
+        ax.set(xlim=(0, len(test)), ylabel="bits per use")
+        ax.set_xlabel(f"use within the test part{_sampled((stops - starts).sum(), result)}")
+        ax.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+        ax.ticklabel_format(axis="y", useOffset=False)
+        legend(ax)
+    return ax

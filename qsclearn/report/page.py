@@ -1,0 +1,193 @@
+"""report.html: the result in plain words, then the plots. One file, with no scripts and no links."""
+
+import base64
+import html
+import io
+import math
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from importlib import resources
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from qsclearn import __version__
+from qsclearn.files import write_text
+from qsclearn.rates.estimates import Estimate
+from qsclearn.rates.scoring import no_bound
+from qsclearn.report.canvas import ON_PAGE, REASON, visible
+from qsclearn.report.panels import Panel, sections
+from qsclearn.report.search import SCORES
+
+if TYPE_CHECKING:
+    from qsclearn.training.result import FitResult
+
+_STYLE = {
+    "svg.fonttype": "none",  # the browser draws the text: smaller, quicker, and in any script
+    "svg.hashsalt": "qsclearn",  # the same result gives the same bytes
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "font.sans-serif": ["DejaVu Sans", "Verdana"],
+}
+_HEAD = """<!DOCTYPE html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
+
+
+def _text(tag: str, text: str, style: str = "") -> str:
+    """Every word of the page goes through here, so none can become markup."""
+    opening = f'{tag} class="{style}"' if style else tag
+    return f"<{opening}>{html.escape(visible(text))}</{tag}>"
+
+
+def _list(title: str, items: Sequence[str], style: str) -> list[str]:
+    entries = "".join(_text("li", item) for item in items)
+    return [_text("h2", title), f'<ul class="{style}">{entries}</ul>'] if items else []
+
+
+def _table(header: Sequence[str], rows: Iterable[tuple[Sequence[str], bool]]) -> str:
+    """Each row comes with whether it is the chosen one."""
+    lines = ["<tr>" + "".join(_text("th", cell) for cell in header) + "</tr>"]
+    for cells, chosen in rows:
+        lines.append("<tr>" + "".join(_text("td", cell, "chosen" * chosen) for cell in cells) + "</tr>")
+    return f'<div class="table"><table>{"".join(lines)}</table></div>'
+
+
+def _figure(found: Estimate | None) -> str:
+    if found is None:
+        return "none"
+    return str(found).replace("+/-", "±") if math.isfinite(found.stderr) else f"{found.value:.4f}"
+
+
+def _verdict(result: "FitResult") -> list[str]:
+    if (bound := result.lower_bound) is None:
+        refusals = [text.removeprefix(no_bound("")) for text in result.warnings if _is_refusal(text)]
+        return [
+            _text("p", "No bound on the information rate", "headline"),
+            *(_text("p", r) for r in refusals),
+        ]
+    value = str(bound).partition(" ")[0]
+    low, high = (f"{end:.{len(value.partition('.')[2])}f}" for end in bound.interval())
+    sentences = [
+        f"Its 95% interval is {low} to {high}. It was scored once, on {result.n_test:,} uses that played no "
+        "part in fitting or choosing the model. The true rate may be higher."
+    ]
+    if (plain := result.memoryless_bound) is not None:
+        sentences.append(f"A model with no memory gives {plain.value:.4f}.")
+    headline = f"Lower bound on the information rate: {value} bit per use"
+    return [_text("p", headline, "headline"), *(_text("p", sentence) for sentence in sentences)]
+
+
+def _is_refusal(warning: str) -> bool:
+    return warning.startswith(no_bound(""))
+
+
+def _summary(result: "FitResult") -> list[str]:
+    cautions = [warning for warning in result.warnings if not _is_refusal(warning)]
+    doubtful = result.lower_bound is None or result.lower_bound.interval()[0] <= 0
+    figures = [
+        ("Lower bound", result.lower_bound, result.memoryless_bound),
+        ("Log-likelihood", result.log_likelihood, result.memoryless_log_likelihood),
+    ]
+    rows = [((name, _figure(own), _figure(plain)), False) for name, own, plain in figures if own is not None]
+    return [
+        f'<div class="verdict{" doubtful" * doubtful}">{"".join(_verdict(result))}</div>',
+        *_list("Warnings", cautions, "warnings"),
+        _text("h2", "Figures on the test part"),
+        _table(("", "Fitted model", "With no memory"), rows),
+        _text(
+            "p",
+            f"Bits per channel use, ± one standard error. The model is {result.model}, of size {result.size}, "
+            f"at delay {result.delay}. The record gave {result.n_train:,} uses for training, "
+            f"{result.n_validation:,} for validation and {result.n_test:,} for the test."
+            + " There are no warnings."
+            * (not result.warnings),
+            "aside",
+        ),
+        *_list("What was assumed", result.notes, "notes"),
+    ]
+
+
+def _tried(result: "FitResult") -> list[str]:
+    models = []
+    for tried in result.candidates:
+        remark = ", ".join(["chosen"] * tried.chosen + ["not converged"] * (not tried.converged))
+        cells = (
+            f"{tried.model}, size {tried.size}",
+            f"{tried.parameters:,}",
+            _figure(tried.validation),
+            remark,
+        )
+        models.append((cells, tried.chosen))
+    delays = [
+        ((str(delay), _figure(score), "chosen" * (delay == result.delay)), delay == result.delay)
+        for delay, score in result.delays.items()
+    ]
+    remark = (
+        "Scores are in bits per use, on the validation part. They chose the model, so they are not bounds. "
+        "The smallest model within the noise of the best is taken."
+    )
+    if any(tried.model == "quantum" for tried in result.candidates):
+        remark += " A quantum model that scores well is no evidence of quantum memory."
+    return [
+        _text("h2", "What was tried"),
+        _text("p", remark, "aside"),
+        _table(("Model", "Parameters", SCORES[result.objective].capitalize(), ""), models),
+        *([_table(("Delay", "Score of a quick fit", ""), delays)] if delays else []),
+    ]
+
+
+def _picture(draw: Callable[..., object]) -> tuple[str, str]:
+    """A plot as base64 SVG, or else the reason why there is none."""
+    figure = Figure((4.7, 3.3), layout="constrained")
+    figure.set_gid(ON_PAGE)
+    ax = figure.add_subplot()
+    draw(ax=ax)
+    for text in ax.texts:
+        if text.get_gid() == REASON:
+            return "", " ".join(text.get_text().split())
+    stream = io.BytesIO()
+    figure.savefig(stream, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    return base64.b64encode(stream.getvalue()).decode(), ""
+
+
+def _section(title: str, introduction: str, panels: Sequence[Panel]) -> list[str]:
+    figures, absent = [], []
+    for panel in panels:
+        picture, reason = _picture(panel.draw)
+        if reason:
+            absent.append(_text("p", f"{panel.title}: not drawn. {reason}", "aside"))
+        else:
+            image = f'<img alt="{html.escape(panel.title)}" src="data:image/svg+xml;base64,{picture}">'
+            figures.append(
+                f"<figure>{_text('h3', panel.title)}{image}{_text('figcaption', panel.caption)}</figure>"
+            )
+    shown = [_text("p", introduction), '<div class="plots">', *figures, "</div>"] if figures else []
+    return [_text("h2", title), *shown, *absent]
+
+
+def write_report(result: "FitResult", path: Path, title: str) -> None:
+    """Write the page. A user's Matplotlib settings neither change it nor are changed."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        plots = [line for section in sections(result) for line in _section(*section)]
+    css = resources.files("qsclearn.report").joinpath("page.css").read_text(encoding="utf-8")
+    lines = [
+        _HEAD,
+        _text("title", f"{title}: qsclearn report"),
+        f"<style>\n{css}</style>",
+        "<main>",
+        _text("h1", title),
+        *_summary(result),
+        *_tried(result),
+        *plots,
+        _text("footer", f"Written by qsclearn {__version__}. The figures are also in result.json."),
+        "</main>",
+        "</html>\n",
+    ]
+    write_text(path, "\n".join(lines))

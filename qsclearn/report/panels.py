@@ -1,0 +1,145 @@
+"""Which plots the report shows, in what order, and how to read each."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+from qsclearn.report import checks, graphs, memory, search, statistics
+
+if TYPE_CHECKING:
+    from qsclearn.training.result import FitResult
+
+
+class Panel(NamedTuple):
+    title: str
+    draw: Callable[..., object]
+    caption: str
+
+
+Section = tuple[str, str, list[Panel]]
+
+
+def sections(result: "FitResult") -> list[Section]:
+    return [_search(result), _checks(result), _model(result)]
+
+
+def _search(result: "FitResult") -> Section:
+    panels = [
+        Panel(
+            "Score against model size",
+            partial(search.model_sizes, result),
+            "If the score still climbs at the right, a larger model may do better. Bars are one standard "
+            "error; the models share their data, so their differences are surer than the bars suggest.",
+        )
+    ]
+    curves = search.chosen_curves(result)
+    for objective in dict.fromkeys(objective for _, objective, _ in curves.stages):
+        caption = (
+            "Blue and orange follow the model as it is trained on the whole training part. Validation may "
+            "sit above or below training by chance; if it falls while training rises, the model overfits."
+        )
+        if curves.searches.get(objective):
+            caption = (
+                "Each grey line is a start, and poor ones are stopped early: if only one reaches the top, "
+                "more starts may do better. Blue and orange follow the best on the whole training part."
+            )
+        draw = partial(search.training_curves, result, objective=objective)
+        panels.append(Panel(f"Training for the {search.SCORES[objective]}", draw, caption))
+    introduction = "These figures come from the training and validation parts: they are scores, not bounds."
+    if result.objective == "lower-bound":
+        introduction += " The rate score is the bound's formula, on data that shaped the model."
+    return "How the model was found", introduction, panels
+
+
+def _checks(result: "FitResult") -> Section:
+    channel, bounded = result.likelihood_channel, result.lower_bound is not None
+    events = (
+        "A high output lies above the median level for its input."
+        if statistics.has_levels(channel)
+        else "An unusual output, such as an error, is one outside the likeliest that make up half of the "
+        "outputs for its input."
+    )
+    introduction = (
+        "The likelihood fit is run on the test part's own inputs. Pale bars hold 95% of what it predicts, so "
+        "a good model leaves about one point in twenty outside, or a few more. Points far outside are a misfit"
+        + (", which can make the bound loose but not false. " if bounded else ". ")
+        + events
+    )
+    panels = [
+        Panel(
+            "Calibration",
+            partial(checks.calibration, result),
+            "Before each use the model gives every output a probability; all but the likeliest are grouped "
+            "here by that probability. Above 1, they came more often than the model said.",
+        ),
+        Panel(
+            "Autocorrelation",
+            partial(checks.autocorrelation, result),
+            "Above 0, one such output makes another likelier that many uses later. Points that stay outside "
+            "the bars show memory that the model lacks.",
+        ),
+        Panel(
+            "Burst lengths",
+            partial(checks.burst_lengths, result),
+            "A run is an unbroken series of such outputs within one sequence. Points above the bars at the "
+            "right are long bursts that the model does not foresee.",
+        ),
+        Panel(
+            f"The {'bound' if bounded else 'log-likelihood'} along the record",
+            partial(checks.along_record, result),
+            "The band is for the mean of all the stretches, so single ones scatter well beyond it. A trend or "
+            "a step means that the channel drifted.",
+        ),
+    ]
+    return "Does the model describe the test part?", introduction, panels
+
+
+def _model(result: "FitResult") -> Section:
+    quantum, memoryless = result.model == "quantum", result.size == 1
+    if memoryless:
+        title, caption = "Channel law", "The probability of each output, given the input."
+    elif quantum:
+        title, caption = (
+            "Choi matrices",
+            "A tile is what one input and output do to the memory: the real part on and above its diagonal, "
+            "the imaginary part below. A change of basis alters the tiles but not the channel.",
+        )
+    else:
+        title, caption = (
+            "Transition matrices",
+            "A tile belongs to one input and output. Its column is the state, its row the next state, and "
+            "its colour the chance of that output and that move.",
+        )
+    panels = [Panel(title, partial(memory.matrices, result), caption)]
+    if not (quantum or memoryless):
+        caption = (
+            "Each state's chance of staying and of its two likeliest moves in one use, averaged over the "
+            "inputs. The states are the model's own, and need not be physical ones."
+        )
+        panels.append(Panel("State diagram", partial(graphs.state_diagram, result), caption))
+    closing = (
+        "The memory is two edges, the row and column of its density matrix, and = takes their trace."
+        if quantum
+        else "The memory is one edge, and the factor 1 sums over its last state."
+    )
+    panels += [
+        Panel(
+            "Time scales of the memory",
+            partial(memory.time_scales, result),
+            "Each bar is a mode of the memory, averaged over the inputs; one with a period oscillates as it "
+            "decays. A model larger than it needs to be can have modes that never show in the outputs.",
+        ),
+        Panel(
+            "Factor graph",
+            partial(graphs.factor_graph, result),
+            "Three uses of the channel W, from the initial state at the left: boxes are factors and edges are "
+            f"variables{', and Q draws the inputs' * (result.channel.inputs > 1)}. {closing}",
+        ),
+    ]
+    introduction = "This is the likelihood fit, saved as likelihood.npz."
+    if not memoryless:
+        introduction += (
+            " Data fix its matrices only up to a change of basis, so another fit may look different and be "
+            "the same channel."
+        )
+    return "The fitted model", introduction, panels

@@ -1,0 +1,76 @@
+"""Plots of how the model was found. Their figures are scores that chose it, so none is a bound."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from qsclearn.errors import InputError
+from qsclearn.report.canvas import BLUE, GREY, INK, ORANGE, NothingToShow, drawing, legend, require_result
+
+if TYPE_CHECKING:
+    from qsclearn.training.result import Curves, FitResult
+
+SCORES = {"lower-bound": "rate score", "likelihood": "log-likelihood", "output": "output log-likelihood"}
+
+
+def chosen_curves(result: "FitResult") -> "Curves":
+    return next(tried._curves for tried in result.candidates if tried.chosen)
+
+
+def model_sizes(result: "FitResult", ax: Axes | None = None) -> Axes:
+    """The validation score of each model that was tried, with its standard error, against its size."""
+    require_result(result)
+    with drawing(ax) as ax:
+        if len(result.candidates) == 1:
+            raise NothingToShow("Only one model was tried.")
+        for kind, colour, marker, nudge in (("classical", BLUE, "o", 0.98), ("quantum", ORANGE, "s", 1.02)):
+            own = sorted((tried for tried in result.candidates if tried.model == kind), key=lambda t: t.size)
+            if not own:
+                continue
+            sizes, values = [tried.size * nudge for tried in own], [tried.validation.value for tried in own]
+            errors = np.nan_to_num([tried.validation.stderr for tried in own], posinf=0)
+            ax.errorbar(sizes, values, errors, color=colour, marker=marker, markersize=4, lw=1, label=kind)
+            for tried, size, value in zip(own, sizes, values, strict=True):
+                if tried.chosen:
+                    ax.plot(size, value, "o", color=INK, fillstyle="none", markersize=11, label="chosen")
+        ticks = sorted({tried.size for tried in result.candidates})
+        ax.set(xscale="log", xlim=(ticks[0] / 1.25, ticks[-1] * 1.25))
+        ax.set_xticks(ticks, list(map(str, ticks)))
+        ax.set_xticks([], minor=True)
+        ax.set_xlabel("size: states, or dimension of the quantum memory")
+        ax.set_ylabel(f"validation {SCORES[result.objective]}\n(bits per use)")
+        ax.ticklabel_format(axis="y", useOffset=False)
+        legend(ax)
+    return ax
+
+
+def training_curves(result: "FitResult", ax: Axes | None = None, *, objective: str = "likelihood") -> Axes:
+    """Every start of the chosen model's search for `objective`, then its stages on the whole training part."""
+    require_result(result)
+    if objective not in SCORES:
+        raise InputError(f"objective must be one of {', '.join(SCORES)}; got {objective!r}.")
+    with drawing(ax) as ax:
+        curves = chosen_curves(result)
+        starts = [np.array(curve) for curve in curves.searches.get(objective, []) if curve]
+        stages = [np.array(curve) for _, own, curve in curves.stages if own == objective and curve]
+        ends = np.array([curve[-1, 1] for curve in starts] + [v for s in stages for v in s[:, 1:].flat])
+        if not len(ends := ends[np.isfinite(ends)]):
+            raise NothingToShow(f"The chosen model was not trained for its {SCORES[objective]}.")
+        if starts:
+            ax.add_collection(LineCollection(starts, colors=GREY, linewidths=0.8, label="starts"))
+        done = max((curve[-1, 0] for curve in starts), default=0)
+        for index, stage in enumerate(stages):
+            for column, colour, name in ((1, BLUE, "training"), (2, ORANGE, "validation")):
+                name = "" if index else name
+                ax.plot(done + stage[:, 0], stage[:, column], ".-", color=colour, lw=1, label=name)
+            done += stage[-1, 0]
+        # Random starts begin far below, and would flatten the differences among the ends.
+        span = max(np.ptp(ends), 0.002)
+        ax.set(xlim=(0, 1.04 * max(done, 1)), ylim=(ends.min() - span * bool(starts) - span / 8, None))
+        ax.set_ylim(top=ends.max() + span / 8)
+        ax.set(xlabel="gradient evaluations", ylabel=f"{SCORES[objective]} (bits per use)")
+        ax.ticklabel_format(axis="y", useOffset=False)
+        legend(ax)
+    return ax

@@ -1,0 +1,228 @@
+"""Statistics of the test part, beside what a model predicts for them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from qsclearn import engine
+from qsclearn.channels.base import Channel, source_of
+from qsclearn.rates.terms import terms
+from qsclearn.records.symbols import Symbols
+from qsclearn.report.canvas import NothingToShow
+
+_REPLICAS = 39  # one more draw falls outside the range of 39 with probability 2 / 40
+_SIMULATED, _PREDICTED, _SCORED = 50_000, 200_000, 1_000_000  # the most uses that each kind of plot reads
+_FEWEST = 5  # events, below which a comparison says nothing
+_STRETCHES, _SHORTEST = 30, 20
+
+
+class Comparison(NamedTuple):
+    """A statistic at each of the points `at`, the model's mean and 95% range for it, and the uses read."""
+
+    at: np.ndarray
+    observed: np.ndarray
+    expected: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    uses: int
+
+
+class Events(NamedTuple):
+    """`table[x, y]` marks the pairs that count. Row 0 of `happened` is the record; the rest are simulated."""
+
+    table: np.ndarray
+    happened: np.ndarray
+    symbols: Symbols
+
+
+def _affordable(channel: Channel, uses: int) -> int:
+    """Fewer uses for a large memory, whose cost grows as the square of its dimension."""
+    dimension = channel.size ** (2 if channel.kind == "quantum" else 1)
+    return max(int(uses * min(1, (24 / dimension) ** 2)), 2000)
+
+
+def subsample(symbols: Symbols, limit: int) -> Symbols:
+    """At most `limit` uses, without weights: the start of a long record, or shots drawn at random."""
+    if symbols.is_shots:
+        counts = np.ones(len(symbols.lengths)) if symbols.weights is None else symbols.weights
+        ends = np.cumsum(counts.astype(np.int64))
+        wanted = int(np.clip(int(ends[-1]) * limit // symbols.uses, 1, ends[-1]))
+        drawn = np.random.default_rng(0).choice(ends[-1], wanted, replace=False)
+        rows = np.searchsorted(ends, drawn, side="right")
+        symbols = symbols.gather(symbols.offsets[rows], symbols.lengths[rows].clip(max=limit), None)
+    return symbols.between(0, limit)
+
+
+def _require_outputs(symbols: Symbols) -> None:
+    if symbols.outputs == 1:
+        raise NothingToShow("The output never changes, so there is nothing to predict.")
+    if (symbols.y == symbols.outputs).all():
+        raise NothingToShow("Every output of the test part is missing.")
+
+
+@torch.no_grad()
+def _predictions(channel: Channel, symbols: Symbols) -> tuple[np.ndarray, np.ndarray]:
+    """P(y | this input, the past) as [use, class], and each output's class: neighbours share one if many."""
+    transfer = channel._transfer()
+    count = min(channel.outputs, int(np.clip(2**23 // transfer.tensor.numel(), 2, 16)))
+    classes = np.arange(channel.outputs) * count // channel.outputs
+    merged = torch.stack([transfer.tensor[:, classes == index].sum(1) for index in range(count)], 1)
+    parts = merged.repeat_interleave(channel.outputs + symbols.has_missing, 0)
+    return engine.shares(*transfer.conditional(symbols), parts, smooth=False), classes
+
+
+def calibration(channel: Channel, test: Symbols) -> Comparison:
+    """How often outputs came, among those that were given about the same probability.
+
+    Each use's likeliest output is left out: the others imply it, and it would hide the rare ones.
+    """
+    from scipy.stats import binom
+
+    limit = _affordable(channel, _PREDICTED)
+    symbols = test if len(test) <= limit else subsample(test, limit)
+    _require_outputs(symbols)
+    predicted, classes = _predictions(channel, symbols)
+    present = symbols.y < symbols.outputs
+    predicted, weights = predicted[present], symbols.use_weights()[present]
+    others = np.arange(predicted.shape[1]) != predicted.argmax(1)[:, None]
+    use, output = np.nonzero(others)
+    chance, weight, came = predicted[others], weights[use], classes[symbols.y[present]][use] == output
+    if max(mean := (weight * chance).sum(), seen := weight[came].sum()) < _FEWEST:
+        raise NothingToShow(
+            f"Too few surprises to compare: the model expects {mean:.1f} outputs other than its likeliest, "
+            f"and {seen:.0f} came."
+        )
+    bins = _bins(chance, weight * chance)
+    offered, expected, observed = (np.bincount(bins, weight * part) for part in (1, chance, came))
+    # One use has one output, so its chances within a bin add up to one yes-or-no trial.
+    trials = np.bincount(use * len(offered) + bins, chance, len(weights) * len(offered))
+    squares = np.einsum("u,ub->b", weights, trials.reshape(len(weights), -1) ** 2)
+    # The binomial law that has the count's mean and variance.
+    draws = np.ceil(expected / np.maximum(squares / expected, 1e-9) - 1e-6).clip(1)
+    low, high = binom.ppf([[0.025], [0.975]], draws, expected / draws)
+    return Comparison(expected / offered, observed, expected, low, high, symbols.uses)
+
+
+def _bins(chance: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Up to 12 bins of equal width in log(chance), merged until each expects enough events."""
+    logs = np.log(chance.clip(_FEWEST / len(chance) / 10 * min(1, chance.sum() / expected.sum())))
+    fine = ((logs - logs.min()) * 12 / (np.ptp(logs) + 0.01)).astype(int)
+    merged, index, filled = [], 0, 0.0
+    for share in np.bincount(fine, expected):
+        merged.append(index)
+        filled += share
+        if filled >= _FEWEST:
+            index, filled = index + 1, 0.0
+    return np.minimum(merged, max(index - 1, 0))[fine]
+
+
+def has_levels(channel: Channel) -> bool:
+    """Whether the outputs are ordered levels. Quantile cuts make them equally common, so none is unusual."""
+    return channel.outputs > 2 and channel._coding.alphabets()[1].cuts is not None
+
+
+def _event_table(counts: np.ndarray, levels: bool) -> np.ndarray:
+    """For each input: the upper half of the levels, or else the outputs outside the likelier half."""
+    half = counts.sum(1, keepdims=True) / 2
+    if levels:
+        return counts.cumsum(1) - counts / 2 > half
+    order = np.argsort(-counts, 1, kind="stable")
+    ranked = np.take_along_axis(counts, order, 1)
+    return np.take_along_axis(ranked.cumsum(1) - ranked >= half, np.argsort(order, 1), 1)
+
+
+@torch.no_grad()
+def events(channel: Channel, test: Symbols) -> Events:
+    """Simulate the model on the record's own inputs, with the record's own outputs missing."""
+    symbols = subsample(test, _affordable(channel, _SIMULATED))
+    _require_outputs(symbols)
+    if symbols.lengths.max() == 1:
+        raise NothingToShow("Every sequence is one use long, so no use follows another.")
+    inputs = engine.Sequences(np.tile(symbols.x, _REPLICAS), np.tile(symbols.lengths, _REPLICAS))
+    drawn = engine.sample(*channel._transfer(), inputs, np.random.default_rng(0))
+    outputs, width = np.vstack([symbols.y, drawn.reshape(_REPLICAS, -1)]), symbols.outputs + 1
+    outputs[:, symbols.y == symbols.outputs] = symbols.outputs
+    pairs = symbols.x.astype(np.intp) * width + outputs
+    # Counted over all the rows alike, so that the choice of events does not single out the record.
+    counts = np.bincount(pairs.ravel(), minlength=symbols.inputs * width).reshape(-1, width)
+    table = _event_table(counts[:, :-1], has_levels(channel))
+    happened = np.pad(table, ((0, 0), (0, 1))).ravel()[pairs]
+    if (seen := happened[0].sum()) < _FEWEST:
+        raise NothingToShow(
+            f"Too few unusual outputs to compare: {seen} in {len(symbols):,} uses, where the model expects "
+            f"{happened[1:].sum() / _REPLICAS:,.1f}."
+        )
+    return Events(table, happened, symbols)
+
+
+def _compare(at: np.ndarray, statistic: Callable[[int], np.ndarray], found: Events) -> Comparison:
+    rows = np.array([statistic(row) for row in range(len(found.happened))])
+    return Comparison(at, rows[0], rows[1:].mean(0), rows[1:].min(0), rows[1:].max(0), len(found.symbols))
+
+
+def autocorrelation(found: Events) -> Comparison:
+    """The correlation of events a lag apart, over the pairs of outputs that are present in one sequence."""
+    symbols = found.symbols
+    present, positions = symbols.y < symbols.outputs, symbols.positions()
+    longest = min(symbols.lengths.max() - 1, max(len(symbols) // 20, 1), 300)
+    lags = np.unique(np.geomspace(1, longest, 24).round().astype(int)).tolist()
+    paired = {lag: (positions[lag:] >= lag) & present[lag:] & present[:-lag] for lag in lags}
+    paired = {lag: mask for lag, mask in paired.items() if mask.any()}
+    if not paired:
+        raise NothingToShow("Too many outputs are missing to pair any.")
+
+    def statistic(row: int) -> np.ndarray:
+        event = found.happened[row]
+        mean, covariances = np.count_nonzero(event) / np.count_nonzero(present), []
+        for lag, mask in paired.items():
+            first, second = event[:-lag] & mask, event[lag:] & mask
+            pairs, both, earlier, later = map(np.count_nonzero, (mask, first & second, first, second))
+            covariances.append((both - mean * (earlier + later)) / pairs + mean**2)
+        return np.array(covariances) / (mean * (1 - mean) or 1)
+
+    return _compare(np.array(list(paired)), statistic, found)
+
+
+def bursts(found: Events) -> Comparison:
+    """The number of runs of events, in bins of length that begin at `at`. A missing output ends a run."""
+    runs = []
+    for event in found.happened:
+        edges = np.flatnonzero(np.diff(np.insert(event, found.symbols.offsets, False)))
+        runs.append(edges[1::2] - edges[::2])
+    longest = max(lengths.max(initial=1) for lengths in runs)
+    starts = np.concatenate([np.arange(1, 9), [9, 13], 2 ** np.arange(4, 32) + 1])
+    starts = starts[starts <= longest]
+
+    def statistic(row: int) -> np.ndarray:
+        return np.bincount(np.searchsorted(starts, runs[row], side="right") - 1, minlength=len(starts))
+
+    return _compare(starts, statistic, found)
+
+
+@torch.no_grad()
+def stretches(channel: Channel, test: Symbols, objective: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The starts, ends and mean terms of consecutive stretches. In a long part, only each one's beginning."""
+    if test.weights is not None:
+        raise NothingToShow("Counted sequences have no order in time.")
+    count, limit = min(_STRETCHES, len(test) // _SHORTEST), _affordable(channel, _SCORED)
+    if count < 4:
+        raise NothingToShow("The test part is too short to cut into stretches.")
+    length = min(len(test), limit) // count
+
+    def snapped(places: np.ndarray) -> np.ndarray:
+        """Shots stay whole, because their uses differ by position."""
+        within = np.searchsorted(test.offsets, places, side="right") - 1
+        return np.where(test.lengths[within] <= length, test.offsets[within], places)
+
+    starts = snapped(np.arange(count) * len(test) // count)
+    stops = np.append(starts[1:], len(test))
+    if len(test) > limit:
+        stops = snapped(starts + length)
+        pieces = [test.between(start, stop) for start, stop in zip(starts, stops, strict=True)]
+        lengths = np.concatenate([piece.lengths for piece in pieces])
+        test = replace(test.gather(starts, stops - starts, None), lengths=lengths)
+    per_use, sizes = terms(channel._transfer(), test, objective, source_of(channel, None)), stops - starts
+    return starts, stops, np.add.reduceat(per_use, np.cumsum(sizes) - sizes) / sizes
