@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullLocator
 
 from qsclearn.channels.base import Channel, require_channel
 from qsclearn.errors import InputError
@@ -20,6 +20,7 @@ BLUE, PALE, ORANGE, GREY, INK = "#1f66a8", "#b9d5ee", "#d1500a", "#8a9099", "#1c
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # for any text that holds a user's label
 ON_PAGE = "report"  # the id of a figure whose text a browser will draw, with all of its own fonts
 REASON = "reason"  # the id of the text that stands in for a plot
+_LETTERS = 16
 
 
 class NothingToShow(Exception):
@@ -62,26 +63,30 @@ def visible(text: str, drawable: Callable[[str], bool] = lambda letter: True) ->
     )
 
 
-def label(ax: Axes, value: object, width: int = 14) -> str:
+def label(ax: Axes, value: object) -> str:
     """A user's label, shortened, in letters that can be drawn. Pass `LITERAL` along with it."""
     families = [font_manager.FontProperties(family=[family]) for family in rcParams["font.family"]]
     fonts = [font_manager.get_font(font_manager.findfont(family)) for family in families]
-    on_page, text = ax.figure.get_gid() == ON_PAGE, str(value)
-    if len(text) > width:  # labels often differ only at one end
-        text = f"{text[: width // 2]}…{text[1 - width // 2 :]}"
-    return visible(text, lambda letter: on_page or any(font.get_char_index(ord(letter)) for font in fonts))
+    on_page = ax.figure.get_gid() == ON_PAGE
+    text = visible(str(value), lambda letter: on_page or any(f.get_char_index(ord(letter)) for f in fonts))
+    # Labels often differ only at one end, so it is the middle that goes.
+    return text if len(text) <= _LETTERS else f"{text[: _LETTERS // 2]}…{text[1 - _LETTERS // 2 :]}"
 
 
 def plain_ticks(axis: Axis, decades: float) -> None:
     """Ordinary numbers on a logarithmic axis that spans so many `decades`."""
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.6 else (1,), numticks=7))
     axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_minor_locator(NullLocator())
 
 
 def legend(ax: Axes) -> None:
     """Above the axis, where it hides nothing."""
+    handles, names = ax.get_legend_handles_labels()
+    distinct = dict(zip(names, handles, strict=True))
     ax.legend(
+        distinct.values(),
+        distinct.keys(),
         loc="lower left",
         bbox_to_anchor=(0, 1),
         ncols=3,

@@ -43,12 +43,12 @@ def _draw(ax: Axes, at: np.ndarray, found: statistics.Comparison, unit: np.ndarr
 
 def _event_name(ax: Axes, result: "FitResult", found: statistics.Events) -> str:
     channel, sent = result.likelihood_channel, np.unique(found.symbols.x)
-    table, labels = found.table[sent], channel.output_labels
+    table, inputs, labels = found.table[sent], channel.input_labels, channel.output_labels
     if statistics.has_levels(channel):
         return "high outputs"
     if table[0].sum() == 1 and (table == table[0]).all():
-        return f"{label(ax, result._names[1], 16)} = {label(ax, labels[table[0].argmax()])}"
-    differ = [[channel.input_labels[x] != y for y in labels] for x in sent]
+        return f"outputs '{label(ax, labels[table[0].argmax()])}'"
+    differ = [[inputs[x] != y for y in labels] for x in sent]
     return "errors" if np.array_equal(table, differ) else "unusual outputs"
 
 
@@ -80,7 +80,7 @@ def autocorrelation(result: "FitResult", ax: Axes | None = None) -> Axes:
         ax.set(xscale="log", xlim=(0.8, found.at[-1] * 1.25), ylabel="autocorrelation")
         plain_ticks(ax.xaxis, np.log10(found.at[-1]))
         name = _event_name(ax, result, events)
-        ax.set_xlabel(f"uses between {name}{_sampled(found.uses, result)}", **LITERAL)
+        ax.set_xlabel(f"lag, in uses, between {name}{_sampled(found.uses, result)}", **LITERAL)
     return ax
 
 
@@ -92,12 +92,13 @@ def burst_lengths(result: "FitResult", ax: Axes | None = None) -> Axes:
         found = statistics.bursts(events)
         places = np.arange(len(found.at))
         _draw(ax, places, found)
-        # Past 8, a bin holds several lengths and is named after its first.
-        names = [f"{start}+" if start > 8 else str(start) for start in found.at]
-        ax.set_xticks(places, names, rotation=90 if len(names) > 13 else 0, fontsize="small")
+        lasts = statistics.BURST_BINS[1 : len(places) + 1] - 1
+        names = [f"{a}\N{EN DASH}{b}" if b > a else str(a) for a, b in zip(found.at, lasts, strict=True)]
+        ax.set_xticks(places, names, rotation=90 if len(names) > 9 else 0, fontsize="small")
         ax.set_yscale("symlog", linthresh=1, linscale=0.4)
-        top = 2 * max(found.observed.max(), found.high.max())
-        ax.set(xlim=(-0.6, len(places) - 0.4), ylim=(-0.3, top), ylabel="number of runs")
+        counts = np.array([found.observed, found.low, found.high])
+        ax.set(xlim=(-0.6, len(places) - 0.4), ylim=(counts.min() / 11 - 0.3, 2 * counts.max()))
+        ax.set_ylabel("number of runs")
         ax.yaxis.set_major_formatter("{x:,.0f}")
         name = _event_name(ax, result, events)
         ax.set_xlabel(f"length of a run of {name}{_sampled(found.uses, result)}", **LITERAL)

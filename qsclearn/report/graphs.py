@@ -15,7 +15,7 @@ from qsclearn.report.canvas import BLUE, INK, LITERAL, PALE, NothingToShow, chan
 if TYPE_CHECKING:
     from qsclearn.training.result import FitResult
 
-_MOST_USES, _MOST_STATES = 12, 8
+_MOST_USES, _MOST_STATES = 12, 4
 _PITCH, _SMALL, _SOURCE = 2.0, 0.66, 1.9  # between uses; the side of a small node; the height of the sources
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
@@ -99,11 +99,11 @@ def state_diagram(channel: "Channel | FitResult", ax: Axes | None = None) -> Axe
         step = np.einsum("x,xyts->ts", shares, channel._arrays()["law"])
         angles = np.pi * (1 - 2 * np.arange(channel.size) / channel.size + (channel.size > 2) / channel.size)
         places = np.stack([1.4 * np.cos(angles), np.sin(angles)], 1)
-        radius, font = (0.34, "small") if channel.size <= 4 else (0.25, "x-small")
+        radius, font = 0.34, "small"
         discs = [ax.add_patch(Circle(at, radius, facecolor=PALE, edgecolor=BLUE)) for at in places]
         for state, place in enumerate(places):
             text = f"state {state}\nstays\n{_chance(step[state, state])}"
-            ax.text(*place, text, ha="center", va="center", size=font, linespacing=1.1)
+            ax.text(place[0], place[1], text, ha="center", va="center", size=font, linespacing=1.1)
             moves = [to for to in np.argsort(-step[:, state]) if to != state and step[to, state] >= 1e-6]
             for to in moves[:2]:
                 arrow = FancyArrowPatch(place, places[to], patchA=discs[state], patchB=discs[to], color=INK)
@@ -111,9 +111,9 @@ def state_diagram(channel: "Channel | FitResult", ax: Axes | None = None) -> Axe
                 ax.add_patch(arrow).set_linewidth(0.6 + 2 * step[to, state])
                 # On the arc, and short of its middle, where arrows across the circle meet.
                 across, down = way = places[to] - place
-                at = place + 0.42 * way + 0.097 * np.array([down, -across])
+                x, y = place + 0.42 * way + 0.097 * np.array([down, -across])
                 box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-                ax.text(*at, _chance(step[to, state]), ha="center", va="center", size=font, bbox=box)
+                ax.text(x, y, _chance(step[to, state]), ha="center", va="center", size=font, bbox=box)
         reach = np.abs(places).max(0) + radius + 0.1
         ax.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]), aspect=1)
         ax.set_axis_off()

@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
@@ -12,6 +11,7 @@ from qsclearn.channels.forgetting import forgetting
 from qsclearn.records.coding import Alphabet
 from qsclearn.report.canvas import (
     BLUE,
+    INK,
     LITERAL,
     NothingToShow,
     channel_of,
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from qsclearn.training.result import FitResult
 
 _CELLS = 100  # along a side of the picture of the matrices
+_NUMBERED = 8  # cells across, up to which each has room for its number
 _TICKS, _MODES = 18, 8
 _BRIEF = 0.1  # uses: a mode this fast is gone after one
 
@@ -36,20 +37,20 @@ def _tiles(channel: Channel) -> np.ndarray:
     return np.triu(choi.real) + np.tril(choi.imag, -1)
 
 
-def _name_tiles(
-    ax: Axes, axis: Axis, name: str, alphabet: Alphabet, shown: int, side: int, pitch: int
-) -> None:
+def _name_tiles(ax: Axes, axis: Axis, name: str, alphabet: Alphabet, shown: int, side: int) -> None:
     places, across = np.arange(0, shown, -(-shown // _TICKS)), axis is ax.xaxis
     names = [label(ax, alphabet.labels[place]) for place in places] if len(alphabet) > 1 else [""]
     upright = across and max(map(len, names)) * len(names) > 36
-    axis.set_ticks(places * pitch + (side - 1) / 2, names, rotation=90 * upright, size="small", **LITERAL)
+    axis.set_ticks(places * side + (side - 1) / 2, names, rotation=90 * upright, size="small", **LITERAL)
     title = f"{name} level" if alphabet.cuts else name
     axis.set_label_text(title + f" (first {shown} of {len(alphabet)})" * (shown < len(alphabet)))
     axis.set_tick_params(length=0)
+    for edge in range(1, shown if side > 1 else 0):
+        (ax.axvline if across else ax.axhline)(edge * side - 0.5, color=INK, linewidth=0.8)
 
 
 def matrices(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
-    """A tile for each input and output: its Choi matrix, or W(y, next state | x, state) with a state a column.
+    """A tile for each input and output: W(y, next state | x, state) with a column a state, or a Choi matrix.
 
     A Choi matrix shows its real part on and above the diagonal, and its imaginary part below.
     """
@@ -57,25 +58,30 @@ def matrices(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
     with drawing(ax) as ax:
         tiles = _tiles(channel)
         side, signed = tiles.shape[-1], channel.kind == "quantum" and channel.size > 1
-        gap = 0 if side == 1 else -(-side // 12)
-        most = None if side == 1 else max(2, _CELLS // (side + gap))
+        most = None if side == 1 else int(np.clip(_CELLS // side, 2, _TICKS))
         tiles = tiles[:most, :most]
         inputs, outputs = channel._coding.alphabets()
         sides = [("input" if len(inputs) > 1 else "", inputs), ("output", outputs)]
         if len(tiles) > tiles.shape[1]:  # the longer alphabet goes across
             tiles, sides = tiles.swapaxes(0, 1), sides[::-1]
-        spaced = np.pad(tiles, ((0, 0), (0, 0), (0, gap), (0, gap)), constant_values=np.nan)
-        picture = np.concatenate(np.concatenate(spaced, 1), 1)[: -gap or None, : -gap or None]
-        top = np.abs(tiles).max()
-        colours = colormaps["RdBu" if signed else "Blues"].with_extremes(bad="#c9cdd3")
-        image = ax.imshow(picture, colours, vmin=-top * signed, vmax=top, interpolation="none")
-        ax.set_aspect("auto" if side == 1 else "equal")
+        picture, top = np.concatenate(np.concatenate(tiles, 1), 1), np.abs(tiles).max()
+        colours, shape = "RdBu" if signed else "Blues", picture.shape[1] / picture.shape[0]
+        stretch = max(shape / 2.5, 1)  # so that a long row of tiles is no thin strip
+        image = ax.imshow(
+            picture, colours, vmin=-top * signed, vmax=top, interpolation="none", aspect=stretch
+        )
         for axis, (name, alphabet), shown in zip((ax.yaxis, ax.xaxis), sides, tiles.shape, strict=False):
-            _name_tiles(ax, axis, name, alphabet, shown, side, side + gap)
-        ax.spines[:].set(visible=True, color="#c9cdd3")
-        wide = side > 1 and picture.shape[1] > 2 * picture.shape[0]
-        title = "Choi matrix entry" if signed else "probability"
-        ax.figure.colorbar(image, ax=ax, location="top" if wide else "right", shrink=0.7, label=title)
+            _name_tiles(ax, axis, name, alphabet, shown, side)
+        ax.spines[:].set_visible(True)
+        if picture.shape[1] <= _NUMBERED and not signed:
+            for (row, column), value in np.ndenumerate(picture):
+                colour = "white" if value > 0.6 * top else INK
+                ax.text(column, row, f"{value:.3f}", ha="center", va="center", size="small", color=colour)
+        else:
+            title = "Choi matrix entry" if signed else "probability"
+            ax.figure.colorbar(
+                image, ax=ax, location="top" if shape > 1.5 else "right", shrink=0.7, label=title
+            )
     return ax
 
 

@@ -102,8 +102,8 @@ def _summary(result: "FitResult") -> list[str]:
         _table(("", "Fitted model", "With no memory"), rows),
         _text(
             "p",
-            f"Bits per channel use, ± one standard error. The model is {result.model}, of size {result.size}, "
-            f"at delay {result.delay}. The record gave {result.n_train:,} uses for training, "
+            f"Bits per channel use, ± one standard error. The model is {result.model}, of size "
+            f"{result.size}, at delay {result.delay}. The record gave {result.n_train:,} uses for training, "
             f"{result.n_validation:,} for validation and {result.n_test:,} for the test."
             + " There are no warnings."
             * (not result.warnings),
@@ -144,13 +144,16 @@ def _tried(result: "FitResult") -> list[str]:
 
 def _picture(draw: Callable[..., object]) -> tuple[str, str]:
     """A plot as base64 SVG, or else the reason why there is none."""
-    figure = Figure((4.7, 3.3), layout="constrained")
+    figure = Figure((4.7, 3.3))
     figure.set_gid(ON_PAGE)
     ax = figure.add_subplot()
     draw(ax=ax)
     for text in ax.texts:
         if text.get_gid() == REASON:
             return "", " ".join(text.get_text().split())
+    for _ in range(3 if ax.images else 1):  # a fixed aspect settles only by rounds
+        figure.tight_layout(pad=0.5)
+    figure.set_layout_engine(None)  # or saving would draw everything twice
     stream = io.BytesIO()
     figure.savefig(stream, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     return base64.b64encode(stream.getvalue()).decode(), ""

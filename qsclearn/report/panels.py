@@ -35,13 +35,13 @@ def _search(result: "FitResult") -> Section:
     curves = search.chosen_curves(result)
     for objective in dict.fromkeys(objective for _, objective, _ in curves.stages):
         caption = (
-            "Blue and orange follow the model as it is trained on the whole training part. Validation may "
-            "sit above or below training by chance; if it falls while training rises, the model overfits."
+            "Validation may sit above or below training by chance; if it falls while training rises, the "
+            "model overfits. Steps that don't improve validation are undone."
         )
         if curves.searches.get(objective):
             caption = (
                 "Each grey line is a start, and poor ones are stopped early: if only one reaches the top, "
-                "more starts may do better. Blue and orange follow the best on the whole training part."
+                "more starts may do better. Blue and orange follow one model on the whole training part."
             )
         draw = partial(search.training_curves, result, objective=objective)
         panels.append(Panel(f"Training for the {search.SCORES[objective]}", draw, caption))
@@ -53,18 +53,18 @@ def _search(result: "FitResult") -> Section:
 
 def _checks(result: "FitResult") -> Section:
     channel, bounded = result.likelihood_channel, result.lower_bound is not None
-    events = (
-        "A high output lies above the median level for its input."
-        if statistics.has_levels(channel)
-        else "An unusual output, such as an error, is one outside the likeliest that make up half of the "
-        "outputs for its input."
-    )
+    merged = statistics.output_classes(channel)[-1] + 1
     introduction = (
-        "The likelihood fit is run on the test part's own inputs. Pale bars hold 95% of what it predicts, so "
-        "a good model leaves about one point in twenty outside, or a few more. Points far outside are a misfit"
-        + (", which can make the bound loose but not false. " if bounded else ". ")
-        + events
+        "The likelihood fit is run on the test part's own inputs. Pale bars hold 95% of what it predicts, "
+        "so a good model leaves about one point in twenty outside, or a few more. Points far outside are a "
+        f"misfit{', which can make the bound loose but not false' * bounded}. "
     )
+    if statistics.has_levels(channel):
+        introduction += "Two plots follow the high outputs: those above the median level for their input."
+    else:
+        introduction += "Two plots follow the outputs that are unusual for their input, such as errors."
+    if merged < channel.outputs:
+        introduction += f" For the calibration, neighbouring outputs are merged into {merged} classes."
     panels = [
         Panel(
             "Calibration",
@@ -87,8 +87,8 @@ def _checks(result: "FitResult") -> Section:
         Panel(
             f"The {'bound' if bounded else 'log-likelihood'} along the record",
             partial(checks.along_record, result),
-            "The band is for the mean of all the stretches, so single ones scatter well beyond it. A trend or "
-            "a step means that the channel drifted.",
+            "The band is for the mean of all the stretches, so single ones scatter well beyond it. A trend "
+            "or a step means that the channel drifted.",
         ),
     ]
     return "Does the model describe the test part?", introduction, panels
@@ -132,8 +132,8 @@ def _model(result: "FitResult") -> Section:
         Panel(
             "Factor graph",
             partial(graphs.factor_graph, result),
-            "Three uses of the channel W, from the initial state at the left: boxes are factors and edges are "
-            f"variables{', and Q draws the inputs' * (result.channel.inputs > 1)}. {closing}",
+            "Three uses of the channel W, from the initial state at the left: boxes are factors and edges "
+            f"are variables{', and Q draws the inputs' * (result.channel.inputs > 1)}. {closing}",
         ),
     ]
     introduction = "This is the likelihood fit, saved as likelihood.npz."

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
 
 from qsclearn.errors import InputError
 from qsclearn.report.canvas import BLUE, GREY, INK, ORANGE, NothingToShow, drawing, legend, require_result
@@ -46,8 +47,17 @@ def model_sizes(result: "FitResult", ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _draw_stages(ax: Axes, stages: list[np.ndarray], done: float) -> float:
+    """One after another, from `done` evaluations on. Gives where the last one ends."""
+    for stage in stages:
+        for column, colour, name in ((1, BLUE, "training"), (2, ORANGE, "validation")):
+            ax.plot(done + stage[:, 0], stage[:, column], ".-", color=colour, linewidth=1, label=name)
+        done += stage[-1, 0]
+    return done
+
+
 def training_curves(result: "FitResult", ax: Axes | None = None, *, objective: str = "likelihood") -> Axes:
-    """Every start of the chosen model's search for `objective`, then its stages on the whole training part."""
+    """The chosen model's training for `objective`: every start, and the stages on the whole training part."""
     require_result(result)
     if objective not in SCORES:
         raise InputError(f"objective must be one of {', '.join(SCORES)}; got {objective!r}.")
@@ -58,18 +68,19 @@ def training_curves(result: "FitResult", ax: Axes | None = None, *, objective: s
         ends = np.array([curve[-1, 1] for curve in starts] + [v for s in stages for v in s[:, 1:].flat])
         if not len(ends := ends[np.isfinite(ends)]):
             raise NothingToShow(f"The chosen model was not trained for its {SCORES[objective]}.")
+        # The likelihood's search comes before its stage; another objective's comes after its first.
+        before = int(objective != "likelihood")
+        done = _draw_stages(ax, stages[:before], 0)
         if starts:
-            ax.add_collection(LineCollection(starts, colors=GREY, linewidths=0.8, label="starts"))
-        done = max((curve[-1, 0] for curve in starts), default=0)
-        for index, stage in enumerate(stages):
-            for column, colour, name in ((1, BLUE, "training"), (2, ORANGE, "validation")):
-                name = "" if index else name
-                ax.plot(done + stage[:, 0], stage[:, column], ".-", color=colour, lw=1, label=name)
-            done += stage[-1, 0]
+            lines = [curve + np.array([done, 0]) for curve in starts]
+            ax.add_collection(LineCollection(lines, colors=GREY, linewidths=0.8, label="starts"))
+            done = max(line[-1, 0] for line in lines)
+        done = _draw_stages(ax, stages[before:], done)
         # Random starts begin far below, and would flatten the differences among the ends.
-        span = max(np.ptp(ends), 0.002)
-        ax.set(xlim=(0, 1.04 * max(done, 1)), ylim=(ends.min() - span * bool(starts) - span / 8, None))
-        ax.set_ylim(top=ends.max() + span / 8)
+        margin = max(np.ptp(ends), 0.002) / 8
+        ax.set_ylim(ends.min() - margin * (5 if starts else 1), ends.max() + margin)
+        ax.set_xlim(0, 1.04 * max(done, 1))
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
         ax.set(xlabel="gradient evaluations", ylabel=f"{SCORES[objective]} (bits per use)")
         ax.ticklabel_format(axis="y", useOffset=False)
         legend(ax)

@@ -7,16 +7,18 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from qsclearn import engine
+from qsclearn import engine, limits
 from qsclearn.channels.base import Channel, source_of
 from qsclearn.rates.terms import terms
 from qsclearn.records.symbols import Symbols
 from qsclearn.report.canvas import NothingToShow
 
+BURST_BINS = np.concatenate([np.arange(1, 10), [13], 2 ** np.arange(4, 32) + 1])  # where each begins
 _REPLICAS = 39  # one more draw falls outside the range of 39 with probability 2 / 40
 _SIMULATED, _PREDICTED, _SCORED = 50_000, 200_000, 1_000_000  # the most uses that each kind of plot reads
 _FEWEST = 5  # events, below which a comparison says nothing
 _STRETCHES, _SHORTEST = 30, 20
+_SEED = (0, 7)  # a stream of its own: a plain seed could be the one that drew a simulated record's inputs
 
 
 class Comparison(NamedTuple):
@@ -39,9 +41,9 @@ class Events(NamedTuple):
 
 
 def _affordable(channel: Channel, uses: int) -> int:
-    """Fewer uses for a large memory, whose cost grows as the square of its dimension."""
-    dimension = channel.size ** (2 if channel.kind == "quantum" else 1)
-    return max(int(uses * min(1, (24 / dimension) ** 2)), 2000)
+    """Fewer uses where each costs more: a step of the memory, and a probability for every output."""
+    cost = limits.dimension(channel.kind, channel.size) ** 2 + 10 * channel.outputs
+    return max(int(uses * min(1, 600 / cost)), 2000)
 
 
 def subsample(symbols: Symbols, limit: int) -> Symbols:
@@ -50,7 +52,7 @@ def subsample(symbols: Symbols, limit: int) -> Symbols:
         counts = np.ones(len(symbols.lengths)) if symbols.weights is None else symbols.weights
         ends = np.cumsum(counts.astype(np.int64))
         wanted = int(np.clip(int(ends[-1]) * limit // symbols.uses, 1, ends[-1]))
-        drawn = np.random.default_rng(0).choice(ends[-1], wanted, replace=False)
+        drawn = np.random.default_rng(_SEED).choice(ends[-1], wanted, replace=False)
         rows = np.searchsorted(ends, drawn, side="right")
         symbols = symbols.gather(symbols.offsets[rows], symbols.lengths[rows].clip(max=limit), None)
     return symbols.between(0, limit)
@@ -63,15 +65,20 @@ def _require_outputs(symbols: Symbols) -> None:
         raise NothingToShow("Every output of the test part is missing.")
 
 
+def output_classes(channel: Channel) -> np.ndarray:
+    """The class of each output. Neighbours share one where predicting them all would fill the memory."""
+    entries = channel.inputs * channel.outputs * limits.dimension(channel.kind, channel.size) ** 2
+    count = min(channel.outputs, int(np.clip(2**23 // entries, 2, 16)))
+    return np.arange(channel.outputs) * count // channel.outputs
+
+
 @torch.no_grad()
-def _predictions(channel: Channel, symbols: Symbols) -> tuple[np.ndarray, np.ndarray]:
-    """P(y | this input, the past) as [use, class], and each output's class: neighbours share one if many."""
+def _predictions(channel: Channel, symbols: Symbols, classes: np.ndarray) -> np.ndarray:
+    """P(the output's class | this input and the past), as [use, class]."""
     transfer = channel._transfer()
-    count = min(channel.outputs, int(np.clip(2**23 // transfer.tensor.numel(), 2, 16)))
-    classes = np.arange(channel.outputs) * count // channel.outputs
-    merged = torch.stack([transfer.tensor[:, classes == index].sum(1) for index in range(count)], 1)
+    merged = torch.stack([transfer.tensor[:, classes == index].sum(1) for index in np.unique(classes)], 1)
     parts = merged.repeat_interleave(channel.outputs + symbols.has_missing, 0)
-    return engine.shares(*transfer.conditional(symbols), parts, smooth=False), classes
+    return engine.shares(*transfer.conditional(symbols), parts, smooth=False)
 
 
 def calibration(channel: Channel, test: Symbols) -> Comparison:
@@ -84,9 +91,8 @@ def calibration(channel: Channel, test: Symbols) -> Comparison:
     limit = _affordable(channel, _PREDICTED)
     symbols = test if len(test) <= limit else subsample(test, limit)
     _require_outputs(symbols)
-    predicted, classes = _predictions(channel, symbols)
-    present = symbols.y < symbols.outputs
-    predicted, weights = predicted[present], symbols.use_weights()[present]
+    classes, present = output_classes(channel), symbols.y < symbols.outputs
+    predicted, weights = _predictions(channel, symbols, classes)[present], symbols.use_weights()[present]
     others = np.arange(predicted.shape[1]) != predicted.argmax(1)[:, None]
     use, output = np.nonzero(others)
     chance, weight, came = predicted[others], weights[use], classes[symbols.y[present]][use] == output
@@ -95,7 +101,7 @@ def calibration(channel: Channel, test: Symbols) -> Comparison:
             f"Too few surprises to compare: the model expects {mean:.1f} outputs other than its likeliest, "
             f"and {seen:.0f} came."
         )
-    bins = _bins(chance, weight * chance)
+    bins = _bins(chance, weight)
     offered, expected, observed = (np.bincount(bins, weight * part) for part in (1, chance, came))
     # One use has one output, so its chances within a bin add up to one yes-or-no trial.
     trials = np.bincount(use * len(offered) + bins, chance, len(weights) * len(offered))
@@ -106,12 +112,12 @@ def calibration(channel: Channel, test: Symbols) -> Comparison:
     return Comparison(expected / offered, observed, expected, low, high, symbols.uses)
 
 
-def _bins(chance: np.ndarray, expected: np.ndarray) -> np.ndarray:
+def _bins(chance: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Up to 12 bins of equal width in log(chance), merged until each expects enough events."""
-    logs = np.log(chance.clip(_FEWEST / len(chance) / 10 * min(1, chance.sum() / expected.sum())))
-    fine = ((logs - logs.min()) * 12 / (np.ptp(logs) + 0.01)).astype(int)
+    logs = np.log(chance.clip(1 / weight.sum()))  # the record can't tell smaller chances apart
+    fine = ((logs - logs.min()) * 12 / (max(np.ptp(logs), 1) + 1e-9)).astype(int)
     merged, index, filled = [], 0, 0.0
-    for share in np.bincount(fine, expected):
+    for share in np.bincount(fine, weight * chance):
         merged.append(index)
         filled += share
         if filled >= _FEWEST:
@@ -142,8 +148,8 @@ def events(channel: Channel, test: Symbols) -> Events:
     if symbols.lengths.max() == 1:
         raise NothingToShow("Every sequence is one use long, so no use follows another.")
     inputs = engine.Sequences(np.tile(symbols.x, _REPLICAS), np.tile(symbols.lengths, _REPLICAS))
-    drawn = engine.sample(*channel._transfer(), inputs, np.random.default_rng(0))
-    outputs, width = np.vstack([symbols.y, drawn.reshape(_REPLICAS, -1)]), symbols.outputs + 1
+    drawn = engine.sample(*channel._transfer(), inputs, np.random.default_rng(_SEED))
+    outputs, width = np.vstack([symbols.y, drawn.reshape(_REPLICAS, -1)], dtype=np.intp), symbols.outputs + 1
     outputs[:, symbols.y == symbols.outputs] = symbols.outputs
     pairs = symbols.x.astype(np.intp) * width + outputs
     # Counted over all the rows alike, so that the choice of events does not single out the record.
@@ -193,8 +199,7 @@ def bursts(found: Events) -> Comparison:
         edges = np.flatnonzero(np.diff(np.insert(event, found.symbols.offsets, False)))
         runs.append(edges[1::2] - edges[::2])
     longest = max(lengths.max(initial=1) for lengths in runs)
-    starts = np.concatenate([np.arange(1, 9), [9, 13], 2 ** np.arange(4, 32) + 1])
-    starts = starts[starts <= longest]
+    starts = BURST_BINS[: np.searchsorted(BURST_BINS, longest, side="right")]
 
     def statistic(row: int) -> np.ndarray:
         return np.bincount(np.searchsorted(starts, runs[row], side="right") - 1, minlength=len(starts))
