@@ -89,7 +89,7 @@ def fit(arguments: Namespace) -> Output | None:
     result = fit_record(
         record, settings, origin, out, arguments.resume, arguments.overwrite, not arguments.quiet
     )
-    return result and (result.to_dict(), text.fit(result))
+    return None if result is None else (result.to_dict(), text.fit(result))
 
 
 def demo(arguments: Namespace) -> Output:

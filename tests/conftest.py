@@ -18,3 +18,10 @@ def measured():
     if not folder.is_dir():
         pytest.skip("the measured records are absent: set QSCLEARN_MEASURED to their folder")
     return folder
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """An empty working folder."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

@@ -49,11 +49,11 @@ def estimate_source(train: Symbols) -> Source:
     """The Markov source of the lowest order that the inputs don't contradict; i.i.d. if none fits."""
     seen, order = inputs.sample(train), 0
     while train.inputs > 1 and train.inputs**order <= inputs.MAX_CONTEXTS and order < train.lengths.max():
-        source = Source(inputs.markov_table(seen, order))
+        source = Source(*inputs.markov_law(seen, order))
         if inputs.dependence(seen, source._predictions(seen), level=1e-5) is None:
             return source
         order += 1
-    return Source(inputs.markov_table(seen, 0))
+    return Source(*inputs.markov_law(seen, 0))
 
 
 def _fault(symbols: Symbols, source: Source, estimated: bool) -> str | None:

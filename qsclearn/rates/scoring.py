@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from qsclearn.channels.base import Channel
+from qsclearn.channels.base import Channel, require_channel
 from qsclearn.channels.sources import as_source
 from qsclearn.rates.conditions import InputLaw, estimate_source, judge
 from qsclearn.rates.estimates import Estimate, estimate, is_slow
@@ -58,13 +58,8 @@ def _input_law(
 ) -> tuple[InputLaw, list[str]]:
     if declared is not None:
         return judge(as_source(declared, channel.inputs), False, whole, scored), []
-    own = (
-        None
-        if channel.source is None
-        else judge(
-            channel.source, channel._fitted_on is not None and channel._fitted_on["estimated"], whole, scored
-        )
-    )
+    estimated = channel._fitted_on is not None and channel._fitted_on["estimated"]
+    own = None if channel.source is None else judge(channel.source, estimated, whole, scored)
     if own is not None and own.refusal is None:
         return own, []
     law = judge(estimate_source(whole), True, whole, scored)
@@ -75,6 +70,25 @@ def _input_law(
     ]
 
 
+def _unseen_part(channel: Channel, record: Record, whole: Symbols) -> tuple[Symbols, list[str]]:
+    """All of a new record; of the one that the model was fitted to, only its test part."""
+    if (fitted := channel._fitted_on) is None:
+        return whole, []
+    unaligned = replace(channel._coding, delay=0).encode(record)
+    if unaligned.digest() == fitted["digest"]:
+        split = Split(record, tuple(fitted["held_out"]), fitted["seed"])
+        return split.parts(unaligned, channel.delay).test, [
+            "The model was fitted to this record. The bound is from its test part alone; the "
+            "log-likelihood is from all of it, and is optimistic."
+        ]
+    if unaligned.opening() == fitted["opening"]:
+        return whole, [
+            "This record begins as the one that the model was fitted to. If it holds that training data, "
+            "the figure is optimistic and is not a bound."
+        ]
+    return whole, []
+
+
 @torch.no_grad()
 def score(channel: Channel, record: Record, *, input_law: Any = None) -> Score:
     """(log2 A(y | x) - log2 (QA)(y)) / n and log2 A(y | x) / n, with the model's labels, cuts and delay.
@@ -82,18 +96,9 @@ def score(channel: Channel, record: Record, *, input_law: Any = None) -> Score:
     The first is a bound only if the record played no part in choosing the model. Q is `input_law`, or else
     the model's own law, or else estimated on the record.
     """
-    whole = scored = channel._coding.encode(record)
-    warnings = []
-    if (fitted := channel._fitted_on) is not None:
-        unaligned = replace(channel._coding, delay=0).encode(record)
-        if unaligned.digest() == fitted["digest"]:
-            scored = (
-                Split(record, tuple(fitted["held_out"]), fitted["seed"]).parts(unaligned, channel.delay).test
-            )
-            warnings.append(
-                "The model was fitted to this record. The bound is from its test part alone; the "
-                "log-likelihood is from all of it, and is optimistic."
-            )
+    require_channel("channel", channel)
+    whole = channel._coding.encode(record)
+    scored, warnings = _unseen_part(channel, record, whole)
     law, remarks = _input_law(channel, whole, scored, input_law)
     lower_bound, caveats = bound(channel, scored, law)
     likelihood = estimate(terms(channel._transfer(), whole, "likelihood"), whole)

@@ -32,14 +32,14 @@ def _counts(symbols: Symbols, groups: np.ndarray, weights: np.ndarray, rows: int
     return np.bincount(groups * symbols.inputs + symbols.x, weights, size).reshape(-1, symbols.inputs)
 
 
-def markov_table(symbols: Symbols, order: int) -> np.ndarray:
-    """Q(x | the last `order` inputs) as [context, x], with half a count added so that nothing is impossible."""
+def markov_law(symbols: Symbols, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Q(x | the last `order` inputs) as [context, x], and the contexts' shares. Nothing is impossible."""
     context = np.zeros(len(symbols), np.int64)
     for age in range(order, 0, -1):
         context = context * symbols.inputs + np.roll(symbols.x, age)
     weights = symbols.use_weights() * (symbols.positions() >= order)
     counts = _counts(symbols, context, weights, symbols.inputs**order) + 0.5
-    return counts / counts.sum(1, keepdims=True)
+    return counts / counts.sum(1, keepdims=True), counts.sum(1) / counts.sum()
 
 
 def empirical_entropy(symbols: Symbols, order: int) -> float:

@@ -29,7 +29,7 @@ class Split:
         self.held_out, self.seed, self.lengths, self.weights = held_out, seed, record.lengths, None
         total = len(record)
         if record.counts is not None:
-            rng = np.random.default_rng(seed)
+            rng = np.random.default_rng([seed, 2])  # not the stream that may have drawn the record
             tested = rng.binomial(record.counts, test)
             validated = rng.binomial(record.counts - tested, validation / (1 - test))
             self.weights = record.counts - tested - validated, validated, tested
@@ -51,6 +51,7 @@ class Split:
         """What lets a model recognise the record that it was fitted to, and find its test part again."""
         return {
             "digest": whole.digest(),
+            "opening": whole.opening(),
             "held_out": list(self.held_out),
             "seed": self.seed,
             "estimated": estimated,

@@ -79,14 +79,19 @@ class Symbols:
         return self.gather(self.offsets[:-1][kept], self.lengths[kept], weights[kept].astype(float))
 
     def head(self, limit: int) -> "Symbols":
-        """At most `limit` stored uses that stand for the whole: the first, or evenly spaced shots."""
+        """At most `limit` stored uses that stand for all: the first, spaced shots, or thinned counts."""
         if len(self) <= limit:
             return self
-        if self.is_shots and self.lengths.max() * MANY <= limit:
+        if not self.is_shots or self.lengths.max() * MANY > limit:
+            return self.between(0, limit)
+        if self.weights is None:
             kept = slice(None, None, -(-len(self) // limit))
-            weights = None if self.weights is None else self.weights[kept]
-            return self.gather(self.offsets[:-1][kept], self.lengths[kept], weights)
-        return self.between(0, limit)
+            return self.gather(self.offsets[:-1][kept], self.lengths[kept], None)
+        # A table of counts is often sorted by outcome, so only a random choice of shots is fair.
+        rng, counts = np.random.default_rng([0, 3]), self.weights.astype(np.int64)
+        while self.lengths @ (counts > 0) > limit:
+            counts = rng.binomial(counts, 0.7)
+        return self.reweighted(counts)
 
     def digest(self) -> str:
         digest = hashlib.sha256()
@@ -94,3 +99,7 @@ class Symbols:
             if column is not None:
                 digest.update(np.ascontiguousarray(column).data)
         return digest.hexdigest()
+
+    def opening(self) -> str:
+        """The digest of the first uses, which a shortened or extended copy of the record shares."""
+        return self.between(0, 256).digest()

@@ -15,7 +15,7 @@ def noise_of(symbols: Symbols) -> Symbols:
 
 
 def looks_additive(symbols: Symbols) -> bool:
-    """Whether the noise, given its last value, passes for independent of the last three inputs.
+    """Whether the noise, given its last value, passes for independent of the last few inputs.
 
     This only says that the smaller model is worth a search. Validation decides whether it is kept.
     """
@@ -26,9 +26,11 @@ def looks_additive(symbols: Symbols) -> bool:
         return False
     noise = noise_of(symbols).y.astype(np.int64)
     before = np.roll(noise, 1) == np.bincount(noise).argmax()
-    for age in range(3):
-        cells = (before * (size + 1) + noise) * size + np.roll(symbols.x, age)
-        seen = np.bincount(cells, symbols.use_weights(), 2 * (size + 1) * size).reshape(2, -1, size)
+    recent, weights = np.zeros(len(symbols), np.int64), symbols.use_weights()
+    for age in range(3 if size <= 4 else 2 if size <= 16 else 1):
+        recent, contexts = recent * size + np.roll(symbols.x, age), size ** (age + 1)
+        cells = (before * (size + 1) + noise) * contexts + recent
+        seen = np.bincount(cells, weights, 2 * (size + 1) * contexts).reshape(2, -1, contexts)
         expected = (
             seen.sum(2, keepdims=True) * seen.sum(1, keepdims=True) / seen.sum((1, 2), keepdims=True).clip(1)
         )

@@ -4,7 +4,6 @@ import copy
 from dataclasses import dataclass
 
 import numpy as np
-from torch import Tensor
 
 from qsclearn.channels.base import Channel
 from qsclearn.training import stage
@@ -16,6 +15,7 @@ from qsclearn.training.settings import BASELINES
 
 _LAYER_ENTRIES = 512  # the most Choi entries, inputs x outputs x size**4, that "auto" sends through the layer
 _LAYER_STEPS = 20
+_TRIAL_STEPS = 100  # enough to see whether the objective has anything to gain on the likelihood
 
 
 @dataclass
@@ -40,10 +40,6 @@ class Fitted:
 
     def validation(self) -> np.ndarray:
         return self.job.validate(self.tuned)
-
-    def parents(self) -> list[Tensor]:
-        """What a larger model of the same kind may grow from."""
-        return [self.likelihood._factors()[0].detach().cpu()]
 
     def through_layer(self) -> None:
         """The last stage of `constraint="auto"`: on through the convex projection, kept if it validates better."""
@@ -70,20 +66,19 @@ class Fitted:
 
 
 def _baseline(job: Job, channel: Channel, name: str) -> Fitted:
-    """The paper's way: random starts with no search, the likelihood alone unless the objective is another."""
-    best = None
+    """The paper's way: random starts with no search. The one that validates best is kept."""
+    trials = []
     for start in range(job.settings.starts or 1):
         seed = int(job.rng(f"{name}/{start}").integers(2**31))
         drawn = KINDS[channel.kind](channel.inputs, channel.outputs, channel.size, seed=seed)
         trial = copy.deepcopy(channel)
         trial._assign(*(part.to(job.device) for part in drawn._factors()))
-        fitted = Fitted(job, name, trial, trial, Curves({}, []))
+        trials.append(fitted := Fitted(job, name, trial, trial, Curves({}, [])))
         fitted.converged = fitted.train(trial, "likelihood", f"likelihood-{start + 1}", cautious=False)
-        value = job.summary(job.validate(trial, "likelihood")).value
-        if best is None or value > best[0]:
-            best = value, fitted
-    assert best is not None
-    return best[1]
+    best = max(trials, key=lambda fitted: job.summary(job.validate(fitted.likelihood, "likelihood")).value)
+    others = [other.curves.stages[0][2] for other in trials if other is not best]
+    best.curves.searches["likelihood"] = [[row[:2] for row in curve] for curve in others]
+    return best
 
 
 def fit_candidate(job: Job, kind: str, size: int, smaller: Fitted | None, budget: float) -> Fitted:
@@ -92,20 +87,24 @@ def fit_candidate(job: Job, kind: str, size: int, smaller: Fitted | None, budget
     if job.optimizer in BASELINES:
         fitted = _baseline(job, channel, name)
     else:
-        search, curves = search_likelihood(job, channel, name, smaller.parents() if smaller else [], budget)
+        search, curves = search_likelihood(
+            job, channel, name, [smaller.likelihood] if smaller else [], budget
+        )
         fitted = Fitted(job, name, channel, channel, Curves({"likelihood": curves}, []))
-        fitted.converged = fitted.train(channel, "likelihood", "likelihood")
+        saw_all = len(search.train) == len(job.data._parts.train)
+        fitted.converged = fitted.train(channel, "likelihood", "likelihood", cautious=saw_all)
     if job.objective == "likelihood" or (job.optimizer == "em" and job.objective == "lower-bound"):
         return fitted
     before, fitted.tuned = fitted.validation(), copy.deepcopy(fitted.likelihood)
-    converged = fitted.train(fitted.tuned, job.objective, job.objective)
-    # Where the objective gains on the likelihood, the model is too small to be true, and has optima of its own.
+    steps = job.settings.max_steps if search is None else min(_TRIAL_STEPS, job.settings.max_steps)
+    converged = fitted.train(fitted.tuned, job.objective, job.objective, steps=steps)
+    # Where the objective gains on the likelihood, the model is too small to be true and has optima of its own.
     if search is not None and size > 1 and job.beats(after := fitted.validation(), before):
-        rival = copy.deepcopy(fitted.tuned)
-        fitted.curves.searches[job.objective] = search_bound(
-            job, rival, name, search, smaller and smaller.tuned, budget
-        )
+        rival, parents = copy.deepcopy(fitted.tuned), [smaller.tuned] if smaller else []
+        fitted.curves.searches[job.objective] = search_bound(job, rival, name, search, parents, budget)
         if job.summary(job.validate(rival) - after).value > 0:
-            fitted.tuned, converged = rival, fitted.train(rival, job.objective, f"{job.objective}-2")
+            fitted.tuned, converged = rival, False
+    if not converged and search is not None:
+        converged = fitted.train(fitted.tuned, job.objective, f"{job.objective}-2")
     fitted.converged &= converged
     return fitted

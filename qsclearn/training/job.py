@@ -60,6 +60,9 @@ class Job:
     def summary(self, per_use: np.ndarray) -> Estimate:
         return estimate(per_use, self.data._parts.validation)
 
+    def best(self, scores: list[np.ndarray]) -> np.ndarray:
+        return max(scores, key=lambda per_use: self.summary(per_use).value)
+
     def beats(self, first: np.ndarray, second: np.ndarray) -> bool:
         """Whether `first` validates better than `second`, beyond the noise.
 

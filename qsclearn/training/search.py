@@ -29,11 +29,17 @@ def _work(channel: Channel, symbols: Symbols) -> float:
     entries, pairs = limits.dimension(channel.kind, channel.size) ** 2, channel.inputs * channel.outputs
     layer = 1e-3 * pairs * entries**0.75 if getattr(channel, "constraint", "") == "cvxpylayers" else 0
     return (
-        5e-5
+        2e-4
         + len(symbols) * (entries + 60) * min(math.log2(pairs + 1), 5) * 2e-11
         + pairs * entries * 3e-7
         + layer
     )
+
+
+def _variant(channel: Channel, **changes: int) -> Channel:
+    variant = build({**blueprint(channel), "meta": "{}", **changes}).to(channel.factor.device)
+    variant.floor.copy_(channel.floor)
+    return variant
 
 
 @dataclass
@@ -51,6 +57,7 @@ class Search:
     curves: list[Curve] = field(default_factory=list)
     waves: int = 0
     drawn: int = 0
+    fresh: int = 0
 
     def __post_init__(self) -> None:
         batch = full_batch(self.train, self.job.data._law, self.job.settings.burn_in)
@@ -70,17 +77,34 @@ class Search:
         )
 
     def _points(self, name: str, width: int) -> Tensor:
-        rng, factors = self.job.rng(name), []
-        parents = [self.population.split(runner.point)[0] for runner in self.elite] + self.parents
-        copies = 0 if not parents else width // 2 if self.elite else width // 4
-        for index in range(width - copies):
-            factors.append(self.starts.fresh(rng, self.waves * (width - copies) + index))
-        for _ in range(copies):
-            factors.append(self.starts.near(rng, parents[int(len(parents) * rng.random() ** 2)].numpy()))
+        """About a quarter grow from the parents, a third are changed copies of the elite, and the rest are fresh."""
+        rng, best = self.job.rng(name), [self.population.split(runner.point)[0] for runner in self.elite]
+        factors = [
+            self.starts.near(rng, pool[int(len(pool) * rng.random() ** 2)].numpy())
+            for pool, count in ((self.parents, (width + 2) // 4), (best, width // 3))
+            for _ in range(count if pool else 0)
+        ]
+        grown = len(factors)
+        factors += [self.starts.fresh(rng, self.fresh + index) for index in range(width - len(factors))]
+        self.fresh += len(factors) - grown
         initial = self.channel.initial_factor.detach().cpu()
         return torch.stack(
             [self.population.join(self.starts.parameters(factor), initial) for factor in factors]
         )
+
+    def _seed_from_half(self) -> None:
+        """A quantum memory often has a part that one of half the size can find."""
+        half = -(-self.channel.size // 2)
+        if (
+            self.channel.kind != "quantum"
+            or half == 1
+            or any(len(parent[0, 0]) == half**2 for parent in self.parents)
+        ):
+            return
+        small = _variant(self.channel, size=half, rank=min(half**2, self.channel.factor.shape[-2]))
+        found = Search(self.job, small, f"{self.name}-half", self.objective, self.train, self.validation, [])
+        found.wave()
+        self.parents = [*self.parents, found.population.split(found.elite[0].point)[0]]
 
     def _race(self, name: str, points: Tensor, rounds: list[tuple[int, int]]) -> list[Runner]:
         def compute() -> dict[str, object]:
@@ -115,22 +139,29 @@ class Search:
         return (before - self.elite[0].loss) * self.train.uses
 
     def run(self, budget: float) -> None:
-        """Waves, until several in a row gain nothing or the work is spent; or just the starts that were asked for."""
+        """Waves, until several in a row gain nothing or the work is spent; or just the starts asked for."""
+        if self.objective == "likelihood":
+            self._seed_from_half()
         if (asked := self.job.settings.starts) is not None:
             while self.drawn < asked:
                 self.wave()
             return
-        patience = (
-            min(self.channel.size - 1, 2)
-            if self.channel.kind == "classical"
-            else min((self.channel.size - 1) ** 2, 6)
-        )
-        idle, last = 0, self.waves + max(1, min(16, int(budget / (60 * self.width * self.work))))
-        while self.waves < last and (not self.elite or idle < patience):
+        size = self.channel.size
+        patience = min(size - 1, 2) if self.channel.kind == "classical" else min((size - 1) ** 2, 8)
+        # On a short record, a further optimum is more often a better fit to the noise.
+        thorough = min(1.0, self.train.uses / 30_000)
+        waves = min(20, math.ceil(thorough * budget / (70 * self.width * self.work)))
+        idle, last = 0, self.waves + waves
+        while self.waves < last and (not self.elite or idle < thorough * patience):
             idle = 0 if self.wave() > _PROGRESS else idle + 1
 
-    def finish(self) -> tuple[Tensor, np.ndarray]:
-        """The point on the best start's way that validates best, and its validation terms."""
+    @torch.no_grad()
+    def validate(self, point: Tensor, symbols: Symbols) -> np.ndarray:
+        source = self.job.data._law.source
+        return distributed.agreed(terms(self.population.transfer(point), symbols, self.objective, source))
+
+    def finish(self) -> Tensor:
+        """Let the best start converge, and give the point on its way that validates best."""
         best = self.elite[0]
         trail = best.trail[1:]
         if not best.converged:
@@ -139,15 +170,8 @@ class Search:
             for row in self.curves[-1]:
                 row[0] += max(curve[-1][0] for curve in self.curves[:-1] if curve[-1][1] == -best.loss)
             trail = torch.cat([trail, last.trail[1:]])
-        with torch.no_grad():
-            source = self.job.data._law.source
-            found = [
-                terms(self.population.transfer(point), self.validation, self.objective, source)
-                for point in trail
-            ]
         weights = self.validation.use_weights()
-        index = distributed.agreed(int(np.argmax([weights @ per_use for per_use in found])))
-        return trail[index], distributed.agreed(found[index])
+        return max(trail, key=lambda point: float(weights @ self.validate(point, self.validation)))
 
     def log(self) -> None:
         if (logger := self.job.monitor.logger(self.name)) is None:
@@ -158,66 +182,57 @@ class Search:
         logger.finalize("success")
 
 
-def _additive(
-    job: Job, channel: Channel, name: str, train: Symbols, budget: float
-) -> tuple[Search, tuple[Tensor, Tensor], np.ndarray]:
+def _additive(general: Search, name: str, budget: float) -> tuple[Search, Tensor]:
     """The best channel that treats all inputs alike. It has a fraction of the parameters, and of the optima."""
-    noise = build({**blueprint(channel), "inputs": 1, "meta": "{}"}).to(job.device)
-    noise.floor.copy_(channel.floor)
+    channel, parts = general.channel, (noise_of(general.train), noise_of(general.validation))
     found = Search(
-        job,
-        noise,
-        f"{name}/additive-search",
-        "likelihood",
-        noise_of(train),
-        noise_of(job.data._parts.validation),
-        [],
+        general.job, _variant(channel, inputs=1), f"{name}/additive-search", "likelihood", *parts, []
     )
     found.run(budget)
-    point, validation = found.finish()
-    factor, initial = found.population.split(point)
-    return found, (torch.stack([factor[0].roll(x, 0) for x in range(channel.inputs)]), initial), validation
+    factor, initial = found.population.split(found.finish())
+    found.log()
+    return found, general.population.join(
+        torch.stack([factor[0].roll(x, 0) for x in range(channel.inputs)]), initial
+    )
+
+
+def _factors(channels: list[Channel]) -> list[Tensor]:
+    return [channel._factors()[0].detach().cpu() for channel in channels]
 
 
 def search_likelihood(
-    job: Job, channel: Channel, name: str, parents: list[Tensor], budget: float
+    job: Job, channel: Channel, name: str, parents: list[Channel], budget: float
 ) -> tuple[Search, list[Curve]]:
-    """Put `channel` at the best likelihood that the search finds. Gives the search, and every start's curve."""
-    train = job.data._parts.train.head(SAMPLE)
-    general = Search(job, channel, f"{name}/search", "likelihood", train, job.data._parts.validation, parents)
+    """Put `channel` at the best likelihood found. Gives the search, and every start's curve."""
+    train, held_out = job.data._parts.train.head(SAMPLE), job.data._parts.validation.head(SAMPLE)
+    general = Search(job, channel, f"{name}/search", "likelihood", train, held_out, _factors(parents))
     curves: list[Curve] = []
     best = None
     if channel.size > 1 and looks_additive(train):
-        found, best, validation = _additive(job, channel, name, train, budget)
-        found.log()
-        curves, general.parents = found.curves, [best[0]]
+        found, best = _additive(general, name, budget)
+        curves, general.parents = found.curves, [general.population.split(best)[0]]
         general.wave()
-        if job.beats(general.finish()[1], validation):
+        if job.beats(
+            general.validate(general.finish(), job.data._parts.validation),
+            general.validate(best, job.data._parts.validation),
+        ):
             best, budget = None, budget / 2
     if best is None:
         general.run(budget)
-        best = general.population.split(general.finish()[0])
+        best = general.finish()
     general.log()
-    channel._assign(*(part.to(job.device) for part in best))
+    channel._assign(*general.population.split(best.to(job.device)))
     return general, curves + general.curves
 
 
 def search_bound(
-    job: Job, channel: Channel, name: str, earlier: Search, smaller: Channel | None, budget: float
+    job: Job, channel: Channel, name: str, earlier: Search, parents: list[Channel], budget: float
 ) -> list[Curve]:
-    """Move `channel` to the best optimum of the job's objective: from itself, the likelihood's runners-up or afresh."""
-    parents = [model._factors()[0].detach().cpu() for model in (channel, smaller) if model is not None]
-    found = Search(
-        job,
-        channel,
-        f"{name}/{job.objective}-search",
-        job.objective,
-        earlier.train,
-        earlier.validation,
-        parents,
-    )
+    """Move `channel` to the best optimum of the job's objective: from itself, the runners-up, or afresh."""
+    name, factors = f"{name}/{job.objective}-search", _factors([channel, *parents])
+    found = Search(job, channel, name, job.objective, earlier.train, earlier.validation, factors)
     found.wave([found.population.join(*channel._factors()), *(runner.point for runner in earlier.elite[1:])])
-    found.run(budget / 2)
-    channel._assign(*(part.to(job.device) for part in found.population.split(found.finish()[0])))
+    found.run(budget / 3)
+    channel._assign(*found.population.split(found.finish().to(job.device)))
     found.log()
     return found.curves

@@ -1,6 +1,7 @@
 """Choosing the delay, the kind of memory and its size, all on the validation part."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,7 +17,10 @@ from qsclearn.training.spectrum import memoryless_law
 from qsclearn.training.starts import ClassicalStarts
 
 LADDERS = {"classical": (1, 2, 3, 4, 8, 16, 32), "quantum": (1, 2, 3, 4, 6)}
-_BUDGET, _LADDER_BUDGET = 22.0, 12.0  # the work of one search, for a given size and on a ladder
+_BUDGET, _LADDER_BUDGET = 22.0, 10.0  # the work of one search, for a given size and on a ladder
+_USES_EACH = 3  # training uses for each parameter, at least, on a ladder
+_MOST_BYTES = 1 << 28  # of a model that nobody asked for by its size
+_WORTH_WAITING = 0.002  # bits per use
 _PROBE_USES = 60_000
 
 
@@ -27,46 +31,36 @@ def memoryless(job: Job) -> Channel:
     return channel
 
 
-def _probe(job: Job) -> Channel:
+def _probe(job: Job, objective: str) -> Channel:
     """A quick fit at the job's delay, of a model that remembers the last few inputs."""
-    inputs, size = job.data._coding.sizes[0], job.settings.size
-    states = min(inputs**4, 16) if inputs <= 16 else 4
+    coding, size = job.data._coding, job.settings.size
+    states = min(coding.sizes[0] ** 4, 16) if coding.sizes[0] <= 16 else 4
     if size is not None:
         states = min(states, max(limits.dimension(kind, size) for kind in job.settings.kinds))
-    while states > 1 and limits.training_bytes("classical", *job.data._coding.sizes, states) > 1 << 28:
+    while states > 1 and limits.training_bytes("classical", *coding.sizes, states) > _MOST_BYTES:
         states //= 2
-    channel, train, name = (
-        job.channel("classical", states),
-        job.data._parts.train.head(_PROBE_USES),
-        f"delay{job.data._coding.delay}",
+    channel, train = job.channel("classical", states), job.data._parts.train.head(_PROBE_USES)
+    batch = full_batch(train, job.data._law, job.settings.burn_in)
+    first, second = (
+        Population(channel, batch, aim, learn_start=train.is_shots) for aim in ("likelihood", objective)
     )
 
     def compute() -> dict[str, torch.Tensor]:
-        batch, starts = full_batch(train, job.data._law, job.settings.burn_in), ClassicalStarts(train, states)
-        point = None
-        for objective, steps in (
-            ("likelihood", 15),
-            ("likelihood" if job.objective == "output" else job.objective, 40),
-        ):
-            population = Population(channel, batch, objective, learn_start=train.is_shots)
-            if point is None:
-                point = population.join(
-                    starts.parameters(starts.fresh(job.rng("delay"), 0)), channel.initial_factor
-                )
-            task = f"trying delay {job.data._coding.delay}"
-            runners, _ = population.race(
-                point[None], [(1, steps)], job.tolerance, lambda *state: job.monitor.show(task, *state)
-            )  # noqa: B023
-            point = runners[0].point
-        return dict(zip(("factor", "initial"), population.split(point.to(job.device)), strict=True))
+        starts, show = (
+            ClassicalStarts(train, states),
+            partial(job.monitor.show, f"trying delay {coding.delay}"),
+        )
+        point = first.join(starts.parameters(starts.fresh(job.rng("delay"), 0)), channel.initial_factor)
+        for population, steps in ((first, 15), (second, 40)):
+            point = population.race(point[None], [(1, steps)], job.tolerance, show)[0][0].point
+        return {"point": point}
 
-    outcome = job.journal.once(name, compute)
-    channel._assign(outcome["factor"].to(job.device), outcome["initial"].to(job.device))
+    channel._assign(*first.split(job.journal.once(f"delay{coding.delay}", compute)["point"].to(job.device)))
     return channel
 
 
 def _first_within_noise(job: Job, scores: list[np.ndarray]) -> int:
-    best = max(scores, key=lambda per_use: job.summary(per_use).value)
+    best = job.best(scores)
     return next(index for index, per_use in enumerate(scores) if not job.beats(best, per_use))
 
 
@@ -81,8 +75,8 @@ def choose_delay(job_at: Callable[[int], Job], delays: list[int]) -> tuple[int, 
     scores = []
     for job in jobs:
         objective = "likelihood" if job.objective == "output" else job.objective
-        both = [job.validate(channel, objective) for channel in (memoryless(job), _probe(job))]
-        scores.append(max(both, key=lambda per_use: job.summary(per_use).value))  # noqa: B023
+        both = [job.validate(channel, objective) for channel in (memoryless(job), _probe(job, objective))]
+        scores.append(job.best(both))
     table = {delay: job.summary(per_use) for delay, job, per_use in zip(delays, jobs, scores, strict=True)}
     return delays[_first_within_noise(jobs[0], scores)], dict(sorted(table.items()))
 
@@ -92,24 +86,31 @@ def _affordable(job: Job, kind: str, size: int) -> bool:
     dimension, (inputs, outputs) = limits.dimension(kind, size), job.data._coding.sizes
     slow = job.settings.constraint == "cvxpylayers" or job.optimizer == "projected-gradient"
     return (
-        inputs * dimension * (outputs * dimension - 1) <= job.data._parts.train.uses
-        and limits.training_bytes(kind, inputs, outputs, size) <= 1 << 28
+        inputs * dimension * (outputs * dimension - 1) * _USES_EACH <= job.data._parts.train.uses
+        and limits.training_bytes(kind, inputs, outputs, size) <= _MOST_BYTES
         and (job.objective == "likelihood" or dimension * job.data._law.source.states <= 64)
         and not (slow and dimension > 9)
     )
 
 
-def _climb(job: Job, kind: str, first: Fitted) -> list[Fitted]:
-    """Larger and larger sizes, until two in a row gain nothing; one, where the next is large."""
-    tried, best, misses = list[Fitted](), first.validation(), 0
+def _climb(job: Job, kind: str, earlier: list[Fitted]) -> list[Fitted]:
+    """Larger and larger sizes after the memoryless `earlier[0]`, until two in a row gain nothing.
+
+    The slow sizes, with D above 16, are tried only if the last one gained on every model so far.
+    """
+    tried, best, misses, leads = list[Fitted](), earlier[0].validation(), 0, False
+    rival = job.best([fitted.validation() for fitted in earlier])
     for size in LADDERS[kind][1:]:
-        if misses >= (2 if limits.dimension(kind, size) <= 16 else 1) or not _affordable(job, kind, size):
+        if (
+            misses == 2
+            or not _affordable(job, kind, size)
+            or (limits.dimension(kind, size) > 16 and not leads)
+        ):
             break
         tried.append(fit_candidate(job, kind, size, tried[-1] if tried else None, _LADDER_BUDGET))
-        if job.beats(score := tried[-1].validation(), best):
-            best, misses = score, 0
-        else:
-            misses += 1
+        score, leader = tried[-1].validation(), job.best([best, rival])
+        leads = job.beats(score, leader) and job.summary(score - leader).value > _WORTH_WAITING
+        best, misses = (score, 0) if job.beats(score, best) else (best, misses + 1)
     return tried
 
 
@@ -117,8 +118,9 @@ def choose_model(job: Job) -> tuple[Fitted, list[Fitted]]:
     """The smallest model within the noise of the best, and all that were tried, smallest first."""
     kinds, size = job.settings.kinds, job.settings.size
     if size is None:
-        first = fit_candidate(job, kinds[0], 1, None, _LADDER_BUDGET)
-        tried = [first, *(fitted for kind in kinds for fitted in _climb(job, kind, first))]
+        tried = [fit_candidate(job, kinds[0], 1, None, _LADDER_BUDGET)]
+        for kind in kinds:
+            tried += _climb(job, kind, tried)
     else:
         fitting = [kind for kind in kinds[1:] if size > 1 and size <= max(LADDERS[kind])]
         tried = [fit_candidate(job, kind, size, None, _BUDGET) for kind in (kinds[0], *fitting)]

@@ -19,8 +19,8 @@ def memoryless_law(symbols: Symbols) -> np.ndarray:
     counts = np.bincount(
         symbols.x.astype(np.int64) * width + symbols.y, symbols.use_weights(), symbols.inputs * width
     )
-    counts = counts.reshape(-1, width)[:, :-1] + 0.5
-    return counts / counts.sum(1, keepdims=True)
+    smoothed = counts.reshape(-1, width)[:, :-1] + 0.5
+    return smoothed / smoothed.sum(1, keepdims=True)
 
 
 def _residuals(symbols: Symbols) -> np.ndarray:
@@ -76,7 +76,7 @@ def level_sets(found: np.ndarray, size: int, count: int, rng: np.random.Generato
     first, second = np.triu_indices(size, 1)
     misses = np.abs(gaps[:, first, second, None] - frequency).min(1) / (width / 2 + 0.005)
     order = np.argsort(-(worth / (1 + misses**4)).sum(1), kind="stable")
-    shapes, kept = np.sort(gaps.sum(2), 1), []  # the same for shifted, mirrored and reordered levels
+    shapes, kept = np.sort(gaps.sum(2), 1), list[int]()  # the same for shifted, mirrored and reordered levels
     while len(order) and len(kept) < count:
         kept.append(order[0])
         order = order[np.abs(shapes[order] - shapes[order[0]]).max(1) > 0.03]

@@ -1,6 +1,7 @@
 """One stage of a fit: a Lightning loop that stops when validation does, and keeps its best weights."""
 
 import math
+import signal
 import time
 from pathlib import Path
 from typing import Any
@@ -63,7 +64,9 @@ class _Watch(pl.Callback):
             else (trainer.current_epoch + 1) * trainer.num_training_batches
         )
         curve.append([float(steps), train, value])
-        state["waited"] = 0 if value > state["best"] + self.job.tolerance else state["waited"] + 1
+        # Half a bit in the whole validation part is the least that counts as progress.
+        gained = (value - state["mark"]) * self.job.data._parts.validation.uses > 0.5
+        state["mark"], state["waited"] = (value, 0) if gained else (state["mark"], state["waited"] + 1)
         if value > state["best"]:
             state.update(best=value, weights=_weights(module.channel))
         self.job.monitor.show(self.task, steps / self.steps, value)
@@ -127,13 +130,16 @@ def train(
         last = job.journal.path(f"{name}.last.ckpt")
         watch = _Watch(job, name.replace("/", ": "), steps or job.settings.max_steps, last)
         first, before = _weights(channel), job.validate(channel, objective)
-        watch.state.update(best=job.summary(before).value, weights=first)
+        watch.state.update(dict.fromkeys(("best", "mark"), job.summary(before).value), weights=first)
         trainer, resumed = _trainer(job, name, [watch]), job.journal.recall(f"{name}.last.ckpt") is not None
+        handler = signal.getsignal(signal.SIGINT)
         try:
             trainer.fit(module, datamodule=job.data, ckpt_path=last if resumed else None)
         except SystemExit:
             if trainer.interrupted and not trainer.received_sigterm:
-                raise KeyboardInterrupt from None  # Lightning turns Ctrl-C into an exit
+                # Lightning turns Ctrl-C into an exit, and leaves the next one ignored.
+                signal.signal(signal.SIGINT, handler)
+                raise KeyboardInterrupt from None
             raise SystemExit(143) from None
         channel.load_state_dict(watch.state["weights"])
         if cautious and not job.beats(job.validate(channel, objective), before):

@@ -135,7 +135,7 @@ class QuantumStarts:
         size, family = self.size, index % 8
         if family in (0, 2, 4, 6):
             # The best sets of levels come up most often: a right one still needs luck with its phases.
-            levels = self._levels[int(len(self._levels) * rng.random() ** 2.5) if index else 0]
+            levels = self._levels[int(len(self._levels) * rng.random() ** 3) if index else 0]
             strength = rng.choice([0.1, 0.2])
             return self._measured(rng, np.diag(np.exp(1j * levels)), strength, strength)
         if family == 1:
@@ -148,29 +148,47 @@ class QuantumStarts:
         units = np.eye(size * size).reshape(-1, size, size)
         return self._ranked(rng, roots[:, :, None] * units) + self._noise(rng, 0.1)
 
-    def near(self, rng: np.random.Generator, factor: np.ndarray) -> np.ndarray:
-        """A changed copy of a fit. A smaller one gains levels; one of this size is shaken, or swaps a level."""
-        root = constraints.normalize(torch.from_numpy(factor[..., 0] + 1j * factor[..., 1]))
-        kraus = self._ranked(
-            rng, algebra.kraus_of_factor(algebra.root(root @ root.mH)[..., : root.shape[-1]]).numpy()
-        )
-        old = kraus.shape[-1]
-        if old == self.size and rng.random() < 0.3:
-            return _rotation(rng, old, rng.choice([0.03, 0.1])) @ kraus + self._noise(
-                rng, rng.choice([0.15, 0.3])
-            )
-        # In the eigenbasis of the likeliest operator, a state of the basis is an energy level.
-        main = kraus[0, self.law[0].argmax(), 0]
-        basis = np.linalg.qr(np.linalg.eig(main)[1][:, rng.permutation(old)])[0][:, : min(old, self.size - 1)]
-        kept = basis.conj().T @ kraus @ basis
-        count = kept.shape[-1]
-        grown = np.pad(kept, [(0, 0)] * 3 + [(0, self.size - count)] * 2)
+    def _line(self, rng: np.random.Generator) -> float:
+        """The difference of two likely levels."""
+        first, second = rng.choice(self._levels[rng.integers(len(self._levels))], 2, replace=False)
+        return float(first - second + 0.01 * rng.normal())
+
+    def _split(self, rng: np.random.Generator, kraus: np.ndarray) -> np.ndarray:
+        """The fit beside a spectator system, and a slow rotation that couples the two.
+
+        This is what finds the slow motion that a strong measurement hides. The noise must stay below it.
+        """
+        copies = -(-self.size // kraus.shape[-1])
+        phases = np.exp(1j * np.arange(copies) * self._line(rng) * (rng.random() < 0.25))
+        grown = np.kron(np.diag(phases), kraus)[..., : self.size, : self.size]
+        return _rotation(rng, self.size, rng.choice([0.05, 0.15, 0.15, 0.3])) @ grown + self._noise(rng, 0.02)
+
+    def _with_new_levels(self, rng: np.random.Generator, kraus: np.ndarray) -> np.ndarray:
+        """Keep some of the fit's energy levels, and put the others one line of the spectrum away from those."""
+        old, likeliest = kraus.shape[-1], kraus[0, self.law[0].argmax(), 0]
+        count = min(old, self.size - 1)
+        basis = np.linalg.qr(np.linalg.eig(likeliest)[1][:, rng.permutation(old)])[0][:, :count]
+        grown = np.pad(basis.conj().T @ kraus @ basis, [(0, 0)] * 3 + [(0, self.size - count)] * 2)
         for level in range(count, self.size):
-            first, second = rng.choice(self._levels[rng.integers(len(self._levels))], 2, replace=False)
-            parent = kept[:, :, :, (pick := rng.integers(count)), pick]
-            grown[:, :, :, level, level] = parent * np.exp(1j * (first - second + 0.01 * rng.normal()))
+            parent = rng.integers(count)
+            grown[..., level, level] = grown[..., parent, parent] * np.exp(1j * self._line(rng))
         probe = np.eye(self.size) + 0.07 * _hermitian(rng, self.size, *self.law.shape, 1)
-        return grown @ probe + self._noise(rng, 0.1)
+        return grown @ probe + self._noise(rng, 0.07)
+
+    def near(self, rng: np.random.Generator, factor: np.ndarray) -> np.ndarray:
+        """A changed copy of a fit. A smaller one grows; one of this size swaps a level, or is shaken."""
+        root = constraints.normalize(torch.from_numpy(factor[..., 0] + 1j * factor[..., 1]))
+        strongest_first = algebra.root(root @ root.mH)[..., : root.shape[-1]]
+        kraus = self._ranked(rng, algebra.kraus_of_factor(strongest_first).numpy())
+        old, draw = kraus.shape[-1], rng.random()
+        if old < self.size and draw < (0.85 if self.size % old == 0 else 0.4):
+            return self._split(rng, kraus)
+        if old < self.size or draw < 0.55:
+            return self._with_new_levels(rng, kraus)
+        if draw < 0.8:  # without its weaker operators, it has coherence to follow again
+            kraus[:, :, 1:] = 0
+        noise = self._noise(rng, 0.03 if draw < 0.8 else 0.2)
+        return _rotation(rng, old, rng.choice([0.03, 0.1, 0.2])) @ kraus + noise
 
     def parameters(self, kraus: np.ndarray) -> Tensor:
         return torch.view_as_real(

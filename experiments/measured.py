@@ -1,0 +1,94 @@
+"""Fit the public measured records: `python -m experiments.measured FOLDER`. It resumes if stopped.
+
+Each fit is the `qsclearn fit` command, timed whole. Run folders and reports go to experiments/scratch.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from hmmlearn.hmm import CategoricalHMM
+
+import qsclearn
+from experiments.tables import Row, complete
+from qsclearn.records.quantising import choose_coding
+from qsclearn.records.splitting import Parts, Split
+
+SCRATCH = Path(__file__).parent / "scratch"
+CASES = [
+    ("optical-link/capture0.csv", "none"),
+    ("optical-link/capture1.csv", "none"),
+    ("optical-link/capture0.csv", "--model quantum --size 2 --levels 8 --delay 1"),
+    ("optical-link/capture0.csv", "--model classical --size 16 --levels 16"),
+    ("spin-readout/run19071.mat", "none"),
+    ("two-time-qubit/counts.csv", "none"),
+    ("radio-loss/packets.csv", "none"),
+]
+KEYS = "model size delay lower_bound lower_bound_stderr memoryless_bound log_likelihood memoryless_log_likelihood"
+
+
+def parts_of(path: Path) -> Parts:
+    """The parts that a fit with no flags uses."""
+    record = qsclearn.read_record(path)
+    split = Split(record, (0.1, 0.2), 0)
+    return split.parts(choose_coding(record, split)[0].encode(record))
+
+
+def hmmlearn_best(parts: Parts) -> float:
+    """The best test figure of any of hmmlearn's fits, which flatters it: the test part picks the winner."""
+    train, test = ((part.y.astype(int)[:, None], part.lengths) for part in (parts.train, parts.test))
+    models = [
+        CategoricalHMM(states, n_iter=300, tol=0.01, random_state=seed, implementation="scaling").fit(*train)
+        for states in (2, 3, 4)
+        for seed in range(2)
+    ]
+    return max(model.score(*test) for model in models) / np.log(2) / parts.test.uses
+
+
+def ceiling(parts: Parts) -> float:
+    """One free distribution of the two outcomes for each pair of settings, learned on the training part."""
+    train, test = (np.zeros((parts.train.inputs,) * 2 + (parts.train.outputs,) * 2) for _ in range(2))
+    for counts, part in ((train, parts.train), (test, parts.test)):
+        np.add.at(counts, (part.x[::2], part.x[1::2], part.y[::2], part.y[1::2]), part.weights)
+    return float((test * np.log2(train / train.sum((2, 3), keepdims=True))).sum() / parts.test.uses)
+
+
+def main(folder: Path) -> None:
+    def measure(record: str, flags: str) -> Row:
+        words = [] if flags == "none" else flags.split()
+        out = SCRATCH / "-".join([Path(record).stem, *words[1::2]])
+        command = [
+            sys.executable,
+            "-m",
+            "qsclearn",
+            "fit",
+            folder / record,
+            *words,
+            "--out",
+            out,
+            "--overwrite",
+            "--json",
+        ]
+        start = time.perf_counter()
+        result = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+        row = {key: result[key] for key in KEYS.split()} | {"seconds": round(time.perf_counter() - start)}
+        reference = {"spin-readout": hmmlearn_best, "two-time-qubit": ceiling}.get(Path(record).parent.name)
+        return row | {"reference": reference and reference(parts_of(folder / record))}
+
+    print(
+        complete(
+            "measured", [{"record": record, "flags": flags} for record, flags in CASES], measure
+        ).to_string()
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "folder", type=Path, help="holds optical-link, spin-readout, two-time-qubit and radio-loss"
+    )
+    main(parser.parse_args().folder)

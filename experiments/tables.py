@@ -1,0 +1,28 @@
+"""Result tables that are written row by row, so that an interrupted experiment goes on where it stopped."""
+
+import json
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from qsclearn.files import write_text
+
+RESULTS = Path(__file__).parent / "results"
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
+Row = dict[str, Any]
+
+
+def complete(name: str, cases: Iterable[Row], measure: Callable[..., Row | list[Row]]) -> pd.DataFrame:
+    """results/NAME.csv, after `measure(**case)` for each case that it lacks. Delete the file to start afresh."""
+    path = RESULTS / f"{name}.csv"
+    rows = pd.read_csv(path).to_dict("records") if path.exists() else []
+    for case in cases:
+        if any(all(row[key] == value for key, value in case.items()) for row in rows):
+            continue
+        found = measure(**case)
+        rows += [case | row for row in (found if isinstance(found, list) else [found])]
+        write_text(path, pd.DataFrame(rows).to_csv(index=False, float_format="%.6g"))
+        print(name, json.dumps(rows[-1], default=str), flush=True)
+    return pd.DataFrame(rows)
