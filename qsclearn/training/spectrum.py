@@ -64,7 +64,7 @@ def level_sets(found: np.ndarray, size: int, count: int, rng: np.random.Generato
     """Up to `count` different sets of `size` levels, those whose differences explain the lines best first."""
     # A line at zero needs no second level: every level's own mean makes one.
     frequency, width, significance = found[found[:, 0] > np.minimum(found[:, 1], 0.01)].T
-    if not len(frequency):
+    if size == 1 or not len(frequency):
         return np.zeros((1, size))
     worth = np.minimum(significance, 6) ** 2 - 5  # the clear lines are all real, however strong
     tries = 200_000 // size**2

@@ -115,6 +115,18 @@ def _trainer(job: Job, name: str, callbacks: list[Any]) -> pl.Trainer:
     )
 
 
+def _log_outcome(trainer: pl.Trainer, job: Job, module: ChannelModule, best: float) -> None:
+    """A row in TensorBoard's table of hyperparameters."""
+    shared = {
+        "delay": module.channel.delay,
+        "seed": job.settings.seed,
+        "batch_size": job.data.batch_size or 0,
+    }
+    for logger in trainer.loggers:
+        logger.log_hyperparams({**module.hparams, **shared}, {"best/validation": best})
+        logger.finalize("success")
+
+
 def train(
     job: Job, channel: Channel, objective: str, name: str, *, cautious: bool, steps: int | None = None
 ) -> dict[str, Any]:
@@ -145,6 +157,7 @@ def train(
         if cautious and not job.beats(job.validate(channel, objective), before):
             channel.load_state_dict(first)
         if last is not None:
+            _log_outcome(trainer, job, module, watch.state["best"])
             trainer.save_checkpoint(str(job.journal.path(f"{name}.ckpt")), weights_only=True)
             last.unlink(missing_ok=True)
         return {
