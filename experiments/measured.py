@@ -28,7 +28,8 @@ CASES = [
     ("two-time-qubit/counts.csv", "none"),
     ("radio-loss/packets.csv", "none"),
 ]
-KEYS = "model size delay lower_bound lower_bound_stderr memoryless_bound log_likelihood memoryless_log_likelihood"
+KEYS = ["model", "size", "delay", "lower_bound", "lower_bound_stderr", "memoryless_bound"]
+KEYS += ["log_likelihood", "memoryless_log_likelihood"]
 
 
 def parts_of(path: Path) -> Parts:
@@ -75,7 +76,7 @@ def main(folder: Path) -> None:
         ]
         start = time.perf_counter()
         result = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-        row = {key: result[key] for key in KEYS.split()} | {"seconds": round(time.perf_counter() - start)}
+        row = {key: result[key] for key in KEYS} | {"seconds": round(time.perf_counter() - start)}
         reference = {"spin-readout": hmmlearn_best, "two-time-qubit": ceiling}.get(Path(record).parent.name)
         return row | {"reference": reference and reference(parts_of(folder / record))}
 

@@ -73,7 +73,7 @@ def automatic() -> None:
 
 
 def asymmetric(rng: np.random.Generator) -> Channel:
-    """Each input measures two qubits in its own random basis, with its own bias, then rotates them its own way."""
+    """Each input measures two qubits in its own basis, with its own bias, then rotates them its own way."""
     strength, speed, difference = rng.uniform(0.1, 0.5), rng.uniform(0.1, 1.6), 10 ** rng.uniform(-2, 0)
 
     def rotation(angle: float) -> np.ndarray:

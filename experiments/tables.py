@@ -15,7 +15,7 @@ Row = dict[str, Any]
 
 
 def complete(name: str, cases: Iterable[Row], measure: Callable[..., Row | list[Row]]) -> pd.DataFrame:
-    """results/NAME.csv, after `measure(**case)` for each case that it lacks. Delete the file to start afresh."""
+    """results/NAME.csv, after `measure(**case)` for each case that it lacks. Delete it to start afresh."""
     path = RESULTS / f"{name}.csv"
     rows = pd.read_csv(path).to_dict("records") if path.exists() else []
     for case in cases:

@@ -14,13 +14,13 @@ if TYPE_CHECKING:
     from qsclearn.channels.quantum import QuantumStateChannel
     from qsclearn.channels.sources import Source
     from qsclearn.errors import InputError
+    from qsclearn.fitting import fit
     from qsclearn.rates.decoding import decode
     from qsclearn.rates.known import rate, simulate
     from qsclearn.rates.scoring import score
     from qsclearn.records.reading import read_record
     from qsclearn.records.record import Record
     from qsclearn.training.data import RecordDataModule
-    from qsclearn.fitting import fit
     from qsclearn.training.module import ChannelModule
 
 # Each name is imported when first used: torch and Lightning take seconds, and `--help` needs neither.

@@ -75,7 +75,7 @@ def _folder(command: argparse.ArgumentParser) -> None:
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="qsclearn",
-        description="Learn a channel with memory from a record, and bound the bits per use that it can carry.",
+        description="Learn a channel with memory from a record, and bound the bits per use it can carry.",
     )
     top.add_argument("--version", action="version", version=f"qsclearn {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -29,8 +29,8 @@ def fit(
     """Learn a channel from `record`, and bound its information rate on a test part that chose nothing.
 
     `record` is a `Record`, or whatever `read_record` takes. The settings are those of `qsclearn fit --help`
-    with underscores: `model`, `size`, `objective`, `constraint`, `levels`, `delay`, `seed` and so on. Nothing is
-    written unless `out` names a folder; one that exists needs `resume` or `overwrite`.
+    with underscores: `model`, `size`, `objective`, `constraint`, `levels`, `delay`, `seed` and so on.
+    Nothing is written unless `out` names a folder; one that exists needs `resume` or `overwrite`.
 
     >>> from qsclearn import example, simulate
     >>> record = simulate(example("binary-symmetric", p=0.11), 20_000, seed=0)

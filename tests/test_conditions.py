@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from oracles import entropy
 from scipy.signal import max_len_seq
 
 import qsclearn
-from oracles import entropy
 from qsclearn import FiniteStateChannel, Record
 
 WIRE = FiniteStateChannel.from_law([[1 - 1e-9, 1e-9], [1e-9, 1 - 1e-9]])

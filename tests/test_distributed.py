@@ -4,9 +4,9 @@ from functools import partial
 
 import pytest
 import torch
+from ddp_job import loss_and_gradient
 
 import qsclearn
-from ddp_job import loss_and_gradient
 from qsclearn.training import distributed
 
 TRUTH = qsclearn.example("quantum-gilbert-elliott", alpha=0.4)

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from oracles import entropy, invalidity
 
 import qsclearn
-from oracles import entropy, invalidity
 from qsclearn import InputError, Record, example, simulate
 from qsclearn.channels import constraints
 

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 import torch
 from hmmlearn.hmm import CategoricalHMM
+from oracles import invalidity
 
 import qsclearn
-from oracles import invalidity
 from qsclearn import ChannelModule, FiniteStateChannel, QuantumStateChannel, Record, RecordDataModule
 from qsclearn.rates.terms import total
 from qsclearn.training import lbfgs

@@ -17,7 +17,7 @@ def sample(symbols: Symbols) -> Symbols:
 
 
 def _contexts(symbols: Symbols) -> Iterator[np.ndarray]:
-    """For order 0, 1, ...: a number for each use's last inputs. The start of a sequence counts as an input."""
+    """For order 0, 1, ...: a number for each use's last inputs. A sequence's start counts as one."""
     context, positions, order = np.zeros(len(symbols), np.int64), symbols.positions(), 0
     while True:
         yield context
@@ -81,7 +81,7 @@ def _differs(symbols: Symbols, predicted: np.ndarray, groups: np.ndarray, level:
 
 
 def dependence(symbols: Symbols, predicted: np.ndarray, level: float = _FALSE_ALARM) -> str | None:
-    """How the inputs' frequencies, or their dependence on their recent past, differ from `predicted` [n, x]."""
+    """How the inputs' frequencies, or their dependence on the recent past, differ from `predicted`."""
     for order, context in enumerate(_contexts(symbols)):
         if order >= min(symbols.lengths.max(), 20) or symbols.uses < 5 * (context.max() + 1):
             break

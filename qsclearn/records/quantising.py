@@ -39,7 +39,8 @@ def _declared(labels: Sequence[Label], values: np.ndarray, missing: np.ndarray |
             alphabet.encode(np.array([value]), name)
         except InputError:
             raise InputError(
-                f"Column {name!r} holds {value.item()!r}, which is not in its declared alphabet {list(labels)}."
+                f"Column {name!r} holds {value.item()!r}, which is not in its declared alphabet "
+                f"{list(labels)}."
             ) from None
     return alphabet
 

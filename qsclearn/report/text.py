@@ -66,8 +66,9 @@ def _tried(result: "FitResult") -> list[str]:
 
 def fit(result: "FitResult") -> str:
     lines = [
-        f"{result.model.capitalize()} model of size {result.size}, delay {result.delay}; {result.n_train:,} uses for "
-        f"training, {result.n_validation:,} for validation, {result.n_test:,} for the test.",
+        f"{result.model.capitalize()} model of size {result.size}, delay {result.delay}",
+        f"Uses: {result.n_train:,} for training, {result.n_validation:,} for validation, "
+        f"{result.n_test:,} for the test",
         *_remarks("Assumed", result.notes),
         *_tried(result),
         "",
@@ -86,8 +87,8 @@ def fit(result: "FitResult") -> str:
 def demo(result: "FitResult", rates: "Rates") -> str:
     assert rates.lower_bound is not None
     lines = [
-        "Simulated 100,000 uses of the one-qubit quantum Gilbert-Elliott channel (alpha 0.3; its Hamiltonian is",
-        "a fit to the paper's curves), and fitted a one-qubit model to the data alone.",
+        "Simulated 100,000 uses of the one-qubit quantum Gilbert-Elliott channel (alpha 0.3; its",
+        "Hamiltonian is a fit to the paper's curves), and fitted a one-qubit model to the data alone.",
         "",
         f"{_UNITS}, on the record's test part",
         _bound(result.lower_bound),
@@ -124,6 +125,6 @@ def rates(found: "Rates") -> str:
     if (memory := found.forgetting).indecomposable and len(memory.eigenvalues):
         lines += [
             "",
-            f"The channel is indecomposable: in the long run, a use keeps at most {memory.upper:.4f} of what is left of the initial state.",
+            f"The channel is indecomposable: its initial state fades as fast as {memory.upper:.4f}^n.",
         ]
     return "\n".join([*lines, *_remarks("Warnings", found.warnings)])

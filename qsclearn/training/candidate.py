@@ -42,7 +42,7 @@ class Fitted:
         return self.job.validate(self.tuned)
 
     def through_layer(self) -> None:
-        """The last stage of `constraint="auto"`: on through the convex projection, kept if it validates better."""
+        """The last stage of `constraint="auto"`: through the projection, kept if it validates better."""
         channel, settings = self.tuned, self.job.settings
         wanted = (
             settings.constraint == "auto" and settings.rank is None and settings.optimizer not in BASELINES
@@ -98,7 +98,7 @@ def fit_candidate(job: Job, kind: str, size: int, smaller: Fitted | None, budget
     before, fitted.tuned = fitted.validation(), copy.deepcopy(fitted.likelihood)
     steps = job.settings.max_steps if search is None else min(_TRIAL_STEPS, job.settings.max_steps)
     converged = fitted.train(fitted.tuned, job.objective, job.objective, steps=steps)
-    # Where the objective gains on the likelihood, the model is too small to be true and has optima of its own.
+    # If the objective gains on the likelihood, the model is not the true one, and there are other optima.
     if search is not None and size > 1 and job.beats(after := fitted.validation(), before):
         rival, parents = copy.deepcopy(fitted.tuned), [smaller.tuned] if smaller else []
         fitted.curves.searches[job.objective] = search_bound(job, rival, name, search, parents, budget)

@@ -63,8 +63,9 @@ def drift(parts: Parts, memoryless: Channel, fitted: Channel) -> str | None:
     for what, here, there, first, second in comparisons:
         if _differ(first, second):
             return (
-                f"The record drifts: {what} is {first.value:.3f} in the {here} part and {second.value:.3f} in "
-                f"the {there} part. The figures hold for the test part, and may not hold at other times."
+                f"The record drifts: {what} is {first.value:.3f} in the {here} part and "
+                f"{second.value:.3f} in the {there} part. The figures hold for the test part, and may not "
+                "hold at other times."
             )
     return None
 
@@ -73,8 +74,8 @@ def about_model(channel: Channel, parts: Parts, converged: bool) -> list[str]:
     warnings = []
     if (parameters := channel._freedom()) > parts.train.uses:
         warnings.append(
-            f"The model has {parameters:,} free parameters for {parts.train.uses:,} training uses: the parameters "
-            "outnumber the data, so it will overfit. Use a smaller size, fewer levels or a longer record."
+            f"The model has {parameters:,} free parameters for {parts.train.uses:,} training uses: the "
+            "parameters outnumber the data, so it will overfit. Use a smaller size or fewer levels."
         )
     if parts.test.uses < 50:
         warnings.append(
@@ -88,8 +89,8 @@ def about_model(channel: Channel, parts: Parts, converged: bool) -> list[str]:
         slowest = forgetting(channel).time_scales.max()
         if 20 * slowest > parts.test.uses:
             warnings.append(
-                f"The fitted memory lasts about {slowest:,.0f} uses, against {parts.test.uses:,} in the test part. "
-                "The rate may depend on the initial state, and the standard errors may be too small."
+                f"The fitted memory lasts about {slowest:,.0f} uses, against {parts.test.uses:,} in the test "
+                "part. The rate may depend on the initial state, and the standard errors may be too small."
             )
     return warnings
 
@@ -116,7 +117,8 @@ def about_law(law: InputLaw) -> list[str]:
         return ["The inputs passed the tests against the declared input law."]
     if law.order:
         return [
-            f"The inputs depend on their past. The bound is for a Markov source of order {law.order}, estimated on the training part."
+            f"The inputs depend on their past. The bound is for a Markov source of order {law.order}, "
+            "estimated on the training part."
         ]
     shares = (
         f" ({', '.join(f'{share:.3f}' for share in law.source.law.ravel())})"
@@ -129,4 +131,5 @@ def about_law(law: InputLaw) -> list[str]:
 def about_delay(delay: int, found: bool, names: tuple[str, str]) -> str:
     if not found:
         return "No latency stands out from chance, so the delay is 0."
-    return f"The delay was chosen as {delay}: {names[1]}[t] is paired with {names[0]}[t{f'{delay:+}' if delay else ''}]."
+    when = f"t{delay:+}" if delay else "t"
+    return f"The delay was chosen as {delay}: {names[1]}[t] is paired with {names[0]}[{when}]."

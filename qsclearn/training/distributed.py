@@ -8,7 +8,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -44,7 +44,7 @@ def summed(value: Tensor) -> Tensor:
 
 
 def agreed(value: T) -> T:
-    """The first process's value. A decision that differed between processes would leave some waiting for ever."""
+    """The first process's value. If decisions differed between processes, some would wait for ever."""
     box = [value]
     if world() > 1:
         dist.broadcast_object_list(box)
@@ -52,7 +52,7 @@ def agreed(value: T) -> T:
 
 
 def choose_device(accelerator: str, devices: int) -> str:
-    """ "cuda" or "cpu". Apple's GPUs have no float64, so "auto" never takes them."""
+    """The kind of device. Apple's GPUs have no float64, so "auto" never takes them."""
     found = torch.cuda.device_count() if torch.cuda.is_available() and accelerator != "cpu" else 0
     if (accelerator == "cuda" or found) and found < devices:
         raise InputError(
@@ -156,8 +156,6 @@ def _serve() -> None:
         job = pickle.load(stream)  # the first process wrote it, in a folder that only this user can open
     (folder / f"ready{index}").touch()
     with _local_group(kind, folder, index, devices):
-        try:
+        with suppress(InputError):  # the first process meets the same error, and reports it
             job()
-        except InputError:
-            pass  # the first process meets the same error, and reports it
         threading.Event().wait()

@@ -29,7 +29,7 @@ class Job:
 
     @property
     def tolerance(self) -> float:
-        """A gain, in bits per use, that is not worth more steps: a fifth of a bit in the whole training part."""
+        """A gain per use that is not worth more steps: a fifth of a bit in the whole training part."""
         return float(np.clip(0.2 / self.data._parts.train.uses, 1e-7, 1e-4))
 
     def rng(self, name: str) -> np.random.Generator:
@@ -66,7 +66,7 @@ class Job:
     def beats(self, first: np.ndarray, second: np.ndarray) -> bool:
         """Whether `first` validates better than `second`, beyond the noise.
 
-        The margin is one standard error of the paired difference, and two bits in all for having had a choice.
+        The margin is one standard error of the paired difference, and two bits in all for having a choice.
         """
         gain = self.summary(first - second)
         return gain.value > gain.stderr + 2 / self.data._parts.validation.uses

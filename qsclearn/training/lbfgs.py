@@ -101,7 +101,7 @@ def advance(state: State, evaluate: Evaluate) -> None:
 
 
 class LBFGS(torch.optim.Optimizer):
-    """The same method as a torch optimiser. A step is `evaluations` calls of the closure, on a fixed batch."""
+    """The same method as a torch optimiser. A step calls the closure `evaluations` times, on one batch."""
 
     def __init__(self, parameters: Iterable[Tensor], evaluations: int = 10) -> None:
         super().__init__(parameters, {"evaluations": evaluations})

@@ -38,7 +38,7 @@ _MINI_BATCH = 500_000
 
 @dataclass(frozen=True)
 class Prepared:
-    """A record that is coded, split and checked. Bad input has been refused by now, and nothing is written."""
+    """A record that is coded, split and checked. Bad input is refused before anything is written."""
 
     settings: Settings
     whole: Symbols
@@ -183,7 +183,8 @@ def _scored(
         notes.append("With no bound to maximise, the model was fitted and chosen by its likelihood.")
     if tuned.kind == "quantum" and len(prepared.settings.kinds) > 1:
         notes.append(
-            "A quantum model was the best fit for its size. That is no evidence of quantum memory: a larger classical model may do as well."
+            "A quantum model was the best fit for its size. That is no evidence of quantum memory: "
+            "a larger classical model may do as well."
         )
     return FitResult(
         lower_bound=lower_bound,

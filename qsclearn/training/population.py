@@ -31,7 +31,7 @@ class Runner:
 class Population:
     """The loss of channels shaped like `channel`, as a function of points [start, parameter].
 
-    A point holds an unrestricted factor, which converges faster than a triangular one, and the initial state's.
+    A point holds both factors. They are unrestricted, which converges faster than triangular ones do.
     """
 
     def __init__(self, channel: Channel, batch: Batch, objective: str, *, learn_start: bool) -> None:
@@ -64,7 +64,7 @@ class Population:
         tolerance: float,
         show: Callable[[float, float], None],
     ) -> tuple[list[Runner], list[Curve]]:
-        """In each round (starts, evaluations), only the best starts go on. Gives the last ones, best first."""
+        """In each round (starts, evaluations), only the best starts go on. Gives the last, best first."""
         state = lbfgs.begin(points.to(self.channel.factor.device), self.evaluate)
         names = torch.arange(len(points))
         curves: list[Curve] = [[[0, -loss]] for loss in state["loss"].tolist()]

@@ -25,7 +25,7 @@ _PROGRESS = 2.0  # bits in the whole sample; a smaller gain is the same optimum 
 
 
 def _work(channel: Channel, symbols: Symbols) -> float:
-    """About the seconds that one evaluation takes on two cores. A formula, so that no result depends on a clock."""
+    """About the seconds of one evaluation on two cores. A formula, so that no result depends on a clock."""
     entries, pairs = limits.dimension(channel.kind, channel.size) ** 2, channel.inputs * channel.outputs
     layer = 1e-3 * pairs * entries**0.75 if getattr(channel, "constraint", "") == "cvxpylayers" else 0
     return (
@@ -77,7 +77,7 @@ class Search:
         )
 
     def _points(self, name: str, width: int) -> Tensor:
-        """About a quarter grow from the parents, a third are changed copies of the elite, and the rest are fresh."""
+        """A quarter grow from the parents, a third are changed copies of the elite, and the rest are new."""
         rng, best = self.job.rng(name), [self.population.split(runner.point)[0] for runner in self.elite]
         factors = [
             self.starts.near(rng, pool[int(len(pool) * rng.random() ** 2)].numpy())
@@ -183,7 +183,7 @@ class Search:
 
 
 def _additive(general: Search, name: str, budget: float) -> tuple[Search, Tensor]:
-    """The best channel that treats all inputs alike. It has a fraction of the parameters, and of the optima."""
+    """The best channel that treats all inputs alike. It has far fewer parameters, and fewer optima."""
     channel, parts = general.channel, (noise_of(general.train), noise_of(general.validation))
     found = Search(
         general.job, _variant(channel, inputs=1), f"{name}/additive-search", "likelihood", *parts, []

@@ -83,7 +83,7 @@ class Settings:
             "The constraint 'cvxpylayers' belongs to quantum models.": self.constraint == "cvxpylayers"
             and "quantum" not in self.kinds,
             "A rank belongs to quantum models.": self.rank is not None and "quantum" not in self.kinds,
-            "The optimizer 'projected-gradient' does its own projection, at full rank: leave constraint and rank at auto.": (
+            "'projected-gradient' does its own projection: leave constraint and rank at auto.": (
                 self.optimizer == "projected-gradient"
                 and (self.constraint == "cvxpylayers" or self.rank is not None)
             ),

@@ -43,7 +43,7 @@ class ClassicalStarts:
         return (following[:, :, None, :] == np.arange(self.size)[:, None]) * self._emissions(rng, 0.1)
 
     def _letters(self, rng: np.random.Generator) -> np.ndarray:
-        """What a register might keep of a use: a coarse input, a coarse output, both, or whether it was likely."""
+        """What a register might keep of a use: a coarse output, that and the input, or if it was likely."""
         x, y = np.indices(self.law.shape)
         levels = min(self.size, int(rng.choice([2, 4])))
         sent, received = (v * min(levels, v.max() + 1) // (v.max() + 1) for v in (x, y))
@@ -164,7 +164,7 @@ class QuantumStarts:
         return _rotation(rng, self.size, rng.choice([0.05, 0.15, 0.15, 0.3])) @ grown + self._noise(rng, 0.02)
 
     def _with_new_levels(self, rng: np.random.Generator, kraus: np.ndarray) -> np.ndarray:
-        """Keep some of the fit's energy levels, and put the others one line of the spectrum away from those."""
+        """Keep some of the fit's energy levels, and put the others one spectral line away from those."""
         old, likeliest = kraus.shape[-1], kraus[0, self.law[0].argmax(), 0]
         count = min(old, self.size - 1)
         basis = np.linalg.qr(np.linalg.eig(likeliest)[1][:, rng.permutation(old)])[0][:, :count]

@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: demo test install
+
+demo: install
+	$(BIN)/qsclearn demo
+
+# One thread a process: the test processes already fill the cores.
+test: .venv/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
+
+install: .venv/install.stamp
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "qsclearn needs Python 3.11 or newer: try make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/install.stamp: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing qsclearn into .venv; the first time, this takes a few minutes."
+	@$(INSTALL) --editable .
+	@touch $@
+
+.venv/dev.stamp: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing qsclearn and its development tools into .venv; the first time, this takes a few minutes."
+	@$(INSTALL) --editable '.[dev]'
+	@touch $@ .venv/install.stamp
