@@ -25,6 +25,8 @@ POINTS = PAPER[PAPER.curve == "rate"].rename(columns={"memory_qubits": "qubits"}
 USES, FRESH = 100_000, 4_000_000
 UNSEEN = range(7000, 7010)  # seeds of channels that played no part in developing the search
 BASELINE_SECONDS = 30
+HARDEST = [{"p_bad": p_bad, "alpha": 1.0} for p_bad in (0.0, 0.1, 0.15)]
+HARDEST += [{"p_bad": 0.95, "alpha": alpha} for alpha in (0.1, 0.2)]
 
 
 def seed_of(*key: object) -> int:
@@ -89,18 +91,23 @@ def asymmetric(rng: np.random.Generator) -> Channel:
 
 
 def random() -> None:
-    """Random Hamiltonians at random points of panels b and d, and channels that lack their symmetry."""
+    """Random Hamiltonians at random points of panels b and d and at the hardest, and asymmetric ones."""
 
     def measure(family: str, seed: int) -> Row:
         rng, point = np.random.default_rng(seed), {}
-        if family == "hamiltonian":
-            point = POINTS[POINTS.qubits == 2][["p_bad", "alpha"]].iloc[rng.integers(37)].to_dict()
-            truth = qsclearn.example("quantum-gilbert-elliott", qubits=2, seed=seed, **point)
-        else:
+        if family == "asymmetric":
             truth = asymmetric(rng)
+        else:
+            anywhere = POINTS[POINTS.qubits == 2][["p_bad", "alpha"]].iloc[rng.integers(37)].to_dict()
+            point = anywhere if family == "hamiltonian" else HARDEST[seed % len(HARDEST)]
+            truth = qsclearn.example("quantum-gilbert-elliott", qubits=2, seed=seed, **point)
         return point | gap(truth, seed, model="quantum", size=4)
 
-    cases = [{"family": family, "seed": seed} for family in ("hamiltonian", "asymmetric") for seed in UNSEEN]
+    cases = [
+        {"family": family, "seed": seed}
+        for family in ("hamiltonian", "weak-or-slow", "asymmetric")
+        for seed in UNSEEN
+    ]
     print(
         complete("random", cases, measure).groupby("family")[["gap", "seconds"]].agg(["mean", "max"]).round(5)
     )

@@ -7,6 +7,7 @@ on the wall clock, so use a quiet machine. The peers section needs the benchmark
 import argparse
 import itertools
 import json
+import math
 import multiprocessing
 import os
 import platform
@@ -25,6 +26,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+import qsclearn
 from experiments.speed_cases import (
     as_sequences,
     fastest,
@@ -57,6 +59,11 @@ def peak() -> Iterator[Row]:
     torch.set_num_threads(1)
 
 
+def _module_step(channel: torch.nn.Module, record: qsclearn.Record) -> Callable[[], object]:
+    """The gradient as a user's own loop takes it, from the channel's parameters on."""
+    return lambda: channel.log_likelihood(record).backward()
+
+
 def peers() -> Iterator[Row]:
     """One hidden Markov model and its own data for all three; then uniform symbols, our worst case.
 
@@ -71,6 +78,12 @@ def peers() -> Iterator[Row]:
         step = gradient_step(hmm.model(), sequences)
         value, ours = step(), fastest(step)
         row: Row = {"outputs": outputs, "shots": shots, "D": size, "ours_ms": ours}
+        record = qsclearn.Record(*np.divmod(symbols, count // 2))
+        row["classical_ms"] = fastest(
+            _module_step(qsclearn.FiniteStateChannel(2, count // 2, size, seed=0), record)
+        )
+        quantum = qsclearn.QuantumStateChannel(2, count // 2, math.isqrt(size), seed=0)
+        row["quantum_ms"] = fastest(_module_step(quantum, record))
         with engine.threads(1):
             row["one_thread_ms"] = fastest(step)
         uniform = np.random.default_rng(0).integers(count, size=symbols.shape, dtype=np.uint8)
@@ -107,21 +120,22 @@ def long() -> Iterator[Row]:
     symbols = simulated(random_instrument(4, 4), 1, 50_000_000)
     previous = np.nan
     with tempfile.TemporaryDirectory() as folder:
-        for uses in 500_000, 5_000_000, 50_000_000:
-            path = Path(folder, f"{uses}.npy")
-            np.save(path, symbols[:, :uses])
-            row = _in_new_process(_long_record, path)
+        for uses in 50_000, 500_000, 5_000_000, 50_000_000:
+            paths = Path(folder, f"x{uses}.npy"), Path(folder, f"y{uses}.npy")
+            for path, column in zip(paths, np.divmod(symbols[0, :uses], 2), strict=True):
+                np.save(path, column)
+            row = _in_new_process(_long_record, *paths)
             yield {"uses": uses, **row, "times_previous": row["gradient_ms"] / previous}
             previous = row["gradient_ms"]
 
 
-def _long_record(path: Path) -> Row:
+def _long_record(x: Path, y: Path) -> Row:
     torch.set_num_threads(1)
-    model, symbols = random_instrument(4, 4), np.load(path, mmap_mode="r")
-    gradient_step(model, as_sequences(symbols[:, :100]))()  # loads the compiled kernels
-    step = gradient_step(model, as_sequences(symbols))
+    channel = qsclearn.QuantumStateChannel(2, 2, 4, seed=0)
+    _module_step(channel, qsclearn.Record([0, 1], [1, 0]))()  # loads the compiled kernels
+    step = _module_step(channel, qsclearn.read_record(x, y))
     with engine.threads(CORES):
-        row = {"first_ms": once(step), "gradient_ms": fastest(step, 1000)}
+        row = {"first_ms": once(step), "gradient_ms": fastest(step, 5000)}
     if sys.platform == "linux":  # there, getrusage would include the parent's peak
         return row | {"peak_rss_mb": int(_field("/proc/self/status", "VmHWM").split()[0]) * 1024 / 1e6}
     return row | {"peak_rss_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}

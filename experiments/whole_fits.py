@@ -1,8 +1,9 @@
 """Time whole fits against hmmlearn and dynamax, and the command's start: `python -m experiments.whole_fits`.
 
 The data are outputs of a hidden Markov model, which all three can describe. A peer's time is that of the EM
-steps which bring it within MARGIN of its best held-out likelihood; ours is that of the first `fit`, with 1, 2,
-4, ... starts, that gets there too. Imports and compilation are left out. Needs the benchmark extra.
+steps which bring it within MARGIN of its best held-out likelihood; ours is that of the first `fit`, with
+1, 2, 4, ... starts, that gets there too. Imports and compilation are left out. Needs the
+benchmark extra.
 """
 
 import subprocess

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from qsclearn import limits
 from qsclearn.channels import choi as algebra
-from qsclearn.channels import constraints, kraus
+from qsclearn.channels import constraints, fused, kraus
 from qsclearn.channels.base import Channel, Symbolic, generator, sized
 from qsclearn.channels.transfer import Transfer
 from qsclearn.channels.validity import as_array, check_identity, check_positive, check_states
@@ -24,6 +24,10 @@ def _complex(pairs: Tensor) -> Tensor:
 
 def _pairs(values: Tensor) -> Tensor:
     return torch.view_as_real(values.resolve_conj()).contiguous()
+
+
+def _trace(size: int) -> Tensor:
+    return torch.from_numpy(np.eye(size).ravel())
 
 
 def _density(initial_factor: Tensor) -> Tensor:
@@ -150,10 +154,24 @@ class QuantumStateChannel(Channel):
         reset = torch.eye(self.size**2, dtype=torch.float64, device=choi.device) / (self.size * self.outputs)
         return (1 - self.floor.double()) * choi + self.floor.double() * reset
 
+    def _fuses(self) -> bool:
+        return self.size <= fused.LARGEST and self.constraint == "normalize" and self.factor.is_cpu
+
     def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
-        trace = torch.eye(self.size, dtype=torch.float64, device=factor.device).flatten()
+        if self._fuses():
+            return Transfer(
+                *fused.assemble(factor, initial_factor, lower=False, floor=0.0), _trace(self.size)
+            )
         start = algebra.to_real(_density(initial_factor)).flatten(-2)
+        trace = torch.eye(self.size, dtype=torch.float64, device=factor.device).flatten()
         return Transfer(algebra.transfer_matrix(self._choi(factor)), start, trace)
+
+    def _transfer(self) -> Transfer:
+        if not self._fuses():
+            return super()._transfer()
+        return Transfer(
+            *fused.assemble(*super()._factors(), lower=True, floor=float(self.floor)), _trace(self.size)
+        )
 
     @torch.no_grad()
     def _assign(self, factor: Tensor, initial_factor: Tensor) -> None:

@@ -50,10 +50,12 @@ class Transfer(NamedTuple):
     start: Tensor
     readout: Tensor
 
-    def floored(self, floor: Tensor | float) -> "Transfer":
+    def floored(self, floor: Tensor) -> "Transfer":
         """With probability `floor`, a use gives a uniform output and resets the memory."""
+        if floor.is_cpu and not floor:
+            return self
         reset = torch.outer(self.readout, self.readout) / (self.readout.sum() * self.tensor.shape[-3])
-        return self._replace(tensor=(1 - floor) * self.tensor + floor * reset)
+        return self._replace(tensor=self.tensor.lerp(reset, floor))
 
     def driven(self, source: Source, *, keep_inputs: bool = False) -> "Transfer":
         """The channel and its source as one process. The inputs are summed out, unless kept."""

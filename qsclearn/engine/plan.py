@@ -16,6 +16,7 @@ from qsclearn.engine.simd import padded
 
 BREAK = 0  # stands before, between and after the sequences
 TILE_BYTES = 1 << 25  # of messages in one direction
+_TILE_TOKENS = 3 << 14  # few enough that a small model's messages stay in the cache
 CHUNK = 1 << 20  # symbols widened at a time
 
 _LONGEST_WORD = 64
@@ -119,7 +120,7 @@ def _build(sequences: Sequences, size: int, merge: bool, weighted: bool) -> Plan
         sequence = stop
     pieces.append(np.full(np.count_nonzero(kept[sequence:]), BREAK, kind))
     weights = np.concatenate([[0.0], weights[kept], [0.0]])
-    length = max(TILE_BYTES // (8 * padded(size)), 2)
+    length = max(min(TILE_BYTES // (8 * padded(size)), max(_TILE_TOKENS, 1024 * padded(size))), 2)
     return Plan(np.flatnonzero(seen), factors, np.concatenate(pieces), weights, length)
 
 
@@ -136,7 +137,9 @@ def _learn(symbols: np.ndarray, ends: np.ndarray, numbers: np.ndarray, size: int
     The mean length of a greedily matched word is the sum of the frequencies of all words.
     """
     n, singles = len(symbols), int(numbers[-1]) + 1
-    room = min(_TRIE_ENTRIES // singles, _TABLE_BYTES // (8 * padded(size) ** 2)) - singles
+    # A table that outgrows the cache slows every step by more than its longer words save.
+    each = 8 * padded(size) ** 2
+    room = min(_TRIE_ENTRIES // singles, _TABLE_BYTES // each, max(_CACHE_BYTES // each, 512)) - singles
     step, product = _costs(np.array(singles), size)
     if room <= 0 or n * step <= product:
         return np.empty((0, 2), np.int32)

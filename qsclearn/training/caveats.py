@@ -132,4 +132,5 @@ def about_delay(delay: int, found: bool, names: tuple[str, str]) -> str:
     if not found:
         return "No latency stands out from chance, so the delay is 0."
     when = f"t{delay:+}" if delay else "t"
-    return f"The delay was chosen as {delay}: {names[1]}[t] is paired with {names[0]}[{when}]."
+    note = f"The delay was chosen as {delay}: {names[1]}[t] is paired with {names[0]}[{when}]."
+    return note + " That assumes the inputs were chosen without seeing the outputs." * (delay > 0)

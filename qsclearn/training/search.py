@@ -168,7 +168,9 @@ class Search:
             steps = min(self.job.settings.max_steps, int(np.clip(_WAVE / self.work, 30, 300)))
             (last,) = self._race(f"{self.name}-{self.waves}-end", best.point[None], [(1, steps)])
             for row in self.curves[-1]:
-                row[0] += max(curve[-1][0] for curve in self.curves[:-1] if curve[-1][1] == -best.loss)
+                row[0] += max(
+                    (curve[-1][0] for curve in self.curves[:-1] if curve[-1][1] == -best.loss), default=0
+                )
             trail = torch.cat([trail, last.trail[1:]])
         weights = self.validation.use_weights()
         return max(trail, key=lambda point: float(weights @ self.validate(point, self.validation)))

@@ -1,6 +1,7 @@
 """The settings of a fit, checked before any work starts. Importing this needs neither torch nor NumPy."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
@@ -100,6 +101,8 @@ class Settings:
 
 
 def _number(text: str) -> Any:
+    if re.fullmatch(r"0\d+", text.strip()):
+        return text.strip()  # a bit string, as the readers keep it
     for kind in (int, float):
         try:
             return kind(text)
