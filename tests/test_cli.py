@@ -72,11 +72,11 @@ def test_the_run_folder(fitted):
 @pytest.mark.parametrize("step", ["lower-bound", "cvxpylayers"])
 def test_tensorboard_gets_curves_pictures_and_hyperparameters(fitted, step):
     events = EventAccumulator(str(fitted / "run" / "tensorboard" / "quantum-2" / step)).Reload()
-    assert {"train/lower_bound", "validation/lower_bound", "constraint/residual"} <= set(
+    assert {"train/lower_bound", "validation/lower_bound", "weights/constraint_residual"} <= set(
         events.Tags()["scalars"]
     )
     assert 0.3 < events.Scalars("train/lower_bound")[-1].value < 0.8
-    assert events.Tags()["images"] == ["choi_matrices"] and events.PluginTagToContent("hparams")
+    assert events.Tags()["images"] == ["weights/choi_matrices"] and events.PluginTagToContent("hparams")
 
 
 def test_the_config_repeats_the_run(fitted, here, run):

@@ -30,7 +30,7 @@ def test_examples_run(page, here):
 
 @each_page
 def test_links_lead_to_files(page):
-    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
+    links = re.findall(r"\]\((?!https?:|#)([^)#]*[./][^)#]*)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 

@@ -39,7 +39,7 @@ def test_own_trainer_logger_and_checkpoint(here, optimizer, epochs, batch_size):
         qsclearn.score(TRUTH, test).lower_bound.value, abs=0.01
     )
     logged = pd.read_csv("logs/lightning_logs/version_0/metrics.csv")
-    assert logged["constraint/residual"].max() < 1e-12
+    assert logged["weights/constraint_residual"].max() < 1e-12
     assert logged["train/lower_bound"].count() == logged["validation/lower_bound"].count() == epochs
     restored = ChannelModule.load_from_checkpoint(
         own.checkpoint_callback.best_model_path, weights_only=True

@@ -155,7 +155,7 @@ class ChannelModule(pl.LightningModule):
             batch, {self.objective, "likelihood" if batch.law.refusal else "lower-bound", "likelihood"}
         )
         figures = {f"validation/{TAGS[objective]}": value for objective, value in self._validation.items()}
-        self._report({**figures, "constraint/residual": self.channel.constraint_residual()}, batch)
+        self._report({**figures, "weights/constraint_residual": self.channel.constraint_residual()}, batch)
 
     def test_step(self, batch: Batch, batch_index: int) -> None:
         figures = {"test/log_likelihood": self._figures(batch, {"likelihood"})["likelihood"]}
@@ -174,7 +174,7 @@ class ChannelModule(pl.LightningModule):
         self._draw()
 
     def _draw(self) -> None:
-        tag = "choi_matrices" if self.channel.kind == "quantum" else "transition_law"
+        tag = "weights/choi_matrices" if self.channel.kind == "quantum" else "weights/transition_law"
         for logger in self.loggers:
             if isinstance(logger, pl.loggers.TensorBoardLogger):
                 logger.experiment.add_image(tag, mosaic(self.channel), self.current_epoch, dataformats="HWC")

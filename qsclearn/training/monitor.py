@@ -3,7 +3,7 @@
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -31,6 +31,13 @@ def quiet() -> Iterator[None]:
             logger.setLevel(level)
 
 
+class _Board(TensorBoardLogger):
+    """Without Lightning's curve of the epoch, which would push the real ones out of the first view."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        super().log_metrics({tag: value for tag, value in metrics.items() if tag != "epoch"}, step)
+
+
 class Monitor:
     def __init__(self, folder: Path | None, progress: bool) -> None:
         self._folder = folder
@@ -42,6 +49,7 @@ class Monitor:
             mininterval=interval,
             maxinterval=interval + 10,
             miniters=0,
+            delay=interval,
             bar_format="{desc:<44} {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}",
             desc="preparing",
             total=1,
@@ -55,7 +63,7 @@ class Monitor:
     def logger(self, name: str) -> TensorBoardLogger | None:
         if self._folder is None:
             return None
-        return TensorBoardLogger(self._folder / "tensorboard", name=name, version="", default_hp_metric=False)
+        return _Board(self._folder / "tensorboard", name=name, version="", default_hp_metric=False)
 
     def close(self) -> None:
         self._bar.close()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from qsclearn import limits
 from qsclearn.channels.base import Channel
+from qsclearn.rates.estimates import estimate
 from qsclearn.rates.terms import terms
 from qsclearn.records.symbols import Symbols
 from qsclearn.records.symmetry import looks_additive, noise_of
@@ -58,6 +59,7 @@ class Search:
     waves: int = 0
     drawn: int = 0
     fresh: int = 0
+    logged: int = 0
 
     def __post_init__(self) -> None:
         batch = full_batch(self.train, self.job.data._law, self.job.settings.burn_in)
@@ -119,7 +121,9 @@ class Search:
 
         outcome = self.job.journal.once(name, compute)
         self.curves += outcome["curves"]
-        return [Runner(**runner) for runner in outcome["runners"]]
+        runners = [Runner(**runner) for runner in outcome["runners"]]
+        self._log(outcome["curves"], runners[0])
+        return runners
 
     def wave(self, given: list[Tensor] | None = None) -> float:
         """Race a wave of starts, or the `given` points. Gives the bits gained on the best so far."""
@@ -175,12 +179,17 @@ class Search:
         weights = self.validation.use_weights()
         return max(trail, key=lambda point: float(weights @ self.validate(point, self.validation)))
 
-    def log(self) -> None:
+    def _log(self, curves: list[Curve], best: Runner) -> None:
+        """A race's leader at each step, and how its winner validates. Races follow each other on one axis."""
         if (logger := self.job.monitor.logger(self.name)) is None:
             return
-        for step in sorted({row[0] for curve in self.curves for row in curve}):
-            best = max(row[1] for curve in self.curves for row in curve if row[0] <= step)
-            logger.log_metrics({f"search/best_{TAGS[self.objective]}": best}, int(step))
+        tag, rows = TAGS[self.objective], [row for curve in curves for row in curve]
+        for step in sorted({int(row[0]) for row in rows} - {0}):
+            leader = max(row[1] for row in rows if row[0] <= step)
+            logger.log_metrics({f"train/{tag}": leader}, self.logged + step)
+        self.logged += step
+        score = estimate(self.validate(best.point, self.validation), self.validation).value
+        logger.log_metrics({f"validation/{tag}": score}, self.logged)
         logger.finalize("success")
 
 
@@ -192,7 +201,6 @@ def _additive(general: Search, name: str, budget: float) -> tuple[Search, Tensor
     )
     found.run(budget)
     factor, initial = found.population.split(found.finish())
-    found.log()
     return found, general.population.join(
         torch.stack([factor[0].roll(x, 0) for x in range(channel.inputs)]), initial
     )
@@ -222,7 +230,6 @@ def search_likelihood(
     if best is None:
         general.run(budget)
         best = general.finish()
-    general.log()
     channel._assign(*general.population.split(best.to(job.device)))
     return general, curves + general.curves
 
@@ -236,5 +243,4 @@ def search_bound(
     found.wave([found.population.join(*channel._factors()), *(runner.point for runner in earlier.elite[1:])])
     found.run(budget / 3)
     channel._assign(*found.population.split(found.finish().to(job.device)))
-    found.log()
     return found.curves

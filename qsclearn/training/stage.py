@@ -123,7 +123,7 @@ def _log_outcome(trainer: pl.Trainer, job: Job, module: ChannelModule, best: flo
         "batch_size": job.data.batch_size or 0,
     }
     for logger in trainer.loggers:
-        logger.log_hyperparams({**module.hparams, **shared}, {"best/validation": best})
+        logger.log_hyperparams({**module.hparams, **shared}, {"validation/outcome": best})
         logger.finalize("success")
 
 
