@@ -13,6 +13,7 @@ from torch import Tensor
 State = dict[str, Tensor]
 Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 
+EPOCH = 10  # evaluations between two looks at the progress; a step on TensorBoard's axis
 WINDOW = 20  # convergence is judged over this many evaluations
 _HISTORY = 24
 
@@ -103,7 +104,7 @@ def advance(state: State, evaluate: Evaluate) -> None:
 class LBFGS(torch.optim.Optimizer):
     """The same method as a torch optimiser. A step calls the closure `evaluations` times, on one batch."""
 
-    def __init__(self, parameters: Iterable[Tensor], evaluations: int = 10) -> None:
+    def __init__(self, parameters: Iterable[Tensor], evaluations: int = EPOCH) -> None:
         super().__init__(parameters, {"evaluations": evaluations})
 
     @property

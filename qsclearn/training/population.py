@@ -74,7 +74,7 @@ class Population:
             state, names, trail = lbfgs.select(state, best), names[best], trail[best]
             for step in range(1, steps + 1):
                 lbfgs.advance(state, self.evaluate)
-                if step % 10 and step < steps:
+                if step % lbfgs.EPOCH and step < steps:
                     continue
                 losses, count = state["loss"].tolist(), int(state["count"])
                 for name, loss in zip(names.tolist(), losses, strict=True):

@@ -16,6 +16,7 @@ from qsclearn.records.symmetry import looks_additive, noise_of
 from qsclearn.training import distributed
 from qsclearn.training.data import full_batch
 from qsclearn.training.job import Job
+from qsclearn.training.lbfgs import EPOCH
 from qsclearn.training.module import TAGS, blueprint, build
 from qsclearn.training.population import Curve, Population, Runner
 from qsclearn.training.starts import starts_for
@@ -184,12 +185,12 @@ class Search:
         if (logger := self.job.monitor.logger(self.name)) is None:
             return
         tag, rows = TAGS[self.objective], [row for curve in curves for row in curve]
-        for step in sorted({int(row[0]) for row in rows} - {0}):
+        for step in sorted({int(row[0]) for row in rows if row[0] or not self.logged}):
             leader = max(row[1] for row in rows if row[0] <= step)
-            logger.log_metrics({f"train/{tag}": leader}, self.logged + step)
+            logger.log_metrics({f"train/{tag}": leader}, (self.logged + step) // EPOCH)
         self.logged += step
         score = estimate(self.validate(best.point, self.validation), self.validation).value
-        logger.log_metrics({f"validation/{tag}": score}, self.logged)
+        logger.log_metrics({f"validation/{tag}": score}, self.logged // EPOCH)
         logger.finalize("success")
 
 

@@ -20,7 +20,6 @@ from qsclearn.training.settings import BASELINES
 
 _PATIENCE = 6  # epochs without a better validation figure
 _SAVE_EVERY = 20.0  # seconds
-_EPOCH = 10  # evaluations of the full batch between validations
 
 
 class _AtomicIO(TorchCheckpointIO):
@@ -59,7 +58,7 @@ class _Watch(pl.Callback):
             )
         )
         steps = (
-            trainer.global_step * _EPOCH
+            trainer.global_step * lbfgs.EPOCH
             if module.method == "lbfgs"
             else (trainer.current_epoch + 1) * trainer.num_training_batches
         )
@@ -105,7 +104,7 @@ def _trainer(job: Job, name: str, callbacks: list[Any]) -> pl.Trainer:
         logger=job.monitor.logger(name) or False,
         callbacks=callbacks,
         max_epochs=-1,
-        check_val_every_n_epoch=1 if job.optimizer == "lbfgs" or job.data.batch_size else _EPOCH,
+        check_val_every_n_epoch=1 if job.optimizer == "lbfgs" or job.data.batch_size else lbfgs.EPOCH,
         num_sanity_val_steps=0,
         log_every_n_steps=1,
         enable_checkpointing=False,
