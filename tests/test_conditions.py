@@ -21,6 +21,10 @@ def noisy(x, share):
     return x ^ (RNG.random(len(x)) < share)
 
 
+def shuffled(block, times):
+    return RNG.permuted(np.tile(block, (times, 1)), axis=1).ravel()
+
+
 def echoing(lag):
     x = BITS.copy()
     for t in np.flatnonzero(RNG.random(len(x)) < 0.2):
@@ -41,8 +45,11 @@ def echoing(lag):
         (echoing(7), "No Markov source"),
         (echoing(700), "repeat themselves after 700"),
         (RNG.random(40_000) < np.repeat([0.45, 0.55], 20_000), "frequencies change along the record"),
-        (RNG.random((2000, 10)) < np.where(np.arange(10) == 0, 0.9, 0.5), "position in the sequence"),
+        (RNG.random((2000, 10)) < np.where(np.arange(10) == 7, 0.9, 0.5), "position in the sequence"),
         (np.tile(BITS[:20], (500, 1)), "periodic"),
+        (shuffled([0, 1] * 50, 400), "balanced in blocks of 100"),
+        (shuffled([0, 1] * 100, 400)[7:], "too even"),
+        (np.where(np.arange(40_000) % 400 < 4, np.resize([0, 1, 1, 0], 40_000), BITS), "frame that recurs"),
         (BITS[:30], "at least 50"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -107,3 +114,39 @@ def test_an_impossible_record_gives_no_bound():
     found = qsclearn.score(FiniteStateChannel.from_law(np.eye(2)), Record(BITS, noisy(BITS, 0.01)))
     assert found.lower_bound is None and found.log_likelihood.value == -np.inf
     assert "probability 0" in found.warnings[0]
+
+
+def over_a_wide_wire(x, size, **options):
+    return qsclearn.score(FiniteStateChannel.from_law(np.eye(size)), Record(x, x), **options)
+
+
+def test_patterns_in_large_alphabets_are_found():
+    successors, walk = np.stack([RNG.permutation(64) for _ in range(4)], 1), [0]
+    for choice in RNG.integers(4, size=3000):
+        walk.append(successors[walk[-1], choice])
+    assert "depends on the one before it" in over_a_wide_wire(walk, 64).warnings[0]
+    assert over_a_wide_wire(shuffled(range(16), 125), 16).lower_bound is None
+    assert over_a_wide_wire(shuffled(range(64), 400)[5:], 64).lower_bound is None
+    shaped = np.clip(RNG.normal(32, 9, 600), 0, 63).astype(int)
+    assert over_a_wide_wire(shaped, 64, input_law="uniform").lower_bound is None
+
+
+@pytest.mark.parametrize(("size", "length", "test"), [(256, 12_000, 0.2), (64, 3000, 0.2), (2, 20_000, 0.85)])
+def test_the_error_of_an_estimated_law_is_no_fault_of_the_inputs(size, length, test):
+    for x in np.random.default_rng(1).integers(size, size=(5, length)):
+        channel = FiniteStateChannel(size, size, 1)
+        assert qsclearn.RecordDataModule(Record(x, x), channel, test=test)._law.refusal is None
+
+
+def test_markov_shots_may_start_from_a_fixed_input():
+    x = np.cumsum((RNG.random((3000, 10)) < 0.1) & (np.arange(10) > 0), 1) % 2
+    found = over_a_wire(x).lower_bound
+    assert abs(found.value - 0.9 * entropy(np.array([0.1, 0.9]))) < 3 * found.stderr < 0.03
+
+
+def test_a_few_long_shots_are_not_taken_for_many_batches():
+    x = RNG.integers(2, size=(4, 5000))
+    y = x ^ (RNG.random(x.shape) < np.array([[0.02], [0.04], [0.06], [0.1]]))
+    each = 1 + np.log2(np.where(x == y, 0.95, 0.05)).mean(1)
+    found = qsclearn.score(qsclearn.example("binary-symmetric", p=0.05), Record(x, y)).lower_bound
+    assert found.stderr == pytest.approx(each.std(ddof=1) / 2, rel=0.01)

@@ -219,9 +219,11 @@ def test_scoring_the_training_record_uses_its_test_part_alone():
     assert again.lower_bound.value == pytest.approx(result.lower_bound.value) and said(
         again.warnings, "was fitted to"
     )
-    assert said(
-        qsclearn.score(result.channel, Record(record.x[:3000], record.y[:3000])).warnings, "not a bound"
-    )
+    assert again.lower_bound.stderr == pytest.approx(result.lower_bound.stderr)
+    assert qsclearn.score(result.channel, Record(record.x[:3000], record.y[:3000])).lower_bound is None
+    shorter = qsclearn.score(result.channel, Record(record.x[:4900], record.y[:4900]))
+    rest = qsclearn.score(result.channel, Record(record.x[4000:4900], record.y[4000:4900]))
+    assert shorter.lower_bound.value == pytest.approx(rest.lower_bound.value, abs=0.005)
 
 
 @pytest.mark.parametrize(
@@ -235,6 +237,8 @@ def test_scoring_the_training_record_uses_its_test_part_alone():
         ({"test": 0.95}, "sum to less than 1"),
         ({"delay": 5000}, "nothing to pair"),
         ({"input_law": [0.2, 0.3, 0.5]}, "3 symbols"),
+        ({"input_law": {0: 0.5, 1: 0.5}}, "list of probabilities"),
+        ({"seed": 2**70}, "seed must be"),
         ({"resume": True}, "needs the run's folder"),
     ],
 )
@@ -247,3 +251,32 @@ def test_the_optical_capture_with_one_qubit(measured):
     path = measured / "optical-link" / "capture0.csv"
     result = fit(path, model="quantum", size=2, levels=8, delay=1, starts=6)
     assert result.lower_bound.value > 0.93 and result.memoryless_bound.value == pytest.approx(0.55, abs=0.01)
+
+
+def test_bad_shots_that_only_the_training_part_holds_widen_the_error():
+    x = RNG.integers(2, size=(50, 400))
+    y = np.where(np.isin(np.arange(50), [3, 11, 12, 20, 31])[:, None], RNG.integers(2, size=x.shape), x)
+    bound = fit(Record(x, y), model="classical", size=2, starts=2).lower_bound
+    assert bound.value > 0.98 and bound.interval()[0] < 0.9
+
+
+@pytest.mark.parametrize("objective", ["lower-bound", "likelihood"])
+@pytest.mark.parametrize("sequences", [1, 10, 100])
+def test_the_delay_is_validated_for_any_number_of_sequences(sequences, objective):
+    x = RNG.integers(2, size=20_000)
+    y = np.roll(x, 1) + 0.1 * x + 0.15 * RNG.normal(size=len(x))
+    result = fit(Record(x.reshape(sequences, -1), y.reshape(sequences, -1)), size=1, objective=objective)
+    assert result.delay == -1 and 0 in result.delays
+
+
+def test_the_memoryless_figure_is_fair_to_a_large_alphabet():
+    x = RNG.integers(64, size=8000)
+    result = fit(Record(x, np.where(RNG.random(8000) < 0.02, (x + 1) % 64, x)), size=1)
+    assert result.memoryless_bound.value == pytest.approx(result.lower_bound.value, abs=0.03)
+    assert not result.warnings
+
+
+def test_float32_labels_are_their_decimals():
+    channel = fit(Record(np.float32([0.1, 0.3])[BITS], BITS), size=1).channel
+    assert channel.input_labels == (0.1, 0.3)
+    assert channel.log_likelihood(Record(np.array([0.1, 0.3])[BITS], BITS)) > -0.01

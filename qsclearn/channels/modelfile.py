@@ -70,7 +70,8 @@ def adopt(channel: Channel, text: str) -> None:
             validation, test = map(float, fitted["held_out"])
             channel._fitted_on = {
                 "digest": str(fitted["digest"]),
-                "opening": str(fitted.get("opening")),
+                "opening": str(fitted["opening"]),
+                "used": int(fitted["used"]),
                 "held_out": [validation, test],
                 "seed": int(fitted["seed"]),
                 "estimated": bool(fitted["estimated"]),

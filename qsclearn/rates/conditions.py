@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from qsclearn.channels.sources import Source, as_source
+from qsclearn.errors import InputError
 from qsclearn.rates.estimates import estimate
-from qsclearn.records import inputs
+from qsclearn.records import inputs, markov
 from qsclearn.records.splitting import Parts
 from qsclearn.records.symbols import Symbols
 
 LEAST_USES = 50  # in the part that is scored; fewer give no usable standard error
+_MAX_CONTEXTS = 16  # of a fitted Markov source; each one multiplies the memory that the bound must track
 _LEAST_SURPRISE = 40  # bits, in all the inputs together
 
 
@@ -38,22 +40,22 @@ class InputLaw:
             return 0.0
         symbols = symbols.head(4_000_000)
         cost = -estimate(self.source._log_terms(symbols), symbols).value
-        return max(cost - inputs.empirical_entropy(symbols, self.order), 0.0)
+        return max(cost - markov.empirical_entropy(symbols, self.order), 0.0)
 
 
 def _order(source: Source) -> int:
-    return round(math.log(source.states, source.inputs)) if source.inputs > 1 else 0
+    return int(math.log(source.states, source.inputs) + 1e-9) if source.inputs > 1 else 0
 
 
 def estimate_source(train: Symbols) -> Source:
     """The Markov source of the lowest order that the inputs don't contradict; i.i.d. if none fits."""
     seen, order = inputs.sample(train), 0
-    while train.inputs > 1 and train.inputs**order <= inputs.MAX_CONTEXTS and order < train.lengths.max():
-        source = Source(*inputs.markov_law(seen, order))
+    while train.inputs > 1 and train.inputs**order <= _MAX_CONTEXTS and order < train.lengths.max():
+        source = Source(*markov.markov_law(seen, order))
         if inputs.dependence(seen, source._predictions(seen), level=1e-5) is None:
             return source
         order += 1
-    return Source(*inputs.markov_law(seen, 0))
+    return Source(*markov.markov_law(seen, 0))
 
 
 def _fault(symbols: Symbols, source: Source, estimated: bool) -> str | None:
@@ -62,16 +64,18 @@ def _fault(symbols: Symbols, source: Source, estimated: bool) -> str | None:
         return "The input never changes, so the record can't show what the channel carries."
     if period := inputs.find_period(seen):
         return f"The inputs are periodic, with period {period:,}. A bound needs random inputs."
+    if estimated:  # the estimate's own error is no fault of the inputs, and `excess` pays for it
+        source = Source(*markov.markov_law(seen, _order(source)))
     if not np.isfinite(source._log_terms(seen)).all():
         return "The record holds inputs that the input law forbids."
     if fault := inputs.find_fault(seen, source._predictions(seen)):
         law = (
-            f"No Markov source of up to {inputs.MAX_CONTEXTS} states fits"
+            f"No Markov source of up to {_MAX_CONTEXTS} contexts fits"
             if estimated
             else "The declared input law does not fit"
         )
         return f"{law}: {fault}. A bound needs inputs that were drawn from a known law."
-    if estimated and inputs.empirical_entropy(seen, _order(source)) * seen.uses < _LEAST_SURPRISE:
+    if estimated and markov.empirical_entropy(seen, _order(source)) * seen.uses < _LEAST_SURPRISE:
         return "The inputs hardly vary, or follow a schedule. A bound needs random inputs."
     return None
 
@@ -94,5 +98,7 @@ def input_law_of(whole: Symbols, parts: Parts, declared: Any) -> InputLaw:
     """The law of a record that is to be fitted: the declared one, or one estimated on the training part."""
     if declared is None:
         return judge(estimate_source(parts.train), True, whole, parts.test)
+    if isinstance(declared, dict) and not {"law"} <= set(declared) <= {"law", "initial_state"}:
+        raise InputError("input_law must be a list of probabilities, in the order of the input labels.")
     source = Source(**declared) if isinstance(declared, dict) else declared
     return judge(as_source(source, whole.inputs), False, whole, parts.test)

@@ -69,7 +69,14 @@ def estimate(terms: np.ndarray, symbols: Symbols) -> Estimate:
     while count > _FEWEST and _lag_one(*batches(terms, symbols, 2 * count), mean) > 2 / math.sqrt(2 * count):
         count //= 2
     sums, sizes = batches(terms, symbols, count)
-    return Estimate(mean, _spread(sums - mean * sizes, np.ones(len(sums)), len(terms)), max(len(sums) - 1, 1))
+    batchings = [(sums, sizes)]
+    if 1 < len(symbols.lengths) < 2 * _FEWEST:  # the batches cut these, but each may have a level of its own
+        batchings.append((np.add.reduceat(terms, symbols.offsets[:-1]), symbols.lengths))
+    found = [
+        Estimate(mean, _spread(sums - mean * sizes, np.ones(len(sums)), len(terms)), max(len(sums) - 1, 1))
+        for sums, sizes in batchings
+    ]
+    return max(found, key=lambda one: one.stderr)
 
 
 def _lag_one(sums: np.ndarray, sizes: np.ndarray, mean: float) -> float:

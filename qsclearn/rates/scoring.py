@@ -30,8 +30,14 @@ def no_bound(reason: str) -> str:
 
 
 @torch.no_grad()
-def bound(channel: Channel, symbols: Symbols, law: InputLaw) -> tuple[Estimate | None, list[str]]:
-    """The lower bound on symbols that chose nothing, and what a reader must know of it."""
+def bound(
+    channel: Channel, symbols: Symbols, law: InputLaw, earlier: Symbols | None = None
+) -> tuple[Estimate | None, list[str]]:
+    """The lower bound on symbols that chose nothing, and what a reader must know of it.
+
+    The `earlier` part of the record only serves to widen the error: it may show bursts or bad shots that the
+    scored part happens to lack.
+    """
     if law.refusal:
         return None, [no_bound(law.refusal)]
     per_use = terms(channel._transfer(), symbols, "lower-bound", law.source)
@@ -43,6 +49,11 @@ def bound(channel: Channel, symbols: Symbols, law: InputLaw) -> tuple[Estimate |
     # An error-free record has no spread, yet an error as rare as 1 in n, costing log2 n bits, may be unseen.
     unseen = math.log2(symbols.uses) / symbols.uses
     found = replace(found, value=found.value - law.excess(symbols), stderr=max(found.stderr, unseen))
+    if earlier is not None:
+        earlier = earlier.head(2_000_000)
+        other = estimate(terms(channel._transfer(), earlier, "lower-bound", law.source), earlier)
+        if found.stderr < (scaled := other.stderr * math.sqrt(earlier.uses / symbols.uses)) < math.inf:
+            found = replace(other, value=found.value, stderr=scaled)
     warnings = []
     if found.value < 0:
         warnings.append("The estimate is negative, and is reported as it is; the trivial bound is 0.")
@@ -60,33 +71,42 @@ def _input_law(
         return judge(as_source(declared, channel.inputs), False, whole, scored), []
     estimated = channel._fitted_on is not None and channel._fitted_on["estimated"]
     own = None if channel.source is None else judge(channel.source, estimated, whole, scored)
-    if own is not None and own.refusal is None:
+    if own is not None and own.refusal is None and (scored is not whole or own.excess(scored) < 1e-3):
         return own, []
     law = judge(estimate_source(whole), True, whole, scored)
-    if own is None or law.refusal or (own.estimated and own.excess(scored) < 1e-3):
+    if own is None or law.refusal or (own.refusal is None and own.excess(scored) < 0.01):
         return law, []
     return law, [
-        "The inputs don't follow the model's input law. The bound is for a law estimated on this record."
+        "The inputs differ from the model's input law. The bound is for a law estimated on this record."
     ]
 
 
-def _unseen_part(channel: Channel, record: Record, whole: Symbols) -> tuple[Symbols, list[str]]:
-    """All of a new record; of the one that the model was fitted to, only its test part."""
+def _unseen_part(
+    channel: Channel, record: Record, whole: Symbols
+) -> tuple[Symbols, Symbols | None, list[str]]:
+    """What of the record chose nothing in the model, and the training part if the record has it."""
     if (fitted := channel._fitted_on) is None:
-        return whole, []
+        return whole, None, []
     unaligned = replace(channel._coding, delay=0).encode(record)
+    optimistic = "the log-likelihood is from all of it, and is optimistic."
     if unaligned.digest() == fitted["digest"]:
-        split = Split(record, tuple(fitted["held_out"]), fitted["seed"])
-        return split.parts(unaligned, channel.delay).test, [
-            "The model was fitted to this record. The bound is from its test part alone; the "
-            "log-likelihood is from all of it, and is optimistic."
-        ]
+        parts = Split(record, tuple(fitted["held_out"]), fitted["seed"]).parts(unaligned, channel.delay)
+        return (
+            parts.test,
+            parts.train,
+            [f"The model was fitted to this record. Only its test part can give a bound; {optimistic}"],
+        )
     if unaligned.opening() == fitted["opening"]:
-        return whole, [
-            "This record begins as the one that the model was fitted to. If it holds that training data, "
-            "the figure is optimistic and is not a bound."
-        ]
-    return whole, []
+        used = min(fitted["used"], len(whole))
+        return (
+            whole.between(used, len(whole)),
+            None,
+            [
+                f"This record begins as the one that the model was fitted to. Only what follows its "
+                f"first {used:,} uses can give a bound; {optimistic}"
+            ],
+        )
+    return whole, None, []
 
 
 @torch.no_grad()
@@ -98,9 +118,9 @@ def score(channel: Channel, record: Record, *, input_law: Any = None) -> Score:
     """
     require_channel("channel", channel)
     whole = channel._coding.encode(record)
-    scored, warnings = _unseen_part(channel, record, whole)
+    scored, earlier, warnings = _unseen_part(channel, record, whole)
     law, remarks = _input_law(channel, whole, scored, input_law)
-    lower_bound, caveats = bound(channel, scored, law)
+    lower_bound, caveats = bound(channel, scored, law, earlier)
     likelihood = estimate(terms(channel._transfer(), whole, "likelihood"), whole)
     if likelihood.value == -math.inf and law.refusal:
         caveats.append("The model gives probability 0 to something in the record.")

@@ -26,6 +26,13 @@ def distinct(values: np.ndarray, missing: np.ndarray | None = None, limit: int |
     return found
 
 
+def _plain(value: Any) -> Any:
+    """A Python value. A float32 becomes the decimal that it prints as, which is what its owner means."""
+    if isinstance(value, np.floating):
+        return float(str(value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def _listed(labels: Iterable[Any]) -> str:
     names = [repr(label) for label in labels]
     return ", ".join(names if len(names) <= 12 else [*names[:12], "..."])
@@ -67,7 +74,7 @@ class Alphabet:
     @classmethod
     def of(cls, labels: Iterable[Any]) -> "Alphabet":
         """The alphabet of these labels, in their order."""
-        return cls(tuple(label.item() if isinstance(label, np.generic) else label for label in labels))
+        return cls(tuple(map(_plain, labels)))
 
     def encode(self, values: np.ndarray, name: str, missing: np.ndarray | None = None) -> np.ndarray:
         """The index of each value; a missing one gets `len(self)`."""
@@ -81,7 +88,9 @@ class Alphabet:
             piece = slice(start, start + CHUNK)
             if self.cuts is None:
                 found = np.unique(values[piece])
-                table = np.array([known.get(label, known.get(_key(label), -1)) for label in found.tolist()])
+                table = np.array(
+                    [known.get(label, known.get(_key(label), -1)) for label in map(_plain, found)]
+                )
                 index = table[np.searchsorted(found, values[piece])]
             else:
                 index = np.searchsorted(self.cuts, values[piece])

@@ -1,6 +1,8 @@
 """Training, validation and test parts: contiguous for a long record, whole shots for many, thinned counts."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +54,7 @@ class Split:
         return {
             "digest": whole.digest(),
             "opening": whole.opening(),
+            "used": len(whole) if self.weights is not None else self.edges[2],
             "held_out": list(self.held_out),
             "seed": self.seed,
             "estimated": estimated,
@@ -74,32 +77,37 @@ class Split:
         rows = rows[(weights[rows] > 0) & (True if missing is None else ~missing[rows])]
         return values[rows], weights[rows]
 
-    def allows(self, symbols: Symbols, delay: int) -> bool:
-        """Whether every part still has something to pair at this delay."""
-        spans = zip(self.edges, self.edges[1:], strict=False)
-        return symbols.is_shots or all(len(_paired(symbols, delay, *span)[0]) for span in spans)
+    def allows(self, symbols: Symbols, delays: Sequence[int]) -> bool:
+        """Whether every part has outputs that can be paired at all these delays."""
+        return symbols.is_shots or all(
+            len(_paired(symbols, delays, *span)[0]) for span in pairwise(self.edges)
+        )
 
-    def parts(self, symbols: Symbols, delay: int = 0) -> Parts:
-        """The three parts of the record's unaligned symbols, with x[t + delay] paired with y[t]."""
+    def parts(self, symbols: Symbols, delay: int = 0, rivals: Sequence[int] = ()) -> Parts:
+        """The three parts of the record's unaligned symbols, with x[t + delay] paired with y[t].
+
+        A long record keeps only the outputs that the `rivals` can pair too, so that their scores compare.
+        """
         if self.weights is not None:
             return Parts(*map(shift(symbols, delay).reweighted, self.weights))
-        spans = list(zip(self.edges, self.edges[1:], strict=False))
-        if symbols.is_shots or delay == 0:
+        if symbols.is_shots or not any((delay, *rivals)):
             shifted = shift(symbols, delay)
-            return Parts(*(shifted.between(*span) for span in spans))
-        return Parts(*(_paired_part(symbols, delay, *span) for span in spans))
+            return Parts(*(shifted.between(*span) for span in pairwise(self.edges)))
+        if not self.allows(symbols, (delay, *rivals)):
+            raise InputError(f"A delay of {delay} leaves a part of the record with nothing to pair.")
+        stretches = (_paired(symbols, (delay, *rivals), *span) for span in pairwise(self.edges))
+        return Parts(
+            *(
+                replace(
+                    symbols.gather(first, lengths, None), x=symbols.gather(first + delay, lengths, None).x
+                )
+                for first, lengths in stretches
+            )
+        )
 
 
-def _paired(symbols: Symbols, delay: int, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+def _paired(symbols: Symbols, delays: Sequence[int], start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
     """The starts and lengths of the stretches of outputs, from `start` to `stop`, that have an input."""
-    first = np.maximum(symbols.offsets[:-1] + max(-delay, 0), start)
-    lengths = np.minimum(symbols.offsets[1:] - max(delay, 0), stop) - first
+    first = np.maximum(symbols.offsets[:-1] - min(0, *delays), start)
+    lengths = np.minimum(symbols.offsets[1:] - max(0, *delays), stop) - first
     return first[lengths > 0], lengths[lengths > 0]
-
-
-def _paired_part(symbols: Symbols, delay: int, start: int, stop: int) -> Symbols:
-    first, lengths = _paired(symbols, delay, start, stop)
-    if not len(lengths):
-        raise InputError(f"A delay of {delay} leaves a part of the record with nothing to pair.")
-    outputs = symbols.gather(first, lengths, None)
-    return replace(outputs, x=symbols.gather(first + delay, lengths, None).x)

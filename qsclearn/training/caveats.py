@@ -60,8 +60,9 @@ def drift(parts: Parts, memoryless: Channel, fitted: Channel) -> str | None:
             likelihood(fitted, test),
         ),
     ]
+    overfit = 4 * memoryless._freedom() / train.uses  # even the memoryless model flatters it a little
     for what, here, there, first, second in comparisons:
-        if _differ(first, second):
+        if _differ(first, second) and abs(first.value - second.value) > overfit:
             return (
                 f"The record drifts: {what} is {first.value:.3f} in the {here} part and "
                 f"{second.value:.3f} in the {there} part. The figures hold for the test part, and may not "

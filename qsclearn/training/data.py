@@ -27,6 +27,7 @@ class Batch:
     symbols: Symbols
     uses: int
     law: InputLaw
+    earlier: Symbols | None = None  # the training part, beside the test part
 
 
 def full_batch(symbols: Symbols, law: InputLaw, burn_in: int) -> Batch:
@@ -120,7 +121,7 @@ class RecordDataModule(pl.LightningDataModule):
         return _Once(Batch(self._parts.validation, self._parts.validation.uses, self._law))
 
     def test_dataloader(self) -> Any:
-        return _Once(Batch(self._parts.test, self._parts.test.uses, self._law))
+        return _Once(Batch(self._parts.test, self._parts.test.uses, self._law, self._parts.train))
 
 
 @dataclass

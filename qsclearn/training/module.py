@@ -159,7 +159,7 @@ class ChannelModule(pl.LightningModule):
 
     def test_step(self, batch: Batch, batch_index: int) -> None:
         figures = {"test/log_likelihood": self._figures(batch, {"likelihood"})["likelihood"]}
-        found, warnings = scoring.bound(self.channel, batch.symbols, batch.law)
+        found, warnings = scoring.bound(self.channel, batch.symbols, batch.law, batch.earlier)
         if found is not None:
             figures |= {"test/lower_bound": found.value, "test/lower_bound_stderr": found.stderr}
         for warning in warnings:

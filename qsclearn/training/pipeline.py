@@ -1,9 +1,10 @@
 """A fit from end to end: code and split the record, choose on validation, then score the test part once."""
 
-import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +50,10 @@ class Prepared:
     names: tuple[str, str]
     notes: tuple[str, ...]
 
+    @cached_property
+    def fingerprint(self) -> dict[str, Any]:
+        return self.split.fingerprint(self.whole, self.law.estimated)
+
 
 def prepare(record: Record, settings: Settings) -> Prepared:
     device = distributed.choose_device(settings.accelerator, settings.devices)
@@ -91,68 +96,50 @@ def _likelihood(channel: Channel, symbols: Symbols) -> Estimate:
     return estimate(terms(channel._transfer(), symbols, "likelihood"), symbols)
 
 
+def _job(
+    prepared: Prepared, journal: Journal, monitor: Monitor, delay: int, rivals: Sequence[int] = ()
+) -> Job:
+    settings, law, devices = prepared.settings, prepared.law, distributed.world()
+    parts, batch = prepared.split.parts(prepared.whole, delay, rivals), settings.batch_size
+    if batch is None and settings.optimizer in ("auto", "adam") and len(parts.train) > _FULL_BATCH * devices:
+        batch = _MINI_BATCH * devices
+    optimizer = settings.optimizer if settings.optimizer != "auto" else "adam" if batch else "lbfgs"
+    coding, options = replace(prepared.coding, delay=delay), (batch, settings.burn_in, settings.seed)
+    data = RecordDataModule._of(parts, law, coding, prepared.fingerprint, *options)
+    objective = "likelihood" if law.refusal else settings.objective
+    return Job(
+        settings, objective, optimizer, data, distributed.local_device(prepared.device), journal, monitor
+    )
+
+
+def _nearby_delays(prepared: Prepared) -> list[int]:
+    split, whole, delays = prepared.split, prepared.whole, list[int]()
+    for delay in likely_delays(split.parts(whole).train):
+        delays += [delay] * split.allows(whole, [*delays, delay])
+    return delays
+
+
+def _memoryless_score(job: Job) -> float:
+    return job.summary(job.validate(selection.memoryless(job), "lower-bound")).value
+
+
 def run(prepared: Prepared, out: Path | None, progress: bool) -> FitResult | None:
     """Every process runs this. The first one gets the result."""
-    settings, law = prepared.settings, prepared.law
-    objective = "likelihood" if law.refusal else settings.objective
-    fingerprint = prepared.split.fingerprint(prepared.whole, law.estimated)
-
+    settings, notes = prepared.settings, list(prepared.notes)
     with quiet(), _cores_to_the_engine(settings.devices), closing(Monitor(out, progress)) as monitor:
-
-        @functools.cache
-        def job_at(delay: int) -> Job:
-            parts, batch = prepared.split.parts(prepared.whole, delay), settings.batch_size
-            if (
-                batch is None
-                and settings.optimizer in ("auto", "adam")
-                and len(parts.train) > _FULL_BATCH * distributed.world()
-            ):
-                batch = _MINI_BATCH * distributed.world()
-            optimizer = settings.optimizer if settings.optimizer != "auto" else "adam" if batch else "lbfgs"
-            data = RecordDataModule._of(
-                parts,
-                law,
-                replace(prepared.coding, delay=delay),
-                fingerprint,
-                batch,
-                settings.burn_in,
-                settings.seed,
-            )
-            return Job(
-                settings,
-                objective,
-                optimizer,
-                data,
-                distributed.local_device(prepared.device),
-                Journal(out),
-                monitor,
-            )
-
-        nearby = [
-            delay
-            for delay in likely_delays(job_at(0).data._parts.train)
-            if prepared.split.allows(prepared.whole, delay)
-        ]
-        notes, table = list(prepared.notes), dict[int, Estimate]()
+        job_at = partial(_job, prepared, Journal(out), monitor)
+        nearby, table = _nearby_delays(prepared), dict[int, Estimate]()
         if (delay := settings.delay) is None:
-            delay, table = selection.choose_delay(job_at, nearby or [0])
+            delay = nearby[0] if nearby else 0
+            if len(nearby) > 1:
+                delay, table = selection.choose_delay([job_at(other, nearby) for other in nearby])
             if prepared.whole.inputs > 1 and prepared.whole.weights is None:
                 notes.append(caveats.about_delay(delay, bool(nearby), prepared.names))
         job = job_at(delay)
         chosen, tried = selection.choose_model(job)
         # The memoryless figure is at its own best delay, which is fair to it.
-        rivals = [
-            (other, selection.memoryless(other))
-            for other in map(job_at, [delay] if law.refusal else [delay, *nearby])
-        ]
-        plain = max(
-            rivals,
-            key=lambda pair: (
-                pair[0]
-                .summary(pair[0].validate(pair[1], "likelihood" if law.refusal else "lower-bound"))
-                .value
-            ),
-        )
+        others = (job_at(other) for other in nearby if other != delay and not prepared.law.refusal)
+        plain = max(chain([job], others), key=_memoryless_score)
         candidates = tuple(_candidate(fitted, fitted is chosen) for fitted in tried)
         if distributed.rank() > 0:
             return None
@@ -170,15 +157,13 @@ def _candidate(fitted: Fitted, chosen: bool) -> Candidate:
     )
 
 
-def _scored(
-    prepared: Prepared, chosen: Fitted, plain: tuple[Job, Channel], notes: list[str], **rest: Any
-) -> FitResult:
+def _scored(prepared: Prepared, chosen: Fitted, plain: Job, notes: list[str], **rest: Any) -> FitResult:
     """The only place where a fit reads the outputs of the test part."""
     job, law, parts = chosen.job, prepared.law, chosen.job.data._parts
     tuned, likelihood = _as_saved(chosen.tuned), _as_saved(chosen.likelihood)
-    memoryless, its_test = selection.memoryless(job), plain[0].data._parts.test
-    lower_bound, warnings = scoring.bound(tuned, parts.test, law)
-    warnings += filter(None, [caveats.drift(parts, memoryless, likelihood)])
+    memoryless, its = selection.memoryless(plain), plain.data._parts
+    lower_bound, warnings = scoring.bound(tuned, parts.test, law, parts.train)
+    warnings += filter(None, [caveats.drift(parts, selection.memoryless(job), likelihood)])
     if job.objective != prepared.settings.objective:
         notes.append("With no bound to maximise, the model was fitted and chosen by its likelihood.")
     if tuned.kind == "quantum" and len(prepared.settings.kinds) > 1:
@@ -189,8 +174,8 @@ def _scored(
     return FitResult(
         lower_bound=lower_bound,
         log_likelihood=_likelihood(likelihood, parts.test),
-        memoryless_bound=scoring.bound(plain[1], its_test, law)[0],
-        memoryless_log_likelihood=_likelihood(plain[1], its_test),
+        memoryless_bound=scoring.bound(memoryless, its.test, law, its.train)[0],
+        memoryless_log_likelihood=_likelihood(memoryless, its.test),
         model=tuned.kind,
         size=tuned.size,
         delay=tuned.delay,

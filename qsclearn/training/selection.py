@@ -1,6 +1,5 @@
 """Choosing the delay, the kind of memory and its size, all on the validation part."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -64,19 +63,15 @@ def _first_within_noise(job: Job, scores: list[np.ndarray]) -> int:
     return next(index for index, per_use in enumerate(scores) if not job.beats(best, per_use))
 
 
-def choose_delay(job_at: Callable[[int], Job], delays: list[int]) -> tuple[int, dict[int, Estimate]]:
-    """The first of `delays` that validates within the noise of the best, and every delay's score."""
-    jobs = [job_at(delay) for delay in delays]
-    # Scores compare only over the same outputs. Shots lose some to a delay, which would flatter a likelihood.
+def choose_delay(jobs: list[Job]) -> tuple[int, dict[int, Estimate]]:
+    """The delay of the first job that validates within the noise of the best, and every delay's score."""
+    delays = [job.data._coding.delay for job in jobs]
+    # Shots lose outputs to a delay, which would flatter a likelihood. The outputs alone say nothing of it.
     shots = jobs[0].data._parts.train.is_shots
-    alike = len({len(job.data._parts.validation) for job in jobs}) == 1
-    if len(jobs) == 1 or not alike or (shots and jobs[0].objective != "lower-bound"):
-        return delays[0], {}
-    scores = []
-    for job in jobs:
-        objective = "likelihood" if job.objective == "output" else job.objective
-        both = [job.validate(channel, objective) for channel in (memoryless(job), _probe(job, objective))]
-        scores.append(job.best(both))
+    aim = "likelihood" if jobs[0].objective != "lower-bound" and not shots else "lower-bound"
+    scores = [
+        job.best([job.validate(model, aim) for model in (memoryless(job), _probe(job, aim))]) for job in jobs
+    ]
     table = {delay: job.summary(per_use) for delay, job, per_use in zip(delays, jobs, scores, strict=True)}
     return delays[_first_within_noise(jobs[0], scores)], dict(sorted(table.items()))
 

@@ -144,7 +144,7 @@ def _checked(name: str, value: Any, default: Any, rule: Mapping[str, Any]) -> An
         if type(number) in (int, float) and least < number < math.inf:
             return float(number)
         raise InputError(f"{name} must be a positive number; got {value!r}.")
-    if type(number) is int and (least is None or number >= least):
+    if type(number) is int and (least is None or number >= least) and abs(number) < 2**63:
         return number
     allowed = (
         "a whole number"

@@ -14,12 +14,12 @@ _COHERENCES = (10, 30, 100, 300)  # in uses
 
 
 def memoryless_law(symbols: Symbols) -> np.ndarray:
-    """W(y | x) as [x, y], with half a count added."""
+    """W(y | x) as [x, y], with one count shared out among each input's outputs."""
     width = symbols.outputs + 1
     counts = np.bincount(
         symbols.x.astype(np.int64) * width + symbols.y, symbols.use_weights(), symbols.inputs * width
     )
-    smoothed = counts.reshape(-1, width)[:, :-1] + 0.5
+    smoothed = counts.reshape(-1, width)[:, :-1] + 1 / symbols.outputs
     return smoothed / smoothed.sum(1, keepdims=True)
 
 

@@ -1,0 +1,55 @@
+"""Markov laws of a record's inputs, by counting."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from qsclearn.records.symbols import Symbols
+
+
+def contexts(symbols: Symbols) -> Iterator[np.ndarray]:
+    """For order 0, 1, ...: a number for each use's last inputs. A sequence's start counts as one."""
+    context, positions, order = np.zeros(len(symbols), np.int64), symbols.positions(), 0
+    while True:
+        yield context
+        order += 1
+        older = np.where(positions >= order, np.roll(symbols.x, order), np.int64(symbols.inputs))
+        context = context * (symbols.inputs + 1) + older
+        context = (np.cumsum(np.bincount(context) > 0) - 1)[context]
+
+
+def counts(symbols: Symbols, groups: np.ndarray, weights: np.ndarray, rows: int = 1) -> np.ndarray:
+    """How often each input occurs in each group, as [group, x]."""
+    size = max(rows, int(groups.max()) + 1) * symbols.inputs
+    return np.bincount(groups * symbols.inputs + symbols.x, weights, size).reshape(-1, symbols.inputs)
+
+
+def markov_law(symbols: Symbols, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """A source's law and initial state, with half a count added so that nothing is impossible.
+
+    Shots get states for their first few inputs too, which need not follow the law of the later ones.
+    """
+    inputs, positions, weights = symbols.inputs, symbols.positions(), symbols.use_weights()
+    context = np.zeros(len(symbols), np.int64)
+    for age in range(order, 0, -1):
+        context = context * inputs + np.roll(symbols.x, age) * (positions >= age)
+    if not symbols.is_shots:
+        table = counts(symbols, context, weights * (positions >= order), inputs**order) + 0.5
+        return table / table.sum(1, keepdims=True), table.sum(1) / table.sum()
+    first = np.cumsum([0, *(inputs**length for length in range(order + 1))])  # of the contexts of each length
+    table = counts(symbols, first[np.minimum(positions, order)] + context, weights, first[-1]) + 0.5
+    state, x = np.indices(table.shape)
+    length = np.searchsorted(first, state, side="right") - 1
+    longer = np.minimum(length + 1, order)
+    law = np.zeros((inputs, len(table), len(table)))
+    following = first[longer] + ((state - first[length]) * inputs + x) % inputs**longer
+    law[x, following, state] = table / table.sum(1, keepdims=True)
+    return law, np.eye(len(table))[0]
+
+
+def empirical_entropy(symbols: Symbols, order: int) -> float:
+    """Bits per use under the Markov law of this order that fits these very inputs best."""
+    table = counts(symbols, next(islice(contexts(symbols), order, None)), symbols.use_weights())
+    shares = table / table.sum(1, keepdims=True)
+    return float(-(table * np.log2(shares, where=table > 0, out=np.zeros_like(shares))).sum() / symbols.uses)
