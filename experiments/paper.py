@@ -68,8 +68,8 @@ def panels() -> None:
 
 
 def automatic() -> None:
-    """Every fifth point again, with the kind and size of the memory chosen from the data too."""
-    cases = POINTS[["panel", "qubits", "p_bad", "alpha"]].iloc[2::5].to_dict("records")
+    """Every seventh point again, with the kind and size of the memory chosen from the data too."""
+    cases = POINTS[["panel", "qubits", "p_bad", "alpha"]].iloc[2::7].to_dict("records")
     table = complete("automatic", cases, lambda **point: gap(*paper_point(**point)))
     print(table.groupby("qubits")[["gap", "seconds"]].agg(["mean", "max"]).round(5))
 

@@ -88,25 +88,28 @@ def _affordable(job: Job, kind: str, size: int) -> bool:
     )
 
 
-def _climb(job: Job, kind: str, earlier: list[Fitted]) -> list[Fitted]:
-    """Larger and larger sizes after the memoryless `earlier[0]`, until two in a row gain nothing.
-
-    The slow sizes, with D above 16, are tried only if the last one gained on every model so far.
-    """
-    tried, best, misses, leads = list[Fitted](), earlier[0].validation(), 0, False
-    rival = job.best([fitted.validation() for fitted in earlier])
-    for size in LADDERS[kind][1:]:
-        if (
-            misses == 2
-            or not _affordable(job, kind, size)
-            or (limits.dimension(kind, size) > 16 and not leads)
-        ):
+def _climb(job: Job, kind: str, first: Fitted) -> list[Fitted]:
+    """Larger and larger sizes after the memoryless `first`, until two in a row gain nothing."""
+    tried, best, misses = list[Fitted](), first.validation(), 0
+    for size in LADDERS[kind][1:-1]:
+        if misses == 2 or not _affordable(job, kind, size):
             break
         tried.append(fit_candidate(job, kind, size, tried[-1] if tried else None, _LADDER_BUDGET))
-        score, leader = tried[-1].validation(), job.best([best, rival])
-        leads = job.beats(score, leader) and job.summary(score - leader).value > _WORTH_WAITING
+        score = tried[-1].validation()
         best, misses = (score, 0) if job.beats(score, best) else (best, misses + 1)
     return tried
+
+
+def _top_rung(job: Job, tried: list[Fitted]) -> list[Fitted]:
+    """A ladder's last size is slow, so it is tried only if the one before it clearly leads all models."""
+    *others, leader = sorted(tried, key=lambda fitted: job.summary(fitted.validation()).value)
+    kind = leader.tuned.kind
+    before, last = LADDERS[kind][-2:]
+    if leader.tuned.size != before or not _affordable(job, kind, last):
+        return []
+    score, second = leader.validation(), others[-1].validation()
+    clear = job.beats(score, second) and job.summary(score - second).value > _WORTH_WAITING
+    return [fit_candidate(job, kind, last, leader, _LADDER_BUDGET / 2)] if clear else []
 
 
 def choose_model(job: Job) -> tuple[Fitted, list[Fitted]]:
@@ -115,7 +118,8 @@ def choose_model(job: Job) -> tuple[Fitted, list[Fitted]]:
     if size is None:
         tried = [fit_candidate(job, kinds[0], 1, None, _LADDER_BUDGET)]
         for kind in kinds:
-            tried += _climb(job, kind, tried)
+            tried += _climb(job, kind, tried[0])
+        tried += _top_rung(job, tried)
     else:
         fitting = [kind for kind in kinds[1:] if size > 1 and size <= max(LADDERS[kind])]
         tried = [fit_candidate(job, kind, size, None, _BUDGET) for kind in (kinds[0], *fitting)]
