@@ -127,7 +127,8 @@ def _model(result: "FitResult") -> Section:
             "Time scales of the memory",
             partial(memory.time_scales, result),
             "Each bar is a mode of the memory, averaged over the inputs; one with a period oscillates as it "
-            "decays. A model larger than it needs to be can have modes that never show in the outputs.",
+            "decays. A model larger than it needs to be can have modes that never show in the outputs, "
+            "and a time longer than the record's sequences is an extrapolation.",
         ),
         Panel(
             "Factor graph",

@@ -100,9 +100,14 @@ def _climb(job: Job, kind: str, first: Fitted) -> list[Fitted]:
     return tried
 
 
+def _ranked(job: Job, tried: list[Fitted]) -> list[Fitted]:
+    """The best last."""
+    return sorted(tried, key=lambda fitted: job.summary(fitted.validation()).value)
+
+
 def _top_rung(job: Job, tried: list[Fitted]) -> list[Fitted]:
     """A ladder's last size is slow, so it is tried only if the one before it clearly leads all models."""
-    *others, leader = sorted(tried, key=lambda fitted: job.summary(fitted.validation()).value)
+    *others, leader = _ranked(job, tried)
     kind = leader.tuned.kind
     before, last = LADDERS[kind][-2:]
     if leader.tuned.size != before or not _affordable(job, kind, last):
@@ -119,10 +124,12 @@ def choose_model(job: Job) -> tuple[Fitted, list[Fitted]]:
         tried = [fit_candidate(job, kinds[0], 1, None, _LADDER_BUDGET)]
         for kind in kinds:
             tried += _climb(job, kind, tried[0])
-        tried += _top_rung(job, tried)
     else:
         fitting = [kind for kind in kinds[1:] if size > 1 and size <= max(LADDERS[kind])]
         tried = [fit_candidate(job, kind, size, None, _BUDGET) for kind in (kinds[0], *fitting)]
+    for fitted in _ranked(job, tried)[-2:]:
+        fitted.refine()
+    tried += _top_rung(job, tried) if size is None else []
     tried.sort(key=lambda fitted: limits.dimension(fitted.tuned.kind, fitted.tuned.size))
     chosen = tried[_first_within_noise(job, [fitted.validation() for fitted in tried])]
     chosen.through_layer()
