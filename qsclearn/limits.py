@@ -22,6 +22,11 @@ def dimension(kind: str, size: int) -> int:
     return size * size if kind == "quantum" else size
 
 
+def parameters(kind: str, inputs: int, outputs: int, size: int) -> int:
+    """The number of free parameters of a law of full rank."""
+    return inputs * dimension(kind, size) * (outputs * dimension(kind, size) - 1)
+
+
 def training_bytes(kind: str, inputs: int, outputs: int, size: int) -> int:
     return inputs * outputs * dimension(kind, size) ** 2 * (16 if kind == "quantum" else 8) * _COPIES
 

@@ -82,8 +82,7 @@ class Channel(nn.Module):
 
     def _freedom(self) -> int:
         """The number of free parameters of the law."""
-        dimension = limits.dimension(self.kind, self.size)
-        return self.inputs * dimension * (self.outputs * dimension - 1)
+        return limits.parameters(self.kind, self.inputs, self.outputs, self.size)
 
     def _transfer(self) -> Transfer:
         return self._assemble(*self._factors()).floored(self.floor.double())

@@ -25,6 +25,10 @@ class Score:
     warnings: tuple[str, ...]
 
 
+def likelihood_of(channel: Channel, symbols: Symbols) -> Estimate:
+    return estimate(terms(channel._transfer(), symbols, "likelihood"), symbols)
+
+
 def no_bound(reason: str) -> str:
     return f"No bound. {reason}"
 
@@ -121,7 +125,7 @@ def score(channel: Channel, record: Record, *, input_law: Any = None) -> Score:
     scored, earlier, warnings = _unseen_part(channel, record, whole)
     law, remarks = _input_law(channel, whole, scored, input_law)
     lower_bound, caveats = bound(channel, scored, law, earlier)
-    likelihood = estimate(terms(channel._transfer(), whole, "likelihood"), whole)
+    likelihood = likelihood_of(channel, whole)
     if likelihood.value == -math.inf and law.refusal:
         caveats.append("The model gives probability 0 to something in the record.")
     return Score(lower_bound, likelihood, (*caveats, *warnings, *remarks))

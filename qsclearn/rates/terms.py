@@ -9,8 +9,6 @@ from qsclearn.channels.sources import Source
 from qsclearn.channels.transfer import Transfer
 from qsclearn.records.symbols import Symbols
 
-OBJECTIVES = ("lower-bound", "likelihood", "output")
-
 
 def minus(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """A log-ratio. Where the numerator is impossible it is -inf, whatever the denominator."""

@@ -6,9 +6,9 @@ import numpy as np
 
 from qsclearn.channels.base import Channel
 from qsclearn.channels.forgetting import forgetting
-from qsclearn.rates.conditions import InputLaw
+from qsclearn.rates.conditions import LEAST_USES, InputLaw
 from qsclearn.rates.estimates import Estimate, estimate
-from qsclearn.rates.terms import terms
+from qsclearn.rates.scoring import likelihood_of
 from qsclearn.records.splitting import Parts
 from qsclearn.records.symbols import Symbols
 
@@ -28,13 +28,11 @@ def _differ(first: Estimate, second: Estimate) -> bool:
 
 def drift(parts: Parts, memoryless: Channel, fitted: Channel) -> str | None:
     """A warning if the parts differ by more than their own variation explains."""
-    if parts.train.weights is not None or parts.validation.uses < 50:
+    if parts.train.weights is not None or parts.validation.uses < LEAST_USES:
         return None
     train, validation, test = (part.head(_SAMPLE) for part in parts)
     common = np.bincount(train.y).argmax()
-
-    def likelihood(channel: Channel, part: Symbols) -> Estimate:
-        return estimate(terms(channel._transfer(), part, "likelihood"), part)
+    trained = likelihood_of(memoryless, train)
 
     def commonest(part: Symbols) -> Estimate:
         return estimate((part.y == common).astype(float), part)
@@ -45,8 +43,8 @@ def drift(parts: Parts, memoryless: Channel, fitted: Channel) -> str | None:
             "the memoryless log-likelihood",
             "training",
             name,
-            likelihood(memoryless, train),
-            likelihood(memoryless, part),
+            trained,
+            likelihood_of(memoryless, part),
         )
         for name, part in (("test", test), ("validation", validation))
     ]
@@ -56,8 +54,8 @@ def drift(parts: Parts, memoryless: Channel, fitted: Channel) -> str | None:
             "the log-likelihood",
             "validation",
             "test",
-            likelihood(fitted, validation),
-            likelihood(fitted, test),
+            likelihood_of(fitted, validation),
+            likelihood_of(fitted, test),
         ),
     ]
     overfit = 4 * memoryless._freedom() / train.uses  # even the memoryless model flatters it a little
@@ -78,7 +76,7 @@ def about_model(channel: Channel, parts: Parts, converged: bool) -> list[str]:
             f"The model has {parameters:,} free parameters for {parts.train.uses:,} training uses: the "
             "parameters outnumber the data, so it will overfit. Use a smaller size or fewer levels."
         )
-    if parts.test.uses < 50:
+    if parts.test.uses < LEAST_USES:
         warnings.append(
             f"The record is very short: the test part has {parts.test.uses} uses, so its figures say little."
         )

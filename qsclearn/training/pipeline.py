@@ -16,8 +16,7 @@ from qsclearn.channels.base import Channel
 from qsclearn.files import atomic
 from qsclearn.rates import scoring
 from qsclearn.rates.conditions import InputLaw, input_law_of
-from qsclearn.rates.estimates import Estimate, estimate
-from qsclearn.rates.terms import terms
+from qsclearn.rates.estimates import Estimate
 from qsclearn.records.alignment import likely_delays
 from qsclearn.records.coding import Coding
 from qsclearn.records.quantising import choose_coding
@@ -90,10 +89,6 @@ def _cores_to_the_engine(processes: int) -> Iterator[None]:
 def _as_saved(channel: Channel) -> Channel:
     """The channel that the model file holds, so that the figures are the file's own."""
     return modelfile.from_arrays(modelfile.to_arrays(channel))
-
-
-def _likelihood(channel: Channel, symbols: Symbols) -> Estimate:
-    return estimate(terms(channel._transfer(), symbols, "likelihood"), symbols)
 
 
 def _job(
@@ -173,9 +168,9 @@ def _scored(prepared: Prepared, chosen: Fitted, plain: Job, notes: list[str], **
         )
     return FitResult(
         lower_bound=lower_bound,
-        log_likelihood=_likelihood(likelihood, parts.test),
+        log_likelihood=scoring.likelihood_of(likelihood, parts.test),
         memoryless_bound=scoring.bound(memoryless, its.test, law, its.train)[0],
-        memoryless_log_likelihood=_likelihood(memoryless, its.test),
+        memoryless_log_likelihood=scoring.likelihood_of(memoryless, its.test),
         model=tuned.kind,
         size=tuned.size,
         delay=tuned.delay,

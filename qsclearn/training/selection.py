@@ -81,7 +81,7 @@ def _affordable(job: Job, kind: str, size: int) -> bool:
     dimension, (inputs, outputs) = limits.dimension(kind, size), job.data._coding.sizes
     slow = job.settings.constraint == "cvxpylayers" or job.optimizer == "projected-gradient"
     return (
-        inputs * dimension * (outputs * dimension - 1) * _USES_EACH <= job.data._parts.train.uses
+        limits.parameters(kind, inputs, outputs, size) * _USES_EACH <= job.data._parts.train.uses
         and limits.training_bytes(kind, inputs, outputs, size) <= _MOST_BYTES
         and (job.objective == "likelihood" or dimension * job.data._law.source.states <= 64)
         and not (slow and dimension > 9)
