@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from experiments.tables import IMAGES
-from qsclearn.files import atomic
+from qsclearn.io.files import atomic
 
 OURS = "#0072b2"
 CURVES = {

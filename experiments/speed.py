@@ -38,7 +38,7 @@ from experiments.speed_cases import (
 )
 from qsclearn import engine
 from qsclearn.engine.plan import plan_for
-from qsclearn.files import write_text
+from qsclearn.io.files import write_text
 
 Row = dict[str, Any]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from qsclearn.files import write_text
+from qsclearn.io.files import write_text
 
 RESULTS = Path(__file__).parent / "results"
 IMAGES = Path(__file__).parents[1] / "docs" / "images"

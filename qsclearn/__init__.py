@@ -14,14 +14,14 @@ if TYPE_CHECKING:
     from qsclearn.channels.quantum import QuantumStateChannel
     from qsclearn.channels.sources import Source
     from qsclearn.errors import InputError
-    from qsclearn.fitting import fit
+    from qsclearn.io.reading import read_record
     from qsclearn.rates.decoding import decode
     from qsclearn.rates.known import rate, simulate
     from qsclearn.rates.scoring import score
-    from qsclearn.records.reading import read_record
     from qsclearn.records.record import Record
     from qsclearn.training.data import RecordDataModule
     from qsclearn.training.module import ChannelModule
+    from qsclearn.workflow import fit
 
 # Each name is imported when first used: torch and Lightning take seconds, and `--help` needs neither.
 _HOMES = {
@@ -34,11 +34,11 @@ _HOMES = {
     "Source": "channels.sources",
     "decode": "rates.decoding",
     "example": "channels.examples",
-    "fit": "fitting",
+    "fit": "workflow",
     "forgetting": "channels.forgetting",
     "load": "channels.descriptions",
     "rate": "rates.known",
-    "read_record": "records.reading",
+    "read_record": "io.reading",
     "score": "rates.scoring",
     "simulate": "rates.known",
 }

@@ -11,7 +11,7 @@ from qsclearn.channels.examples import example
 from qsclearn.channels.quantum import QuantumStateChannel
 from qsclearn.channels.sources import as_source
 from qsclearn.errors import InputError
-from qsclearn.files import read_yaml
+from qsclearn.io.files import read_yaml
 
 _FORMS: dict[str, Any] = {
     "law": FiniteStateChannel.from_law,

@@ -16,7 +16,7 @@ from qsclearn.channels.classical import FiniteStateChannel
 from qsclearn.channels.quantum import QuantumStateChannel
 from qsclearn.channels.sources import Source, as_source
 from qsclearn.errors import InputError
-from qsclearn.files import atomic
+from qsclearn.io.files import atomic
 from qsclearn.records.coding import Alphabet, Coding
 
 FORMAT_VERSION = 1

@@ -14,7 +14,7 @@ from qsclearn.channels.base import Channel, require_channel
 from qsclearn.errors import InputError
 
 if TYPE_CHECKING:
-    from qsclearn.training.result import FitResult
+    from qsclearn.fitting.result import FitResult
 
 BLUE, PALE, ORANGE, GREY, INK = "#1f66a8", "#b9d5ee", "#d1500a", "#8a9099", "#1c2128"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # for any text that holds a user's label

@@ -23,7 +23,7 @@ from qsclearn.report.canvas import (
 )
 
 if TYPE_CHECKING:
-    from qsclearn.training.result import FitResult
+    from qsclearn.fitting.result import FitResult
 
 
 def _sampled(uses: int, result: "FitResult") -> str:

@@ -13,7 +13,7 @@ from qsclearn.errors import InputError
 from qsclearn.report.canvas import BLUE, INK, LITERAL, PALE, NothingToShow, channel_of, drawing
 
 if TYPE_CHECKING:
-    from qsclearn.training.result import FitResult
+    from qsclearn.fitting.result import FitResult
 
 _MOST_USES, _MOST_STATES = 12, 4
 _PITCH, _SMALL, _SOURCE = 2.0, 0.66, 1.9  # between uses; the side of a small node; the height of the sources

@@ -21,7 +21,7 @@ from qsclearn.report.canvas import (
 )
 
 if TYPE_CHECKING:
-    from qsclearn.training.result import FitResult
+    from qsclearn.fitting.result import FitResult
 
 _CELLS = 100  # along a side of the picture of the matrices
 _NUMBERED = 8  # cells across, up to which each has room for its number

@@ -14,7 +14,7 @@ import matplotlib.style
 from matplotlib.figure import Figure
 
 from qsclearn import __version__
-from qsclearn.files import write_text
+from qsclearn.io.files import write_text
 from qsclearn.rates.estimates import Estimate
 from qsclearn.rates.scoring import no_bound
 from qsclearn.report.canvas import ON_PAGE, REASON, visible
@@ -22,7 +22,7 @@ from qsclearn.report.panels import Panel, sections
 from qsclearn.report.search import SCORES
 
 if TYPE_CHECKING:
-    from qsclearn.training.result import FitResult
+    from qsclearn.fitting.result import FitResult
 
 _STYLE = {
     "svg.fonttype": "none",  # the browser draws the text: smaller, quicker, and in any script

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from qsclearn.report import checks, graphs, memory, search, statistics
 
 if TYPE_CHECKING:
-    from qsclearn.training.result import FitResult
+    from qsclearn.fitting.result import FitResult
 
 
 class Panel(NamedTuple):

@@ -11,7 +11,7 @@ from qsclearn.errors import InputError
 from qsclearn.report.canvas import BLUE, GREY, INK, ORANGE, NothingToShow, drawing, legend, require_result
 
 if TYPE_CHECKING:
-    from qsclearn.training.result import Curves, FitResult
+    from qsclearn.fitting.result import Curves, FitResult
 
 SCORES = {"lower-bound": "rate score", "likelihood": "log-likelihood", "output": "output log-likelihood"}
 

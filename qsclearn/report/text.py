@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from qsclearn.fitting.result import FitResult
     from qsclearn.rates.estimates import Estimate
     from qsclearn.rates.known import Rates
     from qsclearn.rates.scoring import Score
-    from qsclearn.training.result import FitResult
 
 RATES = {
     "rate": "Information rate",

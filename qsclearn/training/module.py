@@ -14,12 +14,12 @@ from qsclearn.channels.classical import FiniteStateChannel
 from qsclearn.channels.quantum import QuantumStateChannel
 from qsclearn.channels.transfer import Transfer
 from qsclearn.errors import InputError
+from qsclearn.fitting.settings import BASELINES, OBJECTIVES, OPTIMIZERS
 from qsclearn.rates import scoring, terms
 from qsclearn.training import baselines, distributed
 from qsclearn.training.data import Batch, RecordDataModule
 from qsclearn.training.lbfgs import LBFGS
 from qsclearn.training.pictures import mosaic
-from qsclearn.training.settings import BASELINES, OBJECTIVES, OPTIMIZERS
 
 KINDS: dict[str, Any] = {"quantum": QuantumStateChannel, "classical": FiniteStateChannel}
 TAGS = {"lower-bound": "lower_bound", "likelihood": "log_likelihood", "output": "output_log_likelihood"}

@@ -1,0 +1,179 @@
+"""What each command does. Each gives its JSON object and its text, and imports torch as late as it can."""
+
+import itertools
+import os
+import secrets
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import qsclearn
+from qsclearn.cli.run import READING
+from qsclearn.errors import InputError
+from qsclearn.fitting.settings import Settings, parse_list
+from qsclearn.io.files import read_yaml
+from qsclearn.rates.figures import figures
+from qsclearn.report import text
+
+if TYPE_CHECKING:
+    from qsclearn.channels.base import Channel
+    from qsclearn.records.record import Record
+
+Output = tuple[dict[str, Any], str]
+_FILES = ("record", "outputs")
+_SETTINGS = tuple(entry.name for entry in fields(Settings))
+
+
+def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def _read(origin: dict[str, Any]) -> "Record":
+    options = {name: origin[name] for name in READING if origin.get(name) is not None}
+    return qsclearn.read_record(origin["record"], origin.get("outputs"), **options)
+
+
+def _channel(name: str) -> "Channel":
+    return (
+        qsclearn.load(name) if os.path.exists(name) or {".", os.sep} & set(name) else qsclearn.example(name)
+    )
+
+
+def _run_folder(arguments: Namespace, stem: str) -> Path:
+    """The folder that was named; else a new one under runs/, or the latest there to resume or overwrite."""
+    if arguments.out is None:
+        if "TORCHELASTIC_RUN_ID" in os.environ:
+            raise InputError("Under torchrun, name the run's folder with --out.")
+        names = (Path("runs", stem if number == 1 else f"{stem}-{number}") for number in itertools.count(1))
+        latest = None
+        while (free := next(names)).exists():
+            latest = free
+        arguments.out = latest if latest and (arguments.resume or arguments.overwrite) else free
+    return Path(arguments.out)
+
+
+def _new_file(arguments: Namespace) -> None:
+    from qsclearn.io.writing import table_format
+
+    table_format(arguments.out)
+    if os.path.exists(arguments.out) and not arguments.overwrite:
+        raise InputError(f"{arguments.out} exists. Choose another --out, or pass --overwrite.")
+
+
+def _config(arguments: Namespace) -> dict[str, Any]:
+    """The config file's keys, overridden by the flags. Its paths are relative to itself."""
+    path = arguments.config
+    if path is None and arguments.record is None and arguments.resume and arguments.out:
+        path = Path(arguments.out, "config.yaml")
+    config = {} if path is None else read_yaml(path)
+    for name in _FILES:
+        value = config.pop(name, None)
+        if value is not None and arguments.record is None:
+            config[name] = os.path.abspath(Path(path).parent / str(value))
+    if (out := config.pop("out", None)) is not None:
+        arguments.out = arguments.out or str(Path(path).parent / str(out))
+    return config | _given(arguments, (*_FILES, *READING, *_SETTINGS))
+
+
+def fit(arguments: Namespace) -> Output | None:
+    config = _config(arguments)
+    origin = {name: config.pop(name) for name in (*_FILES, *READING) if name in config}
+    settings = Settings.of(config)
+    if "record" not in origin:
+        raise InputError("Name a RECORD, or a --config file that has the key 'record'.")
+    record, out = _read(origin), _run_folder(arguments, Path(origin["record"]).name.split(".")[0] or "run")
+    origin |= {name: os.path.abspath(origin[name]) for name in _FILES if name in origin}
+    from qsclearn.workflow import fit_record
+
+    result = fit_record(
+        record, settings, origin, out, arguments.resume, arguments.overwrite, not arguments.quiet
+    )
+    return None if result is None else (result.to_dict(), text.fit(result))
+
+
+def demo(arguments: Namespace) -> Output:
+    settings = Settings.of({"model": "quantum", "size": 2, **_given(arguments, _SETTINGS)})
+    out = _run_folder(arguments, "demo")
+    from qsclearn.io.writing import write_record
+    from qsclearn.workflow import fit_record
+
+    truth = qsclearn.example("quantum-gilbert-elliott", alpha=0.3)
+    record, origin = qsclearn.simulate(truth, 100_000, seed=settings.seed), {"record": "demo.csv"}
+    result = fit_record(
+        record, settings, origin, out, arguments.resume, arguments.overwrite, not arguments.quiet
+    )
+    assert result is not None
+    write_record(out / origin["record"], record)
+    rates = qsclearn.rate(truth, auxiliary=result.channel, length=4_000_000, seed=settings.seed)
+    keys = figures("rate", rates.rate) | figures("fresh_lower_bound", rates.lower_bound)
+    return result.to_dict() | keys, text.demo(result, rates)
+
+
+def score(arguments: Namespace) -> Output:
+    record = _read(vars(arguments))
+    found = qsclearn.score(_channel(arguments.model), record, input_law=parse_list(arguments.input_law))
+    keys = figures("lower_bound", found.lower_bound) | figures("log_likelihood", found.log_likelihood)
+    return keys | {"warnings": list(found.warnings), "notes": list(record.notes)}, text.score(
+        found, record.notes
+    )
+
+
+def decode(arguments: Namespace) -> Output:
+    import numpy as np
+
+    from qsclearn.io.writing import write_table
+
+    _new_file(arguments)
+    record = _read(vars(arguments))
+    decoded = qsclearn.decode(_channel(arguments.model), record, input_law=parse_list(arguments.input_law))
+    columns = (
+        {"sequence": np.repeat(np.arange(len(record.lengths)), record.lengths)}
+        if len(record.lengths) > 1
+        else {}
+    )
+    columns["decision"] = decoded.decisions
+    columns |= {
+        f"p_{label}": column for label, column in zip(decoded.labels, decoded.posteriors.T, strict=True)
+    }
+    write_table(arguments.out, columns)
+    known = "" if decoded.error_rate is None else f" The error rate is {decoded.error_rate:.4g}."
+    keys = {
+        "n": len(record),
+        "error_rate": decoded.error_rate,
+        "labels": list(decoded.labels),
+        "out": arguments.out,
+    }
+    return keys, f"Decoded {len(record):,} uses into {arguments.out}.{known}"
+
+
+def simulate(arguments: Namespace) -> Output:
+    from qsclearn.io.writing import write_record
+
+    _new_file(arguments)
+    seed = secrets.randbelow(2**31) if arguments.seed is None else arguments.seed
+    law = parse_list(arguments.input_law)
+    record = qsclearn.simulate(
+        _channel(arguments.channel), arguments.length, shots=arguments.shots, input_law=law, seed=seed
+    )
+    write_record(arguments.out, record)
+    return {
+        "n": len(record),
+        "seed": seed,
+        "out": arguments.out,
+    }, f"Wrote {len(record):,} uses to {arguments.out}, with seed {seed}."
+
+
+def rate(arguments: Namespace) -> Output:
+    others = {name: _channel(path) for name, path in _given(arguments, ("auxiliary", "backward")).items()}
+    law = parse_list(arguments.input_law)
+    rates = qsclearn.rate(
+        _channel(arguments.channel), input_law=law, length=arguments.length, seed=arguments.seed, **others
+    )
+    keys: dict[str, Any] = {}
+    for name in text.RATES:
+        if (found := getattr(rates, name)) is not None:
+            keys |= figures(name, found)
+    memory = rates.forgetting
+    keys |= {"indecomposable": memory.indecomposable, "forgetting_factor": [memory.lower, memory.upper]}
+    return keys | {"n": arguments.length, "warnings": list(rates.warnings)}, text.rates(rates)

@@ -1,0 +1,104 @@
+"""The folder of a run: who may write to it, and the finished steps that a resumed run skips."""
+
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from qsclearn import __version__
+from qsclearn.errors import InputError
+from qsclearn.fitting.settings import Settings
+from qsclearn.io.files import atomic, write_text
+from qsclearn.records.record import Record
+from qsclearn.training import distributed
+
+_OURS = (
+    "result.json",
+    "model.npz",
+    "likelihood.npz",
+    "config.yaml",
+    "report.html",
+    "tensorboard",
+    "checkpoints",
+)
+
+
+def _digest(record: Record) -> str:
+    digest = hashlib.sha256()
+    for column in (record.x, record.y, record.missing, record.lengths, record.counts):
+        digest.update(b"-" if column is None else np.ascontiguousarray(column).view(np.uint8).data)
+    return digest.hexdigest()
+
+
+def claim(folder: Path, record: Record, settings: Settings, *, resume: bool, overwrite: bool) -> None:
+    """Make `folder` this run's, or refuse. Files that a run doesn't write are never touched."""
+    identity = json.loads(json.dumps({"data": _digest(record), **settings.as_dict()}))
+    del identity["accelerator"]
+    manifest = folder / "checkpoints" / "run.json"
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, so it can't be the run's folder.")
+    if resume and manifest.exists():
+        try:
+            earlier = json.loads(manifest.read_text())["run"]
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"Can't resume: {manifest} is damaged. Start again with --overwrite.") from None
+        if earlier.get("data") != identity["data"]:
+            raise InputError(f"Can't resume {folder}: it was started on other data.")
+        if changed := [
+            f"{key} was {value!r}, is {identity[key]!r}"
+            for key, value in earlier.items()
+            if identity[key] != value
+        ]:
+            raise InputError(f"Can't resume {folder} with other settings: {'; '.join(changed)}.")
+        return
+    if any(path.is_file() and path.suffix != ".partial" for path in folder.rglob("*")) and not overwrite:
+        hint = "It holds no run to resume." if resume else "--resume continues its run."
+        raise InputError(
+            f"The folder {folder} exists and is not empty. {hint} Choose another --out, or pass --overwrite."
+        )
+    try:
+        for path in (folder / name for name in _OURS):
+            shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(missing_ok=True)
+        write_text(
+            manifest, json.dumps({"format_version": 1, "qsclearn": __version__, "run": identity}, indent=2)
+        )
+    except OSError as error:
+        raise InputError(f"Can't write to {folder}: {error.strerror}.") from None
+
+
+def store(content: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    with atomic(path) as stream:
+        torch.save(content, stream)
+
+
+class Journal:
+    """Keeps the outcome of each named step in `folder`, if there is one. Steps must be deterministic."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self.folder = folder
+
+    def path(self, name: str) -> Path | None:
+        return None if self.folder is None else self.folder / "checkpoints" / name
+
+    def recall(self, name: str) -> dict[str, Any] | None:
+        path, found = self.path(name), None
+        if path is not None and distributed.rank() == 0 and path.exists():
+            try:
+                found = torch.load(path, map_location="cpu", weights_only=True)
+            except Exception:  # torch raises many kinds; a damaged step is simply done again
+                found = None
+        return distributed.agreed(found)
+
+    def once(self, name: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        outcome = self.recall(f"steps/{name}.pt")
+        if outcome is None:
+            outcome = compute()
+            if (path := self.path(f"steps/{name}.pt")) is not None and distributed.rank() == 0:
+                store(outcome, path)
+        return outcome

@@ -1,0 +1,181 @@
+"""Read a record from a file, a data frame or named arrays."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qsclearn.errors import InputError
+from qsclearn.io.reading.formats import open_table
+from qsclearn.io.reading.roles import find
+from qsclearn.io.reading.selection import Selection, cut, select
+from qsclearn.io.reading.table import LAYOUTS, Options, Table
+from qsclearn.io.reading.variables import from_frame, from_variables, given
+from qsclearn.records.record import Record, assemble
+
+__all__ = ["read_record"]
+
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
+
+
+def read_record(
+    source: Any,
+    outputs: Any = None,
+    *,
+    x: str | int | None = None,
+    y: str | int | None = None,
+    sequence: str | int | None = None,
+    count: str | int | None = None,
+    missing: Iterable[str | float] | str | float = (),
+    text: Iterable[str | int] | str | int = (),
+    layout: str | None = None,
+    header: int | str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> Record:
+    """Read a record from a path, a pandas DataFrame or a mapping of arrays; `outputs` may hold y apart.
+
+    Whatever is not given is inferred, and the record's `notes` say how.
+
+    Args:
+        x, y, sequence, count: a column or variable, by name or by number from 1. All but y may be "none".
+        missing: words or numbers that stand for a missing output.
+        text: columns whose cells are labels exactly as written.
+        layout: variables in "columns" or "rows"; or a shot in each row ("shots") or column ("shot-columns").
+        header: the line of the column names, or "none".
+        delimiter, decimal, encoding: of a text file. The delimiter is a character, "tab" or "space".
+        sheet: of a workbook, by name or by number from 1.
+
+    >>> read_record({"time": [0.0, 0.1, 0.2], "rx": ["yes", "no", "yes"], "tx": [1, 0, 0]})
+    <Record of 3 uses: tx (int8) -> rx (text)>
+    """
+    chosen = {"x": x, "y": y, "sequence": sequence, "count": count}
+    roles = {role: str(name).strip() for role, name in chosen.items() if name is not None}
+    options = Options(
+        {role: "none" if name.lower() == "none" else name for role, name in roles.items()},
+        _strings(missing),
+        _strings(text),
+        _one_of("layout", layout, LAYOUTS),
+        _header(header),
+        _delimiter(delimiter),
+        _one_of("decimal", decimal, (".", ",")),
+        _encoding(encoding),
+        None if sheet is None else str(sheet),
+        paired=outputs is not None,
+    )
+    if options.roles.get("y") == "none" or (options.paired and options.roles.get("x") == "none"):
+        raise InputError("A record needs outputs, and --x none needs just one file. Correct --x or --y.")
+    tables = [_table(item, options) for item in ([source, outputs] if options.paired else [source])]
+    origin = " and ".join(table.origin for table in tables)
+    for name in set(options.text) - {"x", "y"}:
+        _holders(tables, name, "text")
+    selection = _pair(tables, options) if options.paired else select(tables[0], options.roles, "xy", options)
+    notes = [note for table in tables for note in table.notes]
+    cut(selection, origin, notes)
+    values, names = selection.values, selection.names
+    try:
+        return assemble(
+            values.get("x"),
+            values["y"],
+            lengths=selection.lengths,
+            counts=values.get("count"),
+            names=(names.get("x", "x"), names["y"]),
+            notes=notes,
+            place=selection.place,
+        )
+    except InputError as error:
+        if str(error).startswith(tables[0].origin):
+            raise
+        hint = " If the column means something else, pass --count none." * ("count" in str(error).lower())
+        raise InputError(f"{origin}: {error}{hint}") from None
+
+
+def _table(source: Any, options: Options) -> Table:
+    if isinstance(source, str | os.PathLike):
+        return open_table(Path(os.path.expanduser(source)), options)
+    if isinstance(source, Mapping):
+        return from_variables(given(source), "the mapping", options)
+    if hasattr(source, "iloc") and source.ndim == 2:
+        return from_frame(source, "the data frame", options)
+    raise InputError(
+        f"read_record takes a path, a pandas DataFrame or a mapping of arrays, not {type(source).__name__}. "
+        "For arrays, use Record(x, y)."
+    )
+
+
+def _holders(tables: list[Table], name: str, flag: str) -> list[Table]:
+    """The tables that have a column, of which there must be one."""
+    holders = []
+    for table in tables:
+        try:
+            find(table, name, flag)
+            holders.append(table)
+        except InputError:
+            if table is tables[-1] and not holders:
+                raise
+    return holders
+
+
+def _pair(tables: list[Table], options: Options) -> Selection:
+    """Inputs from the first table and outputs from the second. Either may hold sequences and counts."""
+    sides = []
+    for table, role in zip(tables, "xy", strict=True):
+        roles = {
+            flag: name
+            for flag, name in options.roles.items()
+            if flag == role
+            or (flag not in ("x", "y") and (name == "none" or table in _holders(tables, name, flag)))
+        }
+        sides.append(select(table, roles, role, options))
+    first, second = sides
+    for role in set(first.values) & set(second.values):
+        if not np.array_equal(first.values[role], second.values[role]):
+            raise InputError(
+                f"{tables[0].origin} and {tables[1].origin} differ in {second.names[role]!r}. "
+                "Both must list the same uses in the same order."
+            )
+    places = [side.place for side in sides if side.place]
+    place = (lambda index: " and ".join(place(index) for place in places)) if places else None
+    return Selection(first.values | second.values, first.names | second.names, place)
+
+
+def _strings(items: Any) -> tuple[str, ...]:
+    several = isinstance(items, Iterable) and not isinstance(items, str)
+    return tuple(str(item).strip() for item in (items if several else [] if items is None else [items]))
+
+
+def _one_of(flag: str, value: str | None, allowed: tuple[str, ...]) -> str | None:
+    if value is not None and value not in allowed:
+        raise InputError(f"--{flag} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+    return value
+
+
+def _header(header: int | str | None) -> int | None:
+    if header is None:
+        return None
+    if str(header).lower() == "none":
+        return 0
+    if not str(header).isdecimal() or int(header) < 1:
+        raise InputError(f"--header must be a line number, from 1, or 'none', not {header!r}.")
+    return int(header)
+
+
+def _delimiter(delimiter: str | None) -> str | None:
+    mark = delimiter and _DELIMITERS.get(delimiter.lower(), delimiter)
+    if mark is not None and (len(mark) != 1 or not mark.isascii() or mark in '"\r\n'):
+        raise InputError(f"--delimiter must be one character, 'tab' or 'space', not {delimiter!r}.")
+    return mark
+
+
+def _encoding(encoding: str | None) -> str | None:
+    try:
+        "".encode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(
+            f"--encoding {encoding!r} is unknown. Try utf-8, utf-16, cp1252 or cp1251."
+        ) from None
+    return encoding

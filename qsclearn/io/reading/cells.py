@@ -1,0 +1,232 @@
+"""What the text in a column means: numbers, booleans, labels or missing values."""
+
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from qsclearn.errors import InputError
+from qsclearn.io.reading.guards import Budget
+
+FEW = 64  # more distinct numbers than this are measurements, not labels
+_NEVER_LABELS = {"nan", "-nan", "n/a", "#n/a", "<na>"}
+GAPS = _NEVER_LABELS | {"", "na", "null", "none"}
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
+_COMPLEX = re.compile(r"\(?[+-]?[\d.]+(e[+-]?\d+)? ?[+-] ?[\d.]+(e[+-]?\d+)?[ij]\)?")
+_SPELLED = re.compile(r"[(-]?\d[\d.,'\s]*[)-]?")  # 1,234.5 or (12)
+SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}$")
+
+
+@dataclass
+class Cells:
+    """A column in pieces: each is an array of numbers, or a pandas Categorical of text.
+
+    `typed` says that the source tells text from numbers, so that its words are labels as they stand.
+    """
+
+    pieces: list[Any]
+    decimal: str = "."
+    typed: bool = False
+    lengths: np.ndarray | None = None
+
+
+def number(cell: str, decimal: str = ".") -> int | float | None:
+    """The number that a cell spells, if any."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
+    if decimal == ",":
+        if "." in cell or cell.endswith(","):
+            return None
+        cell = cell.replace(",", ".")
+    if not _NUMBER.fullmatch(cell):
+        return None
+    return int(cell) if len(cell) < 21 and cell.lstrip("+-").isdigit() else float(cell)
+
+
+def numeric(cell: str) -> bool:
+    return number(cell) is not None or number(cell, ",") is not None
+
+
+def decimal_mark(cells: Iterable[str]) -> str:
+    """The mark under which more of the cells are numbers."""
+    votes = sum((number(cell, ",") is not None) - (number(cell) is not None) for cell in cells)
+    return "," if votes > 0 else "."
+
+
+def unmark(cell: str) -> str:
+    """Without the apostrophe that tells a spreadsheet that a cell is text. A 'quoted' word keeps it."""
+    quoted = cell.endswith("'") and cell[1:2].isalnum()
+    return cell[1:] if cell.startswith("'") and not quoted else cell
+
+
+def bit_strings(cells: Iterable[str]) -> bool:
+    return all(not cell.strip("01") for cell in cells)
+
+
+@dataclass
+class Interpreter:
+    """Reads one column. `role` is x, y, sequence or count; `verbatim` makes every cell a label."""
+
+    cells: Cells
+    name: str
+    role: str
+    place: Callable[[int], str]
+    notes: list[str]
+    missing: tuple[str, ...] = ()
+    verbatim: bool = False
+
+    def values(self) -> np.ndarray:
+        """The column as an array, masked where it is missing."""
+        tally: Counter[str] = Counter()
+        for piece in self.cells.pieces:
+            if not isinstance(piece, np.ndarray):
+                counts = np.bincount(piece.codes[piece.codes >= 0], minlength=len(piece.categories))
+                tally.update({c: n for c, n in zip(piece.categories, counts.tolist(), strict=True) if n})
+        meaning = self._meaning(tally)
+        found = np.array(list(meaning.values()) or [0])
+        dtype = found.dtype if found.dtype != object else np.dtype(float)
+        if dtype.kind == "i":
+            dtype = np.min_scalar_type(min(int(found.min()), -int(found.max()) - 1))
+        dtype = np.result_type(dtype, *{p.dtype for p in self.cells.pieces if isinstance(p, np.ndarray)})
+        size, start = sum(map(len, self.cells.pieces)), 0
+        Budget(f"The column {self.name!r}").spend(size * dtype.itemsize)
+        values, gaps, filler = np.empty(size, dtype), np.zeros(size, bool), dtype.type()
+        while self.cells.pieces:
+            # Consumed as it is copied, so that a long column is not held twice.
+            piece = self.cells.pieces.pop(0)
+            span = slice(start, start := start + len(piece))
+            if isinstance(piece, np.ndarray):
+                values[span], gaps[span] = piece, np.isnan(piece)
+            else:
+                texts = [*piece.categories, ""]  # an empty cell has the code -1
+                values[span] = np.array([meaning.get(text, filler) for text in texts], dtype)[piece.codes]
+                gaps[span] = np.array([text not in meaning for text in texts])[piece.codes]
+        return np.ma.array(values, mask=gaps) if gaps.any() else values
+
+    def _meaning(self, tally: Counter[str]) -> dict[str, Any]:
+        """The value of each distinct cell, leaving out those that are missing."""
+        declared = {"", *(word.casefold() for word in self.missing)}
+        texts = {raw: unicodedata.normalize("NFC", raw.strip()) for raw in tally}
+        texts = {raw: text for raw, text in texts.items() if text.casefold() not in declared}
+        labels = texts if self.cells.typed else {raw: unmark(text) for raw, text in texts.items()}
+        if self.verbatim:
+            return labels
+        marked = labels != texts
+        present = {raw: text for raw, text in texts.items() if text.casefold() not in GAPS}
+        numbers = {
+            raw: n for raw, text in present.items() if (n := number(text, self.cells.decimal)) is not None
+        }
+        words = [raw for raw in present if raw not in numbers]
+        many = any(isinstance(piece, np.ndarray) for piece in self.cells.pieces)
+        if not words:
+            padded = any(len(text) > 1 and text[0] == "0" for text in present.values())
+            if padded and not many and bit_strings(present.values()):
+                self.notes.append(f"{self.name!r} holds bit strings, which are kept as labels.")
+                return present
+            return numbers
+        if self.role == "sequence" and not (many or numbers):
+            return {raw: labels[raw] for raw in present}
+        if numbers or many:
+            whole = all(isinstance(value, int) for value in numbers.values())
+            # 0, 1, + and - are the usual names of a qubit's states.
+            symbols = marked or (whole and (self.cells.typed or "+" in present.values()))
+            if many or len(numbers) > FEW or not symbols or self.role == "count":
+                self._stray(words, list(numbers), tally, few=not many and len(numbers) <= FEW and whole)
+            self.notes.append(f"{self.name!r} mixes numbers and words, so all are taken as labels.")
+        if marked or self.cells.typed:
+            return labels
+        if all(text.casefold() in ("true", "false") for text in present.values()):
+            return {raw: text.casefold() == "true" for raw, text in present.items()}
+        self._check_labels(present)
+        return self._one_spelling(self._without_gaps(texts), tally)
+
+    def _stray(self, words: list[str], numbers: list[str], tally: Counter[str], few: bool) -> NoReturn:
+        spelled = [raw for raw in words if _SPELLED.fullmatch(raw.strip())]
+        rare = (
+            few and not spelled and sum(map(tally.__getitem__, numbers)) < sum(map(tally.__getitem__, words))
+        )
+        row, cell = self._first(numbers if rare else words)
+        fix = "Correct it, or remove the row."
+        if numeric(cell) and not rare:
+            fix = f"Use one decimal mark throughout, or pass --decimal '{'.' if '.' in cell else ','}'."
+        elif _SPELLED.fullmatch(cell) and not rare:
+            fix = "Save plain numbers, with no thousands separators and any minus sign in front."
+        elif self.role == "y":
+            fix = f"Remove the row, or pass --missing {_argument(cell)}."
+        if few and self.role != "count":
+            fix += f" If it is a symbol, pass --text {_argument(self.name)}."
+        if row == 0 and self.name.isdigit():
+            fix += " If this is the header, pass its line number as --header."
+        among = "words" if rare else "numbers"
+        raise InputError(f"{self.place(row)}: column {self.name!r} holds {cell!r} among {among}. {fix}")
+
+    def _check_labels(self, texts: dict[str, str]) -> None:
+        spelled = len(texts) > FEW and all(re.match(r"\W{0,2}\d", text) for text in texts.values())
+        for raw, text in texts.items():
+            if _COMPLEX.fullmatch(text):
+                problem = "a complex number. Save a real quantity"
+            elif spelled:
+                problem = "not a plain number. Remove units and thousands separators"
+            elif "\n" in text:
+                problem = "several lines long. Close its quotation mark"
+            elif text == self.name and len(text) > 1:
+                problem = "the header again. Remove the row"
+            elif SHEET_ERROR.match(text):
+                problem = "a spreadsheet error. Correct it, declare it with --missing"
+            else:
+                continue
+            row, cell = self._first([raw])
+            raise InputError(
+                f"{self.place(row)}: column {self.name!r} holds {cell!r}, which is {problem}, "
+                f"or pass --text {_argument(self.name)} to take it as a label."
+            )
+
+    def _without_gaps(self, texts: dict[str, str]) -> dict[str, str]:
+        gaps = {text for text in texts.values() if text.casefold() in _NEVER_LABELS}
+        if "NA" in texts.values():
+            # R writes NA for a missing value, but it is also one of many two-letter codes.
+            if self.role == "y" and not all(len(text) == 2 and text.isupper() for text in texts.values()):
+                gaps.add("NA")
+                flag = f"--text {_argument(self.name)}"
+                self.notes.append(f"'NA' in {self.name!r} is taken as missing; {flag} makes it a label.")
+            else:
+                flag = "; --missing NA makes it a missing output" if self.role == "y" else ""
+                self.notes.append(f"'NA' in {self.name!r} is taken as a label{flag}.")
+        return {raw: text for raw, text in texts.items() if text not in gaps}
+
+    def _one_spelling(self, texts: dict[str, str], tally: Counter[str]) -> dict[str, str]:
+        """Make yes, Yes and YES one label, unless letter case seems to carry meaning, as in h and H."""
+        texts = {raw: " ".join(text.split()) for raw, text in texts.items()}
+        spellings: dict[str, Counter[str]] = defaultdict(Counter)
+        for raw, text in texts.items():
+            spellings[text.casefold()][text] += tally[raw]
+        varied = [sorted(group) for group in spellings.values() if len(group) > 1]
+        if not varied:
+            return texts
+        example = f"In {self.name!r}, {' and '.join(map(repr, varied[0]))}"
+        if any(
+            sum(map(str.isalpha, text)) < 2
+            or text not in (text.lower(), text.upper(), text.capitalize(), text.title())
+            for group in varied
+            for text in group
+        ):
+            self.notes.append(f"{example} are different labels.")
+            return texts
+        self.notes.append(f"{example} are one label; --text {_argument(self.name)} keeps them apart.")
+        return {raw: spellings[text.casefold()].most_common(1)[0][0] for raw, text in texts.items()}
+
+    def _first(self, wanted: list[str]) -> tuple[int, str]:
+        start = 0
+        for piece in self.cells.pieces:
+            if not isinstance(piece, np.ndarray) and (hits := piece.isin(wanted)).any():
+                break
+            start += len(piece)
+        return start + int(hits.argmax()), piece[hits.argmax()].strip()[:60]
+
+
+def _argument(text: str) -> str:
+    return text if re.fullmatch(r"\w[\w./-]*", text) else f'"{text}"'

@@ -1,0 +1,149 @@
+"""Load the chosen columns of a table, and cut them into sequences."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qsclearn.errors import InputError
+from qsclearn.io.reading.cells import Cells, Interpreter, number
+from qsclearn.io.reading.names import key
+from qsclearn.io.reading.roles import choose
+from qsclearn.io.reading.table import Options, Table
+
+
+@dataclass
+class Selection:
+    """The values and the names of the roles found in one or two tables."""
+
+    values: dict[str, Any]
+    names: dict[str, str]
+    place: Callable[[int], str] | None
+    lengths: np.ndarray | None = None
+
+
+def select(table: Table, given: dict[str, str], needed: str, options: Options) -> Selection:
+    roles = choose(table, given, needed)
+    place = table.place or (lambda index: f"{table.origin}, index {index}")
+    as_text = {key(name) for name in options.text}
+    values = {}
+    for (role, name), data in zip(roles.items(), table.load(list(roles.values())), strict=True):
+        missing = options.missing if role == "y" else ()
+        if (cells := data if isinstance(data, Cells) else _text_cells(data)) is not None:
+            shape = None if cells is data else np.shape(data)
+            verbatim = bool(as_text & {key(name), role})
+            data = Interpreter(cells, name, role, place, table.notes, missing, verbatim).values()
+            data = data.reshape(shape) if shape else data
+            data = data if cells.lengths is None else _shots(data, cells.lengths)
+        values[role] = _masked(data, missing) if missing else data
+    names = {role: name if table.named else role for role, name in roles.items()}
+    return Selection(values, names, table.place)
+
+
+def _text_cells(data: Any) -> Cells | None:
+    """The cells of an array, list or series that holds text; None for any other."""
+    if isinstance(data, list | tuple):
+        data = np.fromiter(data, object, len(data))
+    if getattr(getattr(data, "dtype", None), "kind", "f") not in "OSTU":
+        return None
+    import pandas as pd
+
+    flat = data if isinstance(data, pd.Series) else np.ma.filled(data, "").reshape(-1)
+    try:
+        codes, found = pd.factorize(flat)
+    except TypeError:
+        return None  # sequences of unequal length
+    if not any(isinstance(item, str | bytes) for item in found):
+        return None
+    texts = [
+        item.decode(errors="backslashreplace") if isinstance(item, bytes) else str(item) for item in found
+    ]
+    merged, categories = pd.factorize(np.array(texts, object))
+    return Cells([pd.Categorical.from_codes(np.append(merged, -1)[codes], categories)], typed=True)
+
+
+def _shots(values: np.ndarray, lengths: np.ndarray) -> Any:
+    if (lengths == lengths[0]).all():
+        return values.reshape(len(lengths), -1)
+    return np.split(values, np.cumsum(lengths)[:-1])
+
+
+def _masked(data: Any, missing: tuple[str, ...]) -> Any:
+    """With the numbers that stand for a missing output masked."""
+    codes = [value for word in missing if (value := number(word.replace(",", "."))) is not None]
+    if not codes:
+        return data
+    if isinstance(data, list | tuple) or getattr(data, "dtype", None) == np.dtype(object):
+        return [
+            _masked(item, missing) if np.ndim(item) else None if _among(item, codes) else item
+            for item in data
+        ]
+    values = np.asanyarray(data.detach().cpu() if hasattr(data, "detach") else data)
+    if values.dtype.kind not in "iuf":
+        return data
+    # Compared in the array's own precision, so that 9.91e37 is found among float32 values.
+    return np.ma.masked_where(
+        np.logical_or.reduce([np.ma.getdata(values) == code for code in codes]), values, False
+    )
+
+
+def _among(item: Any, codes: list[int | float]) -> bool:
+    return isinstance(item, int | float | np.number) and item in codes
+
+
+def cut(selection: Selection, origin: str, notes: list[str]) -> None:
+    """Turn the sequence column into lengths, and a count for each row into one for each sequence."""
+    import pandas as pd
+
+    values, names = selection.values, selection.names
+    if "sequence" not in values:
+        return
+    columns = {role: _flat(data) for role, data in values.items()}
+    ids = columns.pop("sequence")
+    place = selection.place or (lambda index: f"{origin}, index {index}")
+    if 0 < len(columns["y"]) == ids.size and np.ndim(columns["y"][0]):
+        del values["sequence"]  # it only numbers shots that are already apart
+        return
+    if ids.ndim != 1 or any(columns[role].shape != ids.shape for role in set(columns) - {"count"}):
+        sizes = ", ".join(
+            f"{names[role]!r} has shape {np.shape(_flat(data))}" for role, data in values.items()
+        )
+        raise InputError(
+            f"{origin}: unequal lengths: {sizes}. Each use needs its sequence, or pass --sequence none."
+        )
+    if (gaps := np.ma.getmaskarray(ids) | pd.isna(np.ma.getdata(ids))).any():
+        raise InputError(
+            f"{place(int(gaps.argmax()))}: {names['sequence']!r} is empty. Give each row its sequence."
+        )
+    ids = np.ma.getdata(ids)
+    starts = np.flatnonzero(np.r_[len(ids) > 0, ids[1:] != ids[:-1]])
+    lengths = np.diff(starts, append=len(ids))
+    runs, found = pd.factorize(ids[starts])
+    if len(found) < len(starts):
+        codes = np.repeat(runs, lengths)
+        order, lengths, unsorted = np.argsort(codes, kind="stable"), np.bincount(codes), place
+        columns = {role: c[order] if len(c) == len(order) else c for role, c in columns.items()}
+        place = selection.place = lambda index: unsorted(int(order[index]))
+        notes.append(
+            f"Rows with the same {names['sequence']!r} lie apart. They are joined in the file's order."
+        )
+    if len(lengths) == len(ids) > 1:
+        notes.append(
+            f"Each row has its own {names['sequence']!r}, which shows no memory; --sequence none joins them."
+        )
+    if "count" in columns and columns["count"].shape == ids.shape:
+        counts = columns["count"]
+        columns["count"] = counts[np.cumsum(lengths) - lengths]
+        if (differs := np.ma.filled(counts != np.repeat(columns["count"], lengths), False)).any():
+            raise InputError(
+                f"{place(int(differs.argmax()))}: {names['count']!r} changes within a sequence. It must say "
+                "how often the whole sequence occurred; if it means something else, pass --count none."
+            )
+    selection.values, selection.lengths = columns, lengths
+
+
+def _flat(data: Any) -> np.ndarray:
+    if isinstance(data, list | tuple):
+        return np.fromiter(data, object, len(data))
+    return np.atleast_1d(np.asanyarray(data.detach().cpu() if hasattr(data, "detach") else data).squeeze())

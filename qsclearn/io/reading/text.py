@@ -1,0 +1,252 @@
+"""Delimited text, read block by block with pandas' C parser."""
+
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from qsclearn.errors import InputError
+from qsclearn.io.reading import names
+from qsclearn.io.reading.cells import FEW, Cells, bit_strings, decimal_mark, number
+from qsclearn.io.reading.dialect import sniff
+from qsclearn.io.reading.guards import readable
+from qsclearn.io.reading.lines import COMMENT, Opener, blocks, joined, split
+from qsclearn.io.reading.table import Options, Table
+
+_WIDEST = 8  # a table with no header and more columns than this holds shots
+
+
+def read_text(opener: Opener, origin: str, options: Options, unit: str = "line") -> Table:
+    """`unit` is what a line is called in messages."""
+    with readable(origin, "text"):
+        text = _Text(opener, origin, options, unit)
+        dialect, layout = text.dialect, options.layout
+        if layout is None and dialect.header is None and dialect.width > _WIDEST:
+            if len(dialect.sample) <= 2 and not options.paired and sum(1 for _ in text.rows()) == 2:
+                layout = "rows"
+                text.notes.append(
+                    "Each of the two rows is taken as a variable; --layout shots makes them shots."
+                )
+            elif not {"x", "y"} & {role for role, name in options.roles.items() if name.isdigit()}:
+                layout = "shots"
+                text.notes.append("Each row is taken as a shot; --layout names another arrangement.")
+        if layout in ("rows", "shot-columns"):
+            turned = joined(zip_longest(*(cells for _, cells in text.rows()), fillvalue=""))
+            rows = layout == "rows"
+            options = replace(
+                options,
+                layout="columns" if rows else "shots",
+                header=None if rows else 0,
+                delimiter="\t",
+                encoding=None,
+            )
+            table = read_text(turned, origin, options, "field")
+            table.notes[:0] = text.notes
+            return table
+        return text.shots() if layout == "shots" else text.columns()
+
+
+class _Text:
+    def __init__(self, opener: Opener, origin: str, options: Options, unit: str) -> None:
+        self.opener, self.origin, self.options, self.unit = opener, origin, options, unit
+        self.notes: list[str] = []
+        self.lines: list[Any] = []  # for each block, the line numbers of the rows kept
+        top = next(blocks(opener, origin, options.encoding, self.notes), (1, "\n"))[1]
+        self.dialect = sniff(top, origin, options, self.notes)
+        header = self.dialect.header
+        self.names = names.distinct(header) if header else [str(n + 1) for n in range(self.dialect.width)]
+
+    def columns(self) -> Table:
+        named = self.dialect.header is not None
+        if not named:
+            self.notes.append("No header was found; --header gives its line if there is one.")
+        titles = self.dialect.header or [""] * len(self.names)
+        used = [name for column, name in enumerate(self.names) if titles[column] or self._sample(column)]
+        return Table(self.origin, used, self._peek, self._load, self.notes, self._place, named=named)
+
+    def shots(self) -> Table:
+        import pandas as pd
+
+        header = self.dialect.header
+        skip = int(header is not None and (not header[0] or names.kind(header[0]) in ("sequence", "time")))
+        pieces, batch, lengths, lines = [], [], [], []
+        for line, row in self.rows():
+            batch += row[skip:]
+            lengths.append(len(row) - skip)
+            lines.append(line)
+            if len(batch) > 1 << 20:
+                pieces.append(pd.Categorical(batch))
+                batch = []
+        decimal = self._decimal([cell for row in self.dialect.sample[:100] for cell in row[:100]])
+        cells = Cells([*pieces, pd.Categorical(batch)], decimal, lengths=np.array(lengths))
+        ends = np.cumsum(lengths)
+
+        def place(index: int) -> str:
+            return f"{self.origin}, {self.unit} {lines[np.searchsorted(ends, index, side='right')]}"
+
+        return Table(
+            self.origin, ["1"], lambda _: np.empty(0), lambda _: [cells], self.notes, place, named=False
+        )
+
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """The line number and cells of each row of data that is not empty."""
+        for numbers, block in self._blocks():
+            for index, cells in split(block.split("\n")[:-1], self.dialect.delimiter, 0):
+                if any(map(str.strip, cells)):
+                    yield numbers[index], cells
+
+    def _blocks(self) -> Iterator[tuple[Any, str]]:
+        """Blocks of data without comments, with the number of each line."""
+        for first, block in blocks(self.opener, self.origin, self.options.encoding, self.notes):
+            if first < self.dialect.start:
+                block, first = block.split("\n", self.dialect.start - first)[-1], self.dialect.start
+            numbers: Any = range(first, first + block.count("\n"))
+            if any(mark in block for mark in "#%/`") and COMMENT.search(block):
+                kept = [
+                    (n, line)
+                    for n, line in zip(numbers, block.split("\n"), strict=False)
+                    if not COMMENT.match(line)
+                ]
+                numbers, block = np.array([n for n, _ in kept]), "".join(line + "\n" for _, line in kept)
+            if block:
+                yield numbers, block
+
+    def _sample(self, column: int) -> list[str]:
+        return [row[column] for row in self.dialect.sample if column < len(row) and row[column]]
+
+    def _peek(self, name: str) -> np.ndarray:
+        cells = self._sample(self.names.index(name))
+        decimal = decimal_mark(cells)
+        values = [number(cell, decimal) for cell in cells]
+        return np.array(cells) if None in values else np.array(values, float)
+
+    def _place(self, row: int) -> str:
+        for numbers in self.lines:
+            if row < len(numbers):
+                break
+            row -= len(numbers)
+        return f"{self.origin}, {self.unit} {numbers[row]}"
+
+    def _decimal(self, cells: list[str]) -> str:
+        if self.options.decimal or decimal_mark(cells) == ".":
+            return self.options.decimal or "."
+        commas = [cell for cell in cells if "," in cell]
+        if self.dialect.delimiter != ";" and all(
+            re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for cell in commas
+        ):
+            raise InputError(
+                f"{self.origin}: the comma in {commas[0]!r} may mark decimals or thousands. "
+                "Pass --decimal ',' or save the file without thousands separators."
+            )
+        self.notes.append("Commas in numbers are taken as decimal marks.")
+        return ","
+
+    def _load(self, wanted: list[str]) -> list[Cells]:
+        columns = [self.names.index(name) for name in wanted]
+        decimal = self._decimal([cell for column in columns for cell in self._sample(column)])
+        # Few distinct cells are cheap to keep as text, which tells 01 from 1; the others parse as numbers.
+        as_text = [c for c in range(len(self.names) + 1) if not self._measured(c, decimal)]
+        loaded, empty = [Cells([], decimal) for _ in columns], 0
+        with readable(self.origin, "text"):
+            for numbers, block in self._blocks():
+                numbers, pieces = self._parse(numbers, block, as_text, decimal)
+                keep = self._filled(numbers, pieces)
+                if not keep.all():
+                    numbers, empty = np.asarray(numbers)[keep], empty + int((~keep).sum())
+                self.lines.append(numbers)
+                for cells, column in zip(loaded, columns, strict=True):
+                    cells.pieces.append(_compact(pieces[column][keep]))
+        if empty:
+            self.notes.append(f"Empty rows skipped: {empty:,}. They do not separate shots.")
+        return loaded
+
+    def _measured(self, column: int, decimal: str) -> bool:
+        cells = set(self._sample(column))
+        values = [value for cell in cells if (value := number(cell, decimal)) is not None]
+        if len(values) <= FEW or 2 * len(values) < len(cells) or bit_strings(cells) or self.options.text:
+            return False
+        return all(isinstance(value, float) or abs(value) < 10**15 for value in values)
+
+    def _parse(self, numbers: Any, block: str, as_text: list[int], decimal: str) -> tuple[Any, list[Any]]:
+        """The columns of a block, and one more that catches a delimiter at the end of a row."""
+        import pandas as pd
+
+        delimiter, fields = self.dialect.delimiter, len(self.names) + 1
+        fields = max(fields, *map(len, self.dialect.sample))
+        # Before 3.1, pandas' default parser may be off in the last bit.
+        old = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+        exact = {"float_precision": "round_trip"} if old else {}
+        try:
+            # The empty first row fixes the width: pandas would take a longer one to hold an index.
+            frame = pd.read_csv(
+                io.BytesIO((delimiter.join(['""'] * fields) + "\n" + block).encode()),
+                sep=r"\s+" if delimiter == " " else delimiter,
+                header=None,
+                dtype=dict.fromkeys([*as_text, *range(len(self.names), fields)], object),
+                decimal=decimal,
+                keep_default_na=False,
+                na_values=[""],
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                low_memory=False,
+                **exact,
+            ).iloc[1:]
+        except pd.errors.ParserError as error:
+            rows = list(split(block.split("\n")[:-1], delimiter, 0))
+            if long := [index for index, cells in rows if len(cells) > fields]:
+                raise self._misfit(numbers[long[0]], "more") from error
+            raise InputError(
+                f"{self.origin}, {self.unit} {numbers[rows[-1][0]]}: close or remove the quotation mark."
+            ) from error
+        if len(frame) != len(numbers):
+            numbers = np.asarray(numbers)[[index for index, _ in split(block.split("\n")[:-1], delimiter, 0)]]
+        return numbers, [_piece(frame[column]) for column in frame]
+
+    def _filled(self, numbers: Any, pieces: list[Any]) -> np.ndarray:
+        """Which rows are data. In a lone column an empty line is a missing value, so that no use is lost."""
+        width = len(self.names)
+        filled = np.array([_present(piece) for piece in pieces])
+        if (long := filled[width:].any(axis=0)).any():
+            raise self._misfit(numbers[long.argmax()], "more")
+        keep = np.logical_or.reduce(filled)
+        if self.dialect.delimiter == " " and (short := keep & ~filled[width - 1]).any():
+            raise self._misfit(numbers[short.argmax()], "fewer")
+        if width > 1 or self.dialect.double_spaced or keep.all():
+            return keep
+        note = "An empty line in a lone column is a missing value. To separate shots, add a sequence column."
+        if note not in self.notes:
+            self.notes.append(note)
+        return np.ones_like(keep)
+
+    def _misfit(self, line: int, how: str) -> InputError:
+        return InputError(
+            f"{self.origin}, {self.unit} {line}: the row has {how} fields than {len(self.names)}. "
+            "Correct it (write NaN for a missing output), or pass --delimiter, --header or --layout shots."
+        )
+
+
+def _piece(column: Any) -> Any:
+    import pandas as pd
+
+    if column.dtype.kind in "iuf":
+        return column.to_numpy()
+    # Not dtype="category" in read_csv: some versions of pandas turn its text into numbers.
+    codes, found = pd.factorize(column.to_numpy())
+    return pd.Categorical.from_codes(codes, pd.Index(map(str, found), dtype=object), validate=False)
+
+
+def _present(piece: Any) -> np.ndarray:
+    if isinstance(piece, np.ndarray):
+        return ~np.isnan(piece)
+    return np.array([*(bool(text.strip()) for text in piece.categories), False])[piece.codes]
+
+
+def _compact(piece: Any) -> Any:
+    if isinstance(piece, np.ndarray) and len(piece) and np.abs(piece).max() < 2**31:
+        small = piece.astype(np.int16 if np.abs(piece).max() < 2**15 else np.int32)
+        return small if (small == piece).all() else piece
+    return piece

@@ -1,0 +1,95 @@
+"""Named arrays, from whichever container, as a table."""
+
+from collections.abc import Callable, Mapping
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from qsclearn.errors import InputError
+from qsclearn.io.reading.names import distinct, hints
+from qsclearn.io.reading.table import PREVIEW, Options, Table
+
+Loaders = dict[str, Callable[[], Any]]
+
+
+def given(variables: Mapping[Any, Any]) -> Loaders:
+    """Loaders for variables that are in memory, leaving out single numbers and strings."""
+    return {
+        str(name): partial(variables.__getitem__, name)
+        for name, value in variables.items()
+        if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+    }
+
+
+def from_frame(frame: Any, origin: str, options: Options) -> Table:
+    """A pandas DataFrame. Named levels of its index count as columns."""
+    named = list(frame.columns) != list(range(frame.shape[1]))
+    if options.layout in ("shots", "shot-columns", "rows") or not (named or any(frame.index.names)):
+        if len(set(frame.dtypes)) == 1 or options.layout:
+            return from_variables(given({"": frame.to_numpy()}), origin, options)
+        frame = frame.rename(columns=lambda number: number + 1)
+    if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
+        frame = frame.reset_index(levels)
+    names = distinct([str(name).strip() for name in frame.columns])
+    table = _table(given({name: frame.iloc[:, c] for c, name in enumerate(names)}), origin)
+    table.named = named
+    return table
+
+
+def from_variables(loaders: Loaders, origin: str, options: Options) -> Table:
+    """A lone matrix is cut into columns or rows if it has two, or if the options say so."""
+    loaders = {name: cache(load) for name, load in loaders.items()}
+    if not loaders:
+        raise InputError(f"{origin} is empty: it holds no arrays. Save x and y as plain numeric arrays.")
+    lone = next(iter(loaders.values()))() if len(loaders) == 1 else None
+    if isinstance(lone, np.ndarray):
+        if lone.dtype.names:
+            return _table(given({name: lone[name] for name in lone.dtype.names}), origin)
+        matrix = lone.squeeze()
+        outputs = hints(next(iter(loaders))) == {"y"}
+        layout = options.layout or _layout(matrix, options, outputs)
+        if matrix.ndim == 2 and layout in ("columns", "rows"):
+            matrix = matrix.T if layout == "columns" else matrix
+            if len(matrix) > PREVIEW:
+                raise InputError(
+                    f"{origin} has shape {lone.shape}: too many {layout} to be variables. See --layout."
+                )
+            table = _table(given(dict(enumerate(matrix, 1))), origin)
+            table.named = False
+            if not options.layout:
+                table.notes.append(
+                    f"The array's {layout} are variables; --layout shots makes its rows shots."
+                )
+            return table
+    table = _table(loaders, origin)
+    table.noun, table.named = "variable", "" not in loaders
+    if options.layout == "shot-columns":
+        table.load = lambda names: [_transposed(loaders[name]()) for name in names]
+    return table
+
+
+def _layout(matrix: np.ndarray, options: Options, outputs: bool) -> str:
+    if matrix.ndim != 2 or not matrix.size:
+        return "shots"
+    numbered = any(name.isdigit() for name in options.roles.values())
+    alone = not (outputs or options.paired) and options.roles.get("x") != "none" and "y" not in options.roles
+    if numbered or (alone and 2 in matrix.shape):
+        return "columns" if matrix.shape[1] <= len(matrix) else "rows"
+    # Three columns may well be time, x and y: the roles then decide, or ask.
+    return "columns" if alone and matrix.shape[1] == 3 else "shots"
+
+
+def _transposed(values: Any) -> Any:
+    return values.squeeze().T if isinstance(values, np.ndarray) else values
+
+
+def _table(loaders: Loaders, origin: str) -> Table:
+    def peek(name: str) -> np.ndarray:
+        head = loaders[name]()[:PREVIEW]
+        if isinstance(head, list | tuple) and not all(map(np.isscalar, head)):
+            return np.empty(0)
+        head = np.array(head.tolist()) if hasattr(head, "detach") else np.asarray(head).squeeze()
+        return head[:PREVIEW] if head.ndim == 1 else np.empty(0)
+
+    return Table(origin, list(loaders), peek, lambda names: [loaders[name]() for name in names])
