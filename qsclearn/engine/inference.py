@@ -69,7 +69,7 @@ def _terms(
     return done, alive
 
 
-def shares(
+def posteriors(
     transfer: Tensor, start: Tensor, readout: Tensor, sequences: Sequences, parts: Tensor, *, smooth: bool
 ) -> np.ndarray:
     """For each use, `b_t' parts[s_t, c] a_(t-1)` for every c, scaled to sum to 1. Returns `[n, C]`.

@@ -10,7 +10,7 @@ import torch
 from engine_support import cuda, draw, joined, random_model, rotated, shrink_tiles, split, tensors
 from scipy.stats import chisquare
 
-from qsclearn.engine import Sequences, log_terms, sample, sampling, shares
+from qsclearn.engine import Sequences, log_terms, posteriors, sample, sampling
 from qsclearn.errors import InputError
 
 
@@ -50,7 +50,7 @@ def test_terms_of_a_long_record_keep_their_digits():
 @pytest.mark.parametrize("smooth", [False, True])
 @pytest.mark.parametrize("size", [1, 3, 18])
 @pytest.mark.parametrize("tile", [3, 1000])
-def test_shares_equal_enumeration(monkeypatch, smooth, size, tile):
+def test_posteriors_equal_enumeration(monkeypatch, smooth, size, tile):
     shrink_tiles(monkeypatch, size, tile)
     pieces, *ends = random_model(size, 6, size, signed=True)
     parts, sequences = pieces.unflatten(0, (3, 2)), joined([[2, 0, 0, 2, 2], [], [0], [0, 2]], [1, 1, 0, 1])
@@ -62,25 +62,25 @@ def test_shares_equal_enumeration(monkeypatch, smooth, size, tile):
                 masses[choice[t]] += mass(parts[seen, list(choice)], *ends)
             expected.append(masses / masses.sum())
     np.testing.assert_allclose(
-        shares(parts.sum(1), *ends, sequences, parts, smooth=smooth), expected, atol=1e-12
+        posteriors(parts.sum(1), *ends, sequences, parts, smooth=smooth), expected, atol=1e-12
     )
 
 
 def test_posteriors_ignore_a_far_likelier_state_that_is_never_reached():
     parts, *ends = tensors([[np.diag([0.05, 0.9]), np.diag([0.15, 0.1])]], [1, 0], [1, 1])
-    result = shares(parts.sum(1), *ends, joined([[0] * 3000]), parts, smooth=True)
+    result = posteriors(parts.sum(1), *ends, joined([[0] * 3000]), parts, smooth=True)
     np.testing.assert_allclose(result, np.tile([0.25, 0.75], (3000, 1)), rtol=1e-12)
 
 
 @pytest.mark.parametrize("smooth", [False, True])
-def test_shares_refuse_what_has_no_answer(smooth):
+def test_posteriors_refuse_what_has_no_answer(smooth):
     transfer, *ends = rotated(tensors([np.diag([1, 0]), np.diag([0, 1])], [0.5, 0.5], [1, 1]), 0)
     with pytest.raises(InputError, match="impossible"):
-        shares(transfer, *ends, joined([[0, 1]]), transfer[:, None], smooth=smooth)
+        posteriors(transfer, *ends, joined([[0, 1]]), transfer[:, None], smooth=smooth)
     with pytest.raises(InputError, match="parts must have"):
-        shares(transfer, *ends, joined([[0]]), transfer, smooth=smooth)
+        posteriors(transfer, *ends, joined([[0]]), transfer, smooth=smooth)
     with pytest.raises(InputError, match="NaN"):
-        shares(transfer * math.nan, *ends, joined([[0]]), transfer[:, None], smooth=smooth)
+        posteriors(transfer * math.nan, *ends, joined([[0]]), transfer[:, None], smooth=smooth)
 
 
 def random_channel(size):
