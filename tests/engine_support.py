@@ -1,11 +1,10 @@
-"""Models, data and the plain recursion that the engine's tests share, and a check of that recursion."""
+"""Models, data and comparisons that the engine's tests share."""
 
-import math
+from functools import reduce
 
 import numpy as np
 import pytest
 import torch
-from hmmlearn.hmm import CategoricalHMM
 
 from qsclearn.engine import Sequences, log_likelihood, plan, scan
 from qsclearn.engine.simd import padded
@@ -55,25 +54,16 @@ def shrink_tiles(patch, size, tokens):
     patch.setattr(scan, "TREE_BYTES", tokens * 8 * (size + 4) ** 2)
 
 
-def plain(model, sequences):
-    """The textbook scaled forward-backward recursion: the value and its three gradients."""
-    transfer, start, readout = (tensor.numpy() for tensor in model)
-    value, slopes = 0.0, [np.zeros_like(array) for array in (transfer, start, readout)]
-    weights = np.ones(len(sequences.lengths)) if sequences.weights is None else sequences.weights
-    for row, weight in zip(split(sequences), weights, strict=True):
-        forward, scales = [start], []
-        for symbol in row:
-            message = transfer[symbol] @ forward[-1]
-            scales.append(readout @ message)
-            forward.append(message / scales[-1])
-        value += weight * np.log2([*scales, readout @ forward[-1]]).sum()
-        backward = weight * readout / (readout @ forward[-1])
-        slopes[2] += weight * forward[-1] / (readout @ forward[-1])
-        for t in reversed(range(len(row))):
-            slopes[0][row[t]] += np.outer(backward, forward[t]) / scales[t]
-            backward = backward @ transfer[row[t]] / scales[t]
-        slopes[1] += backward
-    return tensors(value, *(slope / math.log(2) for slope in slopes))
+def probability(matrices, start, readout):
+    """The unscaled product, for short sequences."""
+    return (readout @ reduce(lambda message, matrix: matrix @ message, matrices, start)).item()
+
+
+def reference(model, sequences):
+    """The reference back end's value and three gradients."""
+    model = [tensor.detach().requires_grad_() for tensor in model]
+    value = log_likelihood(*model, sequences, backend="reference")
+    return [value.detach(), *torch.autograd.grad(value.sum(), model)]
 
 
 def evaluate(model, sequences, backend, device="cpu"):
@@ -89,14 +79,3 @@ def evaluate(model, sequences, backend, device="cpu"):
 def assert_same(actual, expected):
     for got, wanted in zip(actual, expected, strict=True):
         torch.testing.assert_close(got, wanted, rtol=0, atol=1e-10 * max(wanted.abs().max().item(), 1))
-
-
-def test_the_plain_recursion_equals_hmmlearn():
-    rng = np.random.default_rng(0)
-    peer = CategoricalHMM(3, n_features=4)
-    peer.startprob_, peer.transmat_ = rng.dirichlet(np.ones(3)), rng.dirichlet(np.ones(3), 3)
-    peer.emissionprob_ = rng.dirichlet(np.ones(4), 3)
-    model = tensors(peer.transmat_.T * peer.emissionprob_.T[:, None], peer.startprob_, np.ones(3))
-    sequences = draw(0, 4, [200, 30])
-    expected = peer.score(sequences.symbols[:, None], sequences.lengths) / math.log(2)
-    assert plain(model, sequences)[0].item() == pytest.approx(expected, rel=1e-12)

@@ -1,4 +1,20 @@
-"""The likelihood of a transfer tensor, `u' T[s_n] ... T[s_1] v`, and what follows from it. No physics."""
+"""The likelihood of a product of matrices, its gradient, posteriors and samples. The engine knows no physics.
+
+Every model is a transfer tensor T of real D x D matrices, a start vector v and a readout vector u, and
+
+    W(s_1 ... s_n) = u' T[s_n] ... T[s_1] v
+
+is the probability of a sequence of symbols. This is eq. (52) of the paper (Cao and Vontobel, "Bounding and
+Estimating the Classical Information Rate of Quantum Channels with Memory"), with s = (x, y), the initial
+state for v, and the trace for u. The forward message is `a_t = T[s_t] a_(t-1)` from `a_0 = v`, and the
+backward message is `b_(t-1)' = b_t' T[s_t]` from `b_n = u`.
+
+Read `reference` first: it is the whole method in a few lines. Two back ends find the same numbers faster:
+
+- the compiled CPU kernel. `plan` parses the sequences into frequent words, `words` finds each word's matrix,
+  and `messages` takes one step a word. `recursion` drives them for one model, and `batch` for many;
+- `scan`, in plain torch for CUDA, which multiplies along the binary trees of `tree`.
+"""
 
 from qsclearn.engine.inference import log_terms, posteriors
 from qsclearn.engine.likelihood import log_likelihood

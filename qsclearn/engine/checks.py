@@ -32,4 +32,5 @@ def check_model(transfer: Tensor, start: Tensor, readout: Tensor, *, axes: int |
 
 
 def on_host(tensor: Tensor) -> np.ndarray:
+    """The values as a contiguous NumPy array, copied only if need be."""
     return np.ascontiguousarray(tensor.numpy(force=True))

@@ -1,4 +1,4 @@
-"""What a model says about each single use: its probability, and the shares of its parts."""
+"""What a model says about each single use: its conditional probability, and posteriors."""
 
 from collections.abc import Iterator
 
@@ -27,19 +27,31 @@ def _recursion(transfer: Tensor, start: Tensor, readout: Tensor, sequences: Sequ
 
 
 def log_terms(transfer: Tensor, start: Tensor, readout: Tensor, sequences: Sequences) -> np.ndarray:
-    """For each use, `log2(u' a_t / u' a_(t-1))` with `a_t = T[s_t] a_(t-1)` and `a_0 = v`.
+    """The log-probability of each symbol, given those before it in its sequence.
 
-    The terms carry no weights and no gradient. They are -inf from an impossible use to the end of its
-    sequence. Shapes are as in `log_likelihood`, for one model.
+        log2 lambda_t = log2(u' a_t / u' a_(t-1)),   a_t = T[s_t] a_(t-1),   a_0 = v
+
+    The lambda_t are the scaling factors of the forward recursion, eqs. (21)-(23) and (72)-(73), whose
+    logarithms Algorithms 1 and 2 average.
+
+    Args:
+        transfer: T, float64 `[K, D, D]`, indexed `[symbol, next, previous]`.
+        start: v, `[D]`.
+        readout: u, `[D]`.
+        sequences: n symbols in all, each below K. Their weights are ignored.
+
+    Returns:
+        `[n]`, in bits, with no gradient. The terms are -inf from an impossible use to the end of its
+        sequence, and everywhere if the model is not finite.
     """
     recursion = _recursion(transfer, start, readout, sequences)
     terms = np.full(len(sequences.symbols), -np.inf)
     if recursion is not None:
-        done, alive = 0, True
-        tables = recursion.rows, recursion.exponents, recursion.floors[BREAK]
-        for tile in recursion.ascending():
-            done, alive = _terms(
-                tile.tokens, *tables, recursion.forward, recursion.shifts, terms, done, alive
+        done, possible = 0, True
+        tables = recursion.rows, recursion.exponents, recursion.thresholds[BREAK]
+        for tile in recursion.forward_tiles():
+            done, possible = _terms(
+                tile.tokens, *tables, recursion.forward, recursion.shifts, terms, done, possible
             )
     return terms
 
@@ -49,33 +61,52 @@ def _terms(
     tokens: np.ndarray,
     rows: np.ndarray,
     exponents: np.ndarray,
-    floor: float,
+    threshold: float,
     forward: np.ndarray,
     shifts: np.ndarray,
     terms: np.ndarray,
     done: int,
-    alive: bool,
+    possible: bool,
 ) -> tuple[int, bool]:
     width = forward.shape[1]
-    mass = dot(at(forward, 0), at(rows, BREAK), width)
+    probability = dot(at(forward, 0), at(rows, BREAK), width)
     for r in range(len(tokens)):
-        before, message = mass, at(forward, r + 1)
-        mass = dot(message, at(rows, BREAK), width)
-        alive = (alive or tokens[r] == BREAK) and mass > floor * scale(message, message, 1.0, width)
+        before, message = probability, at(forward, r + 1)
+        probability = dot(message, at(rows, BREAK), width)
+        possible = (possible or tokens[r] == BREAK) and probability > threshold * scale(
+            message, message, 1.0, width
+        )
         if tokens[r] != BREAK:
-            if alive:
-                terms[done] = np.log2(mass / before) + (exponents[tokens[r]] - shifts[0, r])
+            if possible:
+                terms[done] = np.log2(probability / before) + (exponents[tokens[r]] - shifts[0, r])
             done += 1
-    return done, alive
+    return done, possible
 
 
 def posteriors(
     transfer: Tensor, start: Tensor, readout: Tensor, sequences: Sequences, parts: Tensor, *, smooth: bool
 ) -> np.ndarray:
-    """For each use, `b_t' parts[s_t, c] a_(t-1)` for every c, scaled to sum to 1. Returns `[n, C]`.
+    """The probability of each value c of a hidden variable, at each use.
 
-    `parts` is `[K, C, D, D]`, and a is the forward message. With `smooth`, b is the backward message, which
-    gives posteriors (BCJR). Without, b is the readout, which gives one-step predictions.
+        P(c at use t) is proportional to b_t' parts[s_t, c] a_(t-1)
+
+    where a and b are the forward and backward messages: the BCJR algorithm, eqs. (53)-(54). To decode, let
+    the symbols be the outputs and `parts[y, x] = Q(x) T[x, y]`.
+
+    Args:
+        transfer: T, float64 `[K, D, D]`, indexed `[symbol, next, previous]`. The messages follow it.
+        start: v, `[D]`.
+        readout: u, `[D]`.
+        sequences: n symbols in all, each below K. Their weights are ignored.
+        parts: `[K, C, D, D]`, the matrix of each symbol together with each value c.
+        smooth: whether to condition on the later symbols too. If not, u stands in for b_t, which gives
+            filtered posteriors, or one-step predictions if the parts do not depend on the symbol.
+
+    Returns:
+        `[n, C]`, with rows that sum to 1.
+
+    Raises:
+        InputError: if the model is not finite, or a sequence is impossible under it.
     """
     recursion = _recursion(transfer, start, readout, sequences)
     if parts.ndim != 4 or (len(parts), *parts.shape[2:]) != transfer.shape or not parts.shape[1]:
@@ -83,15 +114,15 @@ def posteriors(
             f"parts must have shape [K, C, D, D] to match transfer {list(transfer.shape)}; "
             f"got {list(parts.shape)}."
         )
-    pieces = on_host(parts).astype(np.float64, copy=False)
-    if recursion is None or not np.isfinite(pieces).all():
+    matrices = on_host(parts).astype(np.float64, copy=False)
+    if recursion is None or not np.isfinite(matrices).all():
         raise InputError("the model holds NaN or infinity. Fit it again, or load another.")
     size = len(start)
     pad = (0, padded(size) - size)
-    pieces = pieces[recursion.plan.symbols]
+    matrices = matrices[recursion.plan.symbols]
     # One-step predictions need only the readout of each part.
-    pieces = pieces if smooth else (on_host(readout) @ pieces)[:, :, None]
-    pieces = np.ascontiguousarray(np.pad(pieces, ((0, 0), (0, 0), pad if smooth else (0, 0), pad)))
+    matrices = matrices if smooth else (on_host(readout) @ matrices)[:, :, None]
+    matrices = np.ascontiguousarray(np.pad(matrices, ((0, 0), (0, 0), pad if smooth else (0, 0), pad)))
     result = np.empty((len(sequences.symbols), parts.shape[1]))
 
     def filled(tiles: Iterator[Tile]) -> bool:
@@ -100,16 +131,16 @@ def posteriors(
             count = int(np.count_nonzero(tile.tokens != BREAK))
             first, edge = (edge - count, edge - count) if smooth else (edge, edge + count)
             both = recursion.forward, recursion.backward
-            if recursion.total(tile) == -np.inf or not _shares(
-                tile.tokens, pieces, size, *both, result[first:]
+            if recursion.tile_value(tile) == -np.inf or not _posteriors(
+                tile.tokens, matrices, size, *both, result[first:]
             ):
                 return False
         return True
 
     passes = (
-        [recursion.descending(reached_only=only) for only in (False, True)]
+        [recursion.backward_tiles(reachable_only=only) for only in (False, True)]
         if smooth
-        else [recursion.ascending()]
+        else [recursion.forward_tiles()]
     )
     if not any(filled(tiles) for tiles in passes):
         raise InputError(
@@ -120,31 +151,31 @@ def posteriors(
 
 
 @compiled
-def _shares(
+def _posteriors(
     tokens: np.ndarray,
-    pieces: np.ndarray,
+    matrices: np.ndarray,
     size: int,
     forward: np.ndarray,
     backward: np.ndarray,
     out: np.ndarray,
 ) -> bool:
-    """Fill a row of `out` for each use, or return False at one whose shares are all zero."""
+    """Fill a row of `out` for each use, or return False at one where every value of c has probability 0."""
     count, width = out.shape[1], forward.shape[1]
-    flat, spare = pieces.reshape(-1, pieces.shape[2] * width), np.empty(width)
+    flat, spare = matrices.reshape(-1, matrices.shape[2] * width), np.empty(width)
     done = 0
     for r in range(len(tokens)):
         if tokens[r] != BREAK:
-            mass = 0.0
+            probability = 0.0
             for c in range(count):
                 effect = at(flat, (tokens[r] - 1) * count + c)
-                if pieces.shape[2] > 1:
+                if matrices.shape[2] > 1:
                     combine(at(spare, 0), at(backward, r + 1), effect, size, width)
                     effect = at(spare, 0)
                 out[done, c] = max(dot(effect, at(forward, r), width), 0.0)  # round-off can go below 0
-                mass += out[done, c]
-            if not mass > _SMALLEST:
+                probability += out[done, c]
+            if not probability > _SMALLEST:
                 return False
             for c in range(count):
-                out[done, c] /= mass
+                out[done, c] /= probability
             done += 1
     return True

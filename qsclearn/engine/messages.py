@@ -1,7 +1,10 @@
 """Compiled: the forward and backward messages over a tile, and the value and gradient that they give.
 
-Message r stands before token r. `shifts[0, r]` and `shifts[1, r]` are the powers of two applied on passing
-token r forward and backward. The tables are those of `words`.
+These are the messages of eqs. (89)-(92) and the gradients of eqs. (93)-(94), as in Algorithm 3, with two
+changes. A step covers a word. And a message is rescaled only when it nears the end of its range, by a power
+of two, which is exact: in passing token r, by `2**shifts[0, r]` forward and `2**shifts[1, r]` backward.
+
+Message r stands before token r. The tables are those of `words`.
 """
 
 import math
@@ -10,55 +13,60 @@ import numpy as np
 
 from qsclearn.engine.jit import compiled, inlined
 from qsclearn.engine.plan import BREAK
-from qsclearn.engine.simd import Pointer, add_outer, add_product, at, combine, dot, scale
-from qsclearn.engine.words import power, shift_to
+from qsclearn.engine.simd import Pointer, add_outer, add_product, at, combine, dot, prefetch, scale
+from qsclearn.engine.words import LARGEST_SHIFT, power, shift_to
 
 FORWARD, BACKWARD = 1, 2
-IN_PLACE = 4  # at this width, adding each token's gradient as it comes beats sorting the tokens
+NARROW = 4  # at this width, adding each token's gradient as it comes beats sorting the tokens
 
 # Messages are kept far above 1, so that the smallest float64 entry of a matrix does not underflow them.
+# One that leaves the range from _LOW to _HIGH goes back to 2**_LEVEL. The product of two is still finite.
 _LEVEL = 256
 _LOW, _HIGH = 2.0**128, 2.0**384
+
+# Messages are copied in blocks of this many numbers, to stay in the nearest cache, but of no fewer messages.
+_BLOCK_NUMBERS, _SMALLEST_BLOCK = 1024, 24
+_LOOKAHEAD = 8  # tokens: copying this many takes about as long as one read from the last cache
 
 
 @inlined
 def _step(
-    out: Pointer, message: Pointer, table: Pointer, word: int, floor: float, size: int, width: int
+    out: Pointer, message: Pointer, table: Pointer, word: int, threshold: float, size: int, width: int
 ) -> tuple[float, int]:
-    """Pass one token. Returns the new message's peak, and its shift."""
+    """Pass one token. Returns the new message's largest magnitude, and its shift."""
     if word == BREAK:
         return scale(out, table, power(_LEVEL), width), _LEVEL
-    peak = combine(out, message, table, size, width)
-    if peak > max(floor, _LOW) and peak < _HIGH:
-        return peak, 0
-    shift = shift_to(_LEVEL, peak)
-    return scale(out, out, power(shift) if peak > floor else 0.0, width), shift
+    largest = combine(out, message, table, size, width)
+    if largest > max(threshold, _LOW) and largest < _HIGH:
+        return largest, 0
+    shift = shift_to(_LEVEL, largest)
+    return scale(out, out, power(shift) if largest > threshold else 0.0, width), shift
 
 
 @compiled
-def sweep(
+def pass_messages(
     directions: int,
     size: int,
     tokens: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
-    floors: np.ndarray,
+    thresholds: np.ndarray,
     forward: np.ndarray,
     backward: np.ndarray,
     shifts: np.ndarray,
 ) -> None:
     """Fill `forward` from its first message, `backward` from its last, or both.
 
-    A lost message is zero to the end of its sequence.
+    A forward message that falls under its word's threshold is zero to the end of its sequence.
     """
     n, width = len(tokens), rows.shape[1]
-    peak = scale(at(forward, 0), at(forward, 0), 1.0, width) if directions & FORWARD else 0.0
+    largest = scale(at(forward, 0), at(forward, 0), 1.0, width) if directions & FORWARD else 0.0
     for r in range(n):
         if directions & FORWARD:
             word = at(tokens, r)[0]
-            floor = at(floors, word)[0] * peak
+            threshold = at(thresholds, word)[0] * largest
             out, message = at(forward, r + 1), at(forward, r)
-            peak, at(shifts, 0)[r] = _step(out, message, at(columns, word), word, floor, size, width)
+            largest, at(shifts, 0)[r] = _step(out, message, at(columns, word), word, threshold, size, width)
         if directions & BACKWARD:
             q = n - r - 1
             word = at(tokens, q)[0]
@@ -67,7 +75,7 @@ def sweep(
 
 
 @compiled
-def sweep_reached(
+def pass_backward_reachable(
     size: int,
     tokens: np.ndarray,
     rows: np.ndarray,
@@ -88,16 +96,16 @@ def sweep_reached(
 
 
 @compiled
-def total(
+def tile_log_likelihood(
     tokens: np.ndarray,
     weights: np.ndarray,
     rows: np.ndarray,
     exponents: np.ndarray,
-    floors: np.ndarray,
+    thresholds: np.ndarray,
     forward: np.ndarray,
     shifts: np.ndarray,
 ) -> float:
-    """A tile's part of the weighted log-likelihood, or -inf if a sequence that ends in it was lost."""
+    """A tile's part of the weighted log-likelihood, or -inf if an impossible sequence ends in it."""
     width = rows.shape[1]
     value, exponent, sequence = 0.0, 0, 0
     for r in range(len(tokens)):
@@ -105,12 +113,12 @@ def total(
         if word == BREAK:
             if weights[sequence] != 0:
                 message = at(forward, r)
-                mass = dot(message, at(rows, BREAK), width)
-                if mass <= floors[BREAK] * scale(message, message, 1.0, width):
+                probability = dot(message, at(rows, BREAK), width)
+                if probability <= thresholds[BREAK] * scale(message, message, 1.0, width):
                     return -math.inf
                 # The powers of two cancel as integers, so a probability near 1 keeps its digits.
-                shift = shift_to(1, mass)
-                value += weights[sequence] * (exponent - shift + math.log2(mass * power(shift)))
+                shift = shift_to(1, probability)
+                value += weights[sequence] * (exponent - shift + math.log2(probability * power(shift)))
             exponent = 0
             sequence += 1
         exponent += at(exponents, word)[0] - at(shifts, 0)[r]
@@ -118,26 +126,28 @@ def total(
 
 
 @inlined
-def _quotient(weight: float, mass: float) -> tuple[float, int]:
-    """`weight / mass` as a number and a power of two. Infinite if `mass` has underflowed."""
-    shift = shift_to(0, abs(mass))
-    return (weight / (mass * power(shift) * (shift < 1000)) if weight else 0.0), (shift if weight else 0)
+def _quotient(weight: float, probability: float) -> tuple[float, int]:
+    """`weight / probability` as a number and a power of two. Infinite if `probability` has underflowed."""
+    shift = shift_to(0, abs(probability))
+    return (weight / (probability * power(shift) * (shift < LARGEST_SHIFT)) if weight else 0.0), (
+        shift if weight else 0
+    )
 
 
 @compiled
-def weigh(
+def find_coefficients(
     tokens: np.ndarray,
     weights: np.ndarray,
     forward: np.ndarray,
     backward: np.ndarray,
     shifts: np.ndarray,
-    factors: np.ndarray,
-    slopes: np.ndarray,
+    coefficients: np.ndarray,
+    gradients: np.ndarray,
 ) -> None:
-    """Token r's gradient is `factors[r] * outer(backward[r + 1], forward[r])`: find the factors.
+    """Token r's gradient is `coefficients[r] * outer(backward[r + 1], forward[r])`: find the coefficients.
 
-    At width `IN_PLACE`, add the gradients to `slopes` instead. Those of the start and the readout go to rows
-    0 and 1 of `slopes[BREAK]`.
+    At width `NARROW`, add the gradients to `gradients` instead. Those of the start and the readout go to rows
+    0 and 1 of `gradients[BREAK]`.
     """
     width, sequence = forward.shape[1], 0
     # Along a sequence, the product of the two messages changes only by their shifts.
@@ -145,23 +155,23 @@ def weigh(
     for r in range(len(tokens)):
         word, before, after = at(tokens, r)[0], at(forward, r), at(backward, r + 1)
         shift += at(shifts, 1)[r]
-        factor = base * power(shift)
+        coefficient = base * power(shift)
         shift -= at(shifts, 0)[r]
         if word == BREAK:
             sequence += 1
             base, shift = _quotient(weights[sequence], dot(at(forward, r + 1), after, width))
-            ends = at(slopes, BREAK)
+            ends = at(gradients, BREAK)
             for i in range(width):
                 ends[i] += base * power(shift + _LEVEL) * after[i]
-                ends[width + i] += factor * before[i]
-        elif width == IN_PLACE:
-            add_outer(at(slopes, word), factor, after, before)
+                ends[width + i] += coefficient * before[i]
+        elif width == NARROW:
+            add_outer(at(gradients, word), coefficient, after, before)
         else:
-            factors[r] = factor
+            coefficients[r] = coefficient
 
 
 @compiled
-def gather(
+def add_word_gradients(
     first: int,
     stop: int,
     size: int,
@@ -169,18 +179,23 @@ def gather(
     offsets: np.ndarray,
     forward: np.ndarray,
     backward: np.ndarray,
-    factors: np.ndarray,
-    slopes: np.ndarray,
+    coefficients: np.ndarray,
+    gradients: np.ndarray,
 ) -> None:
     """Add to the gradient of each word from `first` to `stop`: one matrix product over its occurrences."""
     width = forward.shape[1]
-    batch = max(1024 // width, 24)  # few enough to stay in the nearest cache
-    left, right = np.empty((batch, width)), np.empty((batch, width))
+    block = max(_BLOCK_NUMBERS // width, _SMALLEST_BLOCK)
+    left, right = np.empty((block, width)), np.empty((block, width))
     for word in range(first, stop):
-        for begin in range(offsets[word], offsets[word + 1], batch):
-            count = min(batch, offsets[word + 1] - begin)
+        for begin in range(offsets[word], offsets[word + 1], block):
+            count = min(block, offsets[word + 1] - begin)
             for i in range(count):
+                # A word's tokens lie far apart, so the processor cannot guess the next addresses.
+                ahead = at(order, min(begin + i + _LOOKAHEAD, len(order) - 1))[0]
+                prefetch(at(backward, ahead + 1), width)
+                prefetch(at(forward, ahead), width)
+                prefetch(at(coefficients, ahead), 1)
                 r = at(order, begin)[i]
-                scale(at(left, i), at(backward, r + 1), at(factors, r)[0], width)
+                scale(at(left, i), at(backward, r + 1), at(coefficients, r)[0], width)
                 scale(at(right, i), at(forward, r), 1.0, width)
-            add_product(at(slopes, word), at(left, 0), width, 1, at(right, 0), count, size, width)
+            add_product(at(gradients, word), at(left, 0), width, 1, at(right, 0), count, size, width)

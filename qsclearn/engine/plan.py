@@ -1,7 +1,9 @@
-"""Cut sequences into frequent words, so that the recursion takes one step a word.
+"""Parse sequences into frequent words, so that the recursion takes one step a word.
 
-A word is an earlier word followed by one symbol, so each costs one matrix product per evaluation. Words are
-numbered: `BREAK`, then the symbols that occur, then the longer words, each after its prefix.
+A word is a string of symbols. As in a Tunstall code, each is a shorter word followed by one symbol, so its
+matrix costs one product per evaluation. Words are numbered: `BREAK`, then the symbols that occur, then the
+longer words, each after its prefix. A token is one occurrence of a word, the stream is all the tokens in
+order, and a tile is a stretch of the stream that is processed at once.
 """
 
 from collections.abc import Iterator
@@ -17,12 +19,16 @@ from qsclearn.engine.simd import padded
 BREAK = 0  # stands before, between and after the sequences
 TILE_BYTES = 1 << 25  # of messages in one direction
 _TILE_TOKENS = 3 << 14  # few enough that a small model's messages stay in the cache
-CHUNK = 1 << 20  # symbols widened at a time
+CHUNK = 1 << 20  # symbols converted to int32 at a time, so that a mapped record is never copied whole
+_TILE_TOKENS_PER_COLUMN = 1024  # a large model's messages leave the cache anyway, and long tiles save passes
 
-_LONGEST_WORD = 64
-_TRIE_ENTRIES = 1 << 22
-_CACHE_BYTES = 3 << 18
-_TABLE_BYTES = 1 << 24
+_LONGEST_WORD = 64  # each further symbol costs a pass over the sample, and saves little
+_TRIE_ENTRIES = 1 << 22  # bounds the parser's table, of words times symbols
+_CACHE_BYTES = 3 << 18  # about a core's second-level cache
+_TABLE_BYTES = 1 << 24  # bounds the words' matrices
+_USEFUL_WORDS = 512  # up to this many pay even if their matrices outgrow the cache
+# Frequencies are estimated at one position in 8, but at no fewer and no more positions than these.
+_SAMPLE_STEP, _SMALLEST_SAMPLE, _LARGEST_SAMPLE = 8, 1 << 11, 1 << 17
 
 
 @dataclass
@@ -40,7 +46,7 @@ class Tile:
         _sort(self.tokens, order, offsets)
         return order, offsets[:-1]
 
-    def shared_out(self, parts: int) -> list[int]:
+    def word_ranges(self, parts: int) -> list[int]:
         """The edges of `parts` ranges of words that occur about equally often, `BREAK` left out."""
         offsets = self.by_word[1]
         goals = [offsets[1] + (offsets[-1] - offsets[1]) * i // parts for i in range(1, parts)]
@@ -52,37 +58,37 @@ class Plan:
     """Sequences as one stream of words."""
 
     symbols: np.ndarray  # the symbol of word 1, 2, ...
-    factors: np.ndarray  # for each longer word, the numbers of its prefix and of its last symbol
+    extensions: np.ndarray  # for each longer word, the numbers of its prefix and of its last symbol
     stream: np.ndarray
     weights: np.ndarray  # of each sequence, with a 0 before the first and after the last
     tile_length: int
 
     @cached_property
     def words(self) -> int:
-        return 1 + len(self.symbols) + len(self.factors)
+        return 1 + len(self.symbols) + len(self.extensions)
 
     @cached_property
-    def cuts(self) -> list[tuple[int, int, int]]:
+    def tile_bounds(self) -> list[tuple[int, int, int]]:
         """Each tile's start, stop and first weight. It ends on a break if it holds one."""
-        cuts, start, breaks = [], 0, 0
+        bounds, start, breaks = [], 0, 0
         while start < len(self.stream):
             stop = min(start + self.tile_length, len(self.stream))
             found = np.flatnonzero(self.stream[start:stop] == BREAK)
             if len(found) and found[-1] > 0:
                 stop = start + int(found[-1]) + 1
-            cuts.append((start, stop, breaks))
+            bounds.append((start, stop, breaks))
             start, breaks = stop, breaks + len(found)
-        return cuts
+        return bounds
 
     def tile(self, index: int) -> Tile:
-        return self._only_tile if len(self.cuts) == 1 else self._tile(index)
+        return self._only_tile if len(self.tile_bounds) == 1 else self._tile(index)
 
     @cached_property
     def _only_tile(self) -> Tile:
         return self._tile(0)
 
     def _tile(self, index: int) -> Tile:
-        start, stop, breaks = self.cuts[index]
+        start, stop, breaks = self.tile_bounds[index]
         return Tile(self.stream[start:stop].astype(np.int32), self.weights[breaks:], self.words)
 
 
@@ -105,10 +111,10 @@ def _build(sequences: Sequences, size: int, merge: bool, weighted: bool) -> Plan
         seen[chunk] = True
     numbers = np.cumsum(seen, dtype=np.int32)
     singles = int(numbers[-1]) + 1
-    factors = _learn(symbols, ends, numbers, size) if merge else np.empty((0, 2), np.int32)
-    words = singles + len(factors)
-    trie = np.zeros((words, singles if len(factors) else 0), np.int32)
-    trie[factors[:, 0], factors[:, 1]] = np.arange(singles, words)
+    extensions = _frequent_words(symbols, ends, numbers, size) if merge else np.empty((0, 2), np.int32)
+    words = singles + len(extensions)
+    trie = np.zeros((words, singles if len(extensions) else 0), np.int32)
+    trie[extensions[:, 0], extensions[:, 1]] = np.arange(singles, words)
 
     kind, kept = np.min_scalar_type(words), weights != 0
     pieces, sequence = [np.full(1, BREAK, kind)], 0
@@ -120,59 +126,65 @@ def _build(sequences: Sequences, size: int, merge: bool, weighted: bool) -> Plan
         sequence = stop
     pieces.append(np.full(np.count_nonzero(kept[sequence:]), BREAK, kind))
     weights = np.concatenate([[0.0], weights[kept], [0.0]])
-    length = max(min(TILE_BYTES // (8 * padded(size)), max(_TILE_TOKENS, 1024 * padded(size))), 2)
-    return Plan(np.flatnonzero(seen), factors, np.concatenate(pieces), weights, length)
+    wanted = max(_TILE_TOKENS, _TILE_TOKENS_PER_COLUMN * padded(size))
+    length = max(min(TILE_BYTES // (8 * padded(size)), wanted), 2)
+    return Plan(np.flatnonzero(seen), extensions, np.concatenate(pieces), weights, length)
 
 
 def _costs(words: np.ndarray, size: int) -> tuple[np.ndarray, float]:
-    """Rough processor cycles for a step with a table of so many words, and for one more word."""
+    """Processor cycles for a step with a table of so many words, and for one more word: a fit to timings."""
     width = padded(size)
     spilled = np.clip(1 - _CACHE_BYTES / (8 * size * width * words), 0, 1)
     return 30 + size * width * (0.7 + 0.15 * spilled), 250 + width * width * (5 + 0.45 * size)
 
 
-def _learn(symbols: np.ndarray, ends: np.ndarray, numbers: np.ndarray, size: int) -> np.ndarray:
-    """The most frequent substrings, as many as make an evaluation cheapest.
+def _frequent_words(symbols: np.ndarray, ends: np.ndarray, numbers: np.ndarray, size: int) -> np.ndarray:
+    """The most frequent substrings, as many as make an evaluation cheapest, as in `Plan.extensions`.
 
     The mean length of a greedily matched word is the sum of the frequencies of all words.
     """
     n, singles = len(symbols), int(numbers[-1]) + 1
     # A table that outgrows the cache slows every step by more than its longer words save.
     each = 8 * padded(size) ** 2
-    room = min(_TRIE_ENTRIES // singles, _TABLE_BYTES // each, max(_CACHE_BYTES // each, 512)) - singles
+    capacity = (
+        min(_TRIE_ENTRIES // singles, _TABLE_BYTES // each, max(_CACHE_BYTES // each, _USEFUL_WORDS))
+        - singles
+    )
     step, product = _costs(np.array(singles), size)
-    if room <= 0 or n * step <= product:
+    if capacity <= 0 or n * step <= product:
         return np.empty((0, 2), np.int32)
     # Random positions, since evenly spaced ones could lock on to a period of the record.
-    sampled = min(n, max(n // 8, 1 << 11), 1 << 17)
+    sampled = min(n, max(n // _SAMPLE_STEP, _SMALLEST_SAMPLE), _LARGEST_SAMPLE)
     at = np.arange(n) if n == sampled else np.sort(np.random.default_rng(0).integers(n, size=sampled))
     limit = ends[np.searchsorted(ends, at, side="right")]
     word = numbers[symbols[at]].astype(np.int64) - 1
     first, level, length = 1, singles - 1, 1.0  # the newest words' first number, and how many they are
-    factors: list[np.ndarray] = []
+    extensions: list[np.ndarray] = []
     counts = []
-    while len(factors) < _LONGEST_WORD - 1 and 0 < level <= room + singles:
+    while len(extensions) < _LONGEST_WORD - 1 and 0 < level <= capacity + singles:
         at += 1
-        alive = (word >= 0) & (at < limit)
-        at, limit, word = at[alive], limit[alive], word[alive]
+        inside = (word >= 0) & (at < limit)
+        at, limit, word = at[inside], limit[inside], word[inside]
         pair = word * singles + numbers[symbols[at]]
         count = np.bincount(pair, minlength=1)
-        pays = np.flatnonzero(count >= max(2, sampled * length**2 * product / (n * step)))
-        factors.append(np.stack([first + pays // singles, pays % singles], axis=1))
-        counts.append(count[pays])
+        frequent = np.flatnonzero(count >= max(2, sampled * length**2 * product / (n * step)))
+        extensions.append(np.stack([first + frequent // singles, frequent % singles], axis=1))
+        counts.append(count[frequent])
         rank = np.full(len(count), -1)
-        rank[pays] = np.arange(len(pays))
-        word, first, level = rank[pair], first + level, len(pays)
-        length += count[pays].sum() / sampled
+        rank[frequent] = np.arange(len(frequent))
+        word, first, level = rank[pair], first + level, len(frequent)
+        length += count[frequent].sum() / sampled
 
     count = np.concatenate(counts)
-    best = np.argsort(-count, kind="stable")[:room]  # stable, so that a prefix comes before its extensions
+    best = np.argsort(-count, kind="stable")[
+        :capacity
+    ]  # stable, so that a prefix comes before its extensions
     extra = np.arange(len(best) + 1)
     lengths = 1 + np.concatenate([[0], np.cumsum(count[best])]) / sampled
     chosen = np.sort(best[: np.argmin(n / lengths * _costs(singles + extra, size)[0] + extra * product)])
     renumber = np.arange(singles + len(count), dtype=np.int32)
     renumber[singles + chosen] = singles + np.arange(len(chosen))
-    return renumber[np.concatenate(factors)[chosen]]
+    return renumber[np.concatenate(extensions)[chosen]]
 
 
 @compiled
@@ -208,6 +220,7 @@ def _encode(
 
 @compiled
 def _sort(tokens: np.ndarray, order: np.ndarray, offsets: np.ndarray) -> None:
+    """A counting sort, which fills `order` and `offsets`."""
     for i in range(len(tokens)):
         offsets[tokens[i] + 2] += 1
     for word in range(2, len(offsets)):

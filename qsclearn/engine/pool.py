@@ -19,6 +19,9 @@ def threads(count: int) -> Iterator[None]:
     """Let this thread's calls use `count` threads, whatever `torch.get_num_threads()` says.
 
     The count changes the time that a call takes, and not one bit of its result.
+
+    Args:
+        count: 1 or more. It holds inside the `with` block.
     """
     if count < 1:
         raise InputError(f"the number of threads must be 1 or more; got {count}.")
@@ -30,6 +33,7 @@ def threads(count: int) -> Iterator[None]:
 
 
 def thread_count() -> int:
+    """How many threads a call from this thread may use."""
     return _override.get() or torch.get_num_threads()
 
 
@@ -41,7 +45,7 @@ def _executor(process: int, workers: int) -> ThreadPoolExecutor:
 
 def run(jobs: Sequence[Callable[[], object]], count: int) -> None:
     """Run independent jobs on up to `count` threads, the caller's among them."""
-    if count == 1 or len(jobs) == 1:
+    if count == 1 or len(jobs) <= 1:
         for job in jobs:
             job()
         return
@@ -51,13 +55,13 @@ def run(jobs: Sequence[Callable[[], object]], count: int) -> None:
         for job in waiting:
             job()
 
-    helpers = [_executor(os.getpid(), count - 1).submit(work) for _ in range(min(count, len(jobs)) - 1)]
+    workers = [_executor(os.getpid(), count - 1).submit(work) for _ in range(min(count, len(jobs)) - 1)]
     try:
         work()
     finally:
-        # Even after Ctrl-C, no helper may go on writing to memory that the next call will use.
+        # Even after Ctrl-C, no worker may go on writing to memory that the next call will use.
         for _ in waiting:
             pass
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        for worker in workers:
+            if not worker.cancel():
+                worker.result()

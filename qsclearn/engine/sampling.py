@@ -14,10 +14,22 @@ from qsclearn.errors import InputError
 def sample(
     transfer: Tensor, start: Tensor, readout: Tensor, x: Sequences, rng: np.random.Generator
 ) -> np.ndarray:
-    """For each input x, draw y with probability proportional to `u' T[x, y] a`, then set `a = T[x, y] a`.
+    """Simulate the channel, one use after another, as in eqs. (40)-(41).
 
-    `transfer` is `[X, Y, D, D]`, and each sequence begins at `a = start`. The outputs come flat, in the
-    smallest unsigned type that holds them.
+        P(y_t = y) is proportional to u' T[x_t, y] a_(t-1),   a_t = T[x_t, y_t] a_(t-1),   a_0 = v
+
+    Args:
+        transfer: T, float64 `[X, Y, D, D]`, indexed `[input, output, next, previous]`.
+        start: v, `[D]`, the state at the beginning of each sequence.
+        readout: u, `[D]`.
+        x: n inputs in all, each below X.
+        rng: gives one uniform number for each use.
+
+    Returns:
+        The outputs, `[n]`, in the smallest unsigned type that holds them.
+
+    Raises:
+        InputError: if the model is not finite, or leaves no output possible at some use.
     """
     check_model(transfer, start, readout, axes=2)
     x.require_alphabet(len(transfer))
@@ -64,15 +76,15 @@ def _draw(
     for t in range(len(symbols)):
         if restarts[t]:
             scale(state, at(states, 0), 1.0, width)
-        first, mass = symbols[t] * outputs, 0.0
+        first, total = symbols[t] * outputs, 0.0
         for y in range(outputs):
-            mass += max(dot(at(effects, first + y), state, width), 0.0)
-            cumulative[y] = mass
-        if not mass > 0:
+            total += max(dot(at(effects, first + y), state, width), 0.0)
+            cumulative[y] = total
+        if not total > 0:
             return t
         drawn = 0
         for y in range(outputs - 1):
-            drawn += cumulative[y] <= draws[t] * mass
+            drawn += cumulative[y] <= draws[t] * total
         symbols[t] = drawn
         scale(state, spare, 1 / combine(spare, state, at(columns, first + drawn), size, width), width)
     return len(symbols)

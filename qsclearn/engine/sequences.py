@@ -17,13 +17,16 @@ _locks: dict[int, threading.RLock] = {}
 
 
 class Sequences:
-    """Sequences laid end to end. The arrays are not copied, and must not change afterwards.
+    """Sequences of symbols `s_1 ... s_n`, laid end to end.
+
+    The back ends keep their plans here, so use one object for many evaluations. The arrays are not
+    copied, and must not change afterwards.
 
     Args:
-        symbols: flat integers from 0 up, best as uint8, uint16 or uint32. May be memory-mapped.
-        lengths: the length of each sequence. Zero is allowed.
-        weights: a factor, of either sign, on each sequence's log-likelihood. A sequence of weight 0 is
-            left out of the likelihood, even if it is impossible.
+        symbols: `[n]`, integers from 0 up, best as uint8, uint16 or uint32. May be memory-mapped.
+        lengths: `[m]`, the length of each sequence. Zero is allowed.
+        weights: `[m]`, of either sign, each multiplying one sequence's log-likelihood; 1 by default. A
+            sequence of weight 0 is left out of the likelihood, even if it is impossible.
     """
 
     def __init__(self, symbols: ArrayLike, lengths: ArrayLike, weights: ArrayLike | None = None) -> None:

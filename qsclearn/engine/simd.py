@@ -23,9 +23,16 @@ _DOUBLE = ir.DoubleType()
 _INDEX = ir.IntType(64)
 _POINTER = types.CPointer(types.float64)
 
+# The sizes that `combine` unrolls, and the partial sums for each. Each use waits for the one before it, so
+# several short chains of additions beat one long one, as long as they fit in the 16 registers of AVX2.
+_PARTIAL_SUMS = {4: 2, 8: 4, 9: 3, 12: 3, 16: 3}
+# Columns that `add_product` holds in registers, for 4 rows at once. 16 would not fit, and is slower than 8.
+_BLOCK_COLUMNS = 12, 8, 4
+_CACHE_LINE = 8  # float64 numbers
+
 
 def padded(size: int) -> int:
-    """The width of a stored row."""
+    """The width of a stored row: `size`, rounded up to whole vectors."""
     step = 4 if size <= 16 else 16
     return -(-size // step) * step
 
@@ -41,8 +48,9 @@ class _Emitter:
     def __init__(self, builder: ir.IRBuilder) -> None:
         self.builder = builder
 
-    def offset(self, pointer: Value, *factors: Value) -> Value:
-        product = reduce(self.builder.mul, [_INDEX(f) if isinstance(f, int) else f for f in factors])
+    def offset(self, pointer: Value, *indices: Value) -> Value:
+        """The address that lies the product of `indices` numbers after `pointer`."""
+        product = reduce(self.builder.mul, [_INDEX(f) if isinstance(f, int) else f for f in indices])
         return self.builder.gep(pointer, [product])
 
     def _slots(self, pointer: Value, lanes: int) -> list[tuple[Value, ir.VectorType]]:
@@ -58,8 +66,8 @@ class _Emitter:
         for vector, (slot, _) in zip(strip, self._slots(pointer, lanes), strict=True):
             self.builder.store(vector, slot, align=8)
 
-    def scalar(self, pointer: Value, *factors: Value) -> Value:
-        return self.builder.load(self.offset(pointer, *factors), typ=_DOUBLE)
+    def scalar(self, pointer: Value, *indices: Value) -> Value:
+        return self.builder.load(self.offset(pointer, *indices), typ=_DOUBLE)
 
     def call(self, name: str, result: ir.Type, *args: Value) -> Value:
         signature = ir.FunctionType(result, [arg.type for arg in args])
@@ -78,7 +86,7 @@ class _Emitter:
     def larger(self, a: Value, b: Value) -> Value:
         return self.builder.select(self.builder.fcmp_ordered(">", a, b), a, b)
 
-    def peak(self, strip: list[Value]) -> Value:
+    def largest_magnitude(self, strip: list[Value]) -> Value:
         sizes = [self.call("fabs", vector.type, vector) for vector in strip]
         return self.call("vector.reduce.fmax", _DOUBLE, reduce(self.larger, sizes))
 
@@ -151,15 +159,14 @@ def combine(e: _Emitter, out: Value, vector: Value, matrix: Value, size: Value, 
 
     def unrolled(rows: int) -> Value:
         lanes = padded(rows)
-        # Several partial sums, since each use waits for the one before it.
-        sums: list[Any] = [None] * (2 if rows == 4 else 3 if rows == 9 else 4)
+        sums: list[Any] = [None] * _PARTIAL_SUMS[rows]
         for j in range(rows):
             row = e.load(e.offset(matrix, j * lanes), lanes)
             sums[j % len(sums)] = e.times(e.scalar(vector, j), row, sums[j % len(sums)])
         while len(sums) > 1:
             sums = [*sums[2:], [e.builder.fadd(a, b) for a, b in zip(*sums[:2], strict=True)]]
         e.store(sums[0], out)
-        return e.peak(sums[0])
+        return e.largest_magnitude(sums[0])
 
     def looped(lanes: int) -> Value:
         def strip(column: Value, largest: list[Value]) -> list[Value]:
@@ -169,13 +176,12 @@ def combine(e: _Emitter, out: Value, vector: Value, matrix: Value, size: Value, 
 
             total = e.fold(size, 1, _zeros(lanes), add)
             e.store(total, e.offset(out, column))
-            return [e.larger(e.peak(total), *largest)]
+            return [e.larger(e.largest_magnitude(total), *largest)]
 
         return e.fold(width, lanes, [_DOUBLE(0)], strip)[0]
 
     small = [
-        (e.builder.icmp_signed("<=", size, _INDEX(rows)), partial(unrolled, rows))
-        for rows in (4, 8, 9, 12, 16)
+        (e.builder.icmp_signed("<=", size, _INDEX(rows)), partial(unrolled, rows)) for rows in _PARTIAL_SUMS
     ]
     return e.first_of(small + [(e.divides(n, width), partial(looped, n)) for n in (64, 48, 32, 16)])
 
@@ -210,7 +216,7 @@ def add_product(
                 e.store(block[i::4], target)
         return _DOUBLE(0)
 
-    return e.first_of([(e.divides(n, width), partial(blocked, n)) for n in (16, 12, 8, 4)])
+    return e.first_of([(e.divides(n, width), partial(blocked, n)) for n in _BLOCK_COLUMNS])
 
 
 @_operation(_POINTER, types.float64, _POINTER, _POINTER)
@@ -255,6 +261,27 @@ def scale(e: _Emitter, out: Value, source: Value, factor: Value, count: Value) -
                 for size, new in zip(largest, strip, strict=True)
             ]
 
-        return e.peak(e.fold(count, lanes, _zeros(lanes), step))
+        return e.largest_magnitude(e.fold(count, lanes, _zeros(lanes), step))
 
     return e.first_of([(e.divides(n, count), partial(looped, n)) for n in (16, 12, 4)])
+
+
+@_operation(_POINTER, types.int64)
+def prefetch(e: _Emitter, values: Value, count: Value) -> Value:
+    """Ask the processor to bring `count` numbers into its cache. Any address is safe."""
+    byte, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+    signature = ir.FunctionType(ir.VoidType(), [byte, flag, flag, flag])
+    function = cgutils.get_or_insert_function(e.builder.module, signature, "llvm.prefetch.p0i8")
+    with e.loop(count, _CACHE_LINE) as i:  # the flags mean: to be read, soon, as data
+        e.builder.call(function, [e.builder.bitcast(e.offset(values, i), byte), flag(0), flag(3), flag(1)])
+    return _DOUBLE(0)
+
+
+@_intrinsic
+def claim(context: Any, counter: Any) -> Any:
+    """Add 1 to the int64 at an address, and return its old value. No two threads get the same one."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Value:
+        return builder.atomic_rmw("add", args[0], _INDEX(1), "monotonic")
+
+    return types.int64(counter), generate

@@ -13,6 +13,7 @@ from qsclearn.engine.plan import BREAK, plan_for
 from qsclearn.engine.sequences import Sequences
 
 IDENTITY = 0  # the first matrix of every level, which pads an odd count; a word's number is one higher
+_LARGEST_BLOCK = 256  # by now, copying a block's matrix costs little beside its product
 
 
 class Groups(NamedTuple):
@@ -29,7 +30,7 @@ class Level(NamedTuple):
 
     earlier: Groups
     later: Groups
-    factors: Tensor  # [2, distinct pairs]
+    operands: Tensor  # [2, distinct pairs]: the earlier and the later matrix of each product
 
 
 class Tree(NamedTuple):
@@ -72,8 +73,8 @@ def _tree(tokens: np.ndarray, weights: np.ndarray, device: torch.device) -> Tree
         earlier, later = np.append(nodes, [IDENTITY] * (len(nodes) % 2)).astype(np.int64).reshape(-1, 2).T
         base = nodes.max() + 1
         pairs, inverse = np.unique(np.append(IDENTITY, earlier * base + later), return_inverse=True)
-        factors = _moved(np.stack(np.divmod(pairs, base)), device)
-        levels.append(Level(_groups(earlier, device), _groups(later, device), factors))
+        operands = _moved(np.stack(np.divmod(pairs, base)), device)
+        levels.append(Level(_groups(earlier, device), _groups(later, device), operands))
         nodes = inverse[1:]
     breaks = tokens == BREAK
     sequence = np.cumsum(breaks)
@@ -83,7 +84,8 @@ def _tree(tokens: np.ndarray, weights: np.ndarray, device: torch.device) -> Tree
 
 def _groups(nodes: np.ndarray, device: torch.device) -> Groups:
     counts = np.bincount(nodes)
-    block = int(np.clip(len(nodes) // (2 * np.count_nonzero(counts)), 1, 256))  # at most half again in spares
+    # At this size, the spare slots are at most half as many as the positions.
+    block = int(np.clip(len(nodes) // (2 * np.count_nonzero(counts)), 1, _LARGEST_BLOCK))
     blocks = -(-counts // block)
     spares = blocks * block - counts
     order = np.argsort(nodes, kind="stable")

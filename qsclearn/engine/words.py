@@ -1,8 +1,8 @@
-"""Compiled: multiply out the words of a plan, and take a gradient back through the products.
+"""Compiled: the matrix of each word of a plan, and the gradient's way back through those products.
 
-Word w is `rows[w] * 2**exponents[w]`, and `columns[w]` is the transpose. Row 0 of the `BREAK` word holds the
-start in `columns` and the readout in `rows`. `lifts[w]` is the power of two applied after the word's
-product; the last two lifts are those of the start and the readout.
+The matrix of word w is `rows[w] * 2**exponents[w]`, and `columns[w]` is the transpose of `rows[w]`. Row 0 of
+the `BREAK` word holds the start in `columns` and the readout in `rows`. `rescalings[w]` is the power of two
+that normalised the word's product; the last two rescalings are those of the start and the readout.
 """
 
 import math
@@ -13,48 +13,52 @@ from qsclearn.engine.jit import compiled, inlined
 from qsclearn.engine.plan import BREAK
 from qsclearn.engine.simd import Pointer, add_product, at, scale
 
-# With mixed signs, a result this much smaller than its factors is round-off, and counts as zero.
+# With mixed signs, a product this much smaller than its operands is round-off, and counts as zero.
 ROUND_OFF = 1e-13
 # A longer word that shrinks a message this much is not trusted: with mixed signs, and without.
 _CANCELLED, _UNDERFLOWED = 1e-8, 1e-100
 
+LARGEST_SHIFT = 1000  # 2**1000 is finite, with room to spare
+_BIAS, _MANTISSA_BITS, _INFINITE_EXPONENT = 1023, 52, 2047  # the layout of a float64
+
 
 @inlined
-def shift_to(level: int, peak: float) -> int:
-    """The power of two that takes `peak` to just under `2**level`, or as near as one float64 can."""
-    return min(level + 1022 - int(np.float64(peak).view(np.int64) >> 52), 1000)
+def shift_to(level: int, largest: float) -> int:
+    """The power of two that takes `largest` to just under `2**level`, or as near as one float64 can."""
+    return min(level + _BIAS - 1 - int(np.float64(largest).view(np.int64) >> _MANTISSA_BITS), LARGEST_SHIFT)
 
 
 @inlined
 def power(shift: int) -> float:
     """`2.0**shift`, with 0 and infinity past the ends."""
-    return np.int64(min(max(shift + 1023, 0), 2047) << 52).view(np.float64)
+    return np.int64(min(max(shift + _BIAS, 0), _INFINITE_EXPONENT) << _MANTISSA_BITS).view(np.float64)
 
 
 @inlined
 def _normalise(values: Pointer, count: int) -> tuple[float, int]:
-    peak = scale(values, values, 1.0, count)
-    shift = max(shift_to(0, peak), -1022)
+    """Scale the largest magnitude to just under 1. Returns its old value, and the exponent applied."""
+    largest = scale(values, values, 1.0, count)
+    shift = max(shift_to(0, largest), 1 - _BIAS)
     scale(values, values, power(shift), count)
-    return peak, shift
+    return largest, shift
 
 
 @compiled
-def multiply(
+def multiply_words(
     transfer: np.ndarray,
     start: np.ndarray,
     readout: np.ndarray,
     symbols: np.ndarray,
-    factors: np.ndarray,
+    extensions: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
-    lifts: np.ndarray,
+    rescalings: np.ndarray,
     exponents: np.ndarray,
-    floors: np.ndarray,
+    thresholds: np.ndarray,
 ) -> bool:
     """Fill the tables, or return False if the model is not finite.
 
-    A message that word w shrinks by `floors[w]` is lost.
+    A message that word w shrinks to `thresholds[w]` of its size, or less, counts as zero.
     """
     size, width, singles = len(start), rows.shape[1], len(symbols) + 1
     signed, finite = False, True
@@ -64,12 +68,12 @@ def multiply(
             finite &= abs(values[i]) < math.inf
     if not finite:
         return False
-    exponents[BREAK], floors[BREAK] = 0, ROUND_OFF * signed
+    exponents[BREAK], thresholds[BREAK] = 0, ROUND_OFF * signed
     for row, values, slot in (at(columns, BREAK), at(start, 0), -2), (at(rows, BREAK), at(readout, 0), -1):
         for i in range(width):
             row[i] = values[i] if i < size else 0.0
         shift = _normalise(row, width)[1]
-        lifts[slot] = power(shift)
+        rescalings[slot] = power(shift)
         exponents[BREAK] -= shift
     for word in range(1, len(rows)):
         matrix, transposed = at(rows, word), at(columns, word)
@@ -81,15 +85,17 @@ def multiply(
                 for j in range(size):
                     matrix[i * width + j] = values[i * size + j]
             shift = _normalise(matrix, width * width)[1]
-            exponents[word], floors[word] = -shift, ROUND_OFF * signed
+            exponents[word], thresholds[word] = -shift, ROUND_OFF * signed
         else:
-            prefix, last = factors[word - singles, 0], factors[word - singles, 1]
+            prefix, last = extensions[word - singles, 0], extensions[word - singles, 1]
             add_product(matrix, at(columns, last), width, 1, at(rows, prefix), size, size, width)
-            peak, shift = _normalise(matrix, width * width)
+            largest, shift = _normalise(matrix, width * width)
             exponents[word] = exponents[prefix] + exponents[last] - shift
-            # A product that lost digits passes its doubt on to every word that extends it.
-            floors[word] = max(floors[prefix], (_CANCELLED if signed else _UNDERFLOWED) / min(peak, 1.0))
-        lifts[word] = power(shift)
+            # A product that lost digits raises the threshold of every word that extends it.
+            thresholds[word] = max(
+                thresholds[prefix], (_CANCELLED if signed else _UNDERFLOWED) / min(largest, 1.0)
+            )
+        rescalings[word] = power(shift)
         for top in range(0, width, 4):
             for j in range(width):
                 for i in range(4):
@@ -98,37 +104,40 @@ def multiply(
 
 
 @compiled
-def unwind(
+def backpropagate(
     symbols: np.ndarray,
-    factors: np.ndarray,
+    extensions: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
-    lifts: np.ndarray,
-    slopes: np.ndarray,
+    rescalings: np.ndarray,
+    gradients: np.ndarray,
     transfer: np.ndarray,
     start: np.ndarray,
     readout: np.ndarray,
 ) -> bool:
-    """Turn `slopes`, in nats and in the stored words, into the model's gradient. Says if that is finite."""
+    """The chain rule, from the words' `gradients` (in nats) to the model's (in bits).
+
+    These go to the last three arrays. Returns whether they are finite.
+    """
     size, width, singles = len(start), rows.shape[1], len(symbols) + 1
-    per_nat, finite = 1 / math.log(2), True
+    bits_per_nat, finite = 1 / math.log(2), True
     for word in range(len(rows) - 1, singles - 1, -1):
-        slope = at(slopes, word)
-        scale(slope, slope, lifts[word], width * width)
-        prefix, last = factors[word - singles, 0], factors[word - singles, 1]
+        gradient = at(gradients, word)
+        scale(gradient, gradient, rescalings[word], width * width)
+        prefix, last = extensions[word - singles, 0], extensions[word - singles, 1]
         for out, left, down, across, right in (
-            (at(slopes, prefix), at(rows, last), width, np.int64(1), slope),
-            (at(slopes, last), slope, np.int64(1), width, at(columns, prefix)),
+            (at(gradients, prefix), at(rows, last), width, np.int64(1), gradient),
+            (at(gradients, last), gradient, np.int64(1), width, at(columns, prefix)),
         ):
             add_product(out, left, down, across, right, size, size, width)
     for word in range(1, singles):
-        out, slope = at(transfer, symbols[word - 1]), at(slopes, word)
+        out, gradient = at(transfer, symbols[word - 1]), at(gradients, word)
         for i in range(size):
             for j in range(size):
-                out[i * size + j] = slope[i * width + j] * per_nat * lifts[word]
+                out[i * size + j] = gradient[i * width + j] * bits_per_nat * rescalings[word]
                 finite &= abs(out[i * size + j]) < math.inf
     for i in range(size):
-        start[i] = slopes[BREAK, 0, i] * per_nat * lifts[-2]
-        readout[i] = slopes[BREAK, 1, i] * per_nat * lifts[-1]
+        start[i] = gradients[BREAK, 0, i] * bits_per_nat * rescalings[-2]
+        readout[i] = gradients[BREAK, 1, i] * bits_per_nat * rescalings[-1]
         finite &= abs(start[i]) + abs(readout[i]) < math.inf
     return finite

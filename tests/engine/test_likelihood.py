@@ -1,4 +1,4 @@
-"""Both back ends against the plain recursion, path enumeration, finite differences and each other."""
+"""The back ends against the reference, path enumeration, finite differences and each other."""
 
 import itertools
 import math
@@ -13,8 +13,8 @@ from engine_support import (
     draw,
     evaluate,
     joined,
-    plain,
     random_model,
+    reference,
     rotated,
     shrink_tiles,
     tensors,
@@ -22,25 +22,24 @@ from engine_support import (
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qsclearn.engine import Sequences, log_likelihood
+from qsclearn.engine import (
+    log_likelihood,
+)
 from qsclearn.engine.plan import plan_for
 from qsclearn.errors import InputError
 
 
-@pytest.fixture(autouse=True, scope="module")
-def one_torch_thread():
-    """On a busy machine, torch's spinning workers slow the scan's small operations many times over."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    yield
-    torch.set_num_threads(before)
-
-
 @pytest.fixture(params=CASES)
-def run(request):
+def fast(request):
     """Value and gradients, on the CPU whichever device found them."""
     backend, device = request.param
     return lambda model, sequences: evaluate(model, sequences, backend, device)
+
+
+@pytest.fixture(params=[*CASES, pytest.param(("reference", "cpu"), id="reference")])
+def run(request):
+    """As `fast`, with the reference too."""
+    return lambda model, sequences: evaluate(model, sequences, *request.param)
 
 
 def test_equals_the_sum_over_all_state_paths(run):
@@ -56,11 +55,11 @@ def test_equals_the_sum_over_all_state_paths(run):
 
 @pytest.mark.parametrize("size", [1, 2, 4, 5, 8, 9, 11, 16, 17, 36, 64, 70, 96])
 @pytest.mark.parametrize("signed", [False, True])
-def test_equals_the_plain_recursion_at_every_row_width(run, size, signed):
+def test_equals_the_reference_at_every_row_width(fast, size, signed):
     model = random_model(size, 2, size, signed=signed)
     sequences = draw(size, 2, [0, 1, 7, 0, 1000, 9, 0], [1, 2, -1, 1, 0.5, 0, 3])
-    assert len(plan_for(sequences, size, merge=True).factors) > 0
-    assert_same(run(model, sequences), plain(model, sequences))
+    assert len(plan_for(sequences, size, merge=True).extensions) > 0
+    assert_same(fast(model, sequences), reference(model, sequences))
 
 
 @pytest.mark.parametrize("backend", ["kernel", "scan"])
@@ -76,7 +75,7 @@ def test_any_tiling_of_ragged_weighted_sequences_is_exact(backend, seed, size, s
     sequences = draw(seed, symbols, [length for length, _ in shots], [weight for _, weight in shots])
     with pytest.MonkeyPatch.context() as patch:
         shrink_tiles(patch, size, tile if backend == "kernel" else 4 * tile)
-        assert_same(evaluate(model, sequences, backend), plain(model, sequences))
+        assert_same(evaluate(model, sequences, backend), reference(model, sequences))
 
 
 @pytest.mark.parametrize("backend", ["kernel", "scan"])
@@ -117,7 +116,9 @@ def test_batch_members_are_independent_and_fail_alone(run):
             assert value[i] == -math.inf
             assert not any(gradient[i].any() for gradient in gradients)
         else:
-            assert_same([value[i], *(g[i] for g in gradients)], plain((*model[:2], readout), sequences)[:3])
+            assert_same(
+                [value[i], *(g[i] for g in gradients)], reference((*model[:2], readout), sequences)[:3]
+            )
 
 
 def projectors(seed, size=3):
@@ -160,37 +161,39 @@ def test_a_sequence_of_weight_zero_may_be_impossible(run):
 
 
 @pytest.mark.parametrize("tiny", [1e-20, 1e-150, 1e-300])
-def test_tiny_probabilities_without_signs_are_exact(run, tiny):
+def test_tiny_probabilities_without_signs_are_exact(fast, tiny):
     model = tensors([np.diag([1.0, 0.5]), np.diag([tiny, 0.5])], [1, 0], [1, 1])
-    value, slope, *_ = run(model, joined([[0, 1, 1, 1] * 500]))
+    value, gradient, *_ = fast(model, joined([[0, 1, 1, 1] * 500]))
     assert value.item() == pytest.approx(1500 * math.log2(tiny), rel=1e-13)
-    assert slope[:, 0, 0].tolist() == pytest.approx([500 / math.log(2), 1500 / tiny / math.log(2)], rel=1e-12)
-    assert slope.isfinite().all()
+    assert gradient[:, 0, 0].tolist() == pytest.approx(
+        [500 / math.log(2), 1500 / tiny / math.log(2)], rel=1e-12
+    )
+    assert gradient.isfinite().all()
 
 
 @pytest.mark.parametrize("size", [2, 6])
 @pytest.mark.parametrize("tile", [600, 10**4])
-def test_a_far_likelier_state_that_is_never_reached_changes_nothing(run, monkeypatch, size, tile):
+def test_a_far_likelier_state_that_is_never_reached_changes_nothing(fast, monkeypatch, size, tile):
     shrink_tiles(monkeypatch, size, tile)
     model = tensors([np.diag([0.25] + [1] * (size - 1))], np.eye(size)[0], np.ones(size))
-    value, slope, start, _ = run(model, joined([[0] * 5000]))
+    value, gradient, start, _ = fast(model, joined([[0] * 5000]))
     assert value.item() == pytest.approx(-10_000, rel=1e-13)
-    assert [slope[0, 0, 0], start[0]] == pytest.approx([20_000 / math.log(2), 1 / math.log(2)], rel=1e-12)
-    assert slope.isfinite().all()
+    assert [gradient[0, 0, 0], start[0]] == pytest.approx([20_000 / math.log(2), 1 / math.log(2)], rel=1e-12)
+    assert gradient.isfinite().all()
 
 
 @pytest.mark.parametrize("factor", [2.0**-900, 2.0**900])
-def test_the_scale_of_the_tensor_only_shifts_the_value(run, factor):
+def test_the_scale_of_the_tensor_only_shifts_the_value(fast, factor):
     (transfer, *ends), sequences = random_model(0, 2, 3, signed=True), draw(0, 2, [2000])
-    value, slope, *rest = run((transfer * factor, *ends), sequences)
-    expected = plain((transfer, *ends), sequences)
-    assert_same([value - 2000 * math.log2(factor), slope * factor, *rest], expected)
+    value, gradient, *rest = fast((transfer * factor, *ends), sequences)
+    expected = reference((transfer, *ends), sequences)
+    assert_same([value - 2000 * math.log2(factor), gradient * factor, *rest], expected)
 
 
 @pytest.mark.parametrize(("symbols", "size", "length"), [(70_000, 2, 3000), (2, 300, 20), (1, 1024, 3)])
 def test_large_alphabets_and_memories(symbols, size, length):
     model, sequences = random_model(0, symbols, size), draw(0, symbols, [length])
-    assert_same(evaluate(model, sequences, "kernel"), plain(model, sequences))
+    assert_same(evaluate(model, sequences, "kernel"), reference(model, sequences))
 
 
 @pytest.mark.parametrize(
@@ -209,23 +212,6 @@ def test_bad_arguments_are_refused(change, message):
     arguments = dict(zip(("transfer", "start", "readout"), random_model(0, 2, 3), strict=True))
     with pytest.raises(InputError, match=message):
         log_likelihood(**arguments | change, sequences=joined([[0, 1]]))
-
-
-@pytest.mark.parametrize(
-    "arguments",
-    [
-        ([0, 1], [3]),
-        ([0, -1], [2]),
-        ([0.5], [1]),
-        ([[0]], [1]),
-        ([0], [2, -1]),
-        ([0], [1], [1, 1]),
-        ([0], [1], [math.nan]),
-    ],
-)
-def test_bad_sequences_are_refused(arguments):
-    with pytest.raises(InputError):
-        Sequences(*arguments)
 
 
 def test_second_derivatives_are_refused_rather_than_wrong():

@@ -1,0 +1,119 @@
+"""The CPU back end for a batch of models: each thread takes whole models, one after another."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from qsclearn.engine import pool
+from qsclearn.engine.jit import compiled
+from qsclearn.engine.messages import (
+    BACKWARD,
+    FORWARD,
+    NARROW,
+    add_word_gradients,
+    find_coefficients,
+    pass_messages,
+    tile_log_likelihood,
+)
+from qsclearn.engine.plan import Plan, plan_for
+from qsclearn.engine.recursion import Arrays, Recursion, workspace
+from qsclearn.engine.sequences import Sequences
+from qsclearn.engine.simd import at, claim
+from qsclearn.engine.words import backpropagate, multiply_words
+
+# In processor cycles, roughly: the work above which waking a second thread pays, and a step's fixed cost.
+_WORTH_A_THREAD, _STEP_OVERHEAD = 1_500_000, 40
+
+
+def evaluate(
+    transfers: np.ndarray, starts: np.ndarray, readout: np.ndarray, sequences: Sequences, gradient: bool
+) -> list[np.ndarray]:
+    """The log-likelihood of each model `transfers[m], starts[m]` and, if asked, its three gradients."""
+    models, size = starts.shape
+    values = np.full(models, math.nan)  # until a model's value is known
+    gradients = tuple(np.zeros(array.shape) for array in (transfers, starts, starts) if gradient)
+    plan = plan_for(sequences, size, merge=True)
+    work = models * len(plan.stream) * (_STEP_OVERHEAD + size * size)
+    threads = pool.thread_count() if work > _WORTH_A_THREAD else 1
+
+    if models > 1 and len(plan.tile_bounds) == 1:
+        job = partial(
+            _in_one_call, plan, np.zeros(1, np.int64), (transfers, starts, readout), values, gradients
+        )
+        pool.run([job] * min(threads, models), threads)
+
+    def finish(m: int) -> None:
+        model, outputs = (transfers[m], starts[m], readout), tuple(array[m] for array in gradients)
+        values[m] = _tile_by_tile(sequences, model, outputs, threads if models == 1 else 1)
+
+    pool.run([partial(finish, m) for m in np.flatnonzero(np.isnan(values)).tolist()], threads)
+    return [values, *gradients]
+
+
+def _tile_by_tile(sequences: Sequences, model: Arrays, gradients: Arrays, threads: int) -> float:
+    """The general case: one model's value, with its gradients if there are arrays for them."""
+    size = len(model[1])
+    # A message that vanishes over long words may only have run out of digits: single symbols decide.
+    for merge in True, False:
+        recursion = Recursion(plan_for(sequences, size, merge=merge), size, threads)
+        if not recursion.load(*model):
+            break
+        value = recursion.value_and_gradient(*gradients) if gradients else recursion.value()
+        if value > -math.inf or not len(recursion.plan.extensions):
+            return value
+    return -math.inf
+
+
+def _in_one_call(
+    plan: Plan, counter: np.ndarray, models: Arrays, values: np.ndarray, gradients: Arrays
+) -> None:
+    """The usual case, with no Python between the steps, where threads would wait for the interpreter."""
+    tile, (transfers, starts, readout) = plan.tile(0), models
+    stream = plan.symbols, plan.extensions, tile.tokens, tile.weights, *tile.by_word
+    outputs = gradients or (transfers[:0], starts[:0], starts[:0])
+    _evaluate_models(counter, models, stream, workspace.arrays(plan, len(readout)), values, outputs)
+
+
+@compiled
+def _evaluate_models(
+    counter: np.ndarray, models: Arrays, stream: Arrays, arrays: Arrays, values: np.ndarray, outputs: Arrays
+) -> None:
+    """The steps of `Recursion` on a single tile, for each model that this thread is first to claim.
+
+    Gradients are found unless `outputs` are empty. A model that meets an infinity is left without a value.
+    """
+    transfers, starts, readout = models
+    symbols, extensions, tokens, weights, order, offsets = stream
+    rows, columns, gradients, forward, backward = arrays[:5]
+    coefficients, rescalings, thresholds, exponents, shifts = arrays[5:]
+    size, width, wanted = len(readout), rows.shape[1], len(outputs[0]) > 0
+    words = symbols, extensions, rows, columns, rescalings
+    # Both directions in one loop, or one after the other, so that only one table has to stay in the cache.
+    together = wanted and width == NARROW
+    for _ in range(len(values)):
+        m = claim(at(counter, 0))
+        if m >= len(values):
+            break
+        if not multiply_words(transfers[m], starts[m], readout, *words, exponents, thresholds):
+            continue
+        for i in range(width):
+            forward[0, i] = backward[len(tokens), i] = 0.0
+        for turn in range(2 if wanted and not together else 1):
+            directions = FORWARD | BACKWARD if together else BACKWARD if turn else FORWARD
+            pass_messages(directions, size, tokens, rows, columns, thresholds, forward, backward, shifts)
+        value = tile_log_likelihood(tokens, weights, rows, exponents, thresholds, forward, shifts)
+        if value == -math.inf:
+            continue
+        if wanted:
+            for i in range(gradients.size):
+                at(gradients, 0)[i] = 0.0
+            find_coefficients(tokens, weights, forward, backward, shifts, coefficients, gradients)
+            if width != NARROW:
+                first = np.int64(1)  # a literal would compile the callee again
+                add_word_gradients(
+                    first, len(rows), size, order, offsets, forward, backward, coefficients, gradients
+                )
+            if not backpropagate(*words, gradients, outputs[0][m], outputs[1][m], outputs[2][m]):
+                continue
+        values[m] = value
