@@ -15,11 +15,13 @@ from qsclearn.channels.projection.spectral import compose, from_eigenbasis, to_e
 
 # The Hessian is singular where the channel has low rank, so this multiple of the error is added to it. That
 # bounds the step, and vanishes fast enough to keep the convergence quadratic.
-DAMPING = 1e-2
+DAMPING = 0.3
 # The least that is added, as a fraction of the Hessian's largest entry: a few digits above its round-off.
 RIDGE = 1e-13
 # An eigenvalue within this fraction of the largest is zero, so round-off does not pick the side of a kink.
 ZERO = 1e-13
+# The error is that of the constraints themselves, which must hold to 1e-9.
+ACCEPTABLE = 1e-9
 
 
 class Dual:
@@ -34,6 +36,7 @@ class Dual:
     def __init__(self, outputs: int, size: int, unital: bool) -> None:
         self.outputs, self.size, self.unital = outputs, size, unital
         self.multipliers = (1 + unital) * size**2
+        self.acceptable = ACCEPTABLE
         self.entries = outputs * self.multipliers * size**4
 
     def start(self, target: Tensor) -> Tensor:

@@ -3,6 +3,8 @@
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
+from scipy import sparse
 
 from qsclearn.channels.projection.request import Function
 from qsclearn.errors import InputError
@@ -41,6 +43,9 @@ def constraints(function: Function, choi: list[list[Any]]) -> list[Any]:
 def _fault(constraint: Any) -> str | None:
     if constraint.parameters():
         return "holds a cvxpy Parameter. Use its value instead."
+    for constant in constraint.constants():
+        if not np.isfinite(constant.value.data if sparse.issparse(constant.value) else constant.value).all():
+            return "holds NaN or an infinite number."
     for variable in constraint.variables():
         if variable.attributes["integer"] or variable.attributes["boolean"]:
             return "holds an integer or boolean variable, so it is not convex."

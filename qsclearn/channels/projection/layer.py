@@ -30,7 +30,7 @@ def project(choi: Tensor, subject_to: Sequence[Constraint] = ()) -> Tensor:
     Returns:
         P, with the shape and device of J. A member is all NaN, and gets a zero gradient, if its solve failed
         or an entry of it is not below 1e6. To an optimiser that is a rejected step, whereas it would exploit
-        an invalid channel.
+        an invalid channel. The others meet the named constraints to 1e-9, or to 1e-8 if there is a function.
 
     >>> nearest = project(torch.zeros(1, 2, 4, 4, dtype=torch.complex128))
     >>> torch.allclose(nearest.real, torch.eye(4, dtype=torch.float64) / 4)

@@ -9,9 +9,10 @@ from torch import Tensor
 TOLERANCE = 1e-12
 # Round-off grows with the target's entries, and is about this fraction of the largest.
 ROUND_OFF = 1e-14
-# A problem that stops above the tolerance still counts as solved below this error.
-ACCEPTABLE = 5e-10
-# Near a valid channel 3 to 15 steps are enough; a distant target can take several dozen.
+# A problem whose error is acceptable stops once it has not halved in this many steps. Degenerate ones, whose
+# multipliers are not unique, would creep on and hold up the batch.
+PATIENCE = 15
+# Near a valid channel 3 to 20 steps are enough; a distant target can take several dozen.
 MAX_STEPS = 200
 # Armijo's rule: a step must gain this fraction of what the merit's derivative predicts.
 SUFFICIENT_DECREASE = 1e-4
@@ -51,9 +52,15 @@ class Point(NamedTuple):
 
 
 class Equations(Protocol):
-    """The optimality conditions of a projection. `entries` counts the numbers in one problem's Jacobian."""
+    """The optimality conditions of a projection.
+
+    Attributes:
+        entries: the numbers in the largest array that a step needs for one problem.
+        acceptable: the error below which a problem that stops short of the tolerance still counts as solved.
+    """
 
     entries: int
+    acceptable: float
 
     def start(self, target: Tensor) -> Tensor:
         """The first unknowns."""
@@ -79,18 +86,18 @@ def solve(equations: Equations, target: Tensor) -> Point:
 
 def solution(equations: Equations, point: Point) -> Tensor:
     """The projections [batch, y, d*d, d*d], with NaN where the iteration did not converge."""
-    return equations.nearest(point).where(_solved(point), torch.nan)
+    return equations.nearest(point).where(_solved(equations, point), torch.nan)
 
 
 def backward(equations: Equations, point: Point, gradient: Tensor) -> Tensor:
     """The targets' gradient from the projections', both [batch, y, d*d, d*d]. Zero for a failed problem."""
     groups = _groups(equations, len(gradient))
     found = torch.cat([equations.derivative(point.select(group), gradient[group]) for group in groups])
-    return found.where(_solved(point), 0)
+    return found.where(_solved(equations, point), 0)
 
 
-def _solved(point: Point) -> Tensor:
-    return (point.error <= ACCEPTABLE)[:, None, None, None]
+def _solved(equations: Equations, point: Point) -> Tensor:
+    return (point.error <= equations.acceptable)[:, None, None, None]
 
 
 def _groups(equations: Equations, batch: int) -> list[slice]:
@@ -99,20 +106,22 @@ def _groups(equations: Equations, batch: int) -> list[slice]:
 
 
 def _iterate(equations: Equations, target: Tensor) -> Point:
-    tolerance = (ROUND_OFF * target.abs().amax((1, 2, 3))).clamp(TOLERANCE, ACCEPTABLE)
+    tolerance = (ROUND_OFF * target.abs().amax((1, 2, 3))).clamp(TOLERANCE, equations.acceptable)
     point = equations.evaluate(target.clone(), equations.start(target))
-    least = point.error.clone()
-    moving = torch.ones_like(least, dtype=torch.bool)
+    least = [point.error.clone()]  # the smallest error so far, after each step
+    moving = torch.ones_like(tolerance, dtype=torch.bool)
     for _ in range(MAX_STEPS):
+        if len(least) > PATIENCE:
+            moving &= (point.error > equations.acceptable) | (least[-1] < least[-1 - PATIENCE] / 2)
         active = (moving & (point.error > tolerance)).nonzero()[:, 0]
         if not len(active):
             break
         if len(active) == len(target):
-            point, moving = _line_search(equations, point, least)
+            point, moving = _line_search(equations, point, least[-1])
         else:
-            found, moving[active] = _line_search(equations, point.select(active), least[active])
+            found, moving[active] = _line_search(equations, point.select(active), least[-1][active])
             point.assign(active, found)
-        least = least.minimum(point.error)
+        least.append(least[-1].minimum(point.error))
     return point
 
 

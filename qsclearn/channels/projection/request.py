@@ -12,6 +12,8 @@ Constraint = str | Function
 
 # Real numbers in one input's Choi matrices. cvxpy needs about 1 kB and 10 microseconds for each.
 MAX_ENTRIES = 1 << 20
+# A Newton step costs size**8 for each matrix: past this size one gradient takes about a minute.
+MAX_SIZE = 12
 # With "ppt" each output has a Newton matrix of size**8 numbers. These fill 0.5 GiB for one input.
 MAX_PPT_ENTRIES = 1 << 26
 # Past this size one Newton step with "ppt" takes seconds for each output.
@@ -60,8 +62,8 @@ def _check_size(request: Request, inputs: int, outputs: int, size: int) -> None:
         job, rule = "'ppt'", f"size <= {MAX_PPT_SIZE} and outputs * size**8 <= {MAX_PPT_ENTRIES:,}"
         fits = size <= MAX_PPT_SIZE and outputs * size**8 <= MAX_PPT_ENTRIES
     else:
-        job, rule = "the cvxpylayers layer", f"outputs * size**4 <= {MAX_ENTRIES:,}"
-        fits = outputs * size**4 <= MAX_ENTRIES
+        job, rule = "the cvxpylayers layer", f"size <= {MAX_SIZE} and outputs * size**4 <= {MAX_ENTRIES:,}"
+        fits = size <= MAX_SIZE and outputs * size**4 <= MAX_ENTRIES
     if not fits:
         raise InputError(
             f"A quantum model of size {size} with {inputs} input and {outputs} output symbols is too large "

@@ -19,14 +19,19 @@ from qsclearn.channels.projection.spectral import compose, from_eigenbasis, to_e
 
 # The first e, as a fraction of the mean eigenvalue of a valid channel.
 FIRST_SMOOTHING = 0.3
-# Each step aims at an e of this fraction of the residual's size for each eigenvalue.
-SMOOTHING_RATIO = 0.1
-POWER = 1.0
+# Each step aims at an e of this multiple of the residual for each eigenvalue. With less, e outruns the
+# residual, and the steps of nearly degenerate problems become very short.
+SMOOTHING_RATIO = 2.0
+# But e falls by no more than this factor, so that the next iterate is still near the central path.
+REDUCTION = 0.02
 # Keeps the divided differences defined where an eigenvalue is 0, and is far below the tolerance.
 LEAST_SMOOTHING = 1e-15
 # Added to the divided differences before dividing by them. It bounds the Newton matrix's condition number,
 # and near the square root of the round-off it changes the gradient least.
 RIDGE = 1e-9
+# Degenerate problems, such as those of pure targets of size 3, stall at an error of 1e-8 to 1e-4. The result
+# is made feasible in any case, so this bounds only how far it is from the nearest channel.
+ACCEPTABLE = 3e-4
 
 
 class Smoothed:
@@ -41,6 +46,7 @@ class Smoothed:
     def __init__(self, outputs: int, size: int, unital: bool) -> None:
         self.outputs, self.size, self.side = outputs, size, size * size
         self.entries = 4 * outputs * size**8
+        self.acceptable = ACCEPTABLE
         self.mean_eigenvalue = 1 / (outputs * size)
         self.centre = torch.eye(self.side, dtype=torch.float64) * self.mean_eigenvalue
         self.equalities = _equalities(size, unital) / outputs**0.5
@@ -71,18 +77,24 @@ class Smoothed:
     def step(self, point: Point) -> tuple[Tensor, Tensor]:
         """The Newton step towards a smaller e, and the derivative of the residual's norm along it."""
         stationarity, complementarity, feasibility, smoothing = self._unpack(point.residual)
-        typical = point.error[:, None] / (2 * self.outputs * self.side) ** 0.5
-        aim = SMOOTHING_RATIO * typical * (typical / self.mean_eigenvalue).clamp(max=1) ** (POWER - 1)
-        decrease = smoothing - aim.minimum(smoothing).clamp(min=LEAST_SMOOTHING)
+        typical = point.residual[:, :-1].norm(dim=1, keepdim=True) / (2 * self.outputs * self.side) ** 0.5
+        decrease = smoothing - (SMOOTHING_RATIO * typical).clamp(REDUCTION * smoothing, smoothing).clamp(
+            min=LEAST_SMOOTHING
+        )
         roots = _smoothed(point.values, smoothing)[1]
         shift = (2 * smoothing * decrease)[..., None, None] / roots
         right = -to_eigenbasis(complementarity, point.vectors) - shift.diag_embed()
         step = self._solve(point, -stationarity, right, -feasibility)
-        return _pack(*step, -decrease), -(1 - SMOOTHING_RATIO) * point.error
+        descent = point.residual[:, :-1].square().sum(1) + (smoothing * decrease)[:, 0]
+        return _pack(*step, -decrease), -descent / point.error
 
     def nearest(self, point: Point) -> Tensor:
-        """P."""
-        return self._unpack(point.unknowns)[0]
+        """P, with its error in A P = b removed, mixed with just enough of the depolarising channel."""
+        centre = self.centre.to(point.target.device)
+        change = self._unpack(point.unknowns)[0] - centre
+        change = change - self._adjoint(self._apply(change))
+        least = torch.linalg.eigvalsh(from_real(self._cones(change))).amin((1, 2, 3))
+        return centre + change / (-least / self.mean_eigenvalue).clamp(min=1)[:, None, None, None]
 
     def derivative(self, point: Point, change: Tensor) -> Tensor:
         """The dP that keeps the equations when J changes."""
