@@ -3,14 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from qsclearn.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from qsclearn import interop, plots
     from qsclearn.channels.classical import FiniteStateChannel
-    from qsclearn.channels.descriptions import load
     from qsclearn.channels.examples import example
     from qsclearn.channels.forgetting import forgetting
+    from qsclearn.channels.loading import load
     from qsclearn.channels.quantum import QuantumStateChannel
     from qsclearn.channels.sources import Source
     from qsclearn.errors import InputError
@@ -36,7 +36,7 @@ _HOMES = {
     "example": "channels.examples",
     "fit": "workflow",
     "forgetting": "channels.forgetting",
-    "load": "channels.descriptions",
+    "load": "channels.loading",
     "rate": "rates.known",
     "read_record": "io.reading",
     "score": "rates.scoring",

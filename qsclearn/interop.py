@@ -87,7 +87,7 @@ def _density(array: np.ndarray) -> np.ndarray:
 
 def _exported(channel: Channel) -> tuple[np.ndarray, np.ndarray]:
     require_channel("channel", channel)
-    arrays = (channel.to_quantum() if isinstance(channel, FiniteStateChannel) else channel)._arrays()
+    arrays = (channel.to_quantum() if isinstance(channel, FiniteStateChannel) else channel).arrays()
     return arrays["choi"], arrays["initial_state"]
 
 

@@ -2,48 +2,121 @@
 
 import json
 import os
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import yaml
+from lightning.pytorch import Callback
+from lightning.pytorch.loggers import Logger
 
 from qsclearn.errors import InputError
 from qsclearn.fitting import pipeline, runfolder
+from qsclearn.fitting.preparation import prepare
 from qsclearn.fitting.result import FitResult
 from qsclearn.fitting.settings import Settings
 from qsclearn.io.files import write_text
 from qsclearn.io.reading import read_record
 from qsclearn.records.record import Record
 from qsclearn.training import distributed
+from qsclearn.training.runner import Observers
+
+Auto = Literal["auto"] | None
+Constraint = Literal["unital", "ppt"] | Callable[[Any], Any]
 
 
 def fit(
     record: Any,
     *,
+    model: Literal["auto", "quantum", "classical"] = "auto",
+    size: int | Auto = "auto",
+    objective: Literal["lower-bound", "likelihood", "output"] = "lower-bound",
+    constraint: Literal["auto", "normalize", "cvxpylayers"] = "auto",
+    subject_to: Constraint | Sequence[Constraint] = (),
+    rank: int | Auto = "auto",
+    levels: int | Auto = "auto",
+    x_levels: int | Auto = "auto",
+    delay: int | Auto = "auto",
+    x_alphabet: Any = "auto",
+    y_alphabet: Any = "auto",
+    input_law: Any = "auto",
+    validation: float = 0.1,
+    test: float = 0.2,
+    optimizer: Literal["auto", "lbfgs", "adam", "projected-gradient", "em"] = "auto",
+    starts: int | Auto = "auto",
+    max_steps: int = 1000,
+    learning_rate: float | Auto = "auto",
+    batch_size: int | Auto = "auto",
+    burn_in: int = 1000,
+    seed: int = 0,
+    accelerator: Literal["auto", "cpu", "cuda"] = "auto",
+    devices: int = 1,
+    callbacks: Callback | Sequence[Callback] | None = None,
+    logger: Logger | Sequence[Logger] | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = True,
-    **settings: Any,
+    **unknown: Any,
 ) -> FitResult:
-    """Learn a channel from `record`, and bound its information rate on a test part that chose nothing.
+    """Learn a channel A from a record, and bound the information rate from below on held-out data.
 
-    `record` is a `Record`, or whatever `read_record` takes. The settings are those of `qsclearn fit --help`
-    with underscores: `model`, `size`, `objective`, `constraint`, `levels`, `delay`, `seed` and so on.
-    Nothing is written unless `out` names a folder; one that exists needs `resume` or `overwrite`.
+    The bound is (log2 A(y | x) - log2 (QA)(y)) / n, the paper's eq. (76), with Q the law of the inputs. It is
+    evaluated once, on the n uses of the test part.
+
+    Args:
+        record: a `Record`, or whatever `read_record` takes.
+        model: the kind of memory; "auto" chooses on the validation part.
+        size: the dimension of a quantum memory, or the number of classical states; "auto" chooses.
+        objective: what the model is tuned for, after the likelihood.
+        constraint: how a quantum model keeps its trace. "normalize" is a closed form, and "cvxpylayers" a
+            convex projection. "auto" searches with the first, and ends with the second for up to two qubits.
+        subject_to: further convex constraints on a quantum model, as in `QuantumStateChannel`: "unital",
+            "ppt", a function of `choi[x][y]` that gives cvxpy constraints, or a list of these.
+        rank: the number of Kraus operators for each input and output; "auto" is all size**2.
+        levels, x_levels: quantise the output, or the input, to this many levels.
+        delay: pair x[t + delay] with y[t], so that a latency is negative; "auto" chooses.
+        x_alphabet, y_alphabet: all the labels, if the record lacks some.
+        input_law: Q, as "uniform", a `Source` or its table; "auto" estimates it on the training part.
+        validation, test: the fractions of the record that choose the model, and that give the figures.
+        optimizer: of the stages after the search. "projected-gradient" and "em" are the paper's baselines,
+            and replace the search too.
+        starts: how many starts each search tries; "auto" goes on while they find better optima.
+        max_steps: the most gradient evaluations in a stage.
+        learning_rate: of "adam" or "projected-gradient".
+        batch_size: the uses in a mini-batch of windows, for "adam".
+        burn_in: the uses before each window, which only prepare the memory.
+        seed: the same seed gives the same result.
+        accelerator: where to compute.
+        devices: the processes or GPUs on each node, which divide the data among them.
+        callbacks: Lightning callbacks. They see every stage of every model, each as one `Trainer.fit` of a
+            `ChannelModule`, whose `name` says which stage it is.
+        logger: Lightning loggers, which get the figures of all stages on one axis of steps.
+        out: a folder for the models, the report, the checkpoints and TensorBoard. Without it, nothing is
+            written.
+        resume: continue the interrupted run in that folder.
+        overwrite: replace the run in that folder.
+        progress: show a progress bar.
+        **unknown: refused, with the list of settings.
+
+    Returns:
+        The result: `lower_bound` (None if none may be claimed), `log_likelihood`, `warnings` and `notes`;
+        `channel` for bounds and decoding, and `likelihood_channel` to describe the data.
 
     >>> from qsclearn import example, simulate
     >>> record = simulate(example("binary-symmetric", p=0.11), 20_000, seed=0)
     >>> round(fit(record, model="classical", size=1, progress=False).lower_bound.value, 1)
     0.5
     """
-    checked, origin = Settings.of(settings), {}
+    given = dict(locals())
+    checked, origin = Settings.of({name: given[name] for name in Settings.names()} | unknown), {}
+    observers = Observers.of(callbacks, logger, progress)
     if isinstance(record, str | os.PathLike):
         origin = {"record": os.path.abspath(record)}
     record = record if isinstance(record, Record) else read_record(record)
     result = fit_record(
-        record, checked, origin, None if out is None else Path(out), resume, overwrite, progress
+        record, checked, origin, None if out is None else Path(out), resume, overwrite, observers
     )
     if result is None:
         raise SystemExit(0)  # under torchrun, only the first process has a result to go on with
@@ -57,18 +130,18 @@ def fit_record(
     out: Path | None,
     resume: bool,
     overwrite: bool,
-    progress: bool,
+    observers: Observers,
 ) -> FitResult | None:
     """`origin` holds the config keys that say how the record was read."""
     if resume and (out is None or overwrite):
         raise InputError("resume needs the run's folder (out), and can't go with overwrite.")
-    prepared = pipeline.prepare(record, settings)
+    prepared = prepare(record, settings)
     if out is not None and distributed.is_first():
         runfolder.claim(out, record, settings, resume=resume, overwrite=overwrite)
         config = yaml.safe_dump({**origin, **settings.as_dict()}, sort_keys=False, allow_unicode=True)
         write_text(out / "config.yaml", config)
     result = distributed.run(
-        partial(pipeline.run, prepared, out, progress), prepared.device, settings.devices
+        partial(pipeline.run, prepared, out, observers), prepared.device, settings.devices
     )
     if out is not None and result is not None:
         from qsclearn.report.page import write_report

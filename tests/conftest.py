@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -18,6 +19,12 @@ def measured():
     if not folder.is_dir():
         pytest.skip("the measured records are absent: set QSCLEARN_MEASURED to their folder")
     return folder
+
+
+@pytest.fixture
+def rng():
+    """A generator of the test's own, so that its data don't depend on which tests ran before."""
+    return np.random.default_rng(1)
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ def _one_step(record, batch_size, devices):
 
     class Spy(pl.Callback):
         def on_before_optimizer_step(self, trainer, module, optimizer):
-            found.append(torch.cat([module._loss[None], module.channel.factor.grad.flatten()]))
+            found.append(torch.cat([module.loss[None], module.channel.factor.grad.flatten()]))
 
     channel = qsclearn.QuantumStateChannel(2, 2, 2, seed=0)
     several = {"strategy": "ddp", "plugins": [TorchElasticEnvironment()]} if devices > 1 else {}

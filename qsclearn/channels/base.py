@@ -1,24 +1,40 @@
-"""What quantum-state and finite-state channels share."""
+"""What every channel offers: to users, and to the code that trains, scores and draws it."""
 
+import copy
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from qsclearn import engine, limits
+from qsclearn import limits
+from qsclearn.channels.distribution import Distribution, Loss
+from qsclearn.channels.families import Family
+from qsclearn.channels.metadata import Metadata
 from qsclearn.channels.sources import Source, as_source
-from qsclearn.channels.transfer import Transfer
 from qsclearn.errors import InputError
+from qsclearn.io import modelfile
 from qsclearn.records.coding import Alphabet, Coding, Label
+from qsclearn.records.provenance import Provenance
 from qsclearn.records.record import Record
+from qsclearn.records.symbols import Symbols
 
 Symbolic = int | Iterable[Label]
 
 
-def _side(name: str, symbols: Symbolic) -> Alphabet | int:
+class Matrices(NamedTuple):
+    """A channel's matrices [x, y, row, column], their name, and whether they act on a density matrix."""
+
+    values: np.ndarray
+    name: str
+    is_choi: bool
+
+
+def alphabet_of(name: str, symbols: Symbolic) -> Alphabet | int:
     if isinstance(symbols, Iterable) and not isinstance(symbols, str):
         return Alphabet.of(symbols)
     return limits.whole(name, symbols)
@@ -28,89 +44,194 @@ def generator(seed: int | None) -> torch.Generator | None:
     return None if seed is None else torch.Generator().manual_seed(limits.whole("seed", seed, 0))
 
 
-class Channel(nn.Module):
-    """A channel with memory, whose parameters are square roots of its law and of its initial state.
+class Channel(nn.Module, ABC):
+    """A channel with memory, W(y | x). The module holds the parameters, and `metadata` travels with it.
 
-    A fitted channel also knows its labels, quantiser, delay and input law (`source`).
+    Attributes:
+        kind: the name of its family, as in a fit's `model`.
+        inputs, outputs, size: the numbers of symbols, and the size of the memory.
+        source: the input law that it was fitted under or given, or None.
+        floor: the probability that a use ignores the model, which keeps every output possible.
     """
 
-    kind: ClassVar[str]
-    factor: nn.Parameter
-    initial_factor: nn.Parameter
+    family: Family
+    kind: str
     floor: Tensor
 
-    def __init__(self, inputs: Symbolic, outputs: Symbolic, size: int) -> None:
+    def __init__(self, coding: Coding, size: int) -> None:
         super().__init__()
-        self._coding = Coding(_side("inputs", inputs), _side("outputs", outputs))
-        self.inputs, self.outputs = self._coding.sizes
+        self.metadata = Metadata(coding)
+        self.inputs, self.outputs = coding.sizes
         self.size = limits.whole("size", size)
-        limits.check_size(self.kind, self.inputs, self.outputs, self.size)
-        self.source: Source | None = None
-        self._fitted_on: dict[str, Any] | None = None
         self.register_buffer("floor", torch.zeros((), dtype=torch.float64))
 
     def extra_repr(self) -> str:
         return f"inputs={self.inputs}, outputs={self.outputs}, size={self.size}"
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "source":  # as a submodule, it would join the channel's parameters and state_dict
+            object.__setattr__(self, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_coding" in state:  # pickled by version 0.1
+            fitted = state.pop("_fitted_on")
+            provenance = Provenance.from_dict(fitted) if fitted else None
+            state["metadata"] = Metadata(state.pop("_coding"), state.pop("source"), provenance)
+        super().__setstate__(state)
+
+    @property
+    def source(self) -> Source | None:
+        """The law of the inputs that `simulate`, `rate`, `score` and `decode` assume. It can be set."""
+        return self.metadata.source
+
+    @source.setter
+    def source(self, value: Source | None) -> None:
+        self.metadata = replace(self.metadata, source=value)
+
     @property
     def input_labels(self) -> tuple[Label, ...]:
-        return self._coding.alphabets()[0].labels
+        """What a record holds for each input symbol, in the order of the index x."""
+        return self.metadata.coding.alphabets()[0].labels
 
     @property
     def output_labels(self) -> tuple[Label, ...]:
-        return self._coding.alphabets()[1].labels
+        """What a record holds for each output symbol, in the order of the index y."""
+        return self.metadata.coding.alphabets()[1].labels
 
     @property
     def delay(self) -> int:
         """The channel pairs x[t + delay] with y[t]."""
-        return self._coding.delay
-
-    def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
-        """The channel of any such factors, without the floor. Leading dimensions hold separate channels."""
-        raise NotImplementedError
-
-    def _factors(self) -> tuple[Tensor, Tensor]:
-        return self.factor.double(), self.initial_factor.double()
-
-    def _assign(self, factor: Tensor, initial_factor: Tensor) -> None:
-        """Become the channel that `_assemble` makes of these factors."""
-        raise NotImplementedError
-
-    def _arrays(self) -> dict[str, np.ndarray]:
-        """The model file's arrays: an exactly valid channel, with the floor mixed in."""
-        raise NotImplementedError
-
-    def _freedom(self) -> int:
-        """The number of free parameters of the law."""
-        return limits.parameters(self.kind, self.inputs, self.outputs, self.size)
-
-    def _transfer(self) -> Transfer:
-        return self._assemble(*self._factors()).floored(self.floor.double())
-
-    def _inherit(self, other: "Channel") -> None:
-        """Read records as `other` does."""
-        self._coding, self.source, self._fitted_on = other._coding, other.source, other._fitted_on
+        return self.metadata.coding.delay
 
     def log_likelihood(self, record: Record) -> Tensor:
-        """log2 W(y | x) / n, as a differentiable scalar; -inf if the record is impossible."""
-        symbols = self._coding.encode(record)
-        return engine.log_likelihood(*self._transfer().conditional(symbols)) / symbols.uses
+        """log2 W(y | x) / n, in bits per use.
+
+        Args:
+            record: n uses, which are read with the channel's labels, quantiser and delay.
+
+        Returns:
+            A scalar that is differentiable in the parameters; -inf if the record is impossible.
+        """
+        symbols = self.metadata.coding.encode(record)
+        return self.distribution().log_probability(symbols) / symbols.uses
 
     def forward(self, record: Record) -> Tensor:
-        """The same as `log_likelihood`."""
+        """The same as `log_likelihood(record)`."""
         return self.log_likelihood(record)
 
+    @abstractmethod
     def constraint_residual(self) -> float:
-        """The largest amount by which the outputs' probabilities fail to sum to 1, over inputs and states."""
-        with torch.no_grad():
-            tensor, _, readout = self._transfer()
-            return float((readout @ tensor.sum(1) - readout).abs().max())
+        """The largest |sum_y W(y | x, state) - 1| over inputs and states: the paper's eq. (57)."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model file, which `qsclearn.load` reads."""
-        from qsclearn.channels.modelfile import save
+        """Write the model file, which `qsclearn.load` reads. An invalid channel is refused.
 
-        save(self, path)
+        Args:
+            path: the file, by convention .npz. One that exists is replaced, whole or not at all.
+        """
+        entries = self._entries()
+        try:
+            self.from_entries(modelfile.Entries(entries))
+        except InputError as error:
+            raise InputError(
+                f"The parameters give no valid channel, so {path} was not written: {error}"
+            ) from None
+        modelfile.write(path, entries)
+
+    # The rest serves the package's other layers, and is not public.
+
+    @abstractmethod
+    def distribution(self) -> Distribution:
+        """The law at the present parameters, with the floor."""
+
+    @abstractmethod
+    def trained_parameters(self, learn_start: bool) -> list[nn.Parameter]:
+        """What an optimiser may change; the initial state only if `learn_start`."""
+
+    def check_optimizer(self, optimizer: str) -> None:
+        if optimizer not in self.family.optimizers:
+            allowed = ", ".join(self.family.optimizers)
+            raise InputError(f"The optimizer {optimizer!r} can't train a {self.kind} model. Use {allowed}.")
+
+    def projected_step(self, loss: Loss, step: float) -> Tensor:
+        """One iteration of the paper's Algorithm 3, if the family has it. Gives the loss before it.
+
+        The paper first projects the gradient on the trace constraint, which the convex program does anyway.
+        """
+        raise NotImplementedError
+
+    def em_step(self, loss: Loss, *, learn_start: bool) -> Tensor:
+        """One iteration of expectation-maximisation, if the family has it. Gives the loss before it."""
+        raise NotImplementedError
+
+    def predictions(self, symbols: Symbols, classes: np.ndarray) -> np.ndarray:
+        """P(the output's class | this input and the past), as [use, class]. Output y is in `classes[y]`."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def matrices(self) -> Matrices:
+        """What a picture of the channel shows."""
+
+    @property
+    def dimension(self) -> int:
+        """D, the length of the state vector."""
+        return self.family.dimension(self.size)
+
+    @property
+    @abstractmethod
+    def free_parameters(self) -> int:
+        """The number of degrees of freedom of the law."""
+
+    @abstractmethod
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The model file's arrays: an exactly valid channel, with the floor mixed in."""
+
+    @classmethod
+    @abstractmethod
+    def from_arrays(cls, entries: modelfile.Entries) -> Self:
+        """The inverse of `arrays`."""
+
+    @classmethod
+    def from_entries(cls, entries: modelfile.Entries) -> Self:
+        """The channel in a model file, with its metadata."""
+        channel = cls.from_arrays(entries)
+        if "meta" in entries:
+            channel.metadata = channel.metadata.updated(entries.scalar("meta"))
+        return channel
+
+    def _entries(self) -> dict[str, Any]:
+        header = {"format_version": 1, "kind": self.kind, "meta": self.metadata.to_json()}
+        return header | self.arrays()
+
+    def as_saved(self) -> Self:
+        """The channel that `save` and `load` would give."""
+        return self.from_entries(modelfile.Entries(self._entries()))
+
+    def blueprint(self) -> dict[str, Any]:
+        """Plain values from which `loading.build` makes a channel that takes `portable_state`."""
+        return {"kind": self.kind, "inputs": self.inputs, "outputs": self.outputs, "size": self.size}
+
+    @classmethod
+    def from_blueprint(cls, **plan: Any) -> Self:
+        return cls(**plan, seed=0)  # type: ignore[call-arg]
+
+    def portable_state(self) -> dict[str, Tensor]:
+        """The `state_dict` that gives this law in the channel of `blueprint`."""
+        return self.state_dict()
+
+    def copy(self) -> Self:
+        """A channel with parameters of its own, and the same metadata."""
+        return copy.deepcopy(self, {id(self.metadata): self.metadata})
+
+    def unrestricted(self) -> Self:
+        """A copy whose parameters are no longer tied to each other."""
+        return self.copy()
+
+    def through_layer(self) -> Self | None:
+        """The same channel behind the cvxpylayers projection, where a fit should end with that."""
+        return None
 
 
 def require_channel(name: str, value: object) -> None:

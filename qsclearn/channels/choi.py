@@ -1,6 +1,7 @@
 """Choi algebra. The input index comes first: J[i*d + a, j*d + b] = sum_k K_k[a, i] conj(K_k[b, j]).
 
-A factor L, with J = L L^H, has one Kraus operator in each column. Leading dimensions pass through.
+A factor L, with J = L L^H, has one Kraus operator in each column. Leading dimensions pass through. The
+paper's eq. (56) is the same matrix with the output index first.
 """
 
 import math
@@ -40,7 +41,7 @@ def triangular(factor: Tensor) -> Tensor:
 
 
 def output_trace(choi: Tensor) -> Tensor:
-    """S[x] from J[x, y]: the identity when the channel preserves the trace."""
+    """S[x] from J[x, y]: the identity when the channel preserves the trace, eq. (57)."""
     return _blocks(choi.sum(-3)).diagonal(dim1=-3, dim2=-1).sum(-1)
 
 
@@ -54,7 +55,13 @@ def from_real(coordinates: Tensor) -> Tensor:
 
 
 def transfer_matrix(choi: Tensor) -> Tensor:
-    """The map in the coordinates of `to_real`: T[ab, ij] = Re J[ia, jb] + Im J[ja, ib]."""
+    """The map in the coordinates of `to_real`: T[ab, ij] = Re J[ia, jb] + Im J[ja, ib]. Compare eq. (49)."""
     blocks = _blocks(choi)
     mixed = blocks.real + blocks.imag.transpose(-4, -2)
     return torch.einsum("...iajb->...abij", mixed).reshape(choi.shape)
+
+
+def least_root(choi: Tensor) -> Tensor:
+    """A factor of J [x, y, d*d, d*d], with as many columns as the largest rank."""
+    factor = root(choi)
+    return factor[..., : int(factor.abs().amax((0, 1, 2)).count_nonzero())]

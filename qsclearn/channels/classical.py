@@ -1,19 +1,29 @@
 """Channels whose memory is one of finitely many states."""
 
+import functools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from qsclearn import limits
-from qsclearn.channels.base import Channel, Symbolic, generator, sized
+from qsclearn.channels import baseline
+from qsclearn.channels.base import Matrices, Symbolic, generator, sized
+from qsclearn.channels.contraction import coupling_bound
+from qsclearn.channels.discrete import DiscreteChannel
+from qsclearn.channels.distribution import Loss
+from qsclearn.channels.families import CLASSICAL, QUANTUM
 from qsclearn.channels.quantum import QuantumStateChannel
+from qsclearn.channels.starts.classical import ClassicalStarts
 from qsclearn.channels.transfer import Transfer
 from qsclearn.channels.validity import as_array, check_law
 from qsclearn.errors import InputError
+from qsclearn.io.modelfile import Entries
 from qsclearn.records.coding import Label
+from qsclearn.records.symbols import Symbols
+
+_UNSEEN = 1e-30  # the count of its old law that a state keeps under EM, in case it never meets an input
 
 
 def _squared(roots: Tensor, dims: tuple[int, ...]) -> Tensor:
@@ -21,18 +31,27 @@ def _squared(roots: Tensor, dims: tuple[int, ...]) -> Tensor:
     return squares / squares.sum(dims, keepdim=True)
 
 
-class FiniteStateChannel(Channel):
-    """W(y | x) = the sum over state paths of P(s_0) prod_t W(y_t, s_t | x_t, s_{t-1}), with `size` states.
+class FiniteStateChannel(DiscreteChannel):
+    """W(y | x) = the sum over state paths of P(s_0) prod_t W(y_t, s_t | x_t, s_{t-1}): the paper's eq. (4).
 
-    `inputs` and `outputs` are numbers of symbols, or lists of labels. The parameters are unnormalised square
-    roots of the probabilities: `factor` [x, y, next state, state] and `initial_factor` [state].
+    The constructor draws a random channel, to be trained; `from_law` takes a given one.
+
+    Args:
+        inputs, outputs: numbers of symbols, or lists of labels.
+        size: the number of states.
+        seed: of the random draw; by default, torch's global generator is used.
+
+    Attributes:
+        factor: the parameter [x, y, next state, state], unnormalised square roots of the probabilities.
+        initial_factor: the same for P(s_0), as [state].
 
     >>> flip = FiniteStateChannel.from_law([[0.9, 0.1], [0.1, 0.9]])
     >>> flip.law().shape
     torch.Size([2, 2, 1, 1])
     """
 
-    kind = "classical"
+    family = CLASSICAL
+    kind = family.name
 
     def __init__(self, inputs: Symbolic, outputs: Symbolic, size: int, *, seed: int | None = None) -> None:
         super().__init__(inputs, outputs, size)
@@ -42,11 +61,11 @@ class FiniteStateChannel(Channel):
         self.initial_factor = nn.Parameter(torch.ones(self.size, dtype=torch.float64))
 
     def law(self) -> Tensor:
-        """W(y, next state | x, state), as [x, y, next state, state]."""
-        return self._transfer().tensor
+        """W(y, next state | x, state), as a differentiable tensor [x, y, next state, state]."""
+        return self.transfer().tensor
 
     def initial_state(self) -> Tensor:
-        """The distribution of the state before the first use."""
+        """P(s_0), the distribution of the state before the first use, as a differentiable tensor [state]."""
         return _squared(self._factors()[1], (-1,))
 
     @classmethod
@@ -57,8 +76,17 @@ class FiniteStateChannel(Channel):
         *,
         inputs: Iterable[Label] | None = None,
         outputs: Iterable[Label] | None = None,
-    ) -> "FiniteStateChannel":
-        """From [x, y, next state, state], or [x, y] with no memory. The initial state defaults to uniform."""
+    ) -> Self:
+        """The channel with a given law.
+
+        Args:
+            law: W(y, next state | x, state) as [x, y, next state, state], or [x, y] for no memory.
+            initial_state: P(s_0) as [state]; by default, uniform.
+            inputs, outputs: a label for each symbol; by default 0, 1, ...
+
+        Returns:
+            The channel. A law that misses a condition by more than 1e-8 raises `InputError`.
+        """
         table = as_array("law", law, float)
         table = table[..., None, None] if table.ndim == 2 else table
         if table.ndim != 4 or table.shape[2] != table.shape[3]:
@@ -78,23 +106,74 @@ class FiniteStateChannel(Channel):
         return channel
 
     def to_quantum(self) -> QuantumStateChannel:
-        """The same channel with a quantum memory of the same size, whose state stays diagonal."""
-        limits.check_size("quantum", self.inputs, self.outputs, self.size)
-        arrays = self._arrays()
+        """The same channel with a quantum memory of the same size, whose state stays diagonal.
+
+        Returns:
+            The channel with N[y | x](rho) = sum_{s, s'} W(y, s' | x, s) rho[s, s] |s'><s'|, and the same
+            labels, delay and source.
+        """
+        QUANTUM.check_size(self.inputs, self.outputs, self.size)
+        arrays = self.arrays()
         choi = torch.diag_embed(torch.from_numpy(arrays["law"]).mT.flatten(-2))
         channel = QuantumStateChannel.from_choi(choi, np.diag(arrays["initial_state"]))
-        channel._inherit(self)
+        channel.metadata = self.metadata
         return channel.to(self.factor.device)
+
+    def _operators(self, factor: Tensor) -> Tensor:
+        return _squared(factor, (-3, -2))
 
     def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
         ones = torch.ones(self.size, dtype=torch.float64, device=factor.device)
-        return Transfer(_squared(factor, (-3, -2)), _squared(initial_factor, (-1,)), ones)
+        return Transfer(self._operators(factor), _squared(initial_factor, (-1,)), ones)
 
     @torch.no_grad()
     def _assign(self, factor: Tensor, initial_factor: Tensor) -> None:
-        self.factor.copy_(_squared(factor, (-3, -2)).sqrt())
+        self.factor.copy_(self._operators(factor).sqrt())
         self.initial_factor.copy_(_squared(initial_factor, (-1,)).sqrt())
 
+    def _starts(self, symbols: Symbols) -> ClassicalStarts:
+        return ClassicalStarts(symbols, self.size)
+
     @torch.no_grad()
-    def _arrays(self) -> dict[str, np.ndarray]:
+    def arrays(self) -> dict[str, np.ndarray]:
         return {"law": self.law().cpu().numpy(), "initial_state": self.initial_state().cpu().numpy()}
+
+    @classmethod
+    def from_arrays(cls, entries: Entries) -> Self:
+        return cls.from_law(entries["law"], entries["initial_state"])
+
+    def matrices(self) -> Matrices:
+        return Matrices(self.arrays()["law"], "transition_law", is_choi=False)
+
+    def contraction_bound(self, inputs: list[int]) -> float:
+        return coupling_bound(self.arrays()["law"][inputs].sum(1))
+
+    def em_step(self, loss: Loss, *, learn_start: bool) -> Tensor:
+        """The expected counts are the probabilities times the log-likelihood's gradient."""
+        tensor, start, readout = (part.detach() for part in self._assemble(*self._factors()))
+        value = loss(Transfer(tensor.requires_grad_(), start.requires_grad_(), readout).floored(self.floor))
+        gradients = torch.autograd.grad(-value, (tensor, start))
+        counts, first = (
+            (part * (gradient.clamp(min=0) + _UNSEEN)).detach()
+            for part, gradient in zip((tensor, start), gradients, strict=True)
+        )
+        self._assign(counts.sqrt(), (first if learn_start else start.detach()).sqrt())
+        return value.detach()
+
+    def projected_step(self, loss: Loss, step: float) -> Tensor:
+        factor, initial = (part.detach() for part in self._factors())
+        transfer = self._assemble(factor, initial)
+        value = loss(transfer._replace(tensor=transfer.tensor.requires_grad_()).floored(self.floor))
+        moved = transfer.tensor.detach() - step * torch.autograd.grad(value, transfer.tensor)[0]
+        self._assign(baseline.nearest(_program(self.outputs, self.size), moved).clamp(min=0).sqrt(), initial)
+        return value.detach()
+
+
+@functools.cache
+def _program(outputs: int, size: int) -> baseline.Program:
+    """The nearest law for one input."""
+    import cvxpy as cp
+
+    target, nearest = cp.Parameter((outputs * size, size)), cp.Variable((outputs * size, size), nonneg=True)
+    distance = cp.Minimize(cp.sum_squares(nearest - target))
+    return cp.Problem(distance, [cp.sum(nearest, axis=0) == 1]), target, nearest

@@ -1,10 +1,8 @@
-"""Loading a channel, from a model file or a YAML description."""
+"""A channel from its YAML description."""
 
 import os
-from pathlib import Path
 from typing import Any
 
-from qsclearn.channels import modelfile
 from qsclearn.channels.base import Channel
 from qsclearn.channels.classical import FiniteStateChannel
 from qsclearn.channels.examples import example
@@ -41,10 +39,7 @@ def _build(keys: dict[str, Any]) -> Channel:
     return channel
 
 
-def load(path: str | os.PathLike[str]) -> Channel:
-    """The channel in a model file (.npz) or a YAML description (.yaml, .yml)."""
-    if Path(path).suffix.lower() not in (".yaml", ".yml"):
-        return modelfile.read(path)
+def read_description(path: str | os.PathLike[str]) -> Channel:
     keys = read_yaml(path)
     try:
         return _build(keys)

@@ -1,5 +1,6 @@
 """What the rest of the package may ask of a channel with given parameters."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -27,3 +28,6 @@ class Distribution(Protocol):
 
     def sample(self, x: np.ndarray, lengths: np.ndarray, rng: np.random.Generator) -> Symbols:
         """Sequences of these lengths, with the inputs `x` and outputs drawn for them."""
+
+
+Loss = Callable[[Distribution], Tensor]

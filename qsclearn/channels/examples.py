@@ -13,6 +13,7 @@ import torch
 from qsclearn import limits
 from qsclearn.channels.base import Channel
 from qsclearn.channels.classical import FiniteStateChannel
+from qsclearn.channels.families import CLASSICAL, QUANTUM
 from qsclearn.channels.quantum import QuantumStateChannel
 from qsclearn.channels.sources import stationary
 from qsclearn.channels.validity import as_array, require
@@ -41,7 +42,8 @@ def _gilbert_elliott(
     worsen, recover = _probability("good_to_bad", good_to_bad), _probability("bad_to_good", bad_to_good)
     moves = np.array([[1 - worsen, recover], [worsen, 1 - recover]])
     flips = _flips(np.array([_probability("p_good", p_good), _probability("p_bad", p_bad)]))
-    return FiniteStateChannel.from_law(flips[:, :, None, :] * moves, stationary(moves, np.array([0.5, 0.5])))
+    start = stationary(torch.from_numpy(moves), torch.full((2,), 0.5, dtype=torch.float64))
+    return FiniteStateChannel.from_law(flips[:, :, None, :] * moves, start)
 
 
 def _gaussian_cells(cuts: np.ndarray) -> np.ndarray:
@@ -58,7 +60,7 @@ def _intersymbol_interference(
     if noise <= 0 or (np.diff(cuts) <= 0).any():
         raise InputError(f"noise must be positive and cuts must increase; got {noise} and {cuts.tolist()}.")
     states = 2 ** (len(taps) - 1)
-    limits.check_size("classical", 2, len(cuts) + 1, states)
+    CLASSICAL.check_size(2, len(cuts) + 1, states)
     law = np.zeros((2, len(cuts) + 1, states, states))
     for window, bits in enumerate(itertools.product((0, 1), repeat=len(taps))):  # oldest bit first
         level = taps @ (2 * np.array(bits[::-1]) - 1)
@@ -84,8 +86,9 @@ def _quantum_gilbert_elliott(
     hamiltonian: Any = None,
     seed: int | None = None,
 ) -> Channel:
+    """The paper's Section VI, eqs. (95) and (96)."""
     size = 2 ** min(limits.whole("qubits", qubits), 32)
-    limits.check_size("quantum", 2, 2, size)
+    QUANTUM.check_size(2, 2, size)
     if hamiltonian is not None and seed is not None:
         raise InputError("seed draws a random Hamiltonian, so give either seed or hamiltonian.")
     matrix = as_array(
@@ -113,10 +116,22 @@ EXAMPLES: dict[str, Callable[..., Channel]] = {
 
 
 def example(name: str, **parameters: Any) -> Channel:
-    """An example channel; docs/channels.md lists the names and their parameters.
+    """An example channel, whose inputs are 0 and 1.
 
     The paper does not print its Hamiltonians. The defaults of "quantum-gilbert-elliott" for one and two
     qubits are fits to its rate curves; a `seed`, or more qubits, draws a random one.
+
+    Args:
+        name: one of those below.
+        **parameters: any of the example's own; docs/channels.md has their defaults and the equations.
+
+            - "binary-symmetric": `p`, the crossover probability.
+            - "gilbert-elliott": `p_good`, `p_bad`, `good_to_bad`, `bad_to_good`.
+            - "intersymbol-interference": `taps`, `noise`, `cuts`.
+            - "quantum-gilbert-elliott": `qubits`, `p_good`, `p_bad`, `alpha`, `hamiltonian`, `seed`.
+
+    Returns:
+        A `FiniteStateChannel` or a `QuantumStateChannel`.
 
     >>> example("quantum-gilbert-elliott", qubits=2, p_bad=0.3).size
     4

@@ -63,7 +63,7 @@ def _forward(
 
 @compiled
 def _backward(
-    slopes: np.ndarray, lower: bool, floor: float, roots: np.ndarray, chols: np.ndarray, out: np.ndarray
+    upstream: np.ndarray, lower: bool, floor: float, roots: np.ndarray, chols: np.ndarray, out: np.ndarray
 ) -> None:
     """The gradient in L from that in T: back through J = N N^H, then through N = C^-1 L."""
     count, outputs, side, rank, _ = out.shape
@@ -77,8 +77,8 @@ def _backward(
                 for b in range(after):
                     ab, ba = a * after + b, b * after + a
                     weight = complex(
-                        slopes[x, y, ab, ij] + slopes[x, y, ba, ji],
-                        slopes[x, y, ab, ji] - slopes[x, y, ba, ij],
+                        upstream[x, y, ab, ij] + upstream[x, y, ba, ji],
+                        upstream[x, y, ab, ji] - upstream[x, y, ba, ij],
                     )
                     left, right = (y * after + a) * rank, (y * after + b) * rank
                     for k in range(rank):
@@ -108,14 +108,14 @@ class _Assemble(torch.autograd.Function):
         ctx: Any, factor: Tensor, initial: Tensor, lower: bool, floor: float
     ) -> tuple[Tensor, Tensor]:
         size, results = initial.shape[-2], []
-        ctx.kept = []
+        ctx.saved = []
         for part, outputs, before, mixed in (factor, factor.shape[-4], size, floor), (initial, 1, 1, 0.0):
             values = np.ascontiguousarray(part.numpy(force=True)).reshape(-1, outputs, *part.shape[-3:])
             roots = np.zeros((len(values), before, outputs * size * part.shape[-2]), complex)
             state = lower, mixed, roots, np.zeros((len(values), before, before), complex)
             results.append(np.zeros((len(values), outputs, size * size, before * before)))
             _forward(values, *state, results[-1])
-            ctx.kept.append((state, results[-1].shape, values.shape, part.shape))
+            ctx.saved.append((state, results[-1].shape, values.shape, part.shape))
         tensor, start = (
             results[0].reshape(*factor.shape[:-3], size * size, -1),
             results[1].reshape(*initial.shape[:-3], -1),
@@ -123,13 +123,13 @@ class _Assemble(torch.autograd.Function):
         return torch.from_numpy(tensor), torch.from_numpy(start)
 
     @staticmethod
-    def backward(ctx: Any, *slopes: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise InputError("A channel has no second derivatives. Leave out create_graph=True.")
         gradients = []
-        for slope, (state, result_shape, flat_shape, shape) in zip(slopes, ctx.kept, strict=True):
+        for outer, (state, result_shape, flat_shape, shape) in zip(upstream, ctx.saved, strict=True):
             gradient = np.zeros(flat_shape)
-            _backward(np.ascontiguousarray(slope.numpy()).reshape(result_shape), *state, gradient)
+            _backward(np.ascontiguousarray(outer.numpy()).reshape(result_shape), *state, gradient)
             gradients.append(torch.from_numpy(gradient.reshape(shape)))
         return *gradients, None, None
 

@@ -37,7 +37,8 @@ def stack(operators: Any) -> np.ndarray:
 def measure(choi: np.ndarray, ensemble: Any, povm: Any) -> np.ndarray:
     """The Choi matrices [x, y] of a channel with memory that is fed `ensemble[x]` and measured by `povm`.
 
-    `choi` is that channel's own, as [input, output, input, output]; in each, the memory is the second factor.
+    This is the paper's eq. (39). `choi` is that channel's own, as [input, output, input, output]; in each,
+    the memory is the second tensor factor.
     """
     states, effects = as_array("ensemble", ensemble, complex), as_array("povm", povm, complex, 3)
     if states.ndim == 2:
@@ -72,7 +73,7 @@ def measured_choi(operators: Any, ensemble: Any, povm: Any) -> np.ndarray:
 
 
 def dilate(kraus: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The operators |y><x| kron K[x, y, k], with the basis states as ensemble and as POVM."""
+    """The operators |y><x| kron K[x, y, k], with the basis states as ensemble and POVM: eq. (39) reversed."""
     sent, received = np.eye(kraus.shape[0]), np.eye(kraus.shape[1])
     operators = [
         np.kron(np.outer(received[y], sent[x]), kraus[x, y, k])

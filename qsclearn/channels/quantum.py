@@ -1,21 +1,35 @@
 """Channels whose memory is a quantum system."""
 
+import functools
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from qsclearn import limits
+from qsclearn.channels import baseline, constraints, fused, kraus, projection
 from qsclearn.channels import choi as algebra
-from qsclearn.channels import constraints, fused, kraus
-from qsclearn.channels.base import Channel, Symbolic, generator, sized
+from qsclearn.channels.base import Matrices, Symbolic, generator, sized
+from qsclearn.channels.contraction import reset_bound
+from qsclearn.channels.discrete import DiscreteChannel
+from qsclearn.channels.distribution import Loss
+from qsclearn.channels.families import CONSTRAINTS, QUANTUM, listed_constraints
+from qsclearn.channels.starts.quantum import QuantumStarts
 from qsclearn.channels.transfer import Transfer
-from qsclearn.channels.validity import as_array, check_identity, check_positive, check_states
+from qsclearn.channels.validity import checked_choi, checked_density
 from qsclearn.errors import InputError
+from qsclearn.io.modelfile import Entries
 from qsclearn.records.coding import Label
+from qsclearn.records.symbols import Symbols
+
+_LAYER_SIZE = 4  # up to two qubits, a fit with constraint="auto" ends by training through the layer
+_START_NOISE = 0.02  # mixed into a projected start: a zero column of a factor never gets a gradient
+# The seconds that the layer adds for each input and output, as a factor and a power of the size.
+_LAYER_COSTS = {"trace": (2e-5, 2), "ppt": (4e-5, 4), "function": (1e-3, 3)}
+_program = functools.cache(projection.program)
 
 
 def _complex(pairs: Tensor) -> Tensor:
@@ -26,29 +40,40 @@ def _pairs(values: Tensor) -> Tensor:
     return torch.view_as_real(values.resolve_conj()).contiguous()
 
 
-def _trace(size: int) -> Tensor:
-    return torch.from_numpy(np.eye(size).ravel())
-
-
 def _density(initial_factor: Tensor) -> Tensor:
     root = _complex(initial_factor)
     return root @ root.mH / initial_factor.square().sum((-1, -2, -3))[..., None, None]
 
 
-class QuantumStateChannel(Channel):
-    """W(y | x) = tr N[y_n | x_n] ... N[y_1 | x_1] (rho), on a memory of dimension `size`.
+class QuantumStateChannel(DiscreteChannel):
+    """W(y | x) = tr N[y_n | x_n] ... N[y_1 | x_1] (rho), with completely positive N: the paper's eq. (42).
 
-    `inputs` and `outputs` are numbers of symbols, or lists of labels. The parameters hold real and imaginary
-    parts in their last dimension: `factor` [x, y, size**2, rank, 2] has the lower-triangular Cholesky factors
-    of the Choi matrices, and `initial_factor` [size, size, 2] that of rho. Whatever their values, the
-    `constraint` ("normalize" or "cvxpylayers") makes a valid channel of them.
+    The Choi matrix of N[y | x] is J = L L^H, and the constraint makes a valid channel of any L. The
+    constructor draws a random channel, to be trained; the `from_` methods take a given one.
+
+    Args:
+        inputs, outputs: numbers of symbols, or lists of labels.
+        size: d, the dimension of the memory.
+        rank: the number of columns of L, which is that of the Kraus operators; by default d**2.
+        constraint: "normalize" rescales L in closed form. "cvxpylayers" takes the nearest valid channel to J,
+            through a differentiable layer. The default is the first, or with `subject_to` the second.
+        subject_to: further convex constraints, which the layer enforces: "unital", "ppt" (positive partial
+            transposes), a function, or a list of these. A function takes `choi[x][y]`, as complex cvxpy
+            expressions [d**2, d**2], and gives a list of cvxpy constraints.
+        seed: of the random draw; by default, torch's global generator is used.
+
+    Attributes:
+        factor: the parameter [x, y, d**2, rank, 2], the real and imaginary parts of the lower-triangular L.
+        initial_factor: the same for rho, as [d, d, 2].
 
     >>> channel = QuantumStateChannel(inputs=2, outputs=2, size=2, seed=0)
     >>> channel.choi().shape, channel.constraint_residual() < 1e-12
     (torch.Size([2, 2, 4, 4]), True)
     """
 
-    kind = "quantum"
+    family = QUANTUM
+    kind = family.name
+    subject_to: tuple[Any, ...] = ()
 
     def __init__(
         self,
@@ -57,7 +82,8 @@ class QuantumStateChannel(Channel):
         size: int,
         *,
         rank: int | None = None,
-        constraint: str = "normalize",
+        constraint: str | None = None,
+        subject_to: Any = None,
         seed: int | None = None,
     ) -> None:
         super().__init__(inputs, outputs, size)
@@ -65,31 +91,40 @@ class QuantumStateChannel(Channel):
         self.rank = side if rank is None else limits.whole("rank", rank)
         if self.rank > side:
             raise InputError(f"rank must be at most size**2 = {side}; got {rank}.")
-        if constraint not in constraints.CONSTRAINTS:
+        if constraint not in (None, *CONSTRAINTS):
             raise InputError(f"constraint must be 'normalize' or 'cvxpylayers'; got {constraint!r}.")
-        self.constraint = constraint
+        self.subject_to = listed_constraints(subject_to)
+        self.constraint = constraint or ("cvxpylayers" if self.subject_to else "normalize")
+        if self.subject_to:
+            self._require_layer()
+            projection.check(self.subject_to, self.inputs, self.outputs, self.size)
         shape = (self.inputs, self.outputs, side, self.rank)
         drawn = constraints.normalize(torch.randn(shape, dtype=torch.complex128, generator=generator(seed)))
         self.factor = nn.Parameter(_pairs(algebra.triangular(drawn)))
         self.initial_factor = nn.Parameter(_pairs(torch.eye(self.size, dtype=torch.complex128)))
 
     def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, rank={self.rank}, constraint={self.constraint!r}"
+        further = f", subject_to={self.subject_to}" if self.subject_to else ""
+        return f"{super().extra_repr()}, rank={self.rank}, constraint={self.constraint!r}{further}"
 
     def choi(self) -> Tensor:
-        """The Choi matrices [x, y, size**2, size**2], input index first, as in QuTiP and Qiskit."""
-        return self._with_floor(self._choi(self._factors()[0]))
+        """The differentiable Choi matrices [x, y, d**2, d**2], input index first, as in QuTiP and Qiskit."""
+        return self._all_inputs(self._with_floor(self._operators(self._factors()[0])))
 
     def initial_state(self) -> Tensor:
-        """The memory's density matrix before the first use."""
+        """rho, the memory's density matrix before the first use, as a differentiable tensor [d, d]."""
         return _density(self._factors()[1])
 
     def kraus(self) -> np.ndarray:
-        """Kraus operators [x, y, k, size, size], strongest first, padded with zeros."""
-        return algebra.kraus_of_factor(_least_root(torch.from_numpy(self._arrays()["choi"]))).numpy()
+        """K[x, y, k, d, d] with N[y | x](rho) = sum_k K rho K^H; strongest first, padded with zeros."""
+        return algebra.kraus_of_factor(algebra.least_root(torch.from_numpy(self.arrays()["choi"]))).numpy()
 
     def to_memory_channel(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The Kraus operators, ensemble and POVM from which `from_memory_channel` builds this channel."""
+        """The arguments from which `from_memory_channel` builds this channel.
+
+        Returns:
+            The Kraus operators [k, Y d, X d], the ensemble [x, X, X] and the POVM [y, Y, Y].
+        """
         return kraus.dilate(self.kraus())
 
     @classmethod
@@ -100,104 +135,193 @@ class QuantumStateChannel(Channel):
         *,
         inputs: Iterable[Label] | None = None,
         outputs: Iterable[Label] | None = None,
-    ) -> "QuantumStateChannel":
-        """From Choi matrices [x, y, d*d, d*d] of any rank. The initial state defaults to the mixed one."""
-        matrices = as_array("choi", choi, complex, 4)
+    ) -> Self:
+        """The channel with J[x, y][i*d + a, j*d + b] = N[y | x](|i><j|)[a, b].
+
+        Args:
+            choi: [x, y, d*d, d*d], of any rank.
+            initial_state: a density matrix [d, d]; by default, the maximally mixed one.
+            inputs, outputs: a label for each symbol; by default 0, 1, ...
+
+        Returns:
+            The channel. One that misses a condition by more than 1e-8 raises `InputError`.
+        """
+        matrices = checked_choi(choi)
         size = math.isqrt(matrices.shape[-1])
-        if matrices.shape[2:] != (size * size, size * size):
-            raise InputError(f"choi must have shape [x, y, d*d, d*d]; got {matrices.shape}.")
-        limits.check_size(cls.kind, len(matrices), matrices.shape[1], size)
-        check_positive("choi", matrices)
-        check_identity("choi", "trace-preserving", algebra.output_trace(torch.from_numpy(matrices)).numpy())
-        state = as_array(
-            "initial_state", np.eye(size) / size if initial_state is None else initial_state, complex
-        )
-        if state.shape != (size, size):
-            raise InputError(
-                f"initial_state must be a {size} x {size} density matrix; got shape {state.shape}."
-            )
-        check_states("initial_state", state)
-        factor = _least_root(torch.from_numpy(matrices))
+        state = checked_density(initial_state, size)
+        factor = algebra.least_root(torch.from_numpy(matrices))
         symbols = sized("inputs", inputs, len(matrices)), sized("outputs", outputs, matrices.shape[1])
         channel = cls(*symbols, size, rank=factor.shape[-1], seed=0)
         channel._assign(_pairs(factor), _pairs(algebra.root(torch.from_numpy(state))))
         return channel
 
     @classmethod
-    def from_kraus(cls, operators: Any, initial_state: Any = None, **labels: Any) -> "QuantumStateChannel":
-        """From `operators[x][y]`: a list of d x d Kraus operators, which may be empty, or a single one."""
+    def from_kraus(cls, operators: Any, initial_state: Any = None, **labels: Any) -> Self:
+        """The channel with N[y | x](rho) = sum_k K rho K^H, the paper's eq. (43).
+
+        Args:
+            operators: `operators[x][y]` is a list of Kraus operators [d, d], which may be empty, or just one.
+            initial_state, **labels: as in `from_choi`, whose result this gives.
+        """
         factor = algebra.factor_of_kraus(torch.from_numpy(kraus.stack(operators)))
         return cls.from_choi(factor @ factor.mH, initial_state, **labels)
 
     @classmethod
     def from_memory_channel(
         cls, operators: Any, ensemble: Any, povm: Any, initial_state: Any = None, **labels: Any
-    ) -> "QuantumStateChannel":
-        """N[y | x](rho) = tr_B (povm[y] kron I) N(ensemble[x] kron rho), for a quantum channel N with memory.
+    ) -> Self:
+        """The channel with N[y | x](rho) = tr_B (povm[y] kron I) N(ensemble[x] kron rho), eq. (39).
 
-        `operators` are N's Kraus operators, from (input kron memory) to (output kron memory).
+        Args:
+            operators: N's Kraus operators [k, B d, A d], from (input kron memory) to (output kron memory).
+            ensemble: the states that are sent, as vectors [x, A] or density matrices [x, A, A].
+            povm: the measurement [y, B, B].
+            initial_state, **labels: as in `from_choi`, whose result this gives.
         """
         return cls.from_choi(kraus.measured_choi(operators, ensemble, povm), initial_state, **labels)
+
+    @property
+    def _projects(self) -> bool:
+        return self.constraint == "cvxpylayers"
+
+    @property
+    def _has_functions(self) -> bool:
+        return any(map(callable, self.subject_to))
+
+    def _require_layer(self) -> None:
+        if self.subject_to and not self._projects:
+            raise InputError("subject_to needs the layer: leave constraint out, or give 'cvxpylayers'.")
 
     def _factors(self) -> tuple[Tensor, Tensor]:
         factor, initial = (part.movedim(-1, 0).tril().movedim(0, -1) for part in super()._factors())
         return factor, initial
 
-    def _choi(self, factor: Tensor) -> Tensor:
+    def _operators(self, factor: Tensor) -> Tensor:
+        self._require_layer()
         root = _complex(factor)
-        if self.constraint == "cvxpylayers":
-            return constraints.project(root @ root.mH)
+        if self._projects:
+            return projection.project(root @ root.mH, self.subject_to)
         root = constraints.normalize(root)
         return root @ root.mH
 
-    def _with_floor(self, choi: Tensor) -> Tensor:
+    def _mixed(self, choi: Tensor, weight: Tensor | float) -> Tensor:
+        """Mixed with the channel that gives a uniform output and resets the memory."""
         reset = torch.eye(self.size**2, dtype=torch.float64, device=choi.device) / (self.size * self.outputs)
-        return (1 - self.floor.double()) * choi + self.floor.double() * reset
+        return (1 - weight) * choi + weight * reset
+
+    def _with_floor(self, choi: Tensor) -> Tensor:
+        return self._mixed(choi, self.floor.double())
 
     def _fuses(self) -> bool:
-        return self.size <= fused.LARGEST and self.constraint == "normalize" and self.factor.is_cpu
+        return self.size <= fused.LARGEST and not (self._projects or self.subject_to) and self.factor.is_cpu
+
+    def _trace(self) -> Tensor:
+        return torch.eye(self.size, dtype=torch.float64, device=self.factor.device).flatten()
 
     def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
         if self._fuses():
-            return Transfer(
-                *fused.assemble(factor, initial_factor, lower=False, floor=0.0), _trace(self.size)
-            )
+            return Transfer(*fused.assemble(factor, initial_factor, lower=False, floor=0.0), self._trace())
         start = algebra.to_real(_density(initial_factor)).flatten(-2)
-        trace = torch.eye(self.size, dtype=torch.float64, device=factor.device).flatten()
-        return Transfer(algebra.transfer_matrix(self._choi(factor)), start, trace)
+        return Transfer(algebra.transfer_matrix(self._operators(factor)), start, self._trace())
 
-    def _transfer(self) -> Transfer:
+    def _own_transfer(self) -> Transfer:
         if not self._fuses():
-            return super()._transfer()
-        return Transfer(
-            *fused.assemble(*super()._factors(), lower=True, floor=float(self.floor)), _trace(self.size)
-        )
+            return super()._own_transfer()
+        parts = fused.assemble(*super()._factors(), lower=True, floor=float(self.floor))
+        return Transfer(*parts, self._trace())
 
     @torch.no_grad()
     def _assign(self, factor: Tensor, initial_factor: Tensor) -> None:
-        root = _complex(factor)
-        if self.constraint == "normalize":
-            root = constraints.normalize(root)
+        root = _complex(factor) if self._projects else constraints.normalize(_complex(factor))
         lower = _pairs(algebra.triangular(root))
         self.factor.zero_()[..., : lower.shape[-2], :] = lower
         self.initial_factor.copy_(_pairs(algebra.triangular(_complex(initial_factor))))
 
+    def _starts(self, symbols: Symbols) -> QuantumStarts:
+        return QuantumStarts(symbols, self.size, self.rank)
+
     @torch.no_grad()
-    def _arrays(self) -> dict[str, np.ndarray]:
-        choi = self._choi(self._factors()[0])
-        if self.constraint == "cvxpylayers" and choi.isfinite().all():
+    def start_points(self, factors: Tensor) -> Tensor:
+        if self.subject_to:  # far outside the constraints, the projection passes on little of the gradient
+            nearest = self._operators(factors.to(self.factor.device)).nan_to_num().cpu()
+            factors = _pairs(algebra.root(self._mixed(nearest, _START_NOISE))[..., : self.rank])
+        return super().start_points(factors)
+
+    @torch.no_grad()
+    def arrays(self) -> dict[str, np.ndarray]:
+        choi = self._operators(self._factors()[0])
+        if self._projects and choi.isfinite().all():
             choi = constraints.repair(choi)
         return {
-            "choi": self._with_floor(choi).cpu().numpy(),
+            "choi": self._all_inputs(self._with_floor(choi)).cpu().numpy(),
             "initial_state": self.initial_state().cpu().numpy(),
         }
 
-    def _freedom(self) -> int:
+    @classmethod
+    def from_arrays(cls, entries: Entries) -> Self:
+        return cls.from_choi(entries["choi"], entries["initial_state"])
+
+    def matrices(self) -> Matrices:
+        return Matrices(self.arrays()["choi"], "choi_matrices", is_choi=True)
+
+    def contraction_bound(self, inputs: list[int]) -> float:
+        return reset_bound(self.arrays()["choi"][inputs], self.size)
+
+    @property
+    def free_parameters(self) -> int:
         side = self.size**2
         return self.inputs * (self.outputs * self.rank * (2 * side - self.rank) - side)
 
+    def cost(self, uses: int) -> float:
+        if not self._projects:
+            return super().cost(uses)
+        solver = "function" if self._has_functions else "ppt" if "ppt" in self.subject_to else "trace"
+        scale, power = _LAYER_COSTS[solver]
+        return super().cost(uses) + scale * len(self.factor) * self.outputs * self.size**power
 
-def _least_root(choi: Tensor) -> Tensor:
-    """A factor with as many columns as the largest rank."""
-    factor = algebra.root(choi)
-    return factor[..., : int(factor.abs().amax((0, 1, 2)).count_nonzero())]
+    def _options(self, size: int) -> dict[str, Any]:
+        return {"rank": min(self.rank, size**2), "constraint": self.constraint}
+
+    def blueprint(self) -> dict[str, Any]:
+        named = [name for name in self.subject_to if not callable(name)]
+        options = {"rank": self.size**2 if self._has_functions else self.rank, "constraint": self.constraint}
+        return super().blueprint() | options | ({"subject_to": named} if named else {})
+
+    @torch.no_grad()
+    def portable_state(self) -> dict[str, Tensor]:
+        state = super().portable_state()
+        if self._has_functions:  # a file can't hold them, so it gets the projection's result
+            state["factor"] = _pairs(algebra.triangular(algebra.root(self._operators(self._factors()[0]))))
+        return state
+
+    def relaxed(self) -> Self | None:
+        if not self.subject_to:
+            return None
+        free = self.copy()
+        free.subject_to, free.constraint = (), "normalize"
+        return free
+
+    def through_layer(self) -> Self | None:
+        # The projection may raise the rank, so a model of limited rank keeps the closed form.
+        if self._projects or self.size > _LAYER_SIZE or self.rank < self.size**2:
+            return None
+        projected = self.copy()
+        projected.assign(self.point())  # normalised, so that the projection leaves it where it is
+        projected.constraint = "cvxpylayers"
+        return projected
+
+    def check_optimizer(self, optimizer: str) -> None:
+        super().check_optimizer(optimizer)
+        if optimizer == "projected-gradient" and (self.rank < self.size**2 or self.subject_to):
+            raise InputError("Projected gradient descent needs a channel of full rank, with no subject_to.")
+
+    def projected_step(self, loss: Loss, step: float) -> Tensor:
+        factor, initial = (part.detach() for part in self._factors())
+        root = _complex(factor)
+        point = algebra.to_real(root @ root.mH).requires_grad_()
+        tensor = algebra.transfer_matrix(algebra.from_real(point))
+        value = loss(self._assemble(factor, initial)._replace(tensor=tensor).floored(self.floor))
+        moved = point.detach() - step * torch.autograd.grad(value, point)[0]
+        nearest = algebra.from_real(baseline.nearest(_program(self.outputs, self.size), moved))
+        self._assign(torch.view_as_real(algebra.root(constraints.repair(nearest))), initial)
+        return value.detach()

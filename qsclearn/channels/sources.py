@@ -5,39 +5,54 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from qsclearn import engine, limits
 from qsclearn.channels.validity import as_array, check_law
 from qsclearn.errors import InputError
 from qsclearn.records.symbols import Symbols
 
+_SQUARINGS = 50  # a chain that has not mixed after 2**50 uses never will in a record
 
-def stationary(step: np.ndarray, start: np.ndarray) -> np.ndarray:
+
+def stationary(step: Tensor, start: Tensor) -> Tensor:
     """The long-run average of start, step @ start, ...; it exists for periodic and reducible chains too."""
-    lazy = (np.eye(len(step)) + step) / 2
-    for _ in range(50):
+    lazy = (torch.eye(len(step), dtype=step.dtype, device=step.device) + step) / 2
+    for _ in range(_SQUARINGS):
         lazy = lazy @ lazy
-        lazy /= lazy.sum(0)
+        lazy = lazy / lazy.sum(0)
     return lazy @ start
 
 
-class Source:
-    """The law Q of the inputs, over the channel's input symbols in their order.
+def _settled(law: Tensor) -> Tensor:
+    return stationary(law.sum(0), law.new_full(law.shape[-1:], 1 / law.shape[-1]))
 
-    `law` is one of:
 
-    - `[x]`: independent draws;
-    - `[context, x]`: a Markov chain of order m, one row for each of the X**m contexts, oldest input first;
-    - `[x, next state, state]`: any finite-state source.
+class Source(nn.Module):
+    """The law of the inputs: Q(x_1..x_n) = the sum over state paths of Q(r_0) prod_t Q(x_t, r_t | r_{t-1}).
 
-    `initial_state` is a distribution over the contexts or states; by default, the stationary one.
+    A source is a differentiable module. Its parameter `log_weights` [x, next state, state] starts at zero,
+    and the law is the given one times exp(log_weights), normalised. So it stays a valid law under any
+    optimiser, and what was impossible stays so. A fit never changes a source.
+
+    Args:
+        law: over the channel's input symbols in their order. `[x]` gives independent draws. `[context, x]` is
+            a Markov chain of order m, with a row for each of the X**m contexts, oldest input first.
+            `[x, next state, state]` is any finite-state source.
+        initial_state: a distribution over the contexts or states; by default, the stationary one.
+
+    Attributes:
+        inputs, states: their numbers.
 
     >>> Source([[0.9, 0.1], [0.3, 0.7]]).initial_state.round(2)
     array([0.75, 0.25])
     """
 
+    given_law: Tensor
+    given_state: Tensor
+
     def __init__(self, law: Any, initial_state: Any = None) -> None:
+        super().__init__()
         table = as_array("The input law", law, float)
         if table.ndim in (1, 2):
             check_law("the input law", table, (-1,))
@@ -48,55 +63,80 @@ class Source:
             raise InputError(
                 f"The input law must be [x], [context, x] or [x, next state, state]; got shape {table.shape}."
             )
-        self.law = table.clip(0) / table.clip(0).sum((0, 1))
         self.inputs, self.states = table.shape[:2]
-        if initial_state is None:
-            initial_state = stationary(self.law.sum(0), np.full(self.states, 1 / self.states))
-        self.initial_state = as_array("The source's initial state", initial_state, float, 1)
-        if len(self.initial_state) != self.states:
-            raise InputError(
-                f"The source has {self.states} states, but its initial state has another length."
-            )
-        check_law("the source's initial state", self.initial_state, (0,))
-        self.initial_state = self.initial_state.clip(0)
-        self._copies: dict[torch.device, tuple[Tensor, Tensor]] = {}
+        self._starts_stationary = initial_state is None
+        with torch.inference_mode(False):  # one that is made while testing must serve training later
+            self.register_buffer("given_law", torch.from_numpy(table.clip(0) / table.clip(0).sum((0, 1))))
+            first = _settled(self.given_law) if initial_state is None else initial_state
+            state = as_array("The source's initial state", first, float, 1)
+            if len(state) != self.states:
+                raise InputError(
+                    f"The source has {self.states} states, but its initial state has another length."
+                )
+            check_law("the source's initial state", state, (0,))
+            self.register_buffer("given_state", torch.from_numpy(state.clip(0)))
+            self.log_weights = nn.Parameter(torch.zeros_like(self.given_law))
 
     def __repr__(self) -> str:
         if self.states == 1:
             return f"Source({self.law.ravel().round(6).tolist()})"
         return f"<Source: {self.inputs} symbols, {self.states} states>"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_copies": {}}
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "law" in state:  # pickled by version 0.1, as two arrays
+            state = vars(Source(state["law"], state["initial_state"]))
+        super().__setstate__(state)
 
-    def _tensors(self, device: torch.device) -> tuple[Tensor, Tensor]:
-        """The law and the initial state, copied to each device once."""
-        if device not in self._copies:
-            with torch.inference_mode(False):
-                law, initial = (torch.tensor(a, device=device) for a in (self.law, self.initial_state))
-            self._copies[device] = law, initial
-        return self._copies[device]
+    def forward(self) -> tuple[Tensor, Tensor]:
+        """Q(x, next state | state) as [x, next state, state], and Q(r_0) as [state]; both differentiable."""
+        law, state = self.given_law.double(), self.given_state.double()
+        if not (torch.is_grad_enabled() and self.log_weights.requires_grad) and not self.log_weights.any():
+            return law, state
+        law = (law.log() + self.log_weights).flatten(0, 1).softmax(0).view_as(law)
+        return law, _settled(law) if self._starts_stationary else state
 
-    def _problem(self) -> tuple[Tensor, Tensor, Tensor]:
-        law, initial = self._tensors(torch.device("cpu"))
+    @property
+    def law(self) -> np.ndarray:
+        """Q(x, next state | state), as [x, next state, state]."""
+        return self._on_host()[0].numpy()
+
+    @property
+    def initial_state(self) -> np.ndarray:
+        """The distribution of the state before the first input, as [state]."""
+        return self._on_host()[1].numpy()
+
+    def frequencies(self) -> np.ndarray:
+        """The long-run frequency of each input, as [x]."""
+        law, initial, _ = self._on_host()
+        return (law.sum(1) @ stationary(law.sum(0), initial)).numpy()
+
+    def frozen(self) -> "Source":
+        """A copy with the present law, which takes no gradient."""
+        return Source(self.law, self.initial_state).requires_grad_(False)
+
+    @torch.no_grad()
+    def _on_host(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The source as a model of the engine."""
+        law, initial = (part.cpu() for part in self())
         return law, initial, torch.ones_like(initial)
 
-    def _log_terms(self, symbols: Symbols) -> np.ndarray:
-        """log2 Q(x_t | earlier inputs), for each use."""
-        return engine.log_terms(*self._problem(), engine.Sequences(symbols.x, symbols.lengths))
+    def log_terms(self, symbols: Symbols) -> np.ndarray:
+        """log2 Q(x_t | earlier inputs), as [use]."""
+        return engine.log_terms(*self._on_host(), engine.Sequences(symbols.x, symbols.lengths))
 
-    def _predictions(self, symbols: Symbols) -> np.ndarray:
+    def predictions(self, symbols: Symbols) -> np.ndarray:
         """Q(x | earlier inputs), as [use, x]."""
         if self.states == 1:
             return np.broadcast_to(self.law.ravel(), (len(symbols), self.inputs))
-        law, initial, ones = self._problem()
-        sequences = engine.Sequences(symbols.x, symbols.lengths)
-        return engine.shares(law, initial, ones, sequences, law.expand(self.inputs, -1, -1, -1), smooth=False)
+        law, initial, ones = self._on_host()
+        sequences, parts = engine.Sequences(symbols.x, symbols.lengths), law.expand(self.inputs, -1, -1, -1)
+        return engine.posteriors(law, initial, ones, sequences, parts, smooth=False)
 
-    def _sample(self, lengths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        law, initial, ones = self._problem()
-        clock = engine.Sequences(np.zeros(lengths.sum(), np.uint8), lengths)
-        return engine.sample(law[None], initial, ones, clock, rng)
+    def sample(self, lengths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The inputs of sequences of these lengths, end to end."""
+        law, initial, ones = self._on_host()
+        no_input = engine.Sequences(np.zeros(lengths.sum(), np.uint8), lengths)
+        return engine.sample(law[None], initial, ones, no_input, rng)
 
 
 def _unfold(table: np.ndarray) -> np.ndarray:

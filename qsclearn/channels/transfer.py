@@ -1,7 +1,8 @@
-"""The one form that every channel takes, and the bridge from coded records to the engine."""
+"""The matrix form of a channel with discrete outputs, and the bridge from coded records to the engine."""
 
 import weakref
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,12 @@ from torch import Tensor
 from qsclearn import engine, limits
 from qsclearn.channels.sources import Source
 from qsclearn.records.symbols import Symbols, compact
+from qsclearn.records.symmetry import noise_of
 
 _Cache = weakref.WeakKeyDictionary[Symbols, engine.Sequences]
 
 
-def _kept(build: Callable[[Symbols], np.ndarray]) -> Callable[[Symbols], engine.Sequences]:
+def _cached(build: Callable[[Symbols], np.ndarray]) -> Callable[[Symbols], engine.Sequences]:
     """The engine plans each `Sequences` once, so the same symbols must give the same object."""
     cache: _Cache = weakref.WeakKeyDictionary()
 
@@ -34,14 +36,15 @@ def _pair_codes(symbols: Symbols) -> np.ndarray:
     return np.add(codes, symbols.y, out=codes, casting="unsafe")
 
 
-_pairs = _kept(_pair_codes)
-_outputs = _kept(lambda symbols: symbols.y)
+_pairs = _cached(_pair_codes)
+_outputs = _cached(lambda symbols: symbols.y)
+_noise = _cached(lambda symbols: noise_of(symbols).y)
 
 Problem = tuple[Tensor, Tensor, Tensor, engine.Sequences]
 
 
 class Transfer(NamedTuple):
-    """W(y | x) = readout' tensor[x_n, y_n] ... tensor[x_1, y_1] start.
+    """W(y | x) = readout' tensor[x_n, y_n] ... tensor[x_1, y_1] start: the paper's eq. (52).
 
     Shapes are [..., X, Y, D, D], [..., D] and [D]. Leading dimensions hold independent channels.
     """
@@ -59,7 +62,9 @@ class Transfer(NamedTuple):
 
     def driven(self, source: Source, *, keep_inputs: bool = False) -> "Transfer":
         """The channel and its source as one process. The inputs are summed out, unless kept."""
-        law, initial = source._tensors(self.tensor.device)
+        law, initial = (
+            part.to(self.tensor.device, non_blocking=source.given_law.is_cpu) for part in source()
+        )
         if source.states == 1:
             tensor, start, readout = self.tensor * law[:, None], self.start, self.readout
         else:
@@ -82,11 +87,62 @@ class Transfer(NamedTuple):
             return self.tensor
         return torch.cat([self.tensor, self.tensor.sum(-3, keepdim=True)], -3)
 
-    def conditional(self, symbols: Symbols) -> Problem:
-        """The engine's arguments for W(y | x)."""
-        return self.with_missing(symbols).flatten(-4, -3), self.start, self.readout, _pairs(symbols)
-
-    def marginal(self, symbols: Symbols, source: Source) -> Problem:
-        """The engine's arguments for (QW)(y)."""
+    def _problem(self, symbols: Symbols, source: Source | None) -> Problem:
+        """The engine's arguments for W(y | x), or for (QW)(y)."""
+        if source is None:
+            return self.with_missing(symbols).flatten(-4, -3), self.start, self.readout, _pairs(symbols)
         merged = self.driven(source)
         return merged.with_missing(symbols).squeeze(-4), merged.start, merged.readout, _outputs(symbols)
+
+    def log_probability(self, symbols: Symbols, source: Source | None = None) -> Tensor:
+        return engine.log_likelihood(*self._problem(symbols, source))
+
+    def log_terms(self, symbols: Symbols, source: Source | None = None) -> np.ndarray:
+        return engine.log_terms(*self._problem(symbols, source))
+
+    def posteriors(self, symbols: Symbols, source: Source) -> np.ndarray:
+        parts = self.driven(source, keep_inputs=True).with_missing(symbols).transpose(0, 1)
+        return engine.posteriors(*self._problem(symbols, source), parts, smooth=True)
+
+    def predictions(self, symbols: Symbols, classes: np.ndarray) -> np.ndarray:
+        """P(the output's class | this input and the past), as [use, class]. Output y is in `classes[y]`."""
+        merged = torch.stack([self.tensor[:, classes == index].sum(1) for index in np.unique(classes)], 1)
+        parts = merged.repeat_interleave(symbols.outputs + symbols.has_missing, 0)
+        return engine.posteriors(*self._problem(symbols, None), parts, smooth=False)
+
+    def sample(self, x: np.ndarray, lengths: np.ndarray, rng: np.random.Generator) -> Symbols:
+        y = engine.sample(*self, engine.Sequences(x, lengths), rng)
+        return Symbols(x, y, lengths, None, *self.tensor.shape[:2])
+
+
+def for_each_input(matrices: Tensor) -> Tensor:
+    """M[x, y] = M[0, y - x], from [..., 1, Y, row, column] to [..., Y, Y, row, column]."""
+    symbols = torch.arange(matrices.shape[-3], device=matrices.device)
+    return matrices[..., 0, (symbols - symbols[:, None]) % len(symbols), :, :]
+
+
+class AdditiveNoise:
+    """The channel y = x + z modulo the alphabet's size, where z has the law `noise`, with no input."""
+
+    def __init__(self, noise: Transfer) -> None:
+        self.noise = noise
+
+    @cached_property
+    def full(self) -> Transfer:
+        return self.noise._replace(tensor=for_each_input(self.noise.tensor))
+
+    def log_probability(self, symbols: Symbols, source: Source | None = None) -> Tensor:
+        if source is not None:
+            return self.full.log_probability(symbols, source)
+        # With fewer symbols, the engine takes longer words in one step.
+        tensor = self.noise.with_missing(symbols).squeeze(-4)
+        return engine.log_likelihood(tensor, self.noise.start, self.noise.readout, _noise(symbols))
+
+    def log_terms(self, symbols: Symbols, source: Source | None = None) -> np.ndarray:
+        return self.full.log_terms(symbols, source)
+
+    def posteriors(self, symbols: Symbols, source: Source) -> np.ndarray:
+        return self.full.posteriors(symbols, source)
+
+    def sample(self, x: np.ndarray, lengths: np.ndarray, rng: np.random.Generator) -> Symbols:
+        return self.full.sample(x, lengths, rng)

@@ -1,9 +1,13 @@
 """The conditions that a law, a state or a set of Choi matrices must meet, each refused with its excess."""
 
+import math
 from typing import Any
 
 import numpy as np
+import torch
 
+from qsclearn.channels.choi import output_trace
+from qsclearn.channels.families import QUANTUM
 from qsclearn.errors import InputError
 
 TOLERANCE = 1e-8
@@ -61,3 +65,26 @@ def check_states(name: str, states: np.ndarray) -> None:
 def check_identity(name: str, condition: str, totals: np.ndarray) -> None:
     gap = np.abs(totals - np.eye(totals.shape[-1])).max((-1, -2))
     require(name, condition, "the sum differs from the identity by", gap)
+
+
+def checked_choi(choi: Any) -> np.ndarray:
+    """Choi matrices [x, y, d*d, d*d] that are positive and meet the trace constraint."""
+    matrices = as_array("choi", choi, complex, 4)
+    size = math.isqrt(matrices.shape[-1])
+    if matrices.shape[2:] != (size * size, size * size):
+        raise InputError(f"choi must have shape [x, y, d*d, d*d]; got {matrices.shape}.")
+    QUANTUM.check_size(len(matrices), matrices.shape[1], size)
+    check_positive("choi", matrices)
+    check_identity("choi", "trace-preserving", output_trace(torch.from_numpy(matrices)).numpy())
+    return matrices
+
+
+def checked_density(initial_state: Any, size: int) -> np.ndarray:
+    """A density matrix [d, d]; for None, the maximally mixed one."""
+    state = as_array(
+        "initial_state", np.eye(size) / size if initial_state is None else initial_state, complex
+    )
+    if state.shape != (size, size):
+        raise InputError(f"initial_state must be a {size} x {size} density matrix; got shape {state.shape}.")
+    check_states("initial_state", state)
+    return state

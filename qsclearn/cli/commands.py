@@ -4,12 +4,10 @@ import itertools
 import os
 import secrets
 from argparse import Namespace
-from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import qsclearn
-from qsclearn.cli.run import READING
+from qsclearn.cli.arguments import READING
 from qsclearn.errors import InputError
 from qsclearn.fitting.settings import Settings, parse_list
 from qsclearn.io.files import read_yaml
@@ -18,11 +16,12 @@ from qsclearn.report import text
 
 if TYPE_CHECKING:
     from qsclearn.channels.base import Channel
+    from qsclearn.fitting.result import FitResult
     from qsclearn.records.record import Record
 
 Output = tuple[dict[str, Any], str]
 _FILES = ("record", "outputs")
-_SETTINGS = tuple(entry.name for entry in fields(Settings))
+_SETTINGS = Settings.names()
 
 
 def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
@@ -30,14 +29,17 @@ def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _read(origin: dict[str, Any]) -> "Record":
+    from qsclearn.io.reading import read_record
+
     options = {name: origin[name] for name in READING if origin.get(name) is not None}
-    return qsclearn.read_record(origin["record"], origin.get("outputs"), **options)
+    return read_record(origin["record"], origin.get("outputs"), **options)
 
 
 def _channel(name: str) -> "Channel":
-    return (
-        qsclearn.load(name) if os.path.exists(name) or {".", os.sep} & set(name) else qsclearn.example(name)
-    )
+    from qsclearn.channels.examples import example
+    from qsclearn.channels.loading import load
+
+    return load(name) if os.path.exists(name) or {".", os.sep} & set(name) else example(name)
 
 
 def _run_folder(arguments: Namespace, stem: str) -> Path:
@@ -76,6 +78,16 @@ def _config(arguments: Namespace) -> dict[str, Any]:
     return config | _given(arguments, (*_FILES, *READING, *_SETTINGS))
 
 
+def _fit(
+    record: "Record", settings: Settings, origin: dict[str, Any], out: Path, arguments: Namespace
+) -> "FitResult | None":
+    from qsclearn.training.runner import Observers
+    from qsclearn.workflow import fit_record
+
+    observers = Observers(progress=not arguments.quiet)
+    return fit_record(record, settings, origin, out, arguments.resume, arguments.overwrite, observers)
+
+
 def fit(arguments: Namespace) -> Output | None:
     config = _config(arguments)
     origin = {name: config.pop(name) for name in (*_FILES, *READING) if name in config}
@@ -84,49 +96,52 @@ def fit(arguments: Namespace) -> Output | None:
         raise InputError("Name a RECORD, or a --config file that has the key 'record'.")
     record, out = _read(origin), _run_folder(arguments, Path(origin["record"]).name.split(".")[0] or "run")
     origin |= {name: os.path.abspath(origin[name]) for name in _FILES if name in origin}
-    from qsclearn.workflow import fit_record
-
-    result = fit_record(
-        record, settings, origin, out, arguments.resume, arguments.overwrite, not arguments.quiet
-    )
+    result = _fit(record, settings, origin, out, arguments)
     return None if result is None else (result.to_dict(), text.fit(result))
 
 
 def demo(arguments: Namespace) -> Output:
     settings = Settings.of({"model": "quantum", "size": 2, **_given(arguments, _SETTINGS)})
     out = _run_folder(arguments, "demo")
+    from qsclearn.channels.examples import example
     from qsclearn.io.writing import write_record
-    from qsclearn.workflow import fit_record
+    from qsclearn.rates import known
 
-    truth = qsclearn.example("quantum-gilbert-elliott", alpha=0.3)
-    record, origin = qsclearn.simulate(truth, 100_000, seed=settings.seed), {"record": "demo.csv"}
-    result = fit_record(
-        record, settings, origin, out, arguments.resume, arguments.overwrite, not arguments.quiet
-    )
+    truth = example("quantum-gilbert-elliott", alpha=0.3)
+    record, origin = known.simulate(truth, 100_000, seed=settings.seed), {"record": "demo.csv"}
+    result = _fit(record, settings, origin, out, arguments)
     assert result is not None
     write_record(out / origin["record"], record)
-    rates = qsclearn.rate(truth, auxiliary=result.channel, length=4_000_000, seed=settings.seed)
+    rates = known.rate(truth, auxiliary=result.channel, length=4_000_000, seed=settings.seed)
     keys = figures("rate", rates.rate) | figures("fresh_lower_bound", rates.lower_bound)
     return result.to_dict() | keys, text.demo(result, rates)
 
 
 def score(arguments: Namespace) -> Output:
     record = _read(vars(arguments))
-    found = qsclearn.score(_channel(arguments.model), record, input_law=parse_list(arguments.input_law))
-    keys = figures("lower_bound", found.lower_bound) | figures("log_likelihood", found.log_likelihood)
-    return keys | {"warnings": list(found.warnings), "notes": list(record.notes)}, text.score(
-        found, record.notes
-    )
+    from qsclearn.rates import scoring
+
+    baseline = None if arguments.baseline is None else _channel(arguments.baseline)
+    law = parse_list(arguments.input_law)
+    found = scoring.score(_channel(arguments.model), record, input_law=law, baseline=baseline)
+    keys: dict[str, Any] = {}
+    for name in "lower_bound", "log_likelihood":
+        keys |= figures(name, getattr(found, name))
+        if baseline is not None:
+            keys |= figures(f"{name}_gain", getattr(found, f"{name}_gain"))
+    keys |= {"warnings": list(found.warnings), "notes": list(record.notes)}
+    return keys, text.score(found, record.notes)
 
 
 def decode(arguments: Namespace) -> Output:
     import numpy as np
 
     from qsclearn.io.writing import write_table
+    from qsclearn.rates import decoding
 
     _new_file(arguments)
     record = _read(vars(arguments))
-    decoded = qsclearn.decode(_channel(arguments.model), record, input_law=parse_list(arguments.input_law))
+    decoded = decoding.decode(_channel(arguments.model), record, input_law=parse_list(arguments.input_law))
     columns = (
         {"sequence": np.repeat(np.arange(len(record.lengths)), record.lengths)}
         if len(record.lengths) > 1
@@ -149,11 +164,12 @@ def decode(arguments: Namespace) -> Output:
 
 def simulate(arguments: Namespace) -> Output:
     from qsclearn.io.writing import write_record
+    from qsclearn.rates import known
 
     _new_file(arguments)
     seed = secrets.randbelow(2**31) if arguments.seed is None else arguments.seed
     law = parse_list(arguments.input_law)
-    record = qsclearn.simulate(
+    record = known.simulate(
         _channel(arguments.channel), arguments.length, shots=arguments.shots, input_law=law, seed=seed
     )
     write_record(arguments.out, record)
@@ -165,9 +181,11 @@ def simulate(arguments: Namespace) -> Output:
 
 
 def rate(arguments: Namespace) -> Output:
+    from qsclearn.rates import known
+
     others = {name: _channel(path) for name, path in _given(arguments, ("auxiliary", "backward")).items()}
     law = parse_list(arguments.input_law)
-    rates = qsclearn.rate(
+    rates = known.rate(
         _channel(arguments.channel), input_law=law, length=arguments.length, seed=arguments.seed, **others
     )
     keys: dict[str, Any] = {}

@@ -1,116 +1,169 @@
-"""Fitting one model of one size: the search, the likelihood stage, then the objective's own."""
+"""Fitting one model of one size: the search on the likelihood, then the stages that train its result."""
 
-import copy
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from typing import Any
 
 import numpy as np
 
+from qsclearn.channels import loading
 from qsclearn.channels.base import Channel
-from qsclearn.channels.quantum import QuantumStateChannel
-from qsclearn.fitting import stage
-from qsclearn.fitting.job import Job
+from qsclearn.channels.discrete import DiscreteChannel
+from qsclearn.channels.families import Family
 from qsclearn.fitting.result import Curves
-from qsclearn.fitting.settings import BASELINES
-from qsclearn.search.population import Curve
-from qsclearn.search.search import search_bound, search_likelihood
-from qsclearn.training.module import KINDS
+from qsclearn.fitting.settings import Settings
+from qsclearn.search.search import Found, Search
+from qsclearn.search.streams import stream
+from qsclearn.training.data import PartsDataModule
+from qsclearn.training.module import ChannelModule
+from qsclearn.training.objectives import BASELINES
+from qsclearn.training.runner import Runner
+from qsclearn.training.schedule import BestEpoch
 
-_LAYER_PAIRS = 32  # the most inputs x outputs that "auto" sends through the layer
-_LAYER_STEPS = 20
+_ADAM_RATE = 0.005  # Adam begins where the search ended, so its steps are gentler than from a random channel
+_LAYER_STEPS = 50  # the last stage begins near its optimum
 
 
 @dataclass
 class Fitted:
-    job: Job
+    """One model's two channels, and how they were trained.
+
+    Attributes:
+        likelihood: the channel that describes the data.
+        tuned: the one that is best at the fit's objective. It may be the same.
+        score: the validation terms of `tuned`.
+        converged_by: whether the last training for each objective converged.
+        search: the likelihood's search, if a search on the objective itself promises anything.
+    """
+
     name: str
-    likelihood: Channel
-    tuned: Channel
-    curves: Curves
-    settled: dict[str, bool] = field(default_factory=dict)  # whether each objective's last stage converged
-    checkpoint: str = ""  # the stage that left `tuned` as it is
-    further: Callable[[Channel], list[Curve]] | None = None
+    likelihood: Any
+    tuned: Any
+    score: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    curves: Curves = field(default_factory=lambda: Curves({}, []))
+    converged_by: dict[str, bool] = field(default_factory=dict)
+    search: Found | None = None
+    smaller: "Fitted | None" = None
+    budget: float = 0.0
 
     @property
     def converged(self) -> bool:
-        return all(self.settled.values())
+        return all(self.converged_by.values())
+
+
+class Fitter:
+    """Fits models to one split of a record, at one delay."""
+
+    def __init__(self, settings: Settings, data: PartsDataModule, optimizer: str, runner: Runner) -> None:
+        self.settings, self.data, self.optimizer, self.runner = settings, data, optimizer, runner
+        self.objective = "likelihood" if data.law.refusal else settings.objective
+        self.validation = data.validation_of(self.objective)
+        self.search = Search(runner, data, settings.starts, settings.max_steps)
+
+    def channel(self, family: Family, size: int, seed: int | None = None) -> DiscreteChannel:
+        """A random channel that is ready to be trained here."""
+        options = {name: self.settings.channel_options(size)[name] for name in family.options}
+        seed = self.settings.seed if seed is None else seed
+        channel = loading.CLASSES[family.name](*self.data.metadata.coding.sizes, size, seed=seed, **options)
+        self.data.attach(channel)
+        return channel.to(self.runner.device)
+
+    def module(self, channel: Channel, objective: str) -> ChannelModule:
+        rate = self.settings.learning_rate or (_ADAM_RATE if self.optimizer == "adam" else None)
+        return ChannelModule(channel, objective=objective, optimizer=self.optimizer, learning_rate=rate)
 
     def train(
-        self, channel: Channel, objective: str, step: str, *, cautious: bool = True, steps: int | None = None
-    ) -> None:
-        outcome = stage.train(
-            self.job, channel, objective, f"{self.name}/{step}", cautious=cautious, steps=steps
+        self,
+        fitted: Fitted,
+        channel: Channel,
+        objective: str,
+        stage: str,
+        *,
+        only_if_better: bool = False,
+        steps: int | None = None,
+    ) -> bool:
+        """Train `channel` in place, on all the training data. Says whether the result replaced its start."""
+        schedule = BestEpoch(
+            self.data.validation_of(objective),
+            min(steps or self.settings.max_steps, self.settings.max_steps),
+            self.data.tolerance,
+            only_if_better=only_if_better,
         )
-        self.curves.stages.append((step, objective, outcome["curve"]))
-        self.checkpoint = f"{self.name}/{step}.ckpt"
+        self.runner.run(f"{fitted.name}/{stage}", self.module(channel, objective), self.data, schedule)
+        fitted.curves.stages.append((stage, objective, schedule.state["curve"]))
         if steps is None:  # a stage that is short on purpose says nothing of convergence
-            self.settled[objective] = outcome["converged"]
+            fitted.converged_by[objective] = schedule.state["converged"]
+        return bool(schedule.state["kept"])
 
-    def validation(self) -> np.ndarray:
-        return self.job.validate(self.tuned)
+    def _from_random_starts(self, family: Family, size: int, name: str) -> Fitted:
+        """The paper's way, with no search. The start that validates best is kept."""
+        trials, validation = [], self.data.validation_of("likelihood")
+        for start in range(self.settings.starts or 1):
+            channel = self.channel(
+                family, size, int(stream(self.settings.seed, f"{name}/{start}").integers(2**31))
+            )
+            trials.append(fitted := Fitted(name, channel, channel))
+            self.train(fitted, channel, "likelihood", f"likelihood-{start + 1}")
+        best = max(trials, key=lambda fitted: validation.mean(validation.score(fitted.likelihood)).value)
+        others = [other.curves.stages[0][2] for other in trials if other is not best]
+        best.curves.searches["likelihood"] = [[row[:2] for row in curve] for curve in others]
+        return best
 
-    def refine(self) -> None:
-        """Search on the objective itself, where that promises anything, and keep the better result."""
-        if self.further is None:
-            return
-        job, rival = self.job, copy.deepcopy(self.tuned)
-        self.curves.searches[job.objective] = self.further(rival)
-        if job.summary(job.validate(rival) - self.validation()).value > 0:
-            self.tuned = rival
-            self.train(rival, job.objective, f"{job.objective}-2")
-
-    def through_layer(self) -> None:
-        """The last stage of `constraint="auto"`: through the projection, kept if it validates better."""
-        channel, settings = self.tuned, self.job.settings
-        small = channel.size == 2 and channel.inputs * channel.outputs <= _LAYER_PAIRS
-        plain = (
-            settings.constraint == "auto" and settings.rank is None and settings.optimizer not in BASELINES
+    def _from_search(
+        self, family: Family, size: int, name: str, smaller: Fitted | None, budget: float
+    ) -> Fitted:
+        parents = [smaller.likelihood.parent()] if smaller else []
+        channel, found = self.search.likelihood(self.channel(family, size), name, parents, budget)
+        fitted = Fitted(name, channel, channel, search=found, smaller=smaller, budget=budget)
+        fitted.curves.searches["likelihood"], fitted.converged_by["likelihood"] = (
+            found.curves,
+            found.converged,
         )
-        if not (isinstance(channel, QuantumStateChannel) and small and plain):
-            return
-        self.tuned = projected = copy.deepcopy(channel)
-        projected._assign(*channel._factors())  # normalised, so the projection starts at the same channel
-        projected.constraint = "cvxpylayers"
-        self.train(projected, self.job.objective, "cvxpylayers", steps=min(_LAYER_STEPS, settings.max_steps))
-        if self.job.objective == "likelihood":
-            self.likelihood = projected
-
-
-def _baseline(job: Job, channel: Channel, name: str) -> Fitted:
-    """The paper's way: random starts with no search. The one that validates best is kept."""
-    trials = []
-    for start in range(job.settings.starts or 1):
-        seed = int(job.rng(f"{name}/{start}").integers(2**31))
-        drawn = KINDS[channel.kind](channel.inputs, channel.outputs, channel.size, seed=seed)
-        trial = copy.deepcopy(channel)
-        trial._assign(*(part.to(job.device) for part in drawn._factors()))
-        trials.append(fitted := Fitted(job, name, trial, trial, Curves({}, [])))
-        fitted.train(trial, "likelihood", f"likelihood-{start + 1}", cautious=False)
-    best = max(trials, key=lambda fitted: job.summary(job.validate(fitted.likelihood, "likelihood")).value)
-    others = [other.curves.stages[0][2] for other in trials if other is not best]
-    best.curves.searches["likelihood"] = [[row[:2] for row in curve] for curve in others]
-    return best
-
-
-def fit_candidate(job: Job, kind: str, size: int, smaller: Fitted | None, budget: float) -> Fitted:
-    """`budget` is the most work that each search may take, in about seconds on two cores."""
-    name, channel, search = f"{kind}-{size}", job.channel(kind, size), None
-    if job.optimizer in BASELINES:
-        fitted = _baseline(job, channel, name)
-    else:
-        search, curves = search_likelihood(
-            job, channel, name, [smaller.likelihood] if smaller else [], budget
-        )
-        fitted = Fitted(job, name, channel, channel, Curves({"likelihood": curves}, []))
-        saw_all = len(search.train) == len(job.data._parts.train)
-        fitted.train(channel, "likelihood", "likelihood", cautious=saw_all)
-    if job.objective == "likelihood" or (job.optimizer == "em" and job.objective == "lower-bound"):
+        sampled = len(self.search.data.parts.train) < len(self.data.parts.train)
+        if sampled or self.optimizer != "lbfgs" or not found.converged:
+            fitted.likelihood = fitted.tuned = channel.unrestricted() if sampled else channel
+            self.train(fitted, fitted.likelihood, "likelihood", "likelihood")
         return fitted
-    before, fitted.tuned = fitted.validation(), copy.deepcopy(fitted.likelihood)
-    fitted.train(fitted.tuned, job.objective, job.objective)
-    # If the objective gains on the likelihood, the model is not the true one, and there are other optima.
-    if search is not None and size > 1 and job.beats(fitted.validation(), before):
-        parents = [smaller.tuned] if smaller else []
-        fitted.further = partial(search_bound, job, name=name, earlier=search, parents=parents, budget=budget)
-    return fitted
+
+    def fit(self, family: Family, size: int, smaller: Fitted | None, budget: float) -> Fitted:
+        """`budget` is the most that each search may cost, and `smaller` a fit that it can grow from."""
+        name = f"{family.name}-{size}"
+        if self.optimizer in BASELINES:
+            fitted = self._from_random_starts(family, size, name)
+        else:
+            fitted = self._from_search(family, size, name, smaller, budget)
+        fitted.score, improved = self.validation.score(fitted.likelihood), False
+        if self.objective != "likelihood" and (self.optimizer, self.objective) != ("em", "lower-bound"):
+            tuned = fitted.likelihood.unrestricted()
+            if improved := self.train(fitted, tuned, self.objective, self.objective, only_if_better=True):
+                fitted.tuned, fitted.score = tuned, self.validation.score(tuned)
+        # If the objective gains on the likelihood, the model is not the true one, and there are other optima.
+        if not improved or size == 1:
+            fitted.search = None
+        return fitted
+
+    def search_again(self, fitted: Fitted) -> None:
+        """Search on the objective itself, where that promises anything, and keep the better result."""
+        if fitted.search is None:
+            return
+        parents = [fitted.smaller.tuned.parent()] if fitted.smaller else []
+        found = self.search.objective(
+            fitted.tuned, fitted.name, self.objective, fitted.search, parents, fitted.budget
+        )
+        fitted.curves.searches[self.objective] = found.curves
+        if self.validation.mean(self.validation.score(found.channel) - fitted.score).value > 0:
+            self.train(fitted, found.channel, self.objective, f"{self.objective}-2", only_if_better=True)
+            fitted.tuned, fitted.score = found.channel, self.validation.score(found.channel)
+
+    def through_layer(self, fitted: Fitted) -> None:
+        """The last stage of `constraint="auto"`: the model's training goes on through the layer."""
+        if self.settings.constraint != "auto" or self.optimizer in BASELINES:
+            return
+        if (projected := fitted.tuned.through_layer()) is None:
+            return
+        same = fitted.tuned is fitted.likelihood
+        self.train(
+            fitted, projected, "likelihood" if same else self.objective, "cvxpylayers", steps=_LAYER_STEPS
+        )
+        fitted.tuned, fitted.score = projected, self.validation.score(projected)
+        if same:
+            fitted.likelihood = projected

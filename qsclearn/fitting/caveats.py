@@ -19,7 +19,10 @@ _SAMPLE = 2_000_000
 def _differ(first: Estimate, second: Estimate) -> bool:
     from scipy.special import stdtr
 
-    error, freedom = math.hypot(first.stderr, second.stderr), min(first._freedom + second._freedom, 1e9)
+    error, freedom = (
+        math.hypot(first.stderr, second.stderr),
+        min(first.degrees_of_freedom + second.degrees_of_freedom, 1e9),
+    )
     return (
         abs(first.value - second.value) > 0.005
         and 2 * stdtr(freedom, -abs(first.value - second.value) / (error + 1e-12)) < _DRIFT
@@ -49,7 +52,7 @@ def drift(parts: Parts, memoryless: Channel, fitted: Channel) -> str | None:
         for name, part in (("test", test), ("validation", validation))
     ]
     comparisons += [
-        ("the share of the commonest output", "training", "test", commonest(train), commonest(test)),
+        ("the frequency of the commonest output", "training", "test", commonest(train), commonest(test)),
         (
             "the log-likelihood",
             "validation",
@@ -58,7 +61,7 @@ def drift(parts: Parts, memoryless: Channel, fitted: Channel) -> str | None:
             likelihood_of(fitted, test),
         ),
     ]
-    overfit = 4 * memoryless._freedom() / train.uses  # even the memoryless model flatters it a little
+    overfit = 4 * memoryless.free_parameters / train.uses  # even the memoryless model flatters it a little
     for what, here, there, first, second in comparisons:
         if _differ(first, second) and abs(first.value - second.value) > overfit:
             return (
@@ -71,7 +74,7 @@ def drift(parts: Parts, memoryless: Channel, fitted: Channel) -> str | None:
 
 def about_model(channel: Channel, parts: Parts, converged: bool) -> list[str]:
     warnings = []
-    if (parameters := channel._freedom()) > parts.train.uses:
+    if (parameters := channel.free_parameters) > parts.train.uses:
         warnings.append(
             f"The model has {parameters:,} free parameters for {parts.train.uses:,} training uses: the "
             "parameters outnumber the data, so it will overfit. Use a smaller size or fewer levels."
@@ -82,7 +85,8 @@ def about_model(channel: Channel, parts: Parts, converged: bool) -> list[str]:
         )
     if not converged:
         warnings.append(
-            "Training ran out of steps before it converged. More (--max-steps) may give a better fit."
+            "Training ran out of steps, or was stopped, before it converged. More steps (--max-steps) may "
+            "give a better fit."
         )
     if not parts.train.is_shots and channel.size > 1:
         slowest = forgetting(channel).time_scales.max()
@@ -119,12 +123,16 @@ def about_law(law: InputLaw) -> list[str]:
             f"The inputs depend on their past. The bound is for a Markov source of order {law.order}, "
             "estimated on the training part."
         ]
-    shares = (
-        f" ({', '.join(f'{share:.3f}' for share in law.source.law.ravel())})"
-        if law.source.inputs <= 8
-        else ""
+    frequencies = (
+        f" ({', '.join(f'{each:.3f}' for each in law.source.law.ravel())})" if law.source.inputs <= 8 else ""
     )
-    return [f"The inputs pass for independent draws. Their law{shares} was estimated on the training part."]
+    return [
+        f"The inputs pass for independent draws. Their law{frequencies} was estimated on the training part."
+    ]
+
+
+def about_constraints(names: list[str]) -> list[str]:
+    return [f"The model was fitted subject to: {', '.join(names)}."] if names else []
 
 
 def about_delay(delay: int, found: bool, names: tuple[str, str]) -> str:

@@ -4,18 +4,19 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qsclearn import __version__
 from qsclearn.channels.base import Channel
 from qsclearn.rates.estimates import Estimate
 from qsclearn.rates.figures import figures
+from qsclearn.rates.scoring import warnings_of
 from qsclearn.records.symbols import Symbols
+from qsclearn.version import __version__
 
 
 class Curves(NamedTuple):
     """A candidate's training, in bits per use.
 
     `searches[objective]` has one curve of (evaluations, training) for each start. `stages` has, for each
-    Lightning stage in turn, its name, its objective and a curve of (evaluations, training, validation).
+    later stage in turn, its name, its objective and a curve of (evaluations, training, validation).
     """
 
     searches: dict[str, list[list[list[float]]]]
@@ -32,16 +33,29 @@ class Candidate:
     validation: Estimate
     converged: bool
     chosen: bool
-    _curves: Curves = field(repr=False)
+    curves: Curves = field(repr=False)
 
 
 @dataclass(frozen=True)
 class FitResult:
-    """The figures are in bits per use, from the test part. Where `lower_bound` is None, `warnings` says why.
+    """What `fit` found. Figures are in bits per use, from the test part.
 
-    `channel` is tuned for `objective` and gives the bound; `likelihood_channel` is the one that describes
-    the data, and gives `log_likelihood`. `notes` says what was assumed. `delays` holds the validation
-    score of each delay that was tried.
+    Attributes:
+        lower_bound: (log2 A(y | x) - log2 (QA)(y)) / n for A = `channel`, or None.
+        log_likelihood: log2 A(y | x) / n for A = `likelihood_channel`.
+        memoryless_bound, memoryless_log_likelihood: the same for a model with no memory.
+        model, size, delay: what was chosen.
+        objective: what `channel` was tuned and chosen for.
+        converged: false if its training ran out of steps.
+        n_train, n_validation, n_test: the uses in each part.
+        refusal: why there is no bound, or None.
+        cautions: what else a reader must know. `warnings` lists both.
+        notes: what was assumed.
+        channel: the model for bounds and decoding.
+        likelihood_channel: the model that describes the data.
+        candidates: every model that was tried.
+        delays: the validation score of each delay that was tried.
+        out: the run's folder, or None.
     """
 
     lower_bound: Estimate | None
@@ -56,15 +70,20 @@ class FitResult:
     n_train: int
     n_validation: int
     n_test: int
-    warnings: tuple[str, ...]
+    refusal: str | None
+    cautions: tuple[str, ...]
     notes: tuple[str, ...]
     channel: Channel = field(repr=False)
     likelihood_channel: Channel = field(repr=False)
     candidates: tuple[Candidate, ...] = field(repr=False)
     delays: dict[int, Estimate] = field(repr=False)
     out: Path | None
-    _test: Symbols = field(repr=False)
-    _names: tuple[str, str] = field(repr=False)
+    test_part: Symbols = field(repr=False)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The reason why there is no bound, if so, and then the cautions."""
+        return warnings_of(self.refusal, self.cautions)
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""

@@ -1,22 +1,17 @@
-"""The folder of a run: who may write to it, and the finished steps that a resumed run skips."""
+"""The folder of a run: who may write to it, and whether it can be resumed."""
 
 import hashlib
 import json
-import os
 import shutil
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import torch
 
-from qsclearn import __version__
 from qsclearn.errors import InputError
 from qsclearn.fitting.settings import Settings
-from qsclearn.io.files import atomic, write_text
+from qsclearn.io.files import write_text
 from qsclearn.records.record import Record
-from qsclearn.training import distributed
+from qsclearn.version import __version__
 
 _OURS = (
     "result.json",
@@ -52,7 +47,7 @@ def claim(folder: Path, record: Record, settings: Settings, *, resume: bool, ove
             raise InputError(f"Can't resume {folder}: it was started on other data.")
         if changed := [
             f"{key} was {value!r}, is {identity[key]!r}"
-            for key, value in earlier.items()
+            for key, value in ({"subject_to": []} | earlier).items()  # version 0.1 had no such setting
             if identity[key] != value
         ]:
             raise InputError(f"Can't resume {folder} with other settings: {'; '.join(changed)}.")
@@ -70,35 +65,3 @@ def claim(folder: Path, record: Record, settings: Settings, *, resume: bool, ove
         )
     except OSError as error:
         raise InputError(f"Can't write to {folder}: {error.strerror}.") from None
-
-
-def store(content: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    with atomic(path) as stream:
-        torch.save(content, stream)
-
-
-class Journal:
-    """Keeps the outcome of each named step in `folder`, if there is one. Steps must be deterministic."""
-
-    def __init__(self, folder: Path | None) -> None:
-        self.folder = folder
-
-    def path(self, name: str) -> Path | None:
-        return None if self.folder is None else self.folder / "checkpoints" / name
-
-    def recall(self, name: str) -> dict[str, Any] | None:
-        path, found = self.path(name), None
-        if path is not None and distributed.rank() == 0 and path.exists():
-            try:
-                found = torch.load(path, map_location="cpu", weights_only=True)
-            except Exception:  # torch raises many kinds; a damaged step is simply done again
-                found = None
-        return distributed.agreed(found)
-
-    def once(self, name: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        outcome = self.recall(f"steps/{name}.pt")
-        if outcome is None:
-            outcome = compute()
-            if (path := self.path(f"steps/{name}.pt")) is not None and distributed.rank() == 0:
-                store(outcome, path)
-        return outcome

@@ -3,14 +3,14 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
+from qsclearn.channels.families import CONSTRAINTS, FAMILIES, Family, listed_constraints
 from qsclearn.errors import InputError
+from qsclearn.training.objectives import BASELINES, OBJECTIVES, OPTIMIZERS
 
-OBJECTIVES = ("lower-bound", "likelihood", "output")
-OPTIMIZERS = ("lbfgs", "adam", "projected-gradient", "em")
-BASELINES = ("projected-gradient", "em")
+_FUNCTION = "the Python function "
 
 
 def _setting(
@@ -23,11 +23,12 @@ def _setting(
 class Settings:
     """None stands for "auto". Each field is a keyword of `fit`, a flag and a key of a config file."""
 
-    model: str = _setting("auto", "the kind of memory", choices=("auto", "quantum", "classical"))
+    model: str = _setting("auto", "the kind of memory", choices=("auto", *FAMILIES))
     size: int | None = _setting(None, "the quantum memory's dimension, or the number of states", least=1)
     objective: str = _setting("lower-bound", "what the last stage maximises", choices=OBJECTIVES)
-    constraint: str = _setting(
-        "auto", "how a quantum model keeps its trace", choices=("auto", "cvxpylayers", "normalize")
+    constraint: str = _setting("auto", "how a quantum model keeps its trace", choices=("auto", *CONSTRAINTS))
+    subject_to: tuple[Any, ...] = _setting(
+        (), "further constraints on a quantum model: unital, ppt or unital,ppt", of=tuple
     )
     rank: int | None = _setting(None, "the Kraus rank of a quantum model; auto is full", least=1)
     levels: int | None = _setting(None, "quantise the output to this many levels", least=2)
@@ -38,17 +39,21 @@ class Settings:
     input_law: Any = _setting(
         None, "'uniform', 0.3,0.7 or Markov rows '0.9,0.1;0.2,0.8'; auto estimates it", of=list
     )
-    validation: float = _setting(0.1, "the share of the record that chooses the model", least=0, of=float)
-    test: float = _setting(0.2, "the share of the record that is scored once", least=0, of=float)
+    validation: float = _setting(0.1, "the fraction of the record that chooses the model", least=0, of=float)
+    test: float = _setting(0.2, "the fraction that is held out for the final figures", least=0, of=float)
     optimizer: str = _setting("auto", "the last two are the paper's baselines", choices=("auto", *OPTIMIZERS))
     starts: int | None = _setting(None, "how many starts each search tries", least=1)
     max_steps: int = _setting(1000, "the most gradient evaluations in a stage", least=1)
     learning_rate: float | None = _setting(None, "the step of adam or projected-gradient", least=0, of=float)
     batch_size: int | None = _setting(None, "uses in a mini-batch of windows, for adam", least=100)
-    burn_in: int = _setting(1000, "uses that lead into each window", least=0)
+    burn_in: int = _setting(1000, "uses before each window, which only prepare the memory", least=0)
     seed: int = _setting(0, "the same seed gives the same result", least=0)
     accelerator: str = _setting("auto", "where to compute", choices=("auto", "cpu", "cuda"))
-    devices: int = _setting(1, "processes or GPUs on each node, among which the data is shared", least=1)
+    devices: int = _setting(1, "processes or GPUs on each node, which divide the data among them", least=1)
+
+    @classmethod
+    def names(cls) -> tuple[str, ...]:
+        return tuple(entry.name for entry in fields(cls))
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Settings":
@@ -65,28 +70,53 @@ class Settings:
         return settings
 
     def as_dict(self) -> dict[str, Any]:
-        return {name: "auto" if value is None else value for name, value in asdict(self).items()}
+        """Plain values, as a config file holds them. A function can only be named."""
+        plain = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        plain["subject_to"] = [
+            f"{_FUNCTION}{getattr(item, '__name__', type(item).__name__)}" if callable(item) else item
+            for item in self.subject_to
+        ]
+        return {name: "auto" if value is None else value for name, value in plain.items()}
 
     @property
-    def kinds(self) -> tuple[str, ...]:
+    def always_projects(self) -> bool:
+        return self.constraint == "cvxpylayers" or bool(self.subject_to)
+
+    def channel_options(self, size: int) -> dict[str, Any]:
+        """The keywords of a channel's constructor, for the families that take them."""
+        return {
+            "rank": self.rank and min(self.rank, size * size),
+            "constraint": "cvxpylayers" if self.always_projects else "normalize",
+            "subject_to": self.subject_to,
+        }
+
+    @property
+    def families(self) -> tuple[Family, ...]:
         """The kinds of model that these settings allow."""
         if self.model != "auto":
-            return (self.model,)
-        if self.optimizer == "em":
-            return ("classical",)
-        return ("quantum",) if self.constraint == "cvxpylayers" else ("classical", "quantum")
+            return (FAMILIES[self.model],)
+        allowed = [family for family in FAMILIES.values() if self.optimizer in ("auto", *family.optimizers)]
+        projecting = [family for family in allowed if "constraint" in family.options]
+        return tuple(projecting if self.always_projects and projecting else allowed)
+
+    def _lacks(self, option: str) -> bool:
+        return all(option not in family.options for family in self.families)
 
     def _check_together(self) -> None:
         clashes = {
             "validation and test must sum to less than 1.": self.validation + self.test >= 1,
-            "The optimizer 'em' trains classical models only.": self.optimizer == "em"
-            and self.model == "quantum",
+            "The optimizer 'em' trains classical models only.": self.optimizer
+            not in ("auto", *self.families[0].optimizers),
             "The constraint 'cvxpylayers' belongs to quantum models.": self.constraint == "cvxpylayers"
-            and "quantum" not in self.kinds,
-            "A rank belongs to quantum models.": self.rank is not None and "quantum" not in self.kinds,
-            "'projected-gradient' does its own projection: leave constraint and rank at auto.": (
-                self.optimizer == "projected-gradient"
-                and (self.constraint == "cvxpylayers" or self.rank is not None)
+            and self._lacks("constraint"),
+            "A rank belongs to quantum models.": self.rank is not None and self._lacks("rank"),
+            "subject_to belongs to quantum models.": bool(self.subject_to) and self._lacks("subject_to"),
+            "subject_to needs the layer: leave constraint at auto.": bool(self.subject_to)
+            and self.constraint == "normalize",
+            "A function in subject_to is written for one size of memory: give size.": self.size is None
+            and any(map(callable, self.subject_to)),
+            "'projected-gradient' does its own projection: leave constraint, subject_to and rank out.": (
+                self.optimizer == "projected-gradient" and (self.always_projects or self.rank is not None)
             ),
             "The baselines run on one device only.": self.optimizer in BASELINES and self.devices > 1,
             "batch_size needs the optimizer 'adam'.": self.batch_size is not None
@@ -134,6 +164,10 @@ def _checked(name: str, value: Any, default: Any, rule: Mapping[str, Any]) -> An
         if value not in rule["choices"]:
             raise InputError(f"{name} must be one of {', '.join(rule['choices'])}; got {value!r}.")
         return value
+    if rule["of"] is tuple:
+        if isinstance(value, list) and any(str(item).startswith(_FUNCTION) for item in value):
+            raise InputError(f"{name} names a Python function, which a file can't hold. Call qsclearn.fit.")
+        return listed_constraints(None if value == "none" else value)
     if rule["of"] is list:
         listed = parse_list(value)
         if not (isinstance(listed, list) or (name == "input_law" and isinstance(listed, str | dict))):

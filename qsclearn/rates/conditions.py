@@ -39,7 +39,7 @@ class InputLaw:
         if not self.estimated:
             return 0.0
         symbols = symbols.head(4_000_000)
-        cost = -estimate(self.source._log_terms(symbols), symbols).value
+        cost = -estimate(self.source.log_terms(symbols), symbols).value
         return max(cost - markov.empirical_entropy(symbols, self.order), 0.0)
 
 
@@ -52,7 +52,7 @@ def estimate_source(train: Symbols) -> Source:
     seen, order = inputs.sample(train), 0
     while train.inputs > 1 and train.inputs**order <= _MAX_CONTEXTS and order < train.lengths.max():
         source = Source(*markov.markov_law(seen, order))
-        if inputs.dependence(seen, source._predictions(seen), level=1e-5) is None:
+        if inputs.dependence(seen, source.predictions(seen), level=1e-5) is None:
             return source
         order += 1
     return Source(*markov.markov_law(seen, 0))
@@ -66,9 +66,9 @@ def _fault(symbols: Symbols, source: Source, estimated: bool) -> str | None:
         return f"The inputs are periodic, with period {period:,}. A bound needs random inputs."
     if estimated:  # the estimate's own error is no fault of the inputs, and `excess` pays for it
         source = Source(*markov.markov_law(seen, _order(source)))
-    if not np.isfinite(source._log_terms(seen)).all():
+    if not np.isfinite(source.log_terms(seen)).all():
         return "The record holds inputs that the input law forbids."
-    if fault := inputs.find_fault(seen, source._predictions(seen)):
+    if fault := inputs.find_fault(seen, source.predictions(seen)):
         law = (
             f"No Markov source of up to {_MAX_CONTEXTS} contexts fits"
             if estimated
@@ -91,7 +91,7 @@ def judge(source: Source, estimated: bool, whole: Symbols, scored: Symbols) -> I
         refusal = _fault(whole, source, estimated)
         if refusal is None and scored is not whole and len(inputs.sample(whole)) < len(whole):
             refusal = _fault(scored, source, estimated)
-    return InputLaw(source, estimated, refusal)
+    return InputLaw(source.frozen(), estimated, refusal)
 
 
 def input_law_of(whole: Symbols, parts: Parts, declared: Any) -> InputLaw:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from qsclearn import engine
 from qsclearn.channels.base import Channel, source_of
 from qsclearn.errors import InputError
 from qsclearn.records.alignment import align, shift
@@ -30,7 +29,16 @@ class Decoded:
 
 @torch.no_grad()
 def decode(channel: Channel, record: Record, *, input_law: Any = None) -> Decoded:
-    """Decode with the model's labels, cuts and delay. Recorded inputs only serve to count the errors.
+    """P(x_t | y) for each use, by the BCJR algorithm: the paper's eqs. (53) and (54).
+
+    Args:
+        channel: the model, which reads the record with its own labels, quantiser and delay.
+        record: n uses. Its inputs may be absent, and only serve to count the errors.
+        input_law: a `Source` or its table; by default the channel's own, or else uniform.
+
+    Returns:
+        The input `labels` [x], the `posteriors` [n, x], the likeliest labels as `decisions` [n], and their
+        `error_rate`.
 
     >>> from qsclearn import Record, example
     >>> decode(example("binary-symmetric", p=0.1), Record(None, [0, 1])).posteriors.round(2).tolist()
@@ -40,14 +48,14 @@ def decode(channel: Channel, record: Record, *, input_law: Any = None) -> Decode
     if channel.inputs == 1:
         raise InputError("The model has no input, so there is nothing to decode.")
     known = isinstance(record, Record) and record.x is not None
-    coding = replace(channel._coding, delay=0) if known else Coding(1, channel._coding.outputs)
+    coding = (
+        replace(channel.metadata.coding, delay=0) if known else Coding(1, channel.metadata.coding.outputs)
+    )
     recorded = coding.encode(record)
     symbols = shift(recorded, channel.delay)
-    transfer = channel._transfer()
-    parts = transfer.driven(source, keep_inputs=True).with_missing(symbols).transpose(0, 1)
-    posteriors = engine.shares(*transfer.marginal(symbols, source), parts, smooth=True)
+    posteriors = channel.distribution().posteriors(symbols, source)
     best = posteriors.argmax(1)
-    inputs = channel._coding.alphabets(record)[0]
+    inputs = channel.metadata.coding.alphabets(record)[0]
     wrong = align(replace(recorded, x=best != recorded.x), channel.delay)
     errors = float(np.average(wrong.x, weights=wrong.use_weights())) if known else None
     return Decoded(inputs.labels, posteriors, np.array(inputs.labels)[best], errors)

@@ -14,28 +14,39 @@ _FEWEST = 8
 
 @dataclass(frozen=True)
 class Estimate:
-    """A figure in bits per channel use, and its standard error."""
+    """A figure in bits per channel use: its `value`, and its standard error `stderr`."""
 
     value: float
     stderr: float
-    _freedom: float = field(default=math.inf, repr=False)
+    degrees_of_freedom: float = field(default=math.inf, repr=False)
 
     def __float__(self) -> float:
         return self.value
 
+    @property
+    def digits(self) -> int:
+        """The decimals that it is printed with: a small error must not read as none."""
+        return 6 if 1e-12 < self.stderr < 5e-5 else 4
+
     def __str__(self) -> str:
-        digits = 6 if 1e-12 < self.stderr < 5e-5 else 4  # a small error must not read as none
-        return f"{self.value:.{digits}f} +/- {self.stderr:.{digits}f}"
+        return f"{self.value:.{self.digits}f} +/- {self.stderr:.{self.digits}f}"
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The two-sided confidence interval, from Student's t."""
+        """The two-sided confidence interval, value -+ t stderr, with t from Student's distribution.
+
+        Args:
+            level: the probability that it holds the true value.
+
+        Returns:
+            Its lower and upper ends.
+        """
         from scipy.special import stdtrit
 
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
         if not math.isfinite(self.stderr):
             return -math.inf, math.inf
-        half = float(stdtrit(min(self._freedom, 1e9), (1 + level) / 2)) * self.stderr
+        half = float(stdtrit(min(self.degrees_of_freedom, 1e9), (1 + level) / 2)) * self.stderr
         return self.value - half, self.value + half
 
 

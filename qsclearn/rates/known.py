@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from qsclearn import engine, limits
+from qsclearn import limits
 from qsclearn.channels.base import Channel, require_channel, source_of
 from qsclearn.channels.forgetting import Forgetting, forgetting, time_scales
 from qsclearn.channels.sources import Source
@@ -37,10 +37,7 @@ class Rates:
 
 @torch.no_grad()
 def draw(channel: Channel, source: Source, lengths: np.ndarray, rng: np.random.Generator) -> Symbols:
-    x = source._sample(lengths, rng)
-    tensor, start, readout = channel._transfer()
-    y = engine.sample(tensor, start, readout, engine.Sequences(x, lengths), rng)
-    return Symbols(x, y, lengths, None, channel.inputs, channel.outputs)
+    return channel.distribution().sample(source.sample(lengths, rng), lengths, rng)
 
 
 def _check_length(uses: int, bytes_each: int) -> None:
@@ -50,9 +47,17 @@ def _check_length(uses: int, bytes_each: int) -> None:
 def simulate(
     channel: Channel, length: int, *, shots: int = 1, input_law: Any = None, seed: int | None = None
 ) -> Record:
-    """Draw `shots` sequences of `length` uses, with the channel's own labels and delay.
+    """Draw inputs from Q and outputs from W(y | x), use by use as in the paper's eqs. (40) and (41).
 
-    `input_law` is a `Source` or its table; by default the channel's own, or else uniform.
+    Args:
+        channel: W.
+        length: the uses in each sequence.
+        shots: the number of sequences, each of which begins in the initial state.
+        input_law: Q, as a `Source` or its table; by default the channel's own, or else uniform.
+        seed: the same seed gives the same record; by default, a new one is drawn.
+
+    Returns:
+        A `Record` of shots * length uses, with the channel's own labels and delay.
 
     >>> from qsclearn import example
     >>> len(simulate(example("gilbert-elliott"), 1000, seed=0))
@@ -67,7 +72,7 @@ def simulate(
     drawn = draw(channel, source, np.tile(runs, shots), rng)
     x = drawn.x.reshape(shots, -1)[:, max(-delay, 0) :][:, :length].ravel()
     y = drawn.y.reshape(shots, -1)[:, max(delay, 0) :][:, :length].ravel()
-    inputs, outputs = channel._coding.alphabets()
+    inputs, outputs = channel.metadata.coding.alphabets()
     sent = None if channel.inputs == 1 else inputs.decode(x)
     return assemble(sent, outputs.decode(y), lengths=np.full(shots, length))
 
@@ -93,24 +98,24 @@ def _auxiliary_terms(
     channel: Channel, auxiliary: Channel, source: Source, drawn: Symbols
 ) -> tuple[Symbols, slice, np.ndarray, np.ndarray]:
     """The simulation as the auxiliary channel reads it, the outputs that it keeps, and its two logarithms."""
-    inputs, outputs = channel._coding.alphabets()
-    x = _translation(inputs, auxiliary._coding.inputs, "input")
-    y = _translation(outputs, auxiliary._coding.outputs, "output")
+    inputs, outputs = channel.metadata.coding.alphabets()
+    x = _translation(inputs, auxiliary.metadata.coding.inputs, "input")
+    y = _translation(outputs, auxiliary.metadata.coding.outputs, "output")
     law = np.zeros((auxiliary.inputs, source.states, source.states))
     law[x] = source.law
     delay = auxiliary.delay - channel.delay
     seen = align(
         Symbols(x[drawn.x], y[drawn.y], drawn.lengths, None, auxiliary.inputs, auxiliary.outputs), delay
     )
-    transfer = auxiliary._transfer()
+    model = auxiliary.distribution()
     start = (
         np.linalg.matrix_power(law.sum(0), max(delay, 0)) @ source.initial_state
     )  # at the first kept input
-    output = terms(transfer, seen, "output", Source(law, start))
+    output = terms(model, seen, "output", Source(law, start))
     return (
         seen,
         slice(max(-delay, 0), len(drawn) - max(delay, 0)),
-        terms(transfer, seen, "likelihood"),
+        terms(model, seen, "likelihood"),
         output,
     )
 
@@ -119,13 +124,13 @@ def _backward_terms(
     channel: Channel, backward: Channel, drawn: Symbols, surprise: np.ndarray
 ) -> tuple[np.ndarray, Symbols]:
     """log2 V(x | y) - log2 Q(x), where the backward channel V takes y as its input."""
-    inputs, outputs = channel._coding.alphabets()
-    y = _translation(outputs, backward._coding.inputs, "output")[drawn.y]
-    x = _translation(inputs, backward._coding.outputs, "input")[drawn.x]
+    inputs, outputs = channel.metadata.coding.alphabets()
+    y = _translation(outputs, backward.metadata.coding.inputs, "output")[drawn.y]
+    x = _translation(inputs, backward.metadata.coding.outputs, "input")[drawn.x]
     delay = backward.delay + channel.delay
     seen = align(Symbols(y, x, drawn.lengths, None, backward.inputs, backward.outputs), delay)
     kept = slice(max(-delay, 0), len(drawn) - max(delay, 0))
-    return terms(backward._transfer(), seen, "likelihood") + surprise[kept], seen
+    return terms(backward.distribution(), seen, "likelihood") + surprise[kept], seen
 
 
 def _memory_warnings(memory: Forgetting, source: Source, wanders: bool, length: int) -> list[str]:
@@ -154,10 +159,21 @@ def rate(
     length: int = 1_000_000,
     seed: int = 0,
 ) -> Rates:
-    """I = (log2 W(y | x) - log2 (QW)(y)) / n on a fresh simulation of `length` uses of the true `channel`.
+    """The information rate (log2 W(y | x) - log2 (QW)(y)) / n, by simulation: the paper's Algorithms 1 and 2.
 
-    An `auxiliary` channel A adds its lower and upper bounds and their difference. A `backward` channel V,
-    which takes y as its input and x as its output, adds the lower bound (log2 V(x | y) - log2 Q(x)) / n.
+    Args:
+        channel: the true channel W.
+        auxiliary: a channel A. It adds `lower_bound` = (log2 A(y | x) - log2 (QA)(y)) / n, `upper_bound` =
+            (log2 W(y | x) - log2 (QA)(y)) / n and their `difference`: eqs. (76), (75) and (87).
+        backward: a channel V from y to x. It adds `backward_bound` = (log2 V(x | y) - log2 Q(x)) / n,
+            eq. (26).
+        input_law: Q, as a `Source` or its table; by default the channel's own, or else uniform.
+        length: n, the uses to simulate.
+        seed: of the simulation, which is never the record that `simulate` draws.
+
+    Returns:
+        `rate`, `input_entropy`, `output_entropy`, `joint_entropy` and the bounds, each in bits per use with a
+        `value`, a `stderr` and an `interval()`; the channel's `forgetting`; and `warnings`.
 
     >>> from qsclearn import example
     >>> round(rate(example("binary-symmetric", p=0.11)).rate.value, 2)
@@ -170,9 +186,9 @@ def rate(
     _check_length(limits.whole("length", length, 2), 80)
     # A stream of its own, so that this is never the record that `simulate` gave for training.
     rng = np.random.default_rng([limits.whole("seed", seed, 0), 1])
-    drawn, transfer = draw(channel, source, np.array([length]), rng), channel._transfer()
-    conditional, output = terms(transfer, drawn, "likelihood"), terms(transfer, drawn, "output", source)
-    surprise, memory = -source._log_terms(drawn), forgetting(channel, source)
+    drawn, model = draw(channel, source, np.array([length]), rng), channel.distribution()
+    conditional, output = terms(model, drawn, "likelihood"), terms(model, drawn, "output", source)
+    surprise, memory = -source.log_terms(drawn), forgetting(channel, source)
     information = conditional - output
     warnings = _memory_warnings(memory, source, is_slow(information, drawn), length)
     result = Rates(

@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
-from qsclearn.channels.base import Channel, require_channel
+from qsclearn.channels.base import Channel, require_channel, source_of
 from qsclearn.channels.sources import as_source
+from qsclearn.errors import InputError
 from qsclearn.rates.conditions import InputLaw, estimate_source, judge
 from qsclearn.rates.estimates import Estimate, estimate, is_slow
-from qsclearn.rates.terms import terms
+from qsclearn.rates.terms import minus, terms
 from qsclearn.records.record import Record
 from qsclearn.records.splitting import Split
 from qsclearn.records.symbols import Symbols
@@ -18,44 +19,61 @@ from qsclearn.records.symbols import Symbols
 
 @dataclass(frozen=True)
 class Score:
-    """A model's figures on a record, in bits per use. Where `lower_bound` is None, `warnings` says why."""
+    """A model's figures on a record, in bits per use.
+
+    Attributes:
+        lower_bound: None if no bound may be claimed; `warnings` then says why.
+        lower_bound_gain, log_likelihood_gain: the model's figure less the baseline's, if one was given.
+    """
 
     lower_bound: Estimate | None
     log_likelihood: Estimate
     warnings: tuple[str, ...]
+    lower_bound_gain: Estimate | None = None
+    log_likelihood_gain: Estimate | None = None
 
 
 def likelihood_of(channel: Channel, symbols: Symbols) -> Estimate:
-    return estimate(terms(channel._transfer(), symbols, "likelihood"), symbols)
+    return estimate(terms(channel.distribution(), symbols, "likelihood"), symbols)
 
 
-def no_bound(reason: str) -> str:
-    return f"No bound. {reason}"
+def warnings_of(refusal: str | None, cautions: tuple[str, ...]) -> tuple[str, ...]:
+    return cautions if refusal is None else (f"No bound. {refusal}", *cautions)
+
+
+class Bound(NamedTuple):
+    """A lower bound or the reason why there is none, and what else a reader must know."""
+
+    estimate: Estimate | None
+    refusal: str | None = None
+    cautions: tuple[str, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return warnings_of(self.refusal, self.cautions)
 
 
 @torch.no_grad()
-def bound(
-    channel: Channel, symbols: Symbols, law: InputLaw, earlier: Symbols | None = None
-) -> tuple[Estimate | None, list[str]]:
-    """The lower bound on symbols that chose nothing, and what a reader must know of it.
+def bound(channel: Channel, symbols: Symbols, law: InputLaw, earlier: Symbols | None = None) -> Bound:
+    """The paper's lower bound, eqs. (76) and (79), on held-out symbols.
 
     The `earlier` part of the record only serves to widen the error: it may show bursts or bad shots that the
-    scored part happens to lack.
+    held-out part happens to lack.
     """
     if law.refusal:
-        return None, [no_bound(law.refusal)]
-    per_use = terms(channel._transfer(), symbols, "lower-bound", law.source)
+        return Bound(None, law.refusal)
+    per_use = terms(channel.distribution(), symbols, "lower-bound", law.source)
     found = estimate(per_use, symbols)
     if not math.isfinite(found.value):
-        return None, [no_bound("The model gives probability 0 to something in the record.")]
+        return Bound(None, "The model gives probability 0 to something in the record.")
     if not math.isfinite(found.stderr):
-        return None, [no_bound("One sequence alone gives no standard error.")]
+        return Bound(None, "One sequence alone gives no standard error.")
     # An error-free record has no spread, yet an error as rare as 1 in n, costing log2 n bits, may be unseen.
     unseen = math.log2(symbols.uses) / symbols.uses
     found = replace(found, value=found.value - law.excess(symbols), stderr=max(found.stderr, unseen))
     if earlier is not None:
         earlier = earlier.head(2_000_000)
-        other = estimate(terms(channel._transfer(), earlier, "lower-bound", law.source), earlier)
+        other = estimate(terms(channel.distribution(), earlier, "lower-bound", law.source), earlier)
         if found.stderr < (scaled := other.stderr * math.sqrt(earlier.uses / symbols.uses)) < math.inf:
             found = replace(other, value=found.value, stderr=scaled)
     warnings = []
@@ -65,7 +83,7 @@ def bound(
         warnings.append("The bound is not significantly above 0, which is the trivial bound.")
     if is_slow(per_use, symbols):
         warnings.append("The bound wanders along the record, so its standard error may be too small.")
-    return found, warnings
+    return Bound(found, None, tuple(warnings))
 
 
 def _input_law(
@@ -73,8 +91,8 @@ def _input_law(
 ) -> tuple[InputLaw, list[str]]:
     if declared is not None:
         return judge(as_source(declared, channel.inputs), False, whole, scored), []
-    estimated = channel._fitted_on is not None and channel._fitted_on["estimated"]
-    own = None if channel.source is None else judge(channel.source, estimated, whole, scored)
+    estimated = (fitted := channel.metadata.provenance) is not None and fitted.estimated
+    own = None if channel.source is None else judge(source_of(channel, None), estimated, whole, scored)
     if own is not None and own.refusal is None and (scored is not whole or own.excess(scored) < 1e-3):
         return own, []
     law = judge(estimate_source(whole), True, whole, scored)
@@ -88,20 +106,20 @@ def _input_law(
 def _unseen_part(
     channel: Channel, record: Record, whole: Symbols
 ) -> tuple[Symbols, Symbols | None, list[str]]:
-    """What of the record chose nothing in the model, and the training part if the record has it."""
-    if (fitted := channel._fitted_on) is None:
+    """What of the record the model has not seen, and the training part if the record has it."""
+    if (fitted := channel.metadata.provenance) is None:
         return whole, None, []
-    unaligned = replace(channel._coding, delay=0).encode(record)
+    unaligned = replace(channel.metadata.coding, delay=0).encode(record)
     optimistic = "the log-likelihood is from all of it, and is optimistic."
-    if unaligned.digest() == fitted["digest"]:
-        parts = Split(record, tuple(fitted["held_out"]), fitted["seed"]).parts(unaligned, channel.delay)
+    if unaligned.digest() == fitted.digest:
+        parts = Split(record, fitted.held_out, fitted.seed).parts(unaligned, channel.delay)
         return (
             parts.test,
             parts.train,
             [f"The model was fitted to this record. Only its test part can give a bound; {optimistic}"],
         )
-    if unaligned.opening() == fitted["opening"]:
-        used = min(fitted["used"], len(whole))
+    if unaligned.opening() == fitted.opening:
+        used = min(fitted.used, len(whole))
         return (
             whole.between(used, len(whole)),
             None,
@@ -113,19 +131,61 @@ def _unseen_part(
     return whole, None, []
 
 
-@torch.no_grad()
-def score(channel: Channel, record: Record, *, input_law: Any = None) -> Score:
-    """(log2 A(y | x) - log2 (QA)(y)) / n and log2 A(y | x) / n, with the model's labels, cuts and delay.
+def _gain(channel: Channel, baseline: Channel, symbols: Symbols, objective: str, law: InputLaw) -> Estimate:
+    own, other = (terms(each.distribution(), symbols, objective, law.source) for each in (channel, baseline))
+    return estimate(minus(own, other), symbols)
 
-    The first is a bound only if the record played no part in choosing the model. Q is `input_law`, or else
-    the model's own law, or else estimated on the record.
+
+def _check_baseline(channel: Channel, baseline: Channel, record: Record, held_out: Symbols) -> None:
+    require_channel("baseline", baseline)
+    own, other = (each.metadata.coding for each in (channel, baseline))
+    if own.alphabets(record) != other.alphabets(record) or own.delay != other.delay:
+        raise InputError(
+            "The two models read the record differently, so their figures can't be paired. Fit both with the "
+            "same labels, --levels and --delay."
+        )
+    its = _unseen_part(baseline, record, other.encode(record))[0]
+    if not len(held_out) or its.digest() != held_out.digest():
+        raise InputError(
+            "The two models must hold out the same part of this record. Compare them on a new record, or fit "
+            "both with the same --validation, --test and --seed."
+        )
+
+
+@torch.no_grad()
+def score(
+    channel: Channel, record: Record, *, input_law: Any = None, baseline: Channel | None = None
+) -> Score:
+    """Evaluate a model A on a record: the lower bound of the paper's eq. (76), and the log-likelihood.
+
+    They are (log2 A(y | x) - log2 (QA)(y)) / n and log2 A(y | x) / n. The first is a bound only on data that
+    played no part in choosing A, so on the record that A was fitted to, it uses the test part alone.
+
+    Args:
+        channel: A, which reads the record with its own labels, quantiser and delay.
+        record: the n uses.
+        input_law: Q, as a `Source` or its table. By default it is the model's own if the record follows that,
+            and is otherwise estimated on the record.
+        baseline: a second model, to be compared use by use on the held-out data. The error of such a paired
+            difference is far smaller than that of either figure.
+
+    Returns:
+        `lower_bound` (or None), `log_likelihood` and `warnings`; with a baseline, also `lower_bound_gain` and
+        `log_likelihood_gain`. Each figure is in bits per use, and has `value`, `stderr` and `interval()`.
     """
     require_channel("channel", channel)
-    whole = channel._coding.encode(record)
+    whole = channel.metadata.coding.encode(record)
     scored, earlier, warnings = _unseen_part(channel, record, whole)
     law, remarks = _input_law(channel, whole, scored, input_law)
-    lower_bound, caveats = bound(channel, scored, law, earlier)
-    likelihood = likelihood_of(channel, whole)
+    found, likelihood = bound(channel, scored, law, earlier), likelihood_of(channel, whole)
     if likelihood.value == -math.inf and law.refusal:
-        caveats.append("The model gives probability 0 to something in the record.")
-    return Score(lower_bound, likelihood, (*caveats, *warnings, *remarks))
+        warnings.insert(0, "The model gives probability 0 to something in the record.")
+    result = Score(found.estimate, likelihood, (*found.warnings, *warnings, *remarks))
+    if baseline is None:
+        return result
+    _check_baseline(channel, baseline, record, scored)
+    return replace(
+        result,
+        lower_bound_gain=found.estimate and _gain(channel, baseline, scored, "lower-bound", law),
+        log_likelihood_gain=_gain(channel, baseline, scored, "likelihood", law),
+    )

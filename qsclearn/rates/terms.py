@@ -1,12 +1,15 @@
-"""The per-use terms whose averages are the rates, bounds and training objectives."""
+"""The per-use terms whose averages are the rates, bounds and training objectives.
+
+With A the auxiliary channel, the objectives are the parts of the paper's eqs. (78) to (80) that depend on A:
+"lower-bound" is log A(y | x) - log (QA)(y), "output" is log (QA)(y), and "likelihood" is log A(y | x).
+"""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from qsclearn import engine
+from qsclearn.channels.distribution import Distribution
 from qsclearn.channels.sources import Source
-from qsclearn.channels.transfer import Transfer
 from qsclearn.records.symbols import Symbols
 
 
@@ -16,21 +19,21 @@ def minus(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 @torch.no_grad()
-def terms(transfer: Transfer, symbols: Symbols, objective: str, source: Source | None = None) -> np.ndarray:
-    """For each use: log2 A(y | x) ("likelihood"), log2 (QA)(y) ("output"), or their difference."""
+def terms(model: Distribution, symbols: Symbols, objective: str, source: Source | None = None) -> np.ndarray:
+    """The objective's term for each use, in bits."""
     if objective == "likelihood":
-        return engine.log_terms(*transfer.conditional(symbols))
+        return model.log_terms(symbols)
     assert source is not None
-    output = engine.log_terms(*transfer.marginal(symbols, source))
-    return output if objective == "output" else minus(terms(transfer, symbols, "likelihood"), output)
+    output = model.log_terms(symbols, source)
+    return output if objective == "output" else minus(model.log_terms(symbols), output)
 
 
-def total(transfer: Transfer, symbols: Symbols, objective: str, source: Source | None = None) -> Tensor:
-    """The weighted sum of `terms`, differentiable, for each channel in the leading dimensions."""
+def total(model: Distribution, symbols: Symbols, objective: str, source: Source | None = None) -> Tensor:
+    """The weighted sum of `terms` for each channel of a batch, differentiable in channel and source."""
     if objective == "likelihood":
-        return engine.log_likelihood(*transfer.conditional(symbols))
+        return model.log_probability(symbols)
     assert source is not None
-    output = engine.log_likelihood(*transfer.marginal(symbols, source))
+    output = model.log_probability(symbols, source)
     if objective == "output":
         return output
-    return total(transfer, symbols, "likelihood") - torch.where(output.isfinite(), output, 0)
+    return model.log_probability(symbols) - torch.where(output.isfinite(), output, 0)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,17 +48,6 @@ class Split:
         near = [int(ends[np.abs(ends - edge).argmin()]) for edge in (first, second)]
         close = len(ends) >= MANY or max(abs(near[0] - first), abs(near[1] - second)) <= 0.05 * total
         self.edges = (0, *(near if close and near[0] < near[1] < total else (first, second)), total)
-
-    def fingerprint(self, whole: Symbols, estimated: bool) -> dict[str, Any]:
-        """What lets a model recognise the record that it was fitted to, and find its test part again."""
-        return {
-            "digest": whole.digest(),
-            "opening": whole.opening(),
-            "used": len(whole) if self.weights is not None else self.edges[2],
-            "held_out": list(self.held_out),
-            "seed": self.seed,
-            "estimated": estimated,
-        }
 
     def training_values(
         self, values: np.ndarray, missing: np.ndarray | None

@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 BLUE, PALE, ORANGE, GREY, INK = "#1f66a8", "#b9d5ee", "#d1500a", "#8a9099", "#1c2128"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # for any text that holds a user's label
 ON_PAGE = "report"  # the id of a figure whose text a browser will draw, with all of its own fonts
-REASON = "reason"  # the id of the text that stands in for a plot
+REASONS: "WeakKeyDictionary[Axes, str]" = WeakKeyDictionary()  # why an axis holds no plot
 _LETTERS = 16
 
 
@@ -39,8 +40,9 @@ def drawing(ax: Axes | None) -> Iterator[Axes]:
     try:
         yield ax
     except NothingToShow as reason:
+        REASONS[ax] = str(reason)
         lines = textwrap.fill(str(reason), 48, break_long_words=False, break_on_hyphens=False)
-        ax.text(0.5, 0.5, lines, ha="center", va="center", transform=ax.transAxes, gid=REASON, **LITERAL)
+        ax.text(0.5, 0.5, lines, ha="center", va="center", transform=ax.transAxes, **LITERAL)
         ax.set_axis_off()
 
 

@@ -56,7 +56,7 @@ def calibration(result: "FitResult", ax: Axes | None = None) -> Axes:
     """Observed over expected counts of outputs, grouped by the probability that the model gave them."""
     require_result(result)
     with drawing(ax) as ax:
-        found = statistics.calibration(result.likelihood_channel, result._test)
+        found = statistics.calibration(result.likelihood_channel, result.test_part)
         ax.axhline(1, color=BLUE, linewidth=0.6, zorder=1)
         _draw(ax, found.at, found, found.expected)
         left, right = found.at[0] / 2.5, min(found.at[-1] * 2.5, 1)
@@ -73,7 +73,7 @@ def autocorrelation(result: "FitResult", ax: Axes | None = None) -> Axes:
     """The autocorrelation of errors or other unusual outputs, observed and simulated on the same inputs."""
     require_result(result)
     with drawing(ax) as ax:
-        events = statistics.events(result.likelihood_channel, result._test)
+        events = statistics.events(result.likelihood_channel, result.test_part)
         found = statistics.autocorrelation(events)
         _draw(ax, found.at, found)
         ax.axhline(0, color=INK, linewidth=0.5, zorder=1)
@@ -88,7 +88,7 @@ def burst_lengths(result: "FitResult", ax: Axes | None = None) -> Axes:
     """How many runs of errors or other unusual outputs have each length, observed and simulated."""
     require_result(result)
     with drawing(ax) as ax:
-        events = statistics.events(result.likelihood_channel, result._test)
+        events = statistics.events(result.likelihood_channel, result.test_part)
         found = statistics.bursts(events)
         places = np.arange(len(found.at))
         _draw(ax, places, found)
@@ -109,13 +109,13 @@ def along_record(result: "FitResult", ax: Axes | None = None) -> Axes:
     """The bound's mean term in each stretch of the test part; the log-likelihood's, if there is no bound."""
     require_result(result)
     with drawing(ax) as ax:
-        channel, test = result.channel, result._test
+        channel, test = result.channel, result.test_part
         if (whole := result.lower_bound) is None:
             whole, name = result.log_likelihood, "log-likelihood"
             starts, stops, means = statistics.stretches(result.likelihood_channel, test, "likelihood")
         else:
             starts, stops, means = statistics.stretches(channel, test, "lower-bound")
-            estimated = bool(channel._fitted_on and channel._fitted_on["estimated"])
+            estimated = (fitted := channel.metadata.provenance) is not None and fitted.estimated
             means, name = means - InputLaw(source_of(channel, None), estimated, None).excess(test), "bound"
         ax.plot((starts + stops) / 2, means, "o-", color=INK, markersize=3.5, lw=0.5, label="one stretch")
         ax.axhline(whole.value, color=BLUE, linewidth=1, zorder=1)

@@ -8,7 +8,6 @@ from matplotlib.patches import Circle, FancyArrowPatch, Rectangle
 
 from qsclearn import limits
 from qsclearn.channels.base import Channel, source_of
-from qsclearn.channels.sources import stationary
 from qsclearn.errors import InputError
 from qsclearn.report.canvas import BLUE, INK, LITERAL, PALE, NothingToShow, channel_of, drawing
 
@@ -51,15 +50,15 @@ def factor_graph(channel: "Channel | FitResult", uses: int = 3, ax: Axes | None 
     channel = channel_of(channel)
     if limits.whole("uses", uses) > _MOST_USES:
         raise InputError(f"uses must be at most {_MOST_USES}, or the drawing can't be read; got {uses}.")
-    quantum, end = channel.kind == "quantum", _PITCH * (uses + 1)
-    rails = {"s": 0.55, "s\N{COMBINING TILDE}": -0.55} if quantum else {"s": 0.0}
+    quantum, end = channel.matrices().is_choi, _PITCH * (uses + 1)
+    memory_edges = {"s": 0.55, "s\N{COMBINING TILDE}": -0.55} if quantum else {"s": 0.0}
     with drawing(ax) as ax:
         sketch = _Sketch(ax, min(12.0, 60 / (uses + 2)))
         sketch.factor(0, 0, "\N{GREEK SMALL LETTER RHO}₀" if quantum else "P₀")
         sketch.factor(end, 0, "=" if quantum else "1")
         for use in range(uses + 1):
             left, right = _PITCH * use, _PITCH * (use + 1)
-            for variable, height in rails.items():
+            for variable, height in memory_edges.items():
                 at = (left + right) / 2, height + (0.27 if height >= 0 else -0.3)
                 sketch.edge(variable, use, at, (left, 0), (left, height), (right, height), (right, 0))
             if use:
@@ -90,13 +89,11 @@ def state_diagram(channel: "Channel | FitResult", ax: Axes | None = None) -> Axe
     with drawing(ax) as ax:
         if channel.size == 1:
             raise NothingToShow("A model of size 1 has no memory.")
-        if channel.kind == "quantum":
+        if channel.matrices().is_choi:
             raise NothingToShow("A quantum memory has no list of states: see its Choi matrices.")
         if channel.size > _MOST_STATES:
             raise NothingToShow(f"{channel.size} states are too many for a diagram: see the matrices.")
-        source = source_of(channel, None)
-        shares = source.law.sum(1) @ stationary(source.law.sum(0), source.initial_state)
-        step = np.einsum("x,xyts->ts", shares, channel._arrays()["law"])
+        step = np.einsum("x,xyts->ts", source_of(channel, None).frequencies(), channel.matrices().values)
         angles = np.pi * (1 - 2 * np.arange(channel.size) / channel.size + (channel.size > 2) / channel.size)
         places = np.stack([1.4 * np.cos(angles), np.sin(angles)], 1)
         radius, font = 0.34, "small"

@@ -31,10 +31,8 @@ _BRIEF = 0.1  # uses: a mode this fast is gone after one
 
 def _tiles(channel: Channel) -> np.ndarray:
     """Real [x, y, row, column]. A Hermitian matrix is whole in one triangle of each of its two parts."""
-    if channel.kind == "classical":
-        return channel._arrays()["law"]
-    choi = channel._arrays()["choi"]
-    return np.triu(choi.real) + np.tril(choi.imag, -1)
+    values, _, is_choi = channel.matrices()
+    return np.triu(values.real) + np.tril(values.imag, -1) if is_choi else values
 
 
 def _name_tiles(ax: Axes, axis: Axis, name: str, alphabet: Alphabet, shown: int, side: int) -> None:
@@ -57,10 +55,10 @@ def matrices(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
     channel = channel_of(channel)
     with drawing(ax) as ax:
         tiles = _tiles(channel)
-        side, signed = tiles.shape[-1], channel.kind == "quantum" and channel.size > 1
+        side, signed = tiles.shape[-1], channel.matrices().is_choi and channel.size > 1
         most = None if side == 1 else int(np.clip(_CELLS // side, 2, _TICKS))
         tiles = tiles[:most, :most]
-        inputs, outputs = channel._coding.alphabets()
+        inputs, outputs = channel.metadata.coding.alphabets()
         sides = [("input" if len(inputs) > 1 else "", inputs), ("output", outputs)]
         if len(tiles) > tiles.shape[1]:  # the longer alphabet goes across
             tiles, sides = tiles.swapaxes(0, 1), sides[::-1]

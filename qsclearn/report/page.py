@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from qsclearn import __version__
+from qsclearn.channels.families import FAMILIES
 from qsclearn.io.files import write_text
 from qsclearn.rates.estimates import Estimate
-from qsclearn.rates.scoring import no_bound
-from qsclearn.report.canvas import ON_PAGE, REASON, visible
+from qsclearn.report.canvas import ON_PAGE, REASONS, visible
 from qsclearn.report.panels import Panel, sections
 from qsclearn.report.search import SCORES
+from qsclearn.version import __version__
 
 if TYPE_CHECKING:
     from qsclearn.fitting.result import FitResult
@@ -61,21 +61,17 @@ def _table(header: Sequence[str], rows: Iterable[tuple[Sequence[str], bool]]) ->
 def _figure(found: Estimate | None) -> str:
     if found is None:
         return "none"
-    return str(found).replace("+/-", "±") if math.isfinite(found.stderr) else f"{found.value:.4f}"
+    error = f" ± {found.stderr:.{found.digits}f}" if math.isfinite(found.stderr) else ""
+    return f"{found.value:.{found.digits}f}{error}"
 
 
 def _verdict(result: "FitResult") -> list[str]:
     if (bound := result.lower_bound) is None:
-        refusals = [text.removeprefix(no_bound("")) for text in result.warnings if _is_refusal(text)]
-        return [
-            _text("p", "No bound on the information rate", "headline"),
-            *(_text("p", r) for r in refusals),
-        ]
-    value = str(bound).partition(" ")[0]
-    low, high = (f"{end:.{len(value.partition('.')[2])}f}" for end in bound.interval())
+        return [_text("p", "No bound on the information rate", "headline"), _text("p", result.refusal or "")]
+    value, low, high = (f"{each:.{bound.digits}f}" for each in (bound.value, *bound.interval()))
     sentences = [
-        f"Its 95% interval is {low} to {high}. It was scored once, on {result.n_test:,} uses that played no "
-        "part in fitting or choosing the model. The true rate may be higher."
+        f"Its 95% interval is {low} to {high}. It was evaluated once, on {result.n_test:,} uses that played "
+        "no part in fitting or choosing the model. The true rate may be higher."
     ]
     if (plain := result.memoryless_bound) is not None:
         sentences.append(f"A model with no memory gives {plain.value:.4f}.")
@@ -83,12 +79,7 @@ def _verdict(result: "FitResult") -> list[str]:
     return [_text("p", headline, "headline"), *(_text("p", sentence) for sentence in sentences)]
 
 
-def _is_refusal(warning: str) -> bool:
-    return warning.startswith(no_bound(""))
-
-
 def _summary(result: "FitResult") -> list[str]:
-    cautions = [warning for warning in result.warnings if not _is_refusal(warning)]
     doubtful = result.lower_bound is None or result.lower_bound.interval()[0] <= 0
     figures = [
         ("Lower bound", result.lower_bound, result.memoryless_bound),
@@ -97,7 +88,7 @@ def _summary(result: "FitResult") -> list[str]:
     rows = [((name, _figure(own), _figure(plain)), False) for name, own, plain in figures if own is not None]
     return [
         f'<div class="verdict{" doubtful" * doubtful}">{"".join(_verdict(result))}</div>',
-        *_list("Warnings", cautions, "warnings"),
+        *_list("Warnings", result.cautions, "warnings"),
         _text("h2", "Figures on the test part"),
         _table(("", "Fitted model", "With no memory"), rows),
         _text(
@@ -132,8 +123,9 @@ def _tried(result: "FitResult") -> list[str]:
         "Scores are in bits per use, on the validation part. They chose the model, so they are not bounds. "
         "The smallest model within the noise of the best is taken."
     )
-    if any(tried.model == "quantum" for tried in result.candidates):
-        remark += " A quantum model that scores well is no evidence of quantum memory."
+    for family in FAMILIES.values():
+        if family.caution and any(tried.model == family.name for tried in result.candidates):
+            remark += f" {family.caution}"
     return [
         _text("h2", "What was tried"),
         _text("p", remark, "aside"),
@@ -148,9 +140,8 @@ def _picture(draw: Callable[..., object]) -> tuple[str, str]:
     figure.set_gid(ON_PAGE)
     ax = figure.add_subplot()
     draw(ax=ax)
-    for text in ax.texts:
-        if text.get_gid() == REASON:
-            return "", " ".join(text.get_text().split())
+    if ax in REASONS:
+        return "", REASONS[ax]
     for _ in range(3 if ax.images else 1):  # a fixed aspect settles only by rounds
         figure.tight_layout(pad=0.5)
     figure.set_layout_engine(None)  # or saving would draw everything twice

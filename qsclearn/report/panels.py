@@ -33,7 +33,7 @@ def _search(result: "FitResult") -> Section:
         )
     ]
     curves = search.chosen_curves(result)
-    for objective in dict.fromkeys(objective for _, objective, _ in curves.stages):
+    for objective in dict.fromkeys([*curves.searches, *(objective for _, objective, _ in curves.stages)]):
         caption = (
             "Validation may sit above or below training by chance; if it falls while training rises, the "
             "model overfits. Steps that don't improve validation are undone."
@@ -95,7 +95,7 @@ def _checks(result: "FitResult") -> Section:
 
 
 def _model(result: "FitResult") -> Section:
-    quantum, memoryless = result.model == "quantum", result.size == 1
+    quantum, memoryless = result.likelihood_channel.matrices().is_choi, result.size == 1
     if memoryless:
         title, caption = "Channel law", "The probability of each output, given the input."
     elif quantum:

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
+from qsclearn.channels.families import FAMILIES
 from qsclearn.errors import InputError
 from qsclearn.report.canvas import BLUE, GREY, INK, ORANGE, NothingToShow, drawing, legend, require_result
 
@@ -14,10 +15,11 @@ if TYPE_CHECKING:
     from qsclearn.fitting.result import Curves, FitResult
 
 SCORES = {"lower-bound": "rate score", "likelihood": "log-likelihood", "output": "output log-likelihood"}
+_STYLES = (BLUE, "o", 0.98), (ORANGE, "s", 1.02)  # of each family, nudged apart where their sizes agree
 
 
 def chosen_curves(result: "FitResult") -> "Curves":
-    return next(tried._curves for tried in result.candidates if tried.chosen)
+    return next(tried.curves for tried in result.candidates if tried.chosen)
 
 
 def model_sizes(result: "FitResult", ax: Axes | None = None) -> Axes:
@@ -26,7 +28,7 @@ def model_sizes(result: "FitResult", ax: Axes | None = None) -> Axes:
     with drawing(ax) as ax:
         if len(result.candidates) == 1:
             raise NothingToShow("Only one model was tried.")
-        for kind, colour, marker, nudge in (("classical", BLUE, "o", 0.98), ("quantum", ORANGE, "s", 1.02)):
+        for kind, (colour, marker, nudge) in zip(FAMILIES, _STYLES, strict=False):
             own = sorted((tried for tried in result.candidates if tried.model == kind), key=lambda t: t.size)
             if not own:
                 continue

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from qsclearn import engine, limits
 from qsclearn.channels.base import Channel, source_of
 from qsclearn.rates.terms import terms
 from qsclearn.records.symbols import Symbols
@@ -42,7 +41,7 @@ class Events(NamedTuple):
 
 def _affordable(channel: Channel, uses: int) -> int:
     """Fewer uses where each costs more: a step of the memory, and a probability for every output."""
-    cost = limits.dimension(channel.kind, channel.size) ** 2 + 10 * channel.outputs
+    cost = channel.dimension**2 + 10 * channel.outputs
     return max(int(uses * min(1, 600 / cost)), 2000)
 
 
@@ -67,20 +66,12 @@ def _require_outputs(symbols: Symbols) -> None:
 
 def output_classes(channel: Channel) -> np.ndarray:
     """The class of each output. Neighbours share one where predicting them all would fill the memory."""
-    entries = channel.inputs * channel.outputs * limits.dimension(channel.kind, channel.size) ** 2
+    entries = channel.inputs * channel.outputs * channel.dimension**2
     count = min(channel.outputs, int(np.clip(2**23 // entries, 2, 16)))
     return np.arange(channel.outputs) * count // channel.outputs
 
 
 @torch.no_grad()
-def _predictions(channel: Channel, symbols: Symbols, classes: np.ndarray) -> np.ndarray:
-    """P(the output's class | this input and the past), as [use, class]."""
-    transfer = channel._transfer()
-    merged = torch.stack([transfer.tensor[:, classes == index].sum(1) for index in np.unique(classes)], 1)
-    parts = merged.repeat_interleave(channel.outputs + symbols.has_missing, 0)
-    return engine.shares(*transfer.conditional(symbols), parts, smooth=False)
-
-
 def calibration(channel: Channel, test: Symbols) -> Comparison:
     """How often outputs came, among those that were given about the same probability.
 
@@ -92,7 +83,8 @@ def calibration(channel: Channel, test: Symbols) -> Comparison:
     symbols = test if len(test) <= limit else subsample(test, limit)
     _require_outputs(symbols)
     classes, present = output_classes(channel), symbols.y < symbols.outputs
-    predicted, weights = _predictions(channel, symbols, classes)[present], symbols.use_weights()[present]
+    predicted = channel.predictions(symbols, classes)[present]
+    weights = symbols.use_weights()[present]
     others = np.arange(predicted.shape[1]) != predicted.argmax(1)[:, None]
     use, output = np.nonzero(others)
     chance, weight, came = predicted[others], weights[use], classes[symbols.y[present]][use] == output
@@ -117,9 +109,9 @@ def _bins(chance: np.ndarray, weight: np.ndarray) -> np.ndarray:
     logs = np.log(chance.clip(1 / weight.sum()))  # the record can't tell smaller chances apart
     fine = ((logs - logs.min()) * 12 / (max(np.ptp(logs), 1) + 1e-9)).astype(int)
     merged, index, filled = [], 0, 0.0
-    for share in np.bincount(fine, weight * chance):
+    for expected in np.bincount(fine, weight * chance):
         merged.append(index)
-        filled += share
+        filled += expected
         if filled >= _FEWEST:
             index, filled = index + 1, 0.0
     return np.minimum(merged, max(index - 1, 0))[fine]
@@ -127,7 +119,7 @@ def _bins(chance: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 def has_levels(channel: Channel) -> bool:
     """Whether the outputs are ordered levels. Quantile cuts make them equally common, so none is unusual."""
-    return channel.outputs > 2 and channel._coding.alphabets()[1].cuts is not None
+    return channel.outputs > 2 and channel.metadata.coding.alphabets()[1].cuts is not None
 
 
 def _event_table(counts: np.ndarray, levels: bool) -> np.ndarray:
@@ -147,8 +139,8 @@ def events(channel: Channel, test: Symbols) -> Events:
     _require_outputs(symbols)
     if symbols.lengths.max() == 1:
         raise NothingToShow("Every sequence is one use long, so no use follows another.")
-    inputs = engine.Sequences(np.tile(symbols.x, _REPLICAS), np.tile(symbols.lengths, _REPLICAS))
-    drawn = engine.sample(*channel._transfer(), inputs, np.random.default_rng(_SEED))
+    x, lengths = np.tile(symbols.x, _REPLICAS), np.tile(symbols.lengths, _REPLICAS)
+    drawn = channel.distribution().sample(x, lengths, np.random.default_rng(_SEED)).y
     outputs, width = np.vstack([symbols.y, drawn.reshape(_REPLICAS, -1)], dtype=np.intp), symbols.outputs + 1
     outputs[:, symbols.y == symbols.outputs] = symbols.outputs
     pairs = symbols.x.astype(np.intp) * width + outputs
@@ -229,5 +221,5 @@ def stretches(channel: Channel, test: Symbols, objective: str) -> tuple[np.ndarr
         pieces = [test.between(start, stop) for start, stop in zip(starts, stops, strict=True)]
         lengths = np.concatenate([piece.lengths for piece in pieces])
         test = replace(test.gather(starts, stops - starts, None), lengths=lengths)
-    per_use, sizes = terms(channel._transfer(), test, objective, source_of(channel, None)), stops - starts
+    per_use, sizes = terms(channel.distribution(), test, objective, source_of(channel, None)), stops - starts
     return starts, stops, np.add.reduceat(per_use, np.cumsum(sizes) - sizes) / sizes

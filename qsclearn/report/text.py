@@ -28,11 +28,12 @@ def _row(name: str, found: "Estimate | None", remark: str = "") -> str:
     return f"  {name:<24}{figure:<21}{remark}".rstrip()
 
 
+def _interval(found: "Estimate") -> str:
+    return "95% interval {:.4f} to {:.4f}".format(*found.interval())
+
+
 def _bound(found: "Estimate | None") -> str:
-    remark = (
-        "see the warnings" if found is None else "95% interval {:.4f} to {:.4f}".format(*found.interval())
-    )
-    return _row("Lower bound", found, remark)
+    return _row("Lower bound", found, "see the warnings" if found is None else _interval(found))
 
 
 def _remarks(title: str, remarks: Iterable[str]) -> list[str]:
@@ -110,6 +111,13 @@ def demo(result: "FitResult", rates: "Rates") -> str:
 
 def score(found: "Score", notes: Iterable[str]) -> str:
     lines = [_UNITS, _bound(found.lower_bound), _row("Log-likelihood", found.log_likelihood)]
+    if found.log_likelihood_gain is not None:
+        lines += ["", "Gain over the baseline, paired use by use on held-out data"]
+        for name, gain in (
+            ("Lower bound", found.lower_bound_gain),
+            ("Log-likelihood", found.log_likelihood_gain),
+        ):
+            lines += [_row(name, gain, _interval(gain))] if gain else []
     return "\n".join([*lines, *_remarks("Assumed", notes), *_remarks("Warnings", found.warnings)])
 
 

@@ -1,28 +1,35 @@
 """The LightningDataModule: a record, split and served in batches."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import repeat
+from typing import Any, Self
 
 import lightning.pytorch as pl
 import numpy as np
 
 from qsclearn import limits
 from qsclearn.channels.base import Channel
+from qsclearn.channels.metadata import Metadata
 from qsclearn.rates.conditions import InputLaw, input_law_of
 from qsclearn.records.coding import Coding
+from qsclearn.records.provenance import Provenance
 from qsclearn.records.record import Record
 from qsclearn.records.splitting import Parts, Split
 from qsclearn.records.symbols import Symbols
 from qsclearn.records.windows import Windows
 from qsclearn.training import distributed
+from qsclearn.training.validation import Validation
 
 MAX_BATCHES = 50  # in an epoch, so that a very long record is still validated often
+_NEGLIGIBLE_BITS = 0.2  # in the whole training part: far less than one parameter gains by fitting noise
+_TOLERANCES = (1e-7, 1e-4)  # bits per use: from round-off to the precision that figures are printed with
 
 
 @dataclass(frozen=True)
 class Batch:
-    """This process's share of a batch; `uses` counts all the shares."""
+    """This process's part of a batch; `uses` counts those of all processes."""
 
     symbols: Symbols
     uses: int
@@ -30,18 +37,25 @@ class Batch:
     earlier: Symbols | None = None  # the training part, beside the test part
 
 
-def full_batch(symbols: Symbols, law: InputLaw, burn_in: int) -> Batch:
-    if (count := distributed.world()) == 1:
-        return Batch(symbols, symbols.uses, law)
-    windows = Windows(symbols, -(-len(symbols) // count), burn_in)
-    return Batch(windows.share(np.arange(len(windows)), distributed.rank(), count), symbols.uses, law)
+@dataclass
+class _Repeated:
+    """A loader of one batch, `times` over. Lightning would take a list for a list of loaders."""
+
+    batch: Batch
+    times: int = 1
+
+    def __len__(self) -> int:
+        return self.times
+
+    def __iter__(self) -> Iterator[Batch]:
+        return repeat(self.batch, self.times)
 
 
 class _MiniBatches:
-    """Not a DataLoader: Lightning would add a sampler to that, and the windows are shared out already."""
+    """Not a DataLoader: Lightning would add a sampler to that, and the windows are divided up already."""
 
-    def __init__(self, data: "RecordDataModule", size: int) -> None:
-        self.data, train = data, data._parts.train
+    def __init__(self, data: "PartsDataModule", size: int) -> None:
+        self.data, train = data, data.parts.train
         self.windows = Windows(train, max(size // 8, min(size // 2, 4 * data.burn_in)), data.burn_in)
         self.each = max(1, round(len(self.windows) * size / len(train)))
 
@@ -49,19 +63,81 @@ class _MiniBatches:
         return min(MAX_BATCHES, -(-len(self.windows) // self.each))
 
     def __iter__(self) -> Iterator[Batch]:
-        epoch = self.data.trainer.current_epoch if self.data.trainer else 0
+        epoch = getattr(self.data.trainer.lightning_module, "epochs_done", 0) if self.data.trainer else 0
         order = np.random.default_rng([self.data.seed, epoch]).permutation(len(self.windows))
         for rows in np.array_split(order[: len(self) * self.each], len(self)):
             share = self.windows.share(np.sort(rows), distributed.rank(), distributed.world())
-            yield Batch(share, self.windows.uses(rows), self.data._law)
+            yield Batch(share, self.windows.uses(rows), self.data.law)
 
 
-class RecordDataModule(pl.LightningDataModule):
-    """A record's training, validation and test parts, read with `channel`'s labels, cuts and delay.
+class PartsDataModule(pl.LightningDataModule):
+    """Serves parts that are coded and split already, and knows what a model fitted to them must carry."""
 
-    A training batch is the whole training part, or about `batch_size` uses in random windows, each led into
-    by `burn_in` uses. Under DDP each process takes a share of the windows. The input law is `input_law`, or
-    is estimated on the training part.
+    def __init__(
+        self,
+        parts: Parts,
+        law: InputLaw,
+        coding: Coding,
+        provenance: Provenance,
+        *,
+        batch_size: int | None = None,
+        burn_in: int = 1000,
+        seed: int = 0,
+        full_batches: int = 1,
+    ) -> None:
+        super().__init__()
+        self.parts, self.law, self.seed, self.full_batches = parts, law, seed, full_batches
+        self.metadata = Metadata(coding, None if law.refusal else law.source, provenance)
+        self.batch_size = None if batch_size is None else limits.whole("batch_size", batch_size, 2)
+        self.burn_in = limits.whole("burn_in", burn_in, 0)
+        # About one event in the training part: rarer ones can't be told from impossible ones.
+        self.floor = 1 / (parts.train.uses + 2)
+        self.tolerance = float(np.clip(_NEGLIGIBLE_BITS / parts.train.uses, *_TOLERANCES))
+
+    def attach(self, channel: Channel) -> None:
+        """Make a channel ready to be fitted here: it gets the record's metadata, and its floor."""
+        channel.metadata = self.metadata
+        channel.floor.fill_(self.floor)
+
+    def head(self, limit: int) -> Self:
+        """At most `limit` uses for training and for validation, as one full batch an epoch."""
+        data, parts = copy.copy(self), self.parts
+        data.parts = parts._replace(train=parts.train.head(limit), validation=parts.validation.head(limit))
+        data.batch_size, data.full_batches = None, 1
+        return data
+
+    def validation_of(self, objective: str) -> Validation:
+        return Validation(self.parts.validation, objective, self.law.source)
+
+    def train_dataloader(self) -> Any:
+        train, count = self.parts.train, distributed.world()
+        if self.batch_size is not None and self.batch_size < len(train):
+            return _MiniBatches(self, self.batch_size)
+        own = train
+        if count > 1:
+            windows = Windows(train, -(-len(train) // count), self.burn_in)
+            own = windows.share(np.arange(len(windows)), distributed.rank(), count)
+        return _Repeated(Batch(own, train.uses, self.law), self.full_batches)
+
+    def val_dataloader(self) -> Any:
+        return _Repeated(Batch(self.parts.validation, self.parts.validation.uses, self.law))
+
+    def test_dataloader(self) -> Any:
+        return _Repeated(Batch(self.parts.test, self.parts.test.uses, self.law, self.parts.train))
+
+
+class RecordDataModule(PartsDataModule):
+    """A record's training, validation and test parts, split as `fit` splits them, for a `ChannelModule`.
+
+    Args:
+        record: the data.
+        channel: its labels, quantiser and delay say how the record is read.
+        validation, test: the fractions of the record that are held out.
+        input_law: a `Source` or its table; by default, it is estimated on the training part.
+        batch_size: about this many uses in random windows make a training batch; by default, the whole
+            training part does. Under DDP, the processes divide a batch among them.
+        burn_in: the uses before each window, which prepare the memory and don't count.
+        seed: of the windows' order, and of the split of counts.
     """
 
     def __init__(
@@ -76,62 +152,11 @@ class RecordDataModule(pl.LightningDataModule):
         burn_in: int = 1000,
         seed: int = 0,
     ) -> None:
-        whole = replace(channel._coding, delay=0).encode(record)
+        coding = channel.metadata.coding
+        whole = replace(coding, delay=0).encode(record)
         split = Split(record, (validation, test), seed)
         parts = split.parts(whole, channel.delay)
         law = input_law_of(whole, parts, input_law)
-        coding = Coding(*channel._coding.alphabets(record), channel.delay)
-        self._set(parts, law, coding, split.fingerprint(whole, law.estimated), batch_size, burn_in, seed)
-
-    @classmethod
-    def _of(cls, *arguments: Any) -> "RecordDataModule":
-        """From parts that are ready: the arguments of `_set`."""
-        data = cls.__new__(cls)
-        data._set(*arguments)
-        return data
-
-    def _set(
-        self,
-        parts: Parts,
-        law: InputLaw,
-        coding: Coding,
-        fingerprint: dict[str, Any],
-        batch_size: int | None,
-        burn_in: int,
-        seed: int,
-    ) -> None:
-        super().__init__()
-        self._parts, self._law, self._coding, self._fingerprint = parts, law, coding, fingerprint
-        self.batch_size = None if batch_size is None else limits.whole("batch_size", batch_size, 2)
-        self.burn_in, self.seed = limits.whole("burn_in", burn_in, 0), seed
-
-    def _prepare(self, channel: Channel) -> None:
-        """Make a channel ready to be fitted here: it learns how to read the record, and gets its floor."""
-        channel._coding, channel._fitted_on = self._coding, self._fingerprint
-        channel.source = None if self._law.refusal else self._law.source
-        # About one event in the training part: rarer ones can't be told from impossible ones.
-        channel.floor.fill_(1 / (self._parts.train.uses + 2))
-
-    def train_dataloader(self) -> Any:
-        if self.batch_size is not None and self.batch_size < len(self._parts.train):
-            return _MiniBatches(self, self.batch_size)
-        return _Once(full_batch(self._parts.train, self._law, self.burn_in))
-
-    def val_dataloader(self) -> Any:
-        return _Once(Batch(self._parts.validation, self._parts.validation.uses, self._law))
-
-    def test_dataloader(self) -> Any:
-        return _Once(Batch(self._parts.test, self._parts.test.uses, self._law, self._parts.train))
-
-
-@dataclass
-class _Once:
-    """A loader of one batch. Lightning would take a list for a list of loaders."""
-
-    batch: Batch
-
-    def __len__(self) -> int:
-        return 1
-
-    def __iter__(self) -> Iterator[Batch]:
-        yield self.batch
+        coding = Coding(*coding.alphabets(record), channel.delay)
+        provenance = Provenance.of(whole, split, law.estimated)
+        super().__init__(parts, law, coding, provenance, batch_size=batch_size, burn_in=burn_in, seed=seed)

@@ -1,4 +1,4 @@
-"""Several processes that run the same fit, each on its share of the data."""
+"""Several processes that run the same fit, each on its part of the data."""
 
 import os
 import pickle
@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
+import cloudpickle
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -117,7 +118,12 @@ def run(job: Callable[[], T], kind: str, devices: int) -> T:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         with open(folder / "job", "wb") as stream:
-            pickle.dump(job, stream)
+            try:
+                cloudpickle.dump(job, stream)  # unlike pickle, it takes functions and classes from a notebook
+            except (pickle.PicklingError, TypeError) as error:
+                raise InputError(
+                    f"With several devices, callbacks, logger and subject_to must be picklable: {error}."
+                ) from None
         command = [sys.executable, "-c", f"from {__name__} import _serve; _serve()", name, kind, str(devices)]
         environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
         others = [

@@ -13,9 +13,12 @@ from torch import Tensor
 State = dict[str, Tensor]
 Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-EPOCH = 10  # evaluations between two looks at the progress; a step on TensorBoard's axis
+STEP = 10  # evaluations in one step of the optimiser, which keeps Lightning's work on each step small
 WINDOW = 20  # convergence is judged over this many evaluations
-_HISTORY = 24
+_HISTORY = 24  # pairs of moves and changes of the gradient
+_FIRST_MOVE = 0.02  # of the point's length, before any curvature is known
+_LONGEST_MOVE = 0.5  # of the point's length. The parameters' scale is arbitrary, so more only overshoots
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's constant
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
@@ -35,7 +38,7 @@ def begin(point: Tensor, evaluate: Evaluate) -> State:
         "point": point,
         "loss": loss,
         "gradient": gradient,
-        "scale": 0.02 * point.norm(dim=-1) / gradient.norm(dim=-1).clamp(min=1e-8),
+        "scale": _FIRST_MOVE * point.norm(dim=-1) / gradient.norm(dim=-1).clamp(min=1e-8),
         "length": torch.ones_like(loss),
         "moves": point.new_zeros(problems, _HISTORY, size),
         "changes": point.new_zeros(problems, _HISTORY, size),
@@ -76,14 +79,13 @@ def advance(state: State, evaluate: Evaluate) -> None:
     count = int(state["count"])
     slot, point, length = count % _HISTORY, state["point"], state["length"]
     move = length[:, None] * _direction(state, slot)
-    # The parameters' own scale is arbitrary, so a longer step than this only overshoots.
-    move = move * (0.5 * point.norm(dim=-1) / move.norm(dim=-1)).clamp(max=1)[:, None]
+    move = move * (_LONGEST_MOVE * point.norm(dim=-1) / move.norm(dim=-1)).clamp(max=1)[:, None]
     move = move.nan_to_num(0, 0, 0)
-    slope, trial = _dot(state["gradient"], move), point + move
+    derivative, trial = _dot(state["gradient"], move), point + move
     loss, gradient = _finite(*evaluate(trial))
     change = gradient - state["gradient"]
     curvature = _dot(move, change)
-    accepted = loss < state["loss"] + 1e-4 * slope.clamp(max=0)
+    accepted = loss < state["loss"] + _SUFFICIENT_DECREASE * derivative.clamp(max=0)
     square = _dot(change, change)
     learned = accepted & (curvature > 1e-10 * (square * _dot(move, move)).sqrt())
 
@@ -92,7 +94,7 @@ def advance(state: State, evaluate: Evaluate) -> None:
     state["products"][:, slot] = 0
     state["products"][:, :, slot] = (change[:, None] @ state["moves"].mT)[:, 0]
     state["scale"] = torch.where(learned, curvature / square, state["scale"])
-    shorter = (slope / (2 * (state["loss"] + slope - loss))).nan_to_num(0.1).clamp(0.1, 0.5)
+    shorter = (derivative / (2 * (state["loss"] + derivative - loss))).nan_to_num(0.1).clamp(0.1, 0.5)
     state["length"] = torch.where(learned, 1.0, length * torch.where(accepted, 2.0, shorter))
     state["earlier"][:, count % WINDOW] = state["loss"]
     state["loss"] = loss.where(accepted, state["loss"])
@@ -104,12 +106,16 @@ def advance(state: State, evaluate: Evaluate) -> None:
 class LBFGS(torch.optim.Optimizer):
     """The same method as a torch optimiser. A step calls the closure `evaluations` times, on one batch."""
 
-    def __init__(self, parameters: Iterable[Tensor], evaluations: int = EPOCH) -> None:
-        super().__init__(parameters, {"evaluations": evaluations})
+    def __init__(self, parameters: Iterable[Tensor], evaluations: int = STEP) -> None:
+        super().__init__(parameters, {"evaluations": evaluations, "lr": 1.0})  # callbacks expect an "lr"
+
+    @property
+    def _parameters(self) -> list[Any]:
+        return self.param_groups[0]["params"]
 
     @property
     def memory(self) -> State:
-        return self.state[self.param_groups[0]["params"][0]]
+        return self.state[self._parameters[0]]
 
     def state_dict(self) -> dict[str, Any]:
         # Kept apart from "state", whose tensors torch would cast and move, `count` included.
@@ -119,31 +125,32 @@ class LBFGS(torch.optim.Optimizer):
         super().load_state_dict(state_dict)
         self.memory.update(state_dict["memory"])
 
+    def _point(self) -> Tensor:
+        return torch.cat([parameter.flatten() for parameter in self._parameters]).double()[None]
+
+    def _place(self, point: Tensor) -> None:
+        pieces = point[0].split([parameter.numel() for parameter in self._parameters])
+        for parameter, values in zip(self._parameters, pieces, strict=True):
+            parameter.copy_(values.view_as(parameter))
+
+    def _read(self, loss: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss [problem] and gradient [problem, parameter], after the closure gave `loss`."""
+        return loss.detach()[None], torch.cat([p.grad.flatten() for p in self._parameters]).double()[None]
+
     @torch.no_grad()
     def step(self, closure: Callable[[], Any]) -> Tensor:  # type: ignore[override]
-        (group,) = self.param_groups
-        parameters, memory = group["params"], self.memory
-
-        def place(point: Tensor) -> None:
-            for parameter, values in zip(
-                parameters, point[0].split([p.numel() for p in parameters]), strict=True
-            ):
-                parameter.copy_(values.view_as(parameter))
-
         def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
-            place(point)
+            self._place(point)
             with torch.enable_grad():
                 loss = closure()
-            return loss.detach()[None], torch.cat([p.grad.flatten() for p in parameters]).double()[None]
+            return self._read(loss)
 
-        point = torch.cat([parameter.flatten() for parameter in parameters]).double()[None]
+        memory, device = self.memory, self._parameters[0].device
         if not memory:
-            memory.update(begin(point, evaluate))
+            memory.update(begin(self._point(), evaluate))
         # Lightning moves an optimiser's state as a whole, and the counter must stay on the host.
-        memory.update(
-            {key: value.to("cpu" if key == "count" else point.device) for key, value in memory.items()}
-        )
-        for _ in range(group["evaluations"]):
+        memory.update({key: value.to("cpu" if key == "count" else device) for key, value in memory.items()})
+        for _ in range(self.param_groups[0]["evaluations"]):
             advance(memory, evaluate)
-        place(memory["point"])
-        return memory["loss"][0]
+        self._place(memory["point"])
+        return memory["loss"].min()

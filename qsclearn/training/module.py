@@ -8,55 +8,46 @@ import lightning.pytorch as pl
 import torch
 from torch import Tensor
 
-from qsclearn.channels import modelfile
+from qsclearn.channels import loading
 from qsclearn.channels.base import Channel
-from qsclearn.channels.classical import FiniteStateChannel
-from qsclearn.channels.quantum import QuantumStateChannel
-from qsclearn.channels.transfer import Transfer
+from qsclearn.channels.distribution import Distribution
 from qsclearn.errors import InputError
-from qsclearn.fitting.settings import BASELINES, OBJECTIVES, OPTIMIZERS
 from qsclearn.rates import scoring, terms
-from qsclearn.training import baselines, distributed
-from qsclearn.training.data import Batch, RecordDataModule
+from qsclearn.training import distributed
+from qsclearn.training.data import Batch, PartsDataModule
 from qsclearn.training.lbfgs import LBFGS
+from qsclearn.training.objectives import BASELINES, OBJECTIVES, OPTIMIZERS, TAGS
 from qsclearn.training.pictures import mosaic
 
-KINDS: dict[str, Any] = {"quantum": QuantumStateChannel, "classical": FiniteStateChannel}
-TAGS = {"lower-bound": "lower_bound", "likelihood": "log_likelihood", "output": "output_log_likelihood"}
-_RATES = {"adam": 0.02, "projected-gradient": 0.1}
-_PICTURE_EVERY = 10  # epochs
+_LEARNING_RATES = {"adam": 0.02, "projected-gradient": 0.1}
+_SHRINK, _GROW = 0.5, 1.02  # of projected gradient descent's step, after the loss rises or falls
 
 
-def blueprint(channel: Channel) -> dict[str, Any]:
-    """What a checkpoint needs, beside the weights, to build the channel again."""
-    keys = ("kind", "inputs", "outputs", "size", "rank", "constraint")
-    return {
-        **{key: getattr(channel, key) for key in keys if hasattr(channel, key)},
-        "meta": modelfile.describe(channel),
-    }
-
-
-def build(plan: dict[str, Any]) -> Channel:
-    channel = KINDS[plan["kind"]](
-        **{key: value for key, value in plan.items() if key not in ("kind", "meta")}, seed=0
-    )
-    modelfile.adopt(channel, plan["meta"])
-    return channel
-
-
-def loss_of(transfer: Transfer, batch: Batch, objective: str) -> Tensor:
-    """This process's share of minus the objective, in bits per use."""
-    return -terms.total(transfer, batch.symbols, objective, batch.law.source) / batch.uses
+def loss_of(model: Distribution, batch: Batch, objective: str) -> Tensor:
+    """This process's part of minus the objective, in bits per use."""
+    return -terms.total(model, batch.symbols, objective, batch.law.source) / batch.uses
 
 
 class ChannelModule(pl.LightningModule):
-    """Trains `channel` in place, on the batches of a `RecordDataModule`.
+    """Trains a channel A in place, on the batches of a `RecordDataModule`.
 
-    `objective` is "lower-bound", "likelihood" or "output". `optimizer` is "lbfgs" (ten evaluations a step,
-    on the full batch), "adam", or one of the paper's baselines, "projected-gradient" and "em". Figures are
-    logged in bits per use, as "train/lower_bound", "validation/log_likelihood" and so on. The initial state
-    is learned from shots only: one long record would show it once.
+    Figures are logged in bits per use, as "train/lower_bound", "validation/log_likelihood" and so on. The
+    initial state is learned from shots only: one long record would show it once.
+
+    Args:
+        channel: the model. It stays reachable as `channel`, also after `load_from_checkpoint`.
+        objective: what is maximised, divided by the number of uses. "lower-bound" is
+            log2 A(y | x) - log2 (QA)(y), "likelihood" is its first term, and "output" its second.
+        optimizer: "lbfgs" (ten evaluations a step, on the full batch), "adam", or one of the paper's
+            baselines, "projected-gradient" (its Algorithm 3) and "em".
+        learning_rate: of "adam" (by default 0.02) or "projected-gradient" (0.1).
+
+    Attributes:
+        name: under `fit`, the model and the stage, such as "quantum-2/search".
     """
+
+    name = ""
+    picture_every: int | None = 10  # epochs
 
     def __init__(
         self,
@@ -67,54 +58,50 @@ class ChannelModule(pl.LightningModule):
         learning_rate: float | None = None,
     ) -> None:
         super().__init__()
-        self.channel = build(channel) if isinstance(channel, dict) else channel
+        self.channel = loading.build(channel) if isinstance(channel, dict) else channel
         for name, value, allowed in (
             ("objective", objective, OBJECTIVES),
             ("optimizer", optimizer, OPTIMIZERS),
         ):
             if value not in allowed:
                 raise InputError(f"{name} must be one of {', '.join(allowed)}; got {value!r}.")
-        if optimizer == "em" and (self.channel.kind != "classical" or objective == "lower-bound"):
+        self.channel.check_optimizer(optimizer)
+        if optimizer == "em" and objective == "lower-bound":
             raise InputError("EM trains a FiniteStateChannel, for the objective 'likelihood' or 'output'.")
-        if (
-            optimizer == "projected-gradient"
-            and getattr(self.channel, "rank", math.inf) < self.channel.size**2
-        ):
-            raise InputError("Projected gradient descent needs a channel of full rank.")
         self.objective, self.method = objective, optimizer
-        self.learning_rate = float(learning_rate or _RATES.get(optimizer, 1.0))
+        self.learning_rate = float(learning_rate or _LEARNING_RATES.get(optimizer, 1.0))
         self.automatic_optimization = optimizer not in BASELINES
-        shown = {key: value for key, value in blueprint(self.channel).items() if key != "meta"}
         self.save_hyperparameters(
             {
-                "channel": shown,
+                "channel": self.channel.blueprint(),
                 "objective": objective,
                 "optimizer": optimizer,
                 "learning_rate": self.learning_rate,
             }
         )
-        self._learn_start = True
-        self._loss = torch.tensor(math.inf)
+        self.learn_start = True
+        self.epochs_done = 0  # by this module; a fit's Trainer counts those of all its stages
+        # In float64, which Lightning's logged copies are not.
+        self.loss, self.validation_figures = torch.tensor(math.inf), dict[str, float]()
         self._step = self.learning_rate  # of projected gradient descent
-        self._validation: dict[str, float] = {}
 
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
-        if stage != "fit" or not isinstance(data, RecordDataModule):
+        if stage != "fit" or not isinstance(data, PartsDataModule):
             return
-        if self.objective == "lower-bound" and data._law.refusal:
-            raise InputError(f"{data._law.refusal} Train with objective='likelihood' instead.")
+        if self.objective == "lower-bound" and data.law.refusal:
+            raise InputError(f"{data.law.refusal} Train with objective='likelihood' instead.")
         if self.method != "adam" and data.batch_size is not None:
             raise InputError(
                 f"The optimizer {self.method!r} needs the full batch: leave batch_size out, or use 'adam'."
             )
         if self.method in BASELINES and self.trainer.world_size > 1:
             raise InputError("The baselines run on one device only.")
-        data._prepare(self.channel)
-        self._learn_start = data._parts.train.is_shots
+        data.attach(self.channel)
+        self.learn_start = data.parts.train.is_shots
 
     def configure_optimizers(self) -> Any:
-        parameters = list(self.channel.parameters()) if self._learn_start else [self.channel.factor]
+        parameters = self.channel.trained_parameters(self.learn_start)
         if self.method == "lbfgs":
             return LBFGS(parameters)
         return torch.optim.Adam(parameters, self.learning_rate)  # the baselines leave it unused
@@ -122,69 +109,84 @@ class ChannelModule(pl.LightningModule):
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch  # the engine keeps its own copy of the symbols on each device
 
+    def _over_processes(self, own: Tensor) -> Tensor:
+        """The loss of all processes, on which the line search must agree. DDP will average its gradient."""
+        self.loss = distributed.summed(own)
+        return own if distributed.world() == 1 else self.loss + distributed.world() * (own - own.detach())
+
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         loss = partial(loss_of, batch=batch, objective=self.objective)
         if self.method == "em":
-            self._loss = baselines.em_step(self.channel, loss, learn_start=self._learn_start)
+            self.loss = self.channel.em_step(loss, learn_start=self.learn_start)
         elif self.method == "projected-gradient":
-            before, self._loss = self._loss, baselines.projected_step(self.channel, loss, self._step)
-            self._step *= 0.5 if self._loss > before else 1.02
+            before, self.loss = self.loss, self.channel.projected_step(loss, self._step)
+            self._step *= _SHRINK if self.loss > before else _GROW
         else:
-            # DDP averages the gradients. The value is the sum, as the line search must agree everywhere.
-            share = loss(self.channel._transfer())
-            self._loss = distributed.summed(share)
-            return self._loss + distributed.world() * (share - share.detach())
-        return self._loss
+            return self._over_processes(loss(self.channel.distribution()))
+        return self.loss
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_index: int) -> None:
         if isinstance(optimizer := self.trainer.optimizers[0], LBFGS):
-            self._loss = optimizer.memory["loss"][0]  # the last evaluation may have been rejected
-        self._report({f"train/{TAGS[self.objective]}": -self._loss}, batch)
+            self.loss = optimizer.memory["loss"].min()  # the last evaluation may have been rejected
+        self._report({f"train/{TAGS[self.objective]}": -self.loss}, batch)
 
     def _report(self, figures: dict[str, Any], batch: Batch) -> None:
         self.log_dict(
             figures, on_step=False, on_epoch=True, batch_size=batch.uses, sync_dist=distributed.world() > 1
         )
 
-    def _figures(self, batch: Batch, objectives: set[str]) -> dict[str, float]:
-        transfer = self.channel._transfer()
-        return {objective: -float(loss_of(transfer, batch, objective)) for objective in sorted(objectives)}
-
     def validation_step(self, batch: Batch, batch_index: int) -> None:
-        self._validation = self._figures(
-            batch, {self.objective, "likelihood" if batch.law.refusal else "lower-bound", "likelihood"}
-        )
-        figures = {f"validation/{TAGS[objective]}": value for objective, value in self._validation.items()}
-        self._report({**figures, "weights/constraint_residual": self.channel.constraint_residual()}, batch)
+        model = self.channel.distribution()
+        figures = {"likelihood": -float(loss_of(model, batch, "likelihood"))}
+        if self.objective == "output" or not batch.law.refusal:
+            output = -float(loss_of(model, batch, "output"))
+            if self.objective == "output":
+                figures["output"] = output
+            if not batch.law.refusal:
+                figures["lower-bound"] = figures["likelihood"] - (output if math.isfinite(output) else 0)
+        self.validation_figures = figures
+        tagged = {f"validation/{TAGS[objective]}": value for objective, value in figures.items()}
+        self._report({**tagged, "weights/constraint_residual": self.channel.constraint_residual()}, batch)
 
     def test_step(self, batch: Batch, batch_index: int) -> None:
-        figures = {"test/log_likelihood": self._figures(batch, {"likelihood"})["likelihood"]}
-        found, warnings = scoring.bound(self.channel, batch.symbols, batch.law, batch.earlier)
-        if found is not None:
-            figures |= {"test/lower_bound": found.value, "test/lower_bound_stderr": found.stderr}
-        for warning in warnings:
+        figures = {"test/log_likelihood": -float(loss_of(self.channel.distribution(), batch, "likelihood"))}
+        found = scoring.bound(self.channel, batch.symbols, batch.law, batch.earlier)
+        if (bound := found.estimate) is not None:
+            figures |= {"test/lower_bound": bound.value, "test/lower_bound_stderr": bound.stderr}
+        for warning in found.warnings:
             pl.utilities.rank_zero_warn(warning)
         self._report(figures, batch)
 
     def on_train_epoch_end(self) -> None:
-        if self.current_epoch % _PICTURE_EVERY == 0:
+        if self.picture_every and self.epochs_done % self.picture_every == 0:
             self._draw()
+        self.epochs_done += 1
 
     def on_train_end(self) -> None:
         self._draw()
 
     def _draw(self) -> None:
-        tag = "weights/choi_matrices" if self.channel.kind == "quantum" else "weights/transition_law"
         for logger in self.loggers:
             if isinstance(logger, pl.loggers.TensorBoardLogger):
-                logger.experiment.add_image(tag, mosaic(self.channel), self.current_epoch, dataformats="HWC")
+                values, name, _ = self.channel.matrices()
+                logger.experiment.add_image(
+                    f"weights/{name}", mosaic(values), self.current_epoch, dataformats="HWC"
+                )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["hyper_parameters"] = {**self.hparams, "channel": blueprint(self.channel)}
-        checkpoint["qsclearn"] = {"format_version": 1, "step": self._step, "loss": float(self._loss)}
+        plan = self.channel.blueprint() | {"meta": self.channel.metadata.to_json()}
+        checkpoint["hyper_parameters"] = {**self.hparams, "channel": plan}
+        checkpoint["state_dict"] |= {
+            f"channel.{key}": value for key, value in self.channel.portable_state().items()
+        }
+        checkpoint["qsclearn"] = {
+            "format_version": 1,
+            "step": self._step,
+            "loss": float(self.loss),
+            "epochs": self.epochs_done,
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._step, self._loss = (
-            checkpoint["qsclearn"]["step"],
-            torch.tensor(checkpoint["qsclearn"]["loss"], dtype=torch.float64),
-        )
+        own = checkpoint["qsclearn"]
+        self._step, self.loss = own["step"], torch.tensor(own["loss"], dtype=torch.float64)
+        self.epochs_done = own.get("epochs", checkpoint.get("epoch", 0))

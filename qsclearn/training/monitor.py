@@ -31,20 +31,24 @@ def quiet() -> Iterator[None]:
             logger.setLevel(level)
 
 
-class _Board(TensorBoardLogger):
-    """Without Lightning's curve of the epoch, which would push the real ones out of the first view."""
+class StageLogger(TensorBoardLogger):
+    """One TensorBoard run, without the curve of the epoch, which would push the real ones out of view."""
+
+    def __init__(self, folder: Path, name: str) -> None:
+        super().__init__(folder, name=name, version="", default_hp_metric=False)
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         super().log_metrics({tag: value for tag, value in metrics.items() if tag != "epoch"}, step)
 
 
-class Monitor:
-    def __init__(self, folder: Path | None, progress: bool) -> None:
-        self._folder = folder
+class Progress:
+    """One bar for the whole fit."""
+
+    def __init__(self, shown: bool) -> None:
         # Into a log file or a pipe the bar writes seldom: every redraw stays there.
         interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 30
         self._bar = tqdm(
-            disable=not progress or distributed.rank() > 0,
+            disable=not shown or distributed.rank() > 0,
             leave=False,
             mininterval=interval,
             maxinterval=interval + 10,
@@ -59,11 +63,6 @@ class Monitor:
         self._bar.set_description_str(task, refresh=False)
         self._bar.set_postfix_str(f"{bits:.4f} bit", refresh=False)
         self._bar.update(min(done, 1) - self._bar.n)
-
-    def logger(self, name: str) -> TensorBoardLogger | None:
-        if self._folder is None:
-            return None
-        return _Board(self._folder / "tensorboard", name=name, version="", default_hp_metric=False)
 
     def close(self) -> None:
         self._bar.close()

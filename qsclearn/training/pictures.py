@@ -2,19 +2,17 @@
 
 import numpy as np
 
-from qsclearn.channels.base import Channel
-
 _MOST = 8  # symbols shown on each side
 
 
-def mosaic(channel: Channel) -> np.ndarray:
+def mosaic(matrices: np.ndarray) -> np.ndarray:
     """RGB [row, column, 3]: a tile for each input (down) and output (across).
 
     Saturation shows the square root of an entry's size, and hue its phase: blue is positive.
     """
     from matplotlib.colors import hsv_to_rgb
 
-    matrices = channel._arrays()["choi" if channel.kind == "quantum" else "law"][:_MOST, :_MOST]
+    matrices = matrices[:_MOST, :_MOST]
     strength = np.sqrt(np.abs(matrices) / np.abs(matrices).max())
     tiles = hsv_to_rgb(
         np.stack([(0.6 + np.angle(matrices) / (2 * np.pi)) % 1, strength, 1 - 0.2 * strength], -1)

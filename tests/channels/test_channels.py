@@ -163,7 +163,7 @@ def test_no_tensor_stays_behind_on_the_cpu(name, record):
     channel = TRAINABLE[name]().to("meta")
     channel(record).backward()
     assert channel.factor.grad.is_meta
-    transfer = channel._transfer().driven(Source([[0.9, 0.1], [0.2, 0.8]]))
+    transfer = channel.transfer().driven(Source([[0.9, 0.1], [0.2, 0.8]]))
     assert all(part.is_meta for part in transfer)
 
 

@@ -1,78 +1,90 @@
+"""The closed form of the trace constraint, and channels behind the layer."""
+
+import cvxpy as cp
 import numpy as np
 import oracles
 import pytest
 import torch
 
-from qsclearn import QuantumStateChannel
+import qsclearn
+from qsclearn import ChannelModule, InputError, QuantumStateChannel
 from qsclearn.channels import constraints
+from qsclearn.channels.families import CONSTRAINTS
 
 
-def perturbed(size, noise, outputs=2, rank=None):
-    """Complex positive matrices at about `noise` from a valid channel."""
-    kraus = oracles.random_model("quantum", 0, 2, outputs, size, rank or size * size).kraus
-    return oracles.choi_matrices(kraus + noise * oracles.gaussian(np.random.default_rng(1), *kraus.shape))
-
-
-@pytest.mark.parametrize(
-    ("size", "noise", "outputs"),
-    [(1, 0.2, 2), (2, 0.02, 2), (2, 0.5, 2), (2, 0.2, 1), (3, 0.1, 3), (4, 0.02, 2)],
-)
-def test_the_layer_finds_the_nearest_channel_in_silence(size, noise, outputs, capfd, recwarn):
-    target = perturbed(size, noise, outputs)
-    found = constraints.project(torch.from_numpy(target))
-    np.testing.assert_allclose(found, oracles.nearest_channel(target), atol=1e-8)
-    assert oracles.invalidity(constraints.repair(found).numpy()) < 1e-12
-    assert capfd.readouterr() == ("", "")
-    assert not recwarn.list
-
-
-@pytest.mark.parametrize("rank", [1, 4])
-def test_a_valid_channel_stays_where_it_is(rank):
-    target = torch.tensor(perturbed(2, 0, rank=rank), requires_grad=True)
-    found = constraints.project(target)
-    found.abs().square().sum().backward()
-    np.testing.assert_allclose(found.detach(), target.detach(), atol=1e-8)
-    assert target.grad.isfinite().all()
-
-
-@pytest.mark.parametrize("noise", [0, 0.02, 0.3])
-def test_the_layers_gradient_matches_differences_of_dykstras_projection(noise):
-    target = perturbed(2, noise)
-    weights, step = oracles.gaussian(np.random.default_rng(2), 2, *target.shape)
-    step = 1e-7 * (step + step.conj().swapaxes(-1, -2))
-    change = oracles.nearest_channel(target + step) - oracles.nearest_channel(target - step)
-    leaf = torch.tensor(target, requires_grad=True)
-    (constraints.project(leaf) * torch.from_numpy(weights)).real.sum().backward()
-    assert np.vdot(leaf.grad.numpy(), step).real == pytest.approx((change * weights).real.sum() / 2, rel=1e-4)
-
-
-def test_a_layer_first_used_for_inference_can_still_train():
-    constraints._layer.cache_clear()
-    channel = QuantumStateChannel(2, 2, 2, constraint="cvxpylayers", seed=0)
-    with torch.inference_mode():
-        inferred = channel.choi()
-    with torch.no_grad():
-        torch.testing.assert_close(channel.choi(), inferred)
-    channel.choi().abs().sum().backward()
-    assert channel.factor.grad.norm() > 0
-
-
-@pytest.mark.parametrize("constraint", constraints.CONSTRAINTS)
+@pytest.mark.parametrize("constraint", CONSTRAINTS)
 def test_leading_dimensions_hold_separate_channels(constraint):
     channel = QuantumStateChannel(2, 2, 2, constraint=constraint, seed=0)
-    generator = torch.Generator().manual_seed(0)
-    factors, starts = (p + 0.1 * torch.randn(3, 1, *p.shape, generator=generator) for p in channel._factors())
-    factors = factors.detach().index_fill(0, torch.tensor(2), torch.nan)
-    together = channel._assemble(factors, starts)
+    points = channel.point() + 0.1 * torch.randn(3, 1, 136, generator=torch.Generator().manual_seed(0))
+    points[2] = torch.nan
+    together = channel.distribution(points)
     for k in range(2):
-        alone = channel._assemble(factors[k, 0], starts[k, 0])
+        alone = channel.distribution(points[k, 0])
         torch.testing.assert_close((together.tensor[k, 0], together.start[k, 0]), alone[:2])
     assert together.tensor[2].isnan().all()
 
 
-def test_an_unfinished_solve_never_passes_for_a_channel(monkeypatch):
-    monkeypatch.setitem(constraints._SOLVER, "max_iters", 5)
-    assert constraints.project(torch.from_numpy(perturbed(2, 0.5))).isnan().all()
+def rarely_one(choi):
+    return [cp.real(cp.trace(choi[0][1])) / 2 <= 0.05]
+
+
+def blocks(channel):
+    return channel.choi().detach().numpy().reshape(2, 2, 2, 2, 2, 2)
+
+
+VIOLATIONS = {
+    "unital": lambda j: np.abs(np.einsum("xyiaib->xab", j) - np.eye(2)).max(),
+    "ppt": lambda j: -np.linalg.eigvalsh(j.transpose(0, 1, 4, 3, 2, 5).reshape(2, 2, 4, 4)).min(),
+    rarely_one: lambda j: np.einsum("iaia->", j[0, 1]).real / 2 - 0.05,
+}
+
+
+@pytest.mark.parametrize("further", VIOLATIONS, ids=["unital", "ppt", "function"])
+def test_further_constraints_hold_while_an_optimiser_pulls_against_them(further, tmp_path):
+    stay, emit = np.diag([1, 0.6]), np.array([[0, 0.8], [0, 0]])
+    pulse = np.array([[0.6, 0.8j], [0.8j, 0.6]])
+    truth = QuantumStateChannel.from_kraus([[pulse @ stay, pulse @ emit], [stay, emit]])
+    assert VIOLATIONS[further](blocks(truth)) > 0.1
+    record, channel = (
+        qsclearn.simulate(truth, 2000, seed=0),
+        QuantumStateChannel(2, 2, 2, subject_to=further, seed=0),
+    )
+    optimizer, before = torch.optim.Adam(channel.parameters(), lr=0.05), channel.log_likelihood(record).item()
+    for _ in range(12):
+        optimizer.zero_grad()
+        (-channel.log_likelihood(record)).backward()
+        optimizer.step()
+        assert VIOLATIONS[further](blocks(channel)) < 1e-7 and channel.constraint_residual() < 1e-7
+    assert channel.log_likelihood(record).item() > before + 0.05
+    channel.save(tmp_path / "model.npz")
+    module, checkpoint = ChannelModule(channel), {"state_dict": {}}
+    module.on_save_checkpoint(checkpoint)
+    torch.save(checkpoint | {"pytorch-lightning_version": "2.6.6"}, tmp_path / "model.ckpt")
+    for again in (
+        qsclearn.load(tmp_path / "model.npz"),
+        ChannelModule.load_from_checkpoint(tmp_path / "model.ckpt").channel,
+    ):
+        np.testing.assert_allclose(blocks(again), blocks(channel), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"subject_to": "separable"}, "takes unital, ppt or"),
+        ({"subject_to": "ppt", "constraint": "normalize"}, "needs the layer"),
+        ({"subject_to": lambda choi: [cp.real(cp.trace(choi[0][0])) >= 3]}, "meet"),
+    ],
+)
+def test_constraints_that_cannot_hold_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        QuantumStateChannel(2, 2, 2, **options)
+
+
+def test_the_closed_form_never_stands_in_for_further_constraints():
+    channel = QuantumStateChannel(2, 2, 2, subject_to="unital", seed=0)
+    channel.constraint = "normalize"
+    with pytest.raises(InputError, match="needs the layer"):
+        channel.log_likelihood(qsclearn.Record([0, 1], [0, 1]))
 
 
 @pytest.mark.parametrize("scale", [1e-4, 1, 1e4])

@@ -27,7 +27,7 @@ def test_it_equals_the_torch_version(inputs, outputs, size, rank, seed):
         channel.floor.fill_(0.1)
         for parameter, drawn in zip(own, batch, strict=True):
             parameter.copy_(drawn[0])
-    for build, leaves in (channel._transfer, own), (lambda: channel._assemble(*batch), batch):
+    for build, leaves in (channel.transfer, own), (lambda: channel._assemble(*batch), batch):
         compiled = values_and_gradients(build, leaves)
         with mock.patch.object(fused, "LARGEST", 0):
             torch.testing.assert_close(compiled, values_and_gradients(build, leaves), rtol=1e-8, atol=1e-9)

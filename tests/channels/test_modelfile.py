@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import oracles
@@ -59,7 +60,9 @@ def test_a_saved_file_follows_the_format(tmp_path):
 @pytest.mark.parametrize("source", [Source([0.25, 0.75]), oracles.random_source(0, 2).source()])
 def test_labels_cuts_delay_and_input_law_survive(source, tmp_path):
     channel = CLASSICAL.channel()
-    channel._coding = Coding(Alphabet(("off", "ön")), Alphabet((0, 1), (0.25,)), -1)
+    channel.metadata = replace(
+        channel.metadata, coding=Coding(Alphabet(("off", "ön")), Alphabet((0, 1), (0.25,)), -1)
+    )
     channel.source = source
     channel.save(tmp_path / "model.npz")
     loaded = qsclearn.load(tmp_path / "model.npz")

@@ -14,7 +14,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import qsclearn
 from qsclearn.cli import main
-from qsclearn.fitting import stage
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 QUICK = ["--model", "quantum", "--size", "2", "--starts", "4", "--quiet"]
@@ -69,13 +68,20 @@ def test_the_run_folder(fitted):
     assert checkpoint.delay == -5
 
 
-@pytest.mark.parametrize("step", ["lower-bound", "cvxpylayers"])
-def test_tensorboard_gets_curves_pictures_and_hyperparameters(fitted, step):
-    events = EventAccumulator(str(fitted / "run" / "tensorboard" / "quantum-2" / step)).Reload()
-    assert {"train/lower_bound", "validation/lower_bound", "weights/constraint_residual"} <= set(
+@pytest.mark.parametrize(
+    ("stage", "tag"),
+    [
+        ("additive-search", "log_likelihood"),
+        ("lower-bound", "lower_bound"),
+        ("cvxpylayers", "log_likelihood"),
+    ],
+)
+def test_tensorboard_gets_curves_pictures_and_hyperparameters(fitted, stage, tag):
+    events = EventAccumulator(str(fitted / "run" / "tensorboard" / "quantum-2" / stage)).Reload()
+    assert {f"train/{tag}", "validation/lower_bound", "weights/constraint_residual"} <= set(
         events.Tags()["scalars"]
     )
-    assert 0.3 < events.Scalars("train/lower_bound")[-1].value < 0.8
+    assert 0.2 < abs(events.Scalars(f"train/{tag}")[-1].value) < 0.8
     assert events.Tags()["images"] == ["weights/choi_matrices"] and events.PluginTagToContent("hparams")
 
 
@@ -126,6 +132,9 @@ def test_the_shipped_configs_run(path, here, run):
         ("fit link.csv --out RUN", "exists and is not empty"),
         ("fit link.csv --out RUN --resume", "other settings: model was 'quantum'"),
         ("fit other.csv --config RUN/config.yaml --out RUN --resume", "other data"),
+        ("fit link.csv --subject-to ppt --model classical", "subject_to belongs to quantum"),
+        ("fit link.csv --subject-to cptp", "takes unital, ppt"),
+        ("score RUN/model.npz link.csv --baseline gilbert-elliott", "never seen"),
         ("fit", "Name a RECORD"),
         ("score RUN/model.npz other.csv", "holds 0 at use 2, a symbol that the model has never seen"),
         ("score damaged.npz link.csv", "damaged"),
@@ -174,14 +183,16 @@ def test_an_interrupted_fit_resumes_to_the_uninterrupted_result(fitted, here, ru
     code = "import signal, sys; signal.signal(2, signal.default_int_handler); "
     code += "from qsclearn.cli import main; sys.exit(main())"
     process = subprocess.Popen([sys.executable, "-c", code, *words], stderr=subprocess.PIPE, text=True)
-    while process.poll() is None and not Path("run/checkpoints/steps/quantum-2/likelihood.pt").exists():
+    while process.poll() is None and not Path("run/checkpoints/steps/quantum-2/search.ckpt").exists():
         time.sleep(0.005)
     process.send_signal(stop)
     printed = process.communicate()[1]
     assert (
         process.returncode == (-stop if stop == signal.SIGKILL else 128 + stop) and "Traceback" not in printed
     )
-    finished = {path: path.stat().st_mtime_ns for path in Path("run/checkpoints/steps").rglob("*.pt")}
+    finished = {
+        path: path.stat().st_mtime_ns for path in Path("run/checkpoints/steps").rglob("additive*.ckpt")
+    }
     assert finished and not Path("run/result.json").exists()
     assert run(*words, "--resume") == json.loads((fitted / "run" / "result.json").read_text()) | {
         "out": "run"
@@ -189,26 +200,24 @@ def test_an_interrupted_fit_resumes_to_the_uninterrupted_result(fitted, here, ru
     assert all(path.stat().st_mtime_ns == written for path, written in finished.items())
 
 
-@pytest.mark.parametrize("settings", [{}, {"batch_size": 1000, "burn_in": 50}], ids=["lbfgs", "adam"])
-def test_a_stage_resumes_from_its_middle(here, monkeypatch, settings):
-    record = qsclearn.simulate(qsclearn.example("intersymbol-interference", taps=[1, 0.8, 0.5]), 6000, seed=0)
-    settings = {"model": "classical", "size": 2, "starts": 1, "delay": 0, "progress": False, **settings}
-    epochs, original = [], stage._Watch.on_train_epoch_end
-
-    def watch(self, trainer, module):
-        original(self, trainer, module)
-        epochs.append((self.task, trainer.current_epoch))
-        if epochs == interrupt:
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(stage._Watch, "on_train_epoch_end", watch)
-    monkeypatch.setattr(stage, "_SAVE_EVERY", 0)
-    interrupt, handler = None, signal.getsignal(signal.SIGINT)
-    expected, every = qsclearn.fit(record, **settings), epochs.copy()
-    interrupt = every[: every.index(("classical-2: lower-bound", 1)) + 1]
-    epochs.clear()
-    with pytest.raises(KeyboardInterrupt):
-        qsclearn.fit(record, out="run", **settings)
-    assert signal.getsignal(signal.SIGINT) is handler
-    resumed = qsclearn.fit(record, out="run", resume=True, **settings)
-    assert epochs == every and torch.equal(resumed.channel.law(), expected.channel.law())
+def test_further_constraints_and_the_paired_comparison(fitted, here, run):
+    flags = [
+        "--size",
+        2,
+        "--starts",
+        2,
+        "--levels",
+        2,
+        "--quiet",
+        "--subject-to",
+        "unital",
+        "--subject-to",
+        "ppt",
+    ]
+    found = run("fit", fitted / "link.csv", *flags, "--out", "bound")
+    assert found["model"] == "quantum" and any("subject to: unital, ppt" in note for note in found["notes"])
+    free = json.loads((fitted / "run" / "result.json").read_text())
+    gain = run("score", fitted / "run" / "model.npz", fitted / "link.csv", "--baseline", "bound/model.npz")
+    assert gain["lower_bound_gain"] == pytest.approx(free["lower_bound"] - found["lower_bound"], abs=1e-9)
+    assert gain["lower_bound_gain_stderr"] < free["lower_bound_stderr"] / 2
+    assert run("fit", "--out", "bound", "--resume", "--quiet") == found

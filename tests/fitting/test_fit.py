@@ -1,21 +1,25 @@
 """Whole fits, on the records that trouble users."""
 
+import inspect
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from cvxpylayers.torch import CvxpyLayer
 from oracles import entropy, invalidity
 
 import qsclearn
 from qsclearn import InputError, Record, example, simulate
-from qsclearn.channels import constraints
+from qsclearn.fitting.settings import Settings
+from qsclearn.search import halving, search
 
-RNG = np.random.default_rng(0)
-BITS = RNG.integers(2, size=4000)
+BITS = np.random.default_rng(0).integers(2, size=4000)
 
 
 def fit(record, **settings):
-    return qsclearn.fit(record, progress=False, **{"constraint": "normalize", **settings})
+    return qsclearn.fit(record, progress=False, **settings)
 
 
 def gap(truth, result, **options):
@@ -27,16 +31,44 @@ def said(remarks, text):
     return any(text in remark for remark in remarks)
 
 
-@pytest.mark.parametrize("constraint", ["normalize", "cvxpylayers"])
-def test_one_qubit_comes_within_a_thousandth_of_a_bit(constraint, monkeypatch):
+@pytest.fixture
+def layer_outputs(monkeypatch):
+    """What each call of a cvxpylayers layer gave, and whether it was being trained."""
+    calls, forward = [], CvxpyLayer.forward
+
+    def spy(self, *arguments, **options):
+        outputs = forward(self, *arguments, **options)
+        calls.append((outputs[0].detach().flatten().sort().values, outputs[0].requires_grad))
+        return outputs
+
+    monkeypatch.setattr(CvxpyLayer, "forward", spy)
+    return calls
+
+
+@pytest.mark.parametrize(
+    ("constraint", "fewest", "most"), [("auto", 20, 60), ("normalize", 0, 0), ("cvxpylayers", 100, 5000)]
+)
+def test_one_qubit_comes_within_a_thousandth_of_a_bit(constraint, fewest, most, layer_outputs):
     truth = example("quantum-gilbert-elliott", p_bad=0.7, alpha=0.8, seed=3)
-    projections, project = [], constraints.project
-    monkeypatch.setattr(constraints, "project", lambda choi: projections.append(1) or project(choi))
     result = fit(simulate(truth, 100_000, seed=0), model="quantum", size=2, constraint=constraint, starts=3)
     assert -1e-4 < gap(truth, result) < 0.001
     assert result.converged and not result.warnings and result.delay == 0
-    assert (len(projections) > 100) if constraint == "cvxpylayers" else not projections
+    assert fewest <= sum(trained for _, trained in layer_outputs) <= most
     assert invalidity(result.channel.choi().detach().numpy()) < 1e-10
+
+
+@pytest.mark.parametrize("size", [1, 2, 4])
+def test_the_saved_model_is_what_training_through_the_layer_gave(size, layer_outputs, here):
+    record = simulate(qsclearn.QuantumStateChannel(2, 3, 2, rank=1, seed=1), 8000, seed=0)
+    result = fit(record, model="quantum", size=size, starts=2, out="run")
+    floor = 1 / (result.n_train + 2)
+    choi = qsclearn.load("run/model.npz").choi().detach() - floor * torch.eye(size * size) / (3 * size)
+    saved = ((choi.real + choi.imag) / (1 - floor)).flatten().sort().values
+    assert min((saved - output).abs().max() for output, trained in layer_outputs if trained) < 1e-9
+    again = qsclearn.ChannelModule.load_from_checkpoint("run/checkpoints/model.ckpt").channel
+    assert again.constraint == "cvxpylayers" and torch.allclose(
+        again.choi(), result.channel.choi(), atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("parameters", [{"p_bad": 0.2}, {"alpha": 0.15}], ids=["weak", "slow"])
@@ -60,9 +92,9 @@ def test_size_model_and_latency_are_chosen_with_no_settings():
     assert result.lower_bound.value > result.memoryless_bound.value + 0.03
 
 
-def test_a_precursor_gets_a_positive_delay():
-    x = RNG.integers(2, size=10_000)
-    y = x + 0.6 * np.roll(x, -1) + 0.1 * RNG.normal(size=len(x))
+def test_a_precursor_gets_a_positive_delay(rng):
+    x = rng.integers(2, size=10_000)
+    y = x + 0.6 * np.roll(x, -1) + 0.1 * rng.normal(size=len(x))
     result = fit(Record(x, y), model="classical", size=2)
     assert result.delay == 1 and {0, 1} <= set(result.delays) and said(result.notes, "quantised")
 
@@ -73,8 +105,8 @@ def test_a_memoryless_channel_gets_size_one():
     assert abs(result.lower_bound.value - 1 + entropy(np.array([0.1, 0.9]))) < 3 * result.lower_bound.stderr
 
 
-def test_independent_columns_give_no_significant_rate():
-    result = fit(Record(BITS, RNG.integers(2, size=len(BITS))))
+def test_independent_columns_give_no_significant_rate(rng):
+    result = fit(Record(BITS, rng.integers(2, size=len(BITS))))
     assert (
         result.size == 1 and result.lower_bound.interval()[0] < 0 and said(result.warnings, "trivial bound")
     )
@@ -132,8 +164,8 @@ class TestAwkwardRecords:
             and result.objective == "likelihood"
         )
 
-    def test_missing_outputs_are_erasures(self, model):
-        lost = RNG.random(4000) < 0.25
+    def test_missing_outputs_are_erasures(self, model, rng):
+        lost = rng.random(4000) < 0.25
         result = self.fit(model, BITS, np.where(lost, np.nan, BITS))
         assert result.channel.outputs == 2 and result.n_test == 800
         assert result.lower_bound.value == pytest.approx(1 - lost[3200:].mean(), abs=0.01)
@@ -160,21 +192,21 @@ def test_counts_stand_for_repeated_sequences():
     assert result.lower_bound.stderr == pytest.approx(0.3 * np.log2(9) / np.sqrt(4e8), rel=0.02)
 
 
-def test_drift_is_reported():
-    flips = RNG.random(4000) < np.where(np.arange(4000) < 3200, 0.02, 0.2)
+def test_drift_is_reported(rng):
+    flips = rng.random(4000) < np.where(np.arange(4000) < 3200, 0.02, 0.2)
     assert said(fit(Record(BITS, BITS ^ flips), size=1).warnings, "drifts")
 
 
-def test_the_test_outputs_choose_nothing_and_a_seed_repeats():
+def test_the_test_outputs_choose_nothing_and_a_seed_repeats(rng):
     sent = simulate(example("intersymbol-interference"), 3000, seed=0)
-    y = sent.y + 0.3 * RNG.normal(size=3000)
-    other = np.concatenate([y[:2400], RNG.normal(size=600)])
+    y = sent.y + 0.3 * rng.normal(size=3000)
+    other = np.concatenate([y[:2400], rng.normal(size=600)])
     first, second, again = (
         fit(Record(sent.x, values), model="classical", starts=2) for values in (y, other, y)
     )
     assert (
         torch.equal(first.channel.law(), second.channel.law())
-        and first.channel._coding == second.channel._coding
+        and first.channel.metadata.coding == second.channel.metadata.coding
     )
     assert first.lower_bound.value > 0.3 > second.lower_bound.value
     assert again.to_dict() == first.to_dict()
@@ -186,8 +218,8 @@ def test_running_out_of_steps_is_not_convergence():
     assert not result.converged and said(result.warnings, "ran out of steps")
 
 
-def test_the_bound_stage_beats_the_likelihood_where_the_model_is_too_small():
-    x, noise = RNG.integers(2, size=20_000), RNG.normal(size=20_001)
+def test_the_bound_stage_beats_the_likelihood_where_the_model_is_too_small(rng):
+    x, noise = rng.integers(2, size=20_000), rng.normal(size=20_001)
     record = Record(x, x + 0.7 * np.roll(x, 1) + 0.5 * np.convolve(noise, [0.7, 0.7], "valid"))
     tuned, plain = (
         fit(record, model="classical", size=2, objective=aim) for aim in ("lower-bound", "likelihood")
@@ -200,8 +232,6 @@ def test_the_bound_stage_beats_the_likelihood_where_the_model_is_too_small():
     "settings",
     [
         {"model": "classical", "optimizer": "em", "objective": "likelihood", "starts": 2},
-        {"model": "classical", "optimizer": "adam"},
-        {"model": "quantum", "optimizer": "adam", "batch_size": 4000, "burn_in": 100},
         {"model": "quantum", "rank": 2},
         {"model": "quantum", "objective": "output"},
     ],
@@ -210,6 +240,27 @@ def test_the_bound_stage_beats_the_likelihood_where_the_model_is_too_small():
 def test_other_methods_fit_too(settings):
     truth = example("gilbert-elliott", p_bad=0.45, good_to_bad=0.03)
     assert gap(truth, fit(simulate(truth, 30_000, seed=0), size=2, **{"starts": 4, **settings})) < 0.005
+
+
+@pytest.mark.parametrize(
+    "settings", [{"model": "classical"}, {"model": "quantum", "batch_size": 4000, "burn_in": 100}], ids=str
+)
+def test_adam_finishes_what_the_search_left_undone(settings, monkeypatch):
+    monkeypatch.setattr(halving, "INTERVALS", ((1, 1),))
+    monkeypatch.setattr(search, "_FINAL_STEPS", (1, 1))
+    truth = example("gilbert-elliott", p_bad=0.45, good_to_bad=0.03)
+    record, settings = (
+        simulate(truth, 30_000, seed=0),
+        {"size": 2, "starts": 2, "optimizer": "adam", **settings},
+    )
+    assert gap(truth, fit(record, learning_rate=1e-12, **settings)) > 0.02
+    assert gap(truth, fit(record, learning_rate=0.03, **settings)) < 0.005
+
+
+def test_help_and_editors_show_every_setting_with_its_default():
+    shown = inspect.signature(qsclearn.fit).parameters
+    assert Settings.of({name: shown[name].default for name in Settings.names()}) == Settings()
+    assert [name for name in shown if not re.search(rf"\b{name}\b(, \w+)?:", qsclearn.fit.__doc__)] == []
 
 
 def test_scoring_the_training_record_uses_its_test_part_alone():
@@ -239,6 +290,10 @@ def test_scoring_the_training_record_uses_its_test_part_alone():
         ({"input_law": [0.2, 0.3, 0.5]}, "3 symbols"),
         ({"input_law": {0: 0.5, 1: 0.5}}, "list of probabilities"),
         ({"seed": 2**70}, "seed must be"),
+        ({"subject_to": "ppt", "constraint": "normalize"}, "needs the layer"),
+        ({"subject_to": lambda choi: []}, "give size"),
+        ({"callbacks": [print]}, "callbacks must be a lightning.pytorch Callback"),
+        ({"logger": "logs"}, "logger must be a lightning.pytorch Logger"),
         ({"resume": True}, "needs the run's folder"),
     ],
 )
@@ -253,25 +308,25 @@ def test_the_optical_capture_with_one_qubit(measured):
     assert result.lower_bound.value > 0.93 and result.memoryless_bound.value == pytest.approx(0.55, abs=0.01)
 
 
-def test_bad_shots_that_only_the_training_part_holds_widen_the_error():
-    x = RNG.integers(2, size=(50, 400))
-    y = np.where(np.isin(np.arange(50), [3, 11, 12, 20, 31])[:, None], RNG.integers(2, size=x.shape), x)
+def test_bad_shots_that_only_the_training_part_holds_widen_the_error(rng):
+    x = rng.integers(2, size=(50, 400))
+    y = np.where(np.isin(np.arange(50), [3, 11, 12, 20, 31])[:, None], rng.integers(2, size=x.shape), x)
     bound = fit(Record(x, y), model="classical", size=2, starts=2).lower_bound
     assert bound.value > 0.98 and bound.interval()[0] < 0.9
 
 
 @pytest.mark.parametrize("objective", ["lower-bound", "likelihood"])
 @pytest.mark.parametrize("sequences", [1, 10, 100])
-def test_the_delay_is_validated_for_any_number_of_sequences(sequences, objective):
-    x = RNG.integers(2, size=20_000)
-    y = np.roll(x, 1) + 0.1 * x + 0.15 * RNG.normal(size=len(x))
+def test_the_delay_is_validated_for_any_number_of_sequences(sequences, objective, rng):
+    x = rng.integers(2, size=20_000)
+    y = np.roll(x, 1) + 0.1 * x + 0.15 * rng.normal(size=len(x))
     result = fit(Record(x.reshape(sequences, -1), y.reshape(sequences, -1)), size=1, objective=objective)
     assert result.delay == -1 and 0 in result.delays
 
 
-def test_the_memoryless_figure_is_fair_to_a_large_alphabet():
-    x = RNG.integers(64, size=8000)
-    result = fit(Record(x, np.where(RNG.random(8000) < 0.02, (x + 1) % 64, x)), size=1)
+def test_the_memoryless_figure_is_fair_to_a_large_alphabet(rng):
+    x = rng.integers(64, size=8000)
+    result = fit(Record(x, np.where(rng.random(8000) < 0.02, (x + 1) % 64, x)), size=1)
     assert result.memoryless_bound.value == pytest.approx(result.lower_bound.value, abs=0.03)
     assert not result.warnings
 

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 import qsclearn
-from qsclearn.cli.run import READING, main
+from qsclearn.cli import main
+from qsclearn.cli.arguments import READING
 from qsclearn.fitting.settings import Settings
 
 ROOT = Path(__file__).parents[2]

@@ -1,11 +1,14 @@
 """What users stored in format 1 must open, whole, in every release. Never regenerate these fixtures."""
 
 import json
+import shutil
 from pathlib import Path
 
+import lightning.pytorch as pl
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import qsclearn
 from qsclearn.cli import main
@@ -28,12 +31,14 @@ def plain_log_likelihood(kind):
 
 
 @pytest.mark.parametrize("kind", ["quantum", "classical"])
-@pytest.mark.parametrize("suffix", ["npz", "ckpt"])
+@pytest.mark.parametrize("suffix", ["npz", "ckpt", "pt"])
 def test_models_and_checkpoints(kind, suffix):
     path = FOLDER / f"{kind}.{suffix}"
-    channel = (
-        qsclearn.load(path) if suffix == "npz" else qsclearn.ChannelModule.load_from_checkpoint(path).channel
-    )
+    channel = {
+        "npz": qsclearn.load,
+        "ckpt": lambda path: qsclearn.ChannelModule.load_from_checkpoint(path).channel,
+        "pt": lambda path: torch.load(path, weights_only=False),  # torch.save(channel)
+    }[suffix](path)
     assert (channel.kind, channel.delay, channel.input_labels, channel.source.states) == (
         kind,
         -2,
@@ -49,3 +54,22 @@ def test_the_config(here):
     assert main(["fit", "--config", str(FOLDER / "config.yaml"), "--out", "run", "--quiet"]) == 0
     channel = qsclearn.load("run/model.npz")
     assert (channel.kind, channel.size, channel.outputs, channel.delay) == ("classical", 2, 3, -2)
+
+
+def test_a_trainer_goes_on_from_a_checkpoint_with_the_optimisers_memory():
+    module = qsclearn.ChannelModule.load_from_checkpoint(FOLDER / "training.ckpt")
+    before, data = (
+        module.loss.item(),
+        qsclearn.RecordDataModule(qsclearn.read_record(FOLDER / "record.csv"), module.channel),
+    )
+    trainer = pl.Trainer(max_epochs=3, accelerator="cpu", logger=False, enable_checkpointing=False)
+    trainer.fit(module, datamodule=data, ckpt_path=FOLDER / "training.ckpt")
+    assert trainer.optimizers[0].memory["count"] == 30 and module.epochs_done == 3 and module.loss < before
+
+
+def test_an_interrupted_run_resumes_with_its_own_settings_only(here, capsys):
+    (here / "run" / "checkpoints").mkdir(parents=True)
+    shutil.copy(FOLDER / "run.json", here / "run" / "checkpoints")
+    words = ["fit", "--config", str(FOLDER / "config.yaml"), "--out", "run", "--quiet", "--resume"]
+    assert main([*words, "--seed", "5"]) == 2 and "other settings" in capsys.readouterr().err
+    assert main(words) == 0 and qsclearn.load("run/model.npz").delay == -2

@@ -13,6 +13,12 @@ RNG = np.random.default_rng(0)
 BITS = RNG.integers(2, size=40_000)
 
 
+@pytest.fixture(autouse=True)
+def reseeded(rng):
+    """The helpers below draw from RNG, whose numbers must not depend on which tests ran before."""
+    RNG.bit_generator.state = rng.bit_generator.state
+
+
 def over_a_wire(x, **options):
     return qsclearn.score(WIRE, Record(x, x), **options)
 
@@ -90,7 +96,7 @@ def test_an_estimated_law_never_lifts_the_bound_over_the_inputs_entropy():
     result = qsclearn.fit(Record(x, x), model="classical", size=1, levels=40, x_levels=40, progress=False)
     assert result.lower_bound.value < np.log2(40)
     sharp = FiniteStateChannel.from_law(np.eye(40))
-    sharp._inherit(result.channel)
+    sharp.metadata = result.channel.metadata
     assert 5.1 < qsclearn.score(sharp, Record(x, x)).lower_bound.value < np.log2(40)
 
 
@@ -135,7 +141,7 @@ def test_patterns_in_large_alphabets_are_found():
 def test_the_error_of_an_estimated_law_is_no_fault_of_the_inputs(size, length, test):
     for x in np.random.default_rng(1).integers(size, size=(5, length)):
         channel = FiniteStateChannel(size, size, 1)
-        assert qsclearn.RecordDataModule(Record(x, x), channel, test=test)._law.refusal is None
+        assert qsclearn.RecordDataModule(Record(x, x), channel, test=test).law.refusal is None
 
 
 def test_markov_shots_may_start_from_a_fixed_input():

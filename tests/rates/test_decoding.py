@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qsclearn import FiniteStateChannel, InputError, Record, decode, example, simulate
+from qsclearn.channels.metadata import Metadata
 from qsclearn.records.coding import Alphabet, Coding
 
 kinds, seeds, orders = st.sampled_from(["quantum", "classical"]), st.integers(0, 10**6), st.integers(0, 2)
@@ -25,7 +26,7 @@ def test_bcjr_is_the_brute_force_posterior(kind, seed, order, inputs, y):
 def test_each_shot_is_decoded_alone_with_the_models_delay(kind, seed, order, delay):
     model, source = oracles.random_model(kind, seed), oracles.random_source(seed, order)
     channel = model.channel()
-    channel._coding, channel.source = replace(channel._coding, delay=delay), source.source()
+    channel.metadata = Metadata(replace(channel.metadata.coding, delay=delay), source.source())
     shots = [[0, 1, 1, None, 0], [1], [1, 0, 0]]
     paired = [[y[t - delay] if 0 <= t - delay < len(y) else None for t in range(len(y))] for y in shots]
     expected = np.concatenate([oracles.posteriors(model, source, y) for y in paired])
@@ -34,7 +35,9 @@ def test_each_shot_is_decoded_alone_with_the_models_delay(kind, seed, order, del
 
 def test_decisions_use_the_labels_and_cuts_and_errors_their_counts():
     channel = example("binary-symmetric")
-    channel._coding = Coding(Alphabet(("off", "on")), Alphabet((0, 1), (2.5,)))
+    channel.metadata = replace(
+        channel.metadata, coding=Coding(Alphabet(("off", "on")), Alphabet((0, 1), (2.5,)))
+    )
     found = decode(channel, Record([["on", "off"], ["on", "on"]], [[3.1, 0.2], [2.4, 7.0]], counts=[3, 1]))
     assert found.labels == ("off", "on")
     assert found.decisions.tolist() == ["on", "off", "off", "on"]
@@ -53,7 +56,7 @@ def test_recorded_inputs_do_not_help():
 @pytest.mark.parametrize("delay", [-100, 100])
 def test_inputs_whose_outputs_lie_outside_the_record_are_not_errors(delay):
     channel = FiniteStateChannel.from_law(np.eye(2))
-    channel._coding = replace(channel._coding, delay=delay)
+    channel.metadata = replace(channel.metadata, coding=replace(channel.metadata.coding, delay=delay))
     found = decode(channel, simulate(channel, 1000, seed=0))
     assert found.error_rate == 0
     assert np.count_nonzero(found.posteriors[:, 0] == 0.5) == 100

@@ -28,7 +28,7 @@ SKEWED = np.array([[0.7, 0.2, 0.1], [0.05, 0.35, 0.6]])
 
 
 def delayed(channel, delay):
-    channel._coding = replace(channel._coding, delay=delay)
+    channel.metadata = replace(channel.metadata, coding=replace(channel.metadata.coding, delay=delay))
     return channel
 
 
@@ -48,14 +48,14 @@ def test_bounds_enclose_the_rate_exactly_on_short_blocks(kind, other_kind, seed,
     joint = q[:, None] * law
 
     def mean(model, objective, x=x, y=y):
-        symbols, transfer = Symbols(x, y, np.full(64, 3), joint.ravel(), 2, 2), model.channel()._transfer()
+        symbols, transfer = Symbols(x, y, np.full(64, 3), joint.ravel(), 2, 2), model.channel().transfer()
         value = terms(transfer, symbols, objective, source.source()) @ symbols.use_weights()
         assert total(transfer, symbols, objective, source.source()).item() == pytest.approx(value)
         return value
 
     exact, lower = mean(true, "lower-bound"), mean(auxiliary, "lower-bound")
     upper = mean(true, "likelihood") - mean(auxiliary, "output")
-    surprise = -source.source()._log_terms(Symbols(x, y, np.full(64, 3), None, 2, 2))
+    surprise = -source.source().log_terms(Symbols(x, y, np.full(64, 3), None, 2, 2))
     backward = mean(auxiliary, "likelihood", y, x) + surprise @ np.repeat(joint.ravel(), 3)
     assert exact == pytest.approx(oracles.memoryless_rate(q, law))
     assert lower == pytest.approx((joint * np.log2(its_law / (q @ its_law))).sum())

@@ -53,10 +53,8 @@ def result_of(channel, test, **changes):
     score = Estimate(0.4321, 0.01)
     tried = Candidate(channel.kind, channel.size, 12, score, True, True, CURVES)
     figures = score, Estimate(-0.5, 0.02), Estimate(0.3456, 0.01), Estimate(-0.6, 0.02)
-    choices = channel.kind, channel.size, 0, "lower-bound", True, 7000, 1000, test.uses, (), ()
-    return replace(
-        FitResult(*figures, *choices, channel, channel, (tried,), {}, None, test, ("x", "y")), **changes
-    )
+    choices = channel.kind, channel.size, 0, "lower-bound", True, 7000, 1000, test.uses, None, (), ()
+    return replace(FitResult(*figures, *choices, channel, channel, (tried,), {}, None, test), **changes)
 
 
 def points(ax, *names):
@@ -133,7 +131,7 @@ def test_predicted_autocorrelation_is_the_gilbert_elliott_closed_form():
 
 def test_predicted_bursts_are_geometric_even_when_the_record_was_simulated_with_seed_0():
     channel = example("binary-symmetric", p=0.2)
-    test = channel._coding.encode(qsclearn.simulate(channel, 20_000, seed=0))
+    test = channel.metadata.coding.encode(qsclearn.simulate(channel, 20_000, seed=0))
     found = statistics.bursts(statistics.events(channel, test))
     exact = 20_000 * 0.8**2 * 0.2 ** found.at[:3]
     assert found.expected[:3] == pytest.approx(exact, rel=0.04)
@@ -198,7 +196,7 @@ def test_events_suit_the_alphabet():
     channel = FiniteStateChannel.from_law(law)
     test = simulated(channel, [2000])
     assert statistics.events(channel, test).table.tolist() == [[0, 0, 1, 1], [1, 1, 1, 0]]
-    channel._coding = Coding(2, Alphabet((0, 1, 2, 3), (1.0, 2.0, 3.0)))
+    channel.metadata = replace(channel.metadata, coding=Coding(2, Alphabet((0, 1, 2, 3), (1.0, 2.0, 3.0))))
     assert statistics.events(channel, test).table.tolist() == [[0, 0, 1, 1], [0, 0, 0, 1]]
 
 
@@ -295,7 +293,7 @@ def test_the_factor_graph_is_normal(kind, inputs, law, edges):
 
 
 def test_the_page_opens_with_the_bound_and_every_warning(fitted, tmp_path):
-    result = replace(fitted, warnings=("It drifts.", "It is short."), notes=("Eight levels.",))
+    result = replace(fitted, cautions=("It drifts.", "It is short."), notes=("Eight levels.",))
     page = Page(result, tmp_path)
     low, high = result.lower_bound.interval()
     expected = [f"{low:.4f} to {high:.4f}", f"no memory gives {result.memoryless_bound.value:.4f}"]
@@ -309,9 +307,7 @@ def test_user_text_stays_text_and_nothing_global_is_touched(tmp_path, recwarn, c
     labels = ["$\\bad{$", "_<b>&", "中\x07"]
     channel = FiniteStateChannel.from_law([[0.7, 0.2, 0.1]], outputs=labels)
     nasty = "<script>alert(1)</script>"
-    result = result_of(
-        channel, simulated(channel, [500]), lower_bound=None, warnings=(f"No bound. {nasty}",), notes=(nasty,)
-    )
+    result = result_of(channel, simulated(channel, [500]), lower_bound=None, refusal=nasty, notes=(nasty,))
     with caplog.at_level(logging.WARNING), matplotlib.rc_context({"text.usetex": True}):
         page = Page(result, tmp_path, nasty + "\udcff")
         assert matplotlib.rcParams["text.usetex"] and matplotlib.rcParams["svg.fonttype"] == "path"

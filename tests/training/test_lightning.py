@@ -11,8 +11,7 @@ from oracles import invalidity
 import qsclearn
 from qsclearn import ChannelModule, FiniteStateChannel, QuantumStateChannel, Record, RecordDataModule
 from qsclearn.rates.terms import total
-from qsclearn.search.population import Population
-from qsclearn.training import lbfgs
+from qsclearn.training.multistart import MultiStartModule
 
 TRUTH = qsclearn.example("quantum-gilbert-elliott", alpha=0.4)
 RECORD = qsclearn.simulate(TRUTH, 20_000, seed=0)
@@ -92,20 +91,21 @@ def test_patterned_inputs_cannot_train_a_bound():
 @pytest.mark.parametrize("build", [QuantumStateChannel, FiniteStateChannel])
 def test_every_objectives_gradient_matches_finite_differences(build, objective):
     channel, source = build(2, 2, 2, seed=1), qsclearn.Source([[0.7, 0.3], [0.4, 0.6]])
-    symbols = channel._coding.encode(Record([[0, 1, 1, 0], [1]], [[1, None, 0, 0], [1]]))
+    symbols = channel.metadata.coding.encode(Record([[0, 1, 1, 0], [1]], [[1, None, 0, 0], [1]]))
     assert torch.autograd.gradcheck(
         lambda *factors: total(channel._assemble(*factors), symbols, objective, source),
         [part.detach().clone().requires_grad_() for part in channel._factors()],
     )
 
 
+@pytest.mark.parametrize("starts", [None, 3])
 @pytest.mark.parametrize("build", [QuantumStateChannel, FiniteStateChannel])
-def test_a_whole_training_step_stays_on_the_device(build):
+def test_a_whole_training_step_stays_on_the_device(build, starts):
     """A meta tensor has no values: reading one back, or mixing it with a CPU tensor, raises."""
     channel = build(2, 2, 2, seed=0)
     batch = RecordDataModule(RECORD, channel).train_dataloader().batch
-    module = ChannelModule(channel).to("meta")
-    optimizer = module.configure_optimizers()
+    module = ChannelModule(channel) if starts is None else MultiStartModule(channel, "lower-bound", starts)
+    optimizer = module.to("meta").configure_optimizers()
 
     def closure():
         optimizer.zero_grad()
@@ -114,12 +114,24 @@ def test_a_whole_training_step_stays_on_the_device(build):
         return loss
 
     optimizer.param_groups[0]["evaluations"] = 1
-    assert optimizer.step(closure).is_meta and channel.factor.grad.is_meta
-    population = Population(channel, batch, "lower-bound", learn_start=True)
-    points = torch.cat([part.flatten() for part in channel._factors()]).detach().repeat(3, 1)
-    state = lbfgs.begin(points, population.evaluate)
-    lbfgs.advance(state, population.evaluate)
-    assert state["loss"].is_meta and state["loss"].shape == (3,)
+    assert optimizer.step(closure).is_meta and optimizer.param_groups[0]["params"][0].grad.is_meta
+    assert optimizer.memory["loss"].shape == (starts or 1,)
+
+
+def test_starts_that_train_side_by_side_each_go_as_they_would_alone():
+    channels = [FiniteStateChannel(2, 2, 3, seed=seed) for seed in range(3)]
+    data = RecordDataModule(RECORD, channels[0])
+
+    def trained(some):
+        module = MultiStartModule(channels[0], "likelihood", 3)
+        module.configure_optimizers().restart(torch.stack([channel.point() for channel in some]))
+        trainer(2).fit(module, datamodule=data)
+        return module.optimizer.memory["loss"], module.channel
+
+    losses, leader = trained(channels)
+    torch.testing.assert_close(losses, torch.cat([trained([each])[0] for each in channels]))
+    train = Record(RECORD.x[:14_000], RECORD.y[:14_000])
+    assert len(set(losses.tolist())) == 3 and leader.log_likelihood(train) == pytest.approx(-losses.min())
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")

@@ -10,11 +10,18 @@ from scipy import fft
 from qsclearn.records.symbols import Symbols
 
 _GRID = 8192  # frequencies on the circle
-_COHERENCES = (10, 30, 100, 300)  # in uses
+_COHERENCES = (10, 30, 100, 300)  # in uses: the decay times of the lines that are looked for
+_SIGNALS = 4  # pairs of input and output whose residuals are analysed; the rarer ones add mostly noise
+_FAINTEST = 2.5  # standard deviations. A false line only costs a few starts, so the test is lenient
+_CLEAR = 6  # standard deviations at which a line is certain, so that a stronger one counts no more
+_CHANCE = 5  # about the squared significance that noise alone gives the best of the frequencies
+_NARROWEST = 0.01  # radians a use: a line nearer to zero than this is no oscillation
+_SEARCH_WORK = 200_000  # pairs of levels to compare, over all the sets that are tried
+_SAME_LEVELS = 0.03  # radians a use, within which training takes two sets to the same optimum
 
 
 def memoryless_law(symbols: Symbols) -> np.ndarray:
-    """W(y | x) as [x, y], with one count shared out among each input's outputs."""
+    """W(y | x) as [x, y], with one more count spread over each input's outputs."""
     width = symbols.outputs + 1
     counts = np.bincount(
         symbols.x.astype(np.int64) * width + symbols.y, symbols.use_weights(), symbols.inputs * width
@@ -24,10 +31,12 @@ def memoryless_law(symbols: Symbols) -> np.ndarray:
 
 
 def _residuals(symbols: Symbols) -> np.ndarray:
-    """Up to four white unit-variance signals that have mean zero under the memoryless law."""
+    """White unit-variance signals that have mean zero under the memoryless law."""
     law, present = memoryless_law(symbols), symbols.y < symbols.outputs
-    share = law * (1 - law) * np.bincount(symbols.x, minlength=symbols.inputs)[:, None]
-    pairs = np.unravel_index(np.argsort(-share[:, :-1], axis=None, kind="stable")[:4], share[:, :-1].shape)
+    variance = law * (1 - law) * np.bincount(symbols.x, minlength=symbols.inputs)[:, None]
+    pairs = np.unravel_index(
+        np.argsort(-variance[:, :-1], axis=None, kind="stable")[:_SIGNALS], variance[:, :-1].shape
+    )
     signals = np.array(
         [((symbols.y == y) - law[x, y]) * (symbols.x == x) * present for x, y in zip(*pairs, strict=True)]
     )
@@ -52,7 +61,7 @@ def lines(symbols: Symbols, count: int) -> np.ndarray:
         match = fft.rfft(np.pad(correlation * envelopes, ((0, 0), (1, 0))), _GRID).real
         scores = match / np.sqrt(norm * len(signals) / len(symbols))
         scale, index = np.unravel_index(scores.argmax(), scores.shape)
-        if scores[scale, index] < 2.5:
+        if scores[scale, index] < _FAINTEST:
             break
         frequency, weight = 2 * np.pi * index / _GRID, match[scale, index] / norm[scale, index]
         found.append((frequency, 1 / _COHERENCES[scale], scores[scale, index]))
@@ -63,21 +72,21 @@ def lines(symbols: Symbols, count: int) -> np.ndarray:
 def level_sets(found: np.ndarray, size: int, count: int, rng: np.random.Generator) -> np.ndarray:
     """Up to `count` different sets of `size` levels, those whose differences explain the lines best first."""
     # A line at zero needs no second level: every level's own mean makes one.
-    frequency, width, significance = found[found[:, 0] > np.minimum(found[:, 1], 0.01)].T
+    frequency, width, significance = found[found[:, 0] > np.minimum(found[:, 1], _NARROWEST)].T
     if size == 1 or not len(frequency):
         return np.zeros((1, size))
-    worth = np.minimum(significance, 6) ** 2 - 5  # the clear lines are all real, however strong
-    tries = 200_000 // size**2
+    worth = np.minimum(significance, _CLEAR) ** 2 - _CHANCE
+    tries = _SEARCH_WORK // size**2
     levels = np.zeros((tries, size))
     for level in range(1, size):  # each new level lies one line away from an earlier one
         step = rng.choice(frequency, tries, p=worth / worth.sum()) * rng.choice([-1, 1], tries)
         levels[:, level] = levels[np.arange(tries), rng.integers(level, size=tries)] + step
     gaps = np.abs((levels[:, :, None] - levels[:, None] + np.pi) % (2 * np.pi) - np.pi)
     first, second = np.triu_indices(size, 1)
-    misses = np.abs(gaps[:, first, second, None] - frequency).min(1) / (width / 2 + 0.005)
+    misses = np.abs(gaps[:, first, second, None] - frequency).min(1) / ((width + _NARROWEST) / 2)
     order = np.argsort(-(worth / (1 + misses**4)).sum(1), kind="stable")
     shapes, kept = np.sort(gaps.sum(2), 1), list[int]()  # the same for shifted, mirrored and reordered levels
     while len(order) and len(kept) < count:
         kept.append(order[0])
-        order = order[np.abs(shapes[order] - shapes[order[0]]).max(1) > 0.03]
+        order = order[np.abs(shapes[order] - shapes[order[0]]).max(1) > _SAME_LEVELS]
     return levels[kept]

@@ -1,0 +1,181 @@
+"""What quantum-state and finite-state channels share: a matrix for each input and output."""
+
+import math
+from abc import abstractmethod
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from qsclearn.channels.base import Channel, Symbolic, alphabet_of
+from qsclearn.channels.distribution import Distribution
+from qsclearn.channels.starts import Parent, Starts
+from qsclearn.channels.transfer import AdditiveNoise, Transfer, for_each_input
+from qsclearn.records.coding import Coding
+from qsclearn.records.symbols import Symbols
+from qsclearn.records.symmetry import looks_additive, noise_of
+
+# Seconds of one gradient on two cores, fitted once. A formula, so that no result depends on a clock.
+_CALL_COST = 2e-4
+_USE_COST = 2e-11  # for each use, matrix entry and bit of the alphabet: words hold fewer uses of a larger one
+_STEP_OVERHEAD = 60  # a step's fixed cost, in matrix entries
+_MOST_BITS = 5  # from here on, a word is one use
+_PARAMETER_COST = 3e-7
+
+
+class DiscreteChannel(Channel):
+    """A channel with discrete outputs, whose parameters are square roots of its law and its initial state.
+
+    A *point* is both factors as one flat vector. In a point they need not be triangular, and a search
+    converges faster for it. If `additive`, the factor holds the input 0 alone, and W(y | x) = W(y - x | 0).
+    """
+
+    factor: nn.Parameter
+    initial_factor: nn.Parameter
+    additive = False
+
+    def __init__(self, inputs: Symbolic, outputs: Symbolic, size: int) -> None:
+        super().__init__(Coding(alphabet_of("inputs", inputs), alphabet_of("outputs", outputs)), size)
+        self.family.check_size(self.inputs, self.outputs, self.size)
+
+    @torch.no_grad()
+    def constraint_residual(self) -> float:
+        """The largest |sum_y W(y | x, state) - 1| over inputs and states: the paper's eq. (57)."""
+        tensor, _, readout = self._own_transfer()
+        return float((readout @ tensor.sum(1) - readout).abs().max())
+
+    @abstractmethod
+    def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
+        """The channel of any such factors, without the floor. Leading dimensions hold separate channels."""
+
+    @abstractmethod
+    def _assign(self, factor: Tensor, initial_factor: Tensor) -> None:
+        """Become the channel that `_assemble` makes of these factors."""
+
+    @abstractmethod
+    def _operators(self, factor: Tensor) -> Tensor:
+        """The Choi matrices or the law of such a factor, without the floor."""
+
+    @abstractmethod
+    def _starts(self, symbols: Symbols) -> Starts: ...
+
+    @abstractmethod
+    def contraction_bound(self, inputs: list[int]) -> float:
+        """A bound on the factor by which a use with these inputs shrinks the distance of two states."""
+
+    def _factors(self) -> tuple[Tensor, Tensor]:
+        return self.factor.double(), self.initial_factor.double()
+
+    def _own_transfer(self) -> Transfer:
+        return self._assemble(*self._factors()).floored(self.floor.double())
+
+    def _all_inputs(self, matrices: Tensor) -> Tensor:
+        return for_each_input(matrices) if self.additive else matrices
+
+    def transfer(self) -> Transfer:
+        """The channel as real matrices for every input and output, with the floor."""
+        own = self._own_transfer()
+        return AdditiveNoise(own).full if self.additive else own
+
+    def distribution(self, points: Tensor | None = None, *, learn_start: bool = True) -> Distribution:
+        """The law at the present parameters, or at each of the `points` [..., parameter]."""
+        if points is None:
+            transfer = self._own_transfer()
+        else:
+            factor, initial = self._split(points)
+            transfer = self._assemble(factor, initial if learn_start else initial.detach()).floored(
+                self.floor
+            )
+        return AdditiveNoise(transfer) if self.additive else transfer
+
+    def predictions(self, symbols: Symbols, classes: np.ndarray) -> np.ndarray:
+        return self.transfer().predictions(symbols, classes)
+
+    def trained_parameters(self, learn_start: bool) -> list[nn.Parameter]:
+        return [self.factor, self.initial_factor] if learn_start else [self.factor]
+
+    def point(self) -> Tensor:
+        return torch.cat([part.detach().cpu().flatten() for part in self._factors()])
+
+    def _split(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        shapes = self.factor.shape, self.initial_factor.shape
+        factor, initial = points.to(self.factor.device).split([shape.numel() for shape in shapes], -1)
+        return factor.unflatten(-1, shapes[0]).contiguous(), initial.unflatten(-1, shapes[1]).contiguous()
+
+    def assign(self, point: Tensor) -> None:
+        """Become the channel at this point."""
+        self._assign(*self._split(point))
+
+    def starts(self, symbols: Symbols) -> Starts:
+        """Where a search on these training data should begin."""
+        return self._starts(noise_of(symbols) if self.additive else symbols)
+
+    def start_points(self, factors: Tensor) -> Tensor:
+        """The points [start, parameter] of factors that `starts` drew, with the present initial state."""
+        initial = self.initial_factor.detach().cpu().flatten().expand(len(factors), -1)
+        return torch.cat([factors.flatten(1), initial], 1)
+
+    @torch.no_grad()
+    def parent(self, point: Tensor | None = None) -> Parent:
+        """The channel, or the one at `point`, as the origin of further starts."""
+        factor = (self._factors() if point is None else self._split(point))[0]
+        return Parent(self.size, self._all_inputs(self._operators(factor)).cpu().numpy())
+
+    def cost(self, uses: int) -> float:
+        """About the seconds that the likelihood's gradient takes for so many uses, on two cores."""
+        entries, pairs = self.dimension**2, len(self.factor) * self.outputs
+        each = (entries + _STEP_OVERHEAD) * min(math.log2(pairs + 1), _MOST_BITS) * _USE_COST
+        return _CALL_COST + uses * each + pairs * entries * _PARAMETER_COST
+
+    @property
+    def training_bytes(self) -> int:
+        return self.family.training_bytes(len(self.factor), self.outputs, self.size)
+
+    @property
+    def free_parameters(self) -> int:
+        return self.family.parameters(self.inputs, self.outputs, self.size)
+
+    def blueprint(self) -> dict[str, Any]:
+        return super().blueprint() | ({"additive": True} if self.additive else {})
+
+    @classmethod
+    def from_blueprint(cls, *, additive: bool = False, **plan: Any) -> Self:
+        channel = super().from_blueprint(**plan)
+        return channel.with_additive_noise() if additive else channel
+
+    def _with_factor(self, factor: Tensor, *, additive: bool) -> Self:
+        other = self.copy()
+        other.factor, other.additive = nn.Parameter(factor.detach().clone()), additive
+        return other
+
+    def with_additive_noise(self) -> Self:
+        """The channel that does to every input what this one does to the input 0."""
+        return self._with_factor(self.factor[:1], additive=True)
+
+    def restricted(self, symbols: Symbols) -> Self | None:
+        """The case of additive noise, if the data suggest it. It has far fewer parameters and optima."""
+        if self.size == 1 or not looks_additive(symbols):
+            return None
+        return self.with_additive_noise()
+
+    def relaxed(self) -> Self | None:
+        """The same model without its further convex constraints, if it has any."""
+        return None
+
+    def unrestricted(self) -> Self:
+        if not self.additive:
+            return self.copy()
+        rolled = torch.stack([self.factor[0].roll(x, 0) for x in range(self.inputs)])
+        return self._with_factor(rolled, additive=False)
+
+    def _options(self, size: int) -> dict[str, Any]:
+        """The constructor's keywords for a channel like this one, of another size."""
+        return {}
+
+    def resized(self, size: int, seed: int = 0) -> Self:
+        """A random channel like this one, with a memory of this size and no further constraints."""
+        other = type(self)(self.inputs, self.outputs, size, seed=seed, **self._options(size))  # type: ignore[call-arg]
+        other.metadata = self.metadata
+        other.to(self.floor.device).floor.copy_(self.floor)
+        return other.with_additive_noise() if self.additive else other

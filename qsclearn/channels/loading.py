@@ -1,0 +1,42 @@
+"""Channels from files and checkpoints, whatever their kind."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from qsclearn.channels.base import Channel
+from qsclearn.channels.classical import FiniteStateChannel
+from qsclearn.channels.descriptions import read_description
+from qsclearn.channels.quantum import QuantumStateChannel
+from qsclearn.errors import InputError
+from qsclearn.io import modelfile
+
+CLASSES: dict[str, Any] = {each.kind: each for each in (QuantumStateChannel, FiniteStateChannel)}
+
+
+def _class_of(kind: object) -> type[Channel]:
+    if kind not in CLASSES:
+        raise InputError(f"its kind is {kind!r}, not {' or '.join(map(repr, CLASSES))}.")
+    return CLASSES[str(kind)]
+
+
+def build(plan: dict[str, Any]) -> Channel:
+    """The channel of a `blueprint`, with its metadata under the key "meta", and random parameters."""
+    options = {key: value for key, value in plan.items() if key not in ("kind", "meta")}
+    channel = _class_of(plan["kind"]).from_blueprint(**options)
+    channel.metadata = channel.metadata.updated(plan["meta"])
+    return channel
+
+
+def load(path: str | os.PathLike[str]) -> Channel:
+    """Read a channel.
+
+    Args:
+        path: a model file, as `channel.save` and `fit` write it, or a YAML description (.yaml, .yml).
+
+    Returns:
+        The channel on the CPU, with its labels, quantiser, delay and input law.
+    """
+    if Path(path).suffix.lower() in (".yaml", ".yml"):
+        return read_description(path)
+    return modelfile.read(path, lambda entries: _class_of(entries.scalar("kind")).from_entries(entries))

@@ -1,0 +1,156 @@
+"""The command line's arguments. Nothing heavy is imported before they are checked."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import fields
+
+from qsclearn.fitting.settings import Settings
+from qsclearn.version import __version__
+
+READING = {
+    "x": ("COL", "the input's column or variable, by name or number; 'none' for no input"),
+    "y": ("COL", "the output's column or variable"),
+    "sequence": ("COL", "the column that says which shot a row belongs to"),
+    "count": ("COL", "the column that says how often a shot occurred"),
+    "missing": ("WORD", "a word or number that stands for a missing output; may be repeated"),
+    "text": ("COL", "a column whose cells are labels exactly as written; may be repeated"),
+    "layout": (
+        "HOW",
+        "variables in 'columns' or 'rows', or a shot in each row ('shots') or column ('shot-columns')",
+    ),
+    "header": ("LINE", "the line of the column names, or 'none'"),
+    "delimiter": ("CHAR", "a character, 'tab' or 'space'"),
+    "decimal": ("CHAR", "'.' or ','"),
+    "encoding": ("NAME", "of a text file, such as cp1252"),
+    "sheet": ("NAME", "of a workbook, by name or number"),
+}
+_CHANNEL = "a model file, a YAML description, or an example's name such as gilbert-elliott"
+_LAW = "'uniform', 0.3,0.7 or Markov rows '0.9,0.1;0.2,0.8' (default: the model's own, else {})"
+_LIST_FLAGS = ("--x-alphabet", "--y-alphabet", "--missing")
+
+
+def _record(command: argparse.ArgumentParser, *, optional: bool = False) -> None:
+    command.add_argument(
+        "record", metavar="RECORD", nargs="?" if optional else None, help="the recorded inputs and outputs"
+    )
+    command.add_argument(
+        "outputs", metavar="OUTPUTS", nargs="?", help="a second file, if the outputs are kept apart"
+    )
+    group = command.add_argument_group("reading the record (inferred unless given)")
+    for name, (metavar, text) in READING.items():
+        group.add_argument(
+            f"--{name}",
+            metavar=metavar,
+            help=text,
+            action="append" if name in ("missing", "text") else "store",
+        )
+
+
+def _settings(command: argparse.ArgumentParser, names: Sequence[str] = ()) -> None:
+    group = command.add_argument_group("settings")
+    for entry in fields(Settings):
+        if not names or entry.name in names:
+            rule, default = entry.metadata, "auto" if entry.default is None else entry.default
+            metavar = "|".join(rule["choices"]) or {int: "N", float: "X"}.get(rule["of"], "LIST")
+            group.add_argument(
+                f"--{entry.name.replace('_', '-')}",
+                metavar=metavar,
+                action="append" if rule["of"] is tuple else "store",
+                help=f"{rule['help']} (default: {'none' if default == () else default})",
+            )
+
+
+def _folder(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--out", metavar="DIR", help="the run's folder (default: a new one under runs/)")
+    command.add_argument("--resume", action="store_true", help="continue the interrupted run in that folder")
+    command.add_argument("--overwrite", action="store_true", help="replace the run in that folder")
+    command.add_argument("--quiet", action="store_true", help="show no progress bar")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="qsclearn",
+        description="Learn a channel with memory from a record, and bound the bits per use it can carry.",
+    )
+    top.add_argument("--version", action="version", version=f"qsclearn {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, text: str, usage: str = "") -> argparse.ArgumentParser:
+        usage = f"qsclearn {name} {usage}{' ' * bool(usage)}[options]"
+        command = commands.add_parser(
+            name, help=text, description=f"{text[0].upper()}{text[1:]}.", usage=usage, allow_abbrev=False
+        )
+        command.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+        return command
+
+    demo = add("demo", "simulate a one-qubit channel, fit it, and compare the bound with the true rate")
+    _folder(demo)
+    _settings(demo, ("seed", "constraint", "accelerator"))
+
+    fit = add(
+        "fit", "fit a model to a record and report a lower bound on the information rate", "RECORD [OUTPUTS]"
+    )
+    fit.add_argument(
+        "--config",
+        metavar="FILE",
+        help="YAML with the record, reading options and settings; flags override it",
+    )
+    _folder(fit)
+    _settings(fit)
+    _record(fit, optional=True)
+
+    score = add("score", "score a model on another record", "MODEL RECORD [OUTPUTS]")
+    decode = add(
+        "decode",
+        "compute the posterior of each input, given all the outputs",
+        "MODEL RECORD [OUTPUTS] --out FILE",
+    )
+    for command, fallback in ((score, "estimated"), (decode, "uniform")):
+        command.add_argument("model", metavar="MODEL", help=_CHANNEL)
+        command.add_argument("--input-law", metavar="LIST", help=_LAW.format(fallback))
+        _record(command)
+    score.add_argument("--baseline", metavar="MODEL", help="a second model, to be compared use by use")
+
+    simulate = add("simulate", "draw a record from a channel", "CHANNEL --length N --out FILE")
+    simulate.add_argument("--length", type=int, required=True, metavar="N", help="uses in each sequence")
+    simulate.add_argument(
+        "--shots", type=int, default=1, metavar="N", help="the number of sequences (default: 1)"
+    )
+    simulate.add_argument("--seed", type=int, metavar="N", help="(default: a new one, which is printed)")
+    rate = add(
+        "rate", "estimate a known channel's information rate, and an auxiliary channel's bounds", "CHANNEL"
+    )
+    rate.add_argument(
+        "--auxiliary", metavar="MODEL", help="a channel whose lower and upper bounds are wanted"
+    )
+    rate.add_argument(
+        "--backward", metavar="MODEL", help="a channel from y to x, whose lower bound is wanted"
+    )
+    rate.add_argument(
+        "--length", type=int, default=1_000_000, metavar="N", help="uses to simulate (default: 1000000)"
+    )
+    rate.add_argument("--seed", type=int, default=0, metavar="N", help="(default: 0)")
+    for command in (simulate, rate):
+        command.add_argument("channel", metavar="CHANNEL", help=_CHANNEL)
+        command.add_argument("--input-law", metavar="LIST", help=_LAW.format("uniform"))
+    for command in (decode, simulate):
+        command.add_argument(
+            "--out", metavar="FILE", required=True, help=".csv, .tsv (either may add .gz), .npz or .parquet"
+        )
+        command.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
+    return top
+
+
+def _joined(words: Sequence[str]) -> list[str]:
+    """argparse would take the -1,1 of `--x-alphabet -1,1` for a flag."""
+    joined: list[str] = []
+    for word in words:
+        if joined and joined[-1] in _LIST_FLAGS and not word.startswith("--"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    return parser().parse_args(_joined(words))

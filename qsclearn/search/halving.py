@@ -1,0 +1,80 @@
+"""Successive halving: one round of starts, of which only the best go on after each interval."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qsclearn.training import lbfgs
+
+# (One start in so many goes on, for so many more evaluations.) After 30, starts that are bound for different
+# optima have parted; the later intervals are long enough to tell neighbouring optima apart.
+INTERVALS = ((1, 30), (2, 20), (4, 40), (12, 80))
+EVALUATIONS_PER_START = 70  # what those come to, with the best start's final convergence
+_SNAPSHOT_EVERY = 50  # evaluations: the points on a start's path among which validation chooses
+
+Curve = list[list[float]]  # rows of (evaluations, training figure)
+# An optimum has its "loss", whether it "converged", and its "path" [snapshot, parameter], which ends at it.
+Optimum = dict[str, Any]
+Round = dict[str, Any]  # plain values and tensors, as a checkpoint needs them
+
+
+def intervals_for(starts: int, max_steps: int) -> list[list[int]]:
+    """Rows of (starts, evaluations)."""
+    return [[math.ceil(starts / one_in), min(steps, max_steps)] for one_in, steps in INTERVALS]
+
+
+def begin(optimizer: Any, points: Tensor, intervals: list[list[int]]) -> Round:
+    """Set the optimiser to these starts [start, parameter]."""
+    optimizer.restart(points)
+    current = {
+        "intervals": intervals,
+        "interval": 0,
+        "spent": 0,
+        "alive": list(range(len(points))),
+        "paths": points.new_zeros(len(points), 0, points.shape[1]),
+        "curves": [[] for _ in points],
+    }
+    _size_next_step(current, optimizer)
+    return current
+
+
+def _size_next_step(current: Round, optimizer: Any) -> None:
+    left = current["intervals"][current["interval"]][1] - current["spent"]
+    optimizer.param_groups[0]["evaluations"] = min(lbfgs.STEP, left)
+
+
+def fraction_done(current: Round) -> float:
+    work = [starts * steps for starts, steps in current["intervals"]]
+    return (sum(work[: current["interval"]]) + len(current["alive"]) * current["spent"]) / sum(work)
+
+
+def after_step(current: Round, optimizer: Any, losses: list[float], converged: list[bool]) -> bool:
+    """Record a step, and drop the worse starts if an interval has ended. Says if the round is over."""
+    memory, intervals = optimizer.memory, current["intervals"]
+    current["spent"] += optimizer.param_groups[0]["evaluations"]
+    for start, loss in zip(current["alive"], losses, strict=True):
+        current["curves"][start].append([int(memory["count"]), -loss])
+    ended = current["spent"] >= intervals[current["interval"]][1]
+    if all(converged) or (ended and current["interval"] + 1 == len(intervals)):
+        return True
+    if ended or current["spent"] % _SNAPSHOT_EVERY == 0:
+        current["paths"] = _with_present_points(current, optimizer)
+    if ended:
+        current.update(interval=current["interval"] + 1, spent=0)
+        best = sorted(range(len(losses)), key=losses.__getitem__)[: intervals[current["interval"]][0]]
+        optimizer.keep(torch.tensor(best))
+        current.update(alive=[current["alive"][row] for row in best], paths=current["paths"][best])
+    _size_next_step(current, optimizer)
+    return False
+
+
+def _with_present_points(current: Round, optimizer: Any) -> Tensor:
+    return torch.cat([current["paths"], optimizer.memory["point"][:, None].cpu()], 1)
+
+
+def optima(current: Round, optimizer: Any, losses: list[float], converged: list[bool]) -> list[Optimum]:
+    """The starts that remain."""
+    rows = zip(losses, converged, _with_present_points(current, optimizer), strict=True)
+    return [{"loss": loss, "converged": done, "path": path.clone()} for loss, done, path in rows]

@@ -1,0 +1,170 @@
+"""The callback that makes a search of one `Trainer.fit`: rounds of starts, until they stop finding better."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import lightning.pytorch as pl
+import numpy as np
+import torch
+from torch import Tensor
+
+from qsclearn.channels.discrete import DiscreteChannel
+from qsclearn.channels.starts import Parent, Starts
+from qsclearn.rates.terms import terms
+from qsclearn.search import halving
+from qsclearn.search.streams import stream
+from qsclearn.training import lbfgs
+from qsclearn.training.data import PartsDataModule
+from qsclearn.training.schedule import Schedule
+
+NEW_OPTIMUM_BITS = 2.0  # in all the training data; a round that gains less has found the same optimum again
+_DISTINCT_BITS = 0.5  # optima that are closer than this count as one
+_KEPT_OPTIMA = 3  # the runners-up often have right what the best has wrong
+_FROM_PARENTS, _FROM_OPTIMA = 4, 3  # one start in so many; that leaves the rest to explore afresh
+_BIAS = 2  # the power that favours the first parent, or the best optimum
+_VALIDATE_EVERY = 5  # epochs. These figures only serve TensorBoard
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How long a search goes on.
+
+    Attributes:
+        width: the starts in a round.
+        starts: exactly this many in all; or, if None, at most `rounds` rounds.
+        patience: the rounds in a row without a new optimum that end it sooner.
+        max_steps: the most evaluations in an interval of a round.
+        final_steps: the evaluations that the best start gets to converge.
+        given: points [start, parameter] for a first round of their own.
+        parents: earlier fits, of this size or smaller.
+    """
+
+    width: int
+    starts: int | None
+    rounds: int
+    patience: float
+    max_steps: int
+    final_steps: int
+    given: Tensor | None = None
+    parents: list[Parent] = field(default_factory=list)
+
+
+class Rounds(Schedule):
+    """Draws each round's starts for a `MultiStartModule`, halves them, and keeps the best optima.
+
+    At the end, the best start converges, and the channel is put at the point on its path that validates best.
+    `earlier` is the state of a search of the same model, which this one continues.
+    """
+
+    validate_every = _VALIDATE_EVERY
+
+    def __init__(
+        self, plan: Plan, starts: Starts, data: PartsDataModule, earlier: dict[str, Any] | None = None
+    ) -> None:
+        super().__init__(optima=[], curves=[], rounds=0, idle=0, drawn=0, fresh=0, current=None, final=False)
+        if earlier is not None:
+            self.state |= {key: earlier[key] for key in ("optima", "drawn", "fresh")}
+        self.plan, self.starts, self.data = plan, starts, data
+
+    @property
+    def progress(self) -> tuple[str, float]:
+        current = self.state["current"]
+        remark = ", converging" if self.state["final"] else f", round {self.state['rounds'] + bool(current)}"
+        return remark, 1.0 if current is None else halving.fraction_done(current)
+
+    @property
+    def at_milestone(self) -> bool:
+        return self.state["current"] is None
+
+    def _draw(self, channel: DiscreteChannel, name: str) -> Tensor:
+        """Starts from the parents, changed copies of the best optima, and fresh ones."""
+        state, plan = self.state, self.plan
+        rng = stream(self.data.seed, f"{name}-{state['rounds'] + 1}")
+        width = plan.width if plan.starts is None else min(plan.width, plan.starts - state["drawn"])
+        best = [
+            channel.parent(optimum["path"][-1]) for optimum in state["optima"] if optimum["loss"] < math.inf
+        ]
+        factors = [
+            self.starts.near(rng, pool[int(len(pool) * rng.random() ** _BIAS)])
+            for pool, count in (
+                (plan.parents, int(width / _FROM_PARENTS + 0.5)),
+                (best, width // _FROM_OPTIMA),
+            )
+            for _ in range(count if pool else 0)
+        ]
+        fresh = [self.starts.fresh(rng, state["fresh"] + index) for index in range(width - len(factors))]
+        state.update(drawn=state["drawn"] + width, fresh=state["fresh"] + len(fresh))
+        return channel.start_points(torch.stack(factors + fresh))
+
+    def _wants_a_round(self) -> bool:
+        state, plan = self.state, self.plan
+        if not state["optima"]:
+            return True
+        if plan.starts is not None:
+            return bool(state["drawn"] < plan.starts)
+        return bool(
+            state["rounds"] - (plan.given is not None) < plan.rounds and state["idle"] < plan.patience
+        )
+
+    def on_train_epoch_start(self, trainer: pl.Trainer, module: Any) -> None:
+        state, plan = self.state, self.plan
+        if state["current"] is not None:
+            return
+        if self._wants_a_round():
+            first = plan.given is not None and not state["rounds"]
+            points = plan.given if first else self._draw(module.channel, module.name)
+            assert points is not None
+            intervals = halving.intervals_for(len(points), plan.max_steps)
+        else:
+            points, intervals, state["final"] = state["optima"][0]["path"][-1:], [[1, plan.final_steps]], True
+        state["current"] = halving.begin(module.optimizer, trainer.strategy.broadcast(points), intervals)
+
+    def _standing(self, trainer: pl.Trainer, module: Any) -> tuple[list[float], list[bool]]:
+        """Each start's loss and whether it has converged. All processes must take the same decisions."""
+        memory = module.optimizer.memory
+        converged = lbfgs.progress(memory) < self.data.tolerance
+        return trainer.strategy.broadcast((memory["loss"].tolist(), converged.tolist()))
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
+        state = self.state
+        if halving.after_step(state["current"], module.optimizer, *self._standing(trainer, module)):
+            self._end_round(trainer, module)
+            done = state["final"] or (state["optima"][0]["converged"] and not self._wants_a_round())
+            trainer.should_stop |= done
+
+    def _end_round(self, trainer: pl.Trainer, module: Any) -> None:
+        state, uses = self.state, self.data.parts.train.uses
+        current, state["current"], known = state["current"], None, state["optima"]
+        found = halving.optima(current, module.optimizer, *self._standing(trainer, module))
+        module.optimizer.memory.clear()
+        if state["final"]:
+            (last,), (curve,) = found, current["curves"]
+            earlier = max((c[-1][0] for c in state["curves"] if c[-1][1] == -known[0]["loss"]), default=0)
+            state["curves"].append([[earlier + steps, value] for steps, value in curve])
+            state["optima"] = [last | {"path": torch.cat([known[0]["path"], last["path"]])}, *known[1:]]
+            return
+        ranked = sorted(known + found, key=lambda optimum: optimum["loss"])
+        with np.errstate(invalid="ignore"):
+            gaps = np.diff([optimum["loss"] for optimum in ranked]) * uses
+        distinct = ranked[:1] + [o for o, gap in zip(ranked[1:], gaps, strict=True) if gap > _DISTINCT_BITS]
+        gained = not known or (known[0]["loss"] - ranked[0]["loss"]) * uses > NEW_OPTIMUM_BITS
+        state.update(optima=distinct[:_KEPT_OPTIMA], idle=0 if gained else state["idle"] + 1)
+        state.update(rounds=state["rounds"] + 1, curves=state["curves"] + current["curves"])
+
+    @torch.no_grad()
+    def on_train_end(self, trainer: pl.Trainer, module: Any) -> None:
+        state, held_out, source = self.state, self.data.parts.validation, self.data.law.source
+        if state["current"] is not None and module.optimizer.memory:  # the user's callback stopped the round
+            self._end_round(trainer, module)
+        best, weights = state["optima"][0], held_out.use_weights() / held_out.uses
+        values = [
+            float(weights @ terms(module.channel.distribution(point), held_out, module.objective, source))
+            for point in best["path"]
+        ]
+        chosen = int(np.argmax(values))
+        point, value = trainer.strategy.broadcast((best["path"][chosen], values[chosen]))
+        module.channel.assign(point)
+        # If validation prefers an earlier point, more steps would not have been used.
+        state["converged"] = bool(best["converged"] or chosen < len(values) - 1)
+        self._finish(module, value)

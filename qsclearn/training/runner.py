@@ -1,0 +1,171 @@
+"""The one Lightning Trainer of a fit, which runs its stages in turn and keeps their checkpoints."""
+
+import copy
+import signal
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import lightning.pytorch as pl
+import torch
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from qsclearn.errors import InputError
+from qsclearn.io.files import atomic
+from qsclearn.training import distributed
+from qsclearn.training.data import PartsDataModule
+from qsclearn.training.module import ChannelModule
+from qsclearn.training.monitor import Progress, StageLogger
+from qsclearn.training.schedule import Schedule
+
+_SAVE_EVERY = 20.0  # seconds: the most that a kill loses, beside the epoch that it interrupts
+
+
+@dataclass(frozen=True)
+class Observers:
+    """Who watches a fit: the user's callbacks and loggers, and whether there is a progress bar."""
+
+    callbacks: Sequence[pl.Callback] = ()
+    loggers: Sequence[Logger] = ()
+    progress: bool = True
+
+    @classmethod
+    def of(cls, callbacks: Any, logger: Any, progress: bool) -> "Observers":
+        return cls(_listed("callbacks", callbacks, pl.Callback), _listed("logger", logger, Logger), progress)
+
+
+def _listed(name: str, given: Any, kind: type) -> list[Any]:
+    items = [] if given is None or given is False else list(given) if isinstance(given, Sequence) else [given]
+    for item in items:
+        if not isinstance(item, kind):
+            raise InputError(
+                f"{name} must be a lightning.pytorch {kind.__name__}, or a list of them; got {item!r}."
+            )
+    return items
+
+
+class _AtomicIO(TorchCheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with atomic(path) as stream:
+            torch.save(checkpoint, stream)
+
+
+class _Resumable(Checkpoint):
+    """Shows the stage's progress, and saves it at its milestones, at intervals and at its end."""
+
+    schedule: Schedule
+    path: Path | None
+
+    def __init__(self, progress: Progress) -> None:
+        self.progress, self.saved = progress, time.monotonic()
+
+    def _save(self, trainer: pl.Trainer) -> None:
+        if self.path is not None:
+            trainer.save_checkpoint(str(self.path), weights_only=False)
+        self.saved = time.monotonic()
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
+        remark, done = self.schedule.progress
+        self.progress.show(module.name.replace("/", ": ") + remark, done, -float(module.loss))
+        due = self.schedule.at_milestone or time.monotonic() - self.saved > _SAVE_EVERY
+        if self.path is not None and trainer.strategy.broadcast(due and not trainer.should_stop):
+            self._save(trainer)
+
+    def on_train_end(self, trainer: pl.Trainer, module: Any) -> None:
+        self._save(trainer)
+
+
+class Runner:
+    """Runs named stages, each a deterministic `Trainer.fit`. With a `folder`, none is done twice."""
+
+    def __init__(self, device: torch.device, devices: int, folder: Path | None, observers: Observers) -> None:
+        self.device, self.folder, self.observers = device, folder, observers
+        self.progress = Progress(observers.progress)
+        self.resumable = _Resumable(self.progress)
+        # The stages train different models, so the best figure of one says nothing of the next.
+        stoppers = [callback for callback in observers.callbacks if isinstance(callback, EarlyStopping)]
+        self.stoppers = [(stopper, copy.deepcopy(stopper.state_dict())) for stopper in stoppers]
+        several = distributed.world() > 1
+        self.trainer: Any = pl.Trainer(
+            accelerator=device.type,
+            devices=devices,
+            num_nodes=distributed.world() // devices,
+            strategy="ddp" if several else "auto",
+            plugins=[_AtomicIO(), TorchElasticEnvironment() if several else LightningEnvironment()],
+            logger=False,
+            callbacks=[*observers.callbacks, self.resumable],
+            max_epochs=-1,
+            num_sanity_val_steps=0,
+            log_every_n_steps=1,
+            enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in observers.callbacks),
+            enable_model_summary=False,
+            enable_autolog_hparams=False,  # some loggers refuse a second value for a key
+            inference_mode=False,
+        )
+        self.callbacks = list(self.trainer.callbacks)  # type: ignore[attr-defined]
+
+    def close(self) -> None:
+        self.progress.close()
+
+    def run(self, name: str, module: ChannelModule, data: PartsDataModule, schedule: Schedule) -> None:
+        """Train until `schedule` says stop. The outcome is in its state, and in `module.channel`."""
+        path = None if self.folder is None else self.folder / "checkpoints" / "steps" / f"{name}.ckpt"
+        saved = _saved_state(path, schedule)
+        if saved is not None and saved["finished"]:
+            schedule.load_state_dict(saved)
+        else:
+            module.name, self.resumable.schedule, self.resumable.path = name, schedule, path
+            self._fit(module, data, schedule, None if saved is None else path)
+        module.channel.load_state_dict(schedule.state["weights"])
+        module.channel.to(self.device)  # Lightning leaves it on the CPU
+
+    def _fit(
+        self, module: ChannelModule, data: PartsDataModule, schedule: Schedule, path: Path | None
+    ) -> None:
+        trainer, handler = self.trainer, signal.getsignal(signal.SIGINT)
+        own = [] if self.folder is None else [StageLogger(self.folder / "tensorboard", module.name)]
+        trainer.loggers = [*self.observers.loggers, *own]
+        trainer.callbacks = [schedule, *self.callbacks]  # first, so that the others see what it keeps
+        watched = self.observers.callbacks or self.observers.loggers  # they expect figures for every epoch
+        trainer.should_stop, trainer.check_val_every_n_epoch = (
+            False,
+            1 if watched else schedule.validate_every,
+        )
+        for stopper, state in self.stoppers:
+            stopper.load_state_dict(copy.deepcopy(state))
+        try:
+            trainer.fit(module, datamodule=data, ckpt_path=path)
+        except SystemExit:
+            if trainer.interrupted and not trainer.received_sigterm:
+                # Lightning turns Ctrl-C into an exit, and leaves the next one ignored.
+                signal.signal(signal.SIGINT, handler)
+                raise KeyboardInterrupt from None
+            if trainer.received_sigterm:
+                raise SystemExit(143) from None
+            raise
+        for logger in own:  # a row in TensorBoard's table of hyperparameters
+            shared = {"delay": module.channel.delay, "seed": data.seed, "batch_size": data.batch_size or 0}
+            outcome = {"validation/outcome": schedule.state["validation"]}
+            logger.log_hyperparams({**module.hparams, **shared}, outcome, trainer.global_step)
+            logger.finalize("success")
+
+    def save(self, name: str, module: ChannelModule) -> None:
+        """Write the module's weights to the checkpoints' folder, if there is one."""
+        if self.folder is not None:
+            self.trainer.strategy.connect(module)
+            self.trainer.save_checkpoint(str(self.folder / "checkpoints" / name), weights_only=True)
+
+
+def _saved_state(path: Path | None, schedule: Schedule) -> dict[str, Any] | None:
+    found = None
+    if path is not None and distributed.rank() == 0 and path.exists():
+        try:
+            found = torch.load(path, map_location="cpu", weights_only=True)["callbacks"][schedule.state_key]
+        except Exception:  # torch raises many kinds; a stage with a damaged checkpoint is simply done again
+            found = None
+    return distributed.agreed(found)

@@ -1,0 +1,111 @@
+"""The callbacks that decide how long a stage of a fit lasts, and what it keeps."""
+
+import math
+from typing import Any
+
+import lightning.pytorch as pl
+from torch import Tensor
+
+from qsclearn.channels.base import Channel
+from qsclearn.training import lbfgs
+from qsclearn.training.objectives import BASELINES
+from qsclearn.training.validation import Validation
+
+_PATIENCE = 6  # epochs without a better validation figure
+_PROGRESS_BITS = 0.5  # in the whole validation part: a smaller gain is no reason to go on
+_RATE_DIVISOR, _RATE_REDUCTIONS = 3, 3  # Adam's noise only dies down with its step; 27 times less is enough
+
+
+def weights_of(channel: Channel) -> dict[str, Tensor]:
+    return {key: value.detach().to("cpu", copy=True) for key, value in channel.state_dict().items()}
+
+
+class Schedule(pl.Callback):
+    """Steers one stage. All that it knows is in `state`, so a checkpoint resumes it or gives its outcome.
+
+    When the stage is over, `state["weights"]` holds the channel's, and `state["finished"]` is true.
+    """
+
+    validate_every = 1  # epochs
+
+    def __init__(self, **state: Any) -> None:
+        self.state = {"finished": False, "converged": False, **state}
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.state = state_dict
+
+    @property
+    def progress(self) -> tuple[str, float]:
+        """What to add to the stage's name in the progress bar, and the fraction that is done."""
+        raise NotImplementedError
+
+    @property
+    def at_milestone(self) -> bool:
+        """Whether this epoch ended a piece of work that deserves a checkpoint."""
+        return False
+
+    def _finish(self, module: Any, value: float) -> None:
+        self.state.update(finished=True, weights=weights_of(module.channel), validation=value)
+
+
+class BestEpoch(Schedule):
+    """Trains until validation stalls or `steps` gradients are spent, and keeps the epoch that validates best.
+
+    If `only_if_better`, the start is a finished fit, and stays unless that epoch beats it beyond the noise.
+    Otherwise the epoch stays, unless the start beats it beyond the noise. `state["kept"]` says if it did.
+    """
+
+    def __init__(self, validation: Validation, steps: int, tolerance: float, *, only_if_better: bool) -> None:
+        super().__init__(curve=[], best=-math.inf, waited=0, reductions=0, steps=0)
+        self.validation, self.steps, self.tolerance = validation, steps, tolerance
+        self.only_if_better = only_if_better
+
+    @property
+    def progress(self) -> tuple[str, float]:
+        return "", self.state["steps"] / self.steps
+
+    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
+        if "start" not in self.state:
+            value, start = self._value(module.channel), weights_of(module.channel)
+            self.state.update(start=start, weights=start, last_gain=value)
+
+    def _value(self, channel: Channel) -> float:
+        return self.validation.mean(self.validation.score(channel)).value
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
+        state, figures = self.state, (-float(module.loss), module.validation_figures[module.objective])
+        train, value = trainer.strategy.broadcast(figures)
+        state["steps"] += int(trainer.num_training_batches) * (lbfgs.STEP if module.method == "lbfgs" else 1)
+        state["curve"].append([float(state["steps"]), train, value])
+        gained = (value - state["last_gain"]) * self.validation.symbols.uses > _PROGRESS_BITS
+        state.update({"last_gain": value, "waited": 0} if gained else {"waited": state["waited"] + 1})
+        if value > state["best"]:
+            state.update(best=value, weights=weights_of(module.channel))
+        state["converged"] = trainer.strategy.broadcast(self._converged(trainer.optimizers[0], module.method))
+        trainer.should_stop |= state["converged"] or state["steps"] >= self.steps
+
+    def _converged(self, optimizer: Any, method: str) -> bool:
+        state, curve = self.state, self.state["curve"]
+        if method in BASELINES:  # their steps are so small that only the training figure can tell
+            return len(curve) > 2 and abs(curve[-1][1] - curve[-3][1]) < self.tolerance
+        if method == "lbfgs":
+            return bool(lbfgs.progress(optimizer.memory) < self.tolerance) or state["waited"] >= _PATIENCE
+        if state["waited"] >= _PATIENCE // 2:
+            state.update(waited=0, reductions=state["reductions"] + 1)
+            optimizer.param_groups[0]["lr"] /= _RATE_DIVISOR
+        return bool(state["reductions"] > _RATE_REDUCTIONS)
+
+    def on_train_end(self, trainer: pl.Trainer, module: Any) -> None:
+        state, channel, scores = self.state, module.channel, []
+        for weights in state["start"], state["weights"]:
+            channel.load_state_dict(weights)
+            scores.append(self.validation.score(channel))
+        start, trained = scores
+        beats = self.validation.beats
+        state["kept"] = beats(trained, start) if self.only_if_better else not beats(start, trained)
+        if not state["kept"]:
+            channel.load_state_dict(state["start"])
+        self._finish(module, self.validation.mean(trained if state["kept"] else start).value)
