@@ -1,0 +1,31 @@
+"""A shift-register trellis with Gaussian branches, as plain functions on tensors.
+
+With X inputs and memory m, the state is the last m inputs, and a use has B = X**(m + 1) branches. Branch
+`b = state * X + x` has the oldest input as its leading digit, and leads to state `b % X**m`. Its metric is
+
+    f_b(z_t) = (1 - floor) N(z_t; means[b] exp(i theta_t), exp(2 log_scales[b]) I) + floor g_t
+
+or 1 where the output is missing. The carrier phase theta is 0 unless the `Trellis` has a grid of phases.
+
+Every function takes a `Trellis`, a `Signal` and the `Sequences` of the inputs x. With `given_inputs` the law
+is q(y | x), and without it `sum_x Q(x) q(y | x)`, with no path left out. The m inputs before a sequence are
+unknown: q(y | x) averages over their distribution given x, which for independent inputs is `initial`.
+
+Messages are scaled at each use. An entry that falls below 1e-280 is rounded down in q(y | x) and up in the
+output law, so the range of float64 can only lower a bound. That takes a floor term near 0, or a jump of
+the phase that its steps all but rule out.
+
+| module | holds |
+| --- | --- |
+| `model`, `graph`, `tables`, `chunks` | the arguments, and the form in which both back ends take them |
+| `likelihood`, `inference`, `backends` | the public functions, and the messages from chunk to chunk |
+| `scan`, `messages` | the back end in plain torch |
+| `kernel`, `layout`, `sweeps`, `metrics`, `transitions`, `vectors` | the compiled back end |
+"""
+
+from qsclearn.engine.trellis.chunks import Signal
+from qsclearn.engine.trellis.inference import log_terms, phase_estimates, posteriors
+from qsclearn.engine.trellis.likelihood import log_likelihood
+from qsclearn.engine.trellis.model import Trellis
+
+__all__ = ["Signal", "Trellis", "log_likelihood", "log_terms", "phase_estimates", "posteriors"]

@@ -1,0 +1,85 @@
+"""The parameters of a trellis, and the check of their shapes."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from qsclearn.errors import InputError
+
+
+class Trellis(NamedTuple):
+    """Float64 tensors on one device. Each distribution is divided by its sum before it is used.
+
+    Args:
+        inputs: X, the number of input symbols.
+        memory: m, the number of earlier inputs in the state.
+        means: `[B, r]`, with B = X**(m + 1).
+        log_scales: `[B]` or one shared value: the log of the deviation in each of the r dimensions.
+        floor: the weight of the heavy-tailed density, from 0 to 1. At either end its gradient is not exact.
+        initial: `[X**m]`, the distribution of the m inputs before a sequence.
+        priors: `[B]`, Q(newest input | state). None if there is a `source`.
+        phases: P. Above 1, r must be 2, and a hidden phase `2 pi p / P` turns each mean anticlockwise. It is
+            uniform at the start of a sequence.
+        steps: `[2 w + 1]`, the probability that p moves by -w, ..., w between uses. None holds it still.
+        source: `[X, K, K]`, a finite-state source Q(x, next | state), indexed `[x, next, state]`.
+        source_start: `[K]`, the distribution of its first state, which is independent of `initial`.
+    """
+
+    inputs: int
+    memory: int
+    means: Tensor
+    log_scales: Tensor | float
+    floor: Tensor | float
+    initial: Tensor
+    priors: Tensor | None
+    phases: int = 1
+    steps: Tensor | None = None
+    source: Tensor | None = None
+    source_start: Tensor | None = None
+
+
+def check_trellis(trellis: Trellis) -> None:
+    """Refuse wrong shapes, since the kernels do not check their indices. Reads no tensor's values."""
+    inputs, memory, means, phases = trellis.inputs, trellis.memory, trellis.means, trellis.phases
+    if inputs < 1 or memory < 0 or phases < 1:
+        raise InputError(
+            f"inputs and phases must be 1 or more, and memory 0 or more; got {inputs}, {phases} and {memory}."
+        )
+    if (trellis.priors is None) == (trellis.source is None):
+        raise InputError("give either priors or a source, and None for the other.")
+    if (trellis.source is None) != (trellis.source_start is None):
+        raise InputError("give source and source_start together.")
+    if trellis.steps is not None and (trellis.steps.ndim != 1 or len(trellis.steps) % 2 == 0):
+        raise InputError(f"steps must have an odd length, 2 w + 1; got shape {list(trellis.steps.shape)}.")
+    states, branches = inputs**memory, inputs ** (memory + 1)
+    dimensions = 2 if phases > 1 else max(means.shape[-1], 1) if means.ndim == 2 else 1
+    source_states = 1 if trellis.source_start is None else max(trellis.source_start.numel(), 1)
+    allowed: dict[str, list[tuple[int, ...]]] = {
+        "means": [(branches, dimensions)],
+        "log_scales": [(branches,), (1,), ()],
+        "floor": [(), (1,)],
+        "initial": [(states,)],
+        "priors": [(branches,)],
+        "steps": [] if trellis.steps is None else [tuple(trellis.steps.shape)],
+        "source": [(inputs, source_states, source_states)],
+        "source_start": [(source_states,)],
+    }
+    for name, shapes in allowed.items():
+        if isinstance(tensor := getattr(trellis, name), Tensor):
+            check_tensor(name, tensor, shapes, means.device)
+
+
+def check_tensor(
+    name: str,
+    tensor: Tensor,
+    shapes: list[tuple[int, ...]],
+    device: torch.device,
+    dtype: torch.dtype = torch.float64,
+) -> None:
+    """Refuse a tensor that has none of `shapes`, or another device or type."""
+    if tensor.shape not in shapes or tensor.dtype != dtype or tensor.device != device:
+        raise InputError(
+            f"{name} must be {dtype} {list(shapes[0])} on {device}; "
+            f"got {tensor.dtype} {list(tensor.shape)} on {tensor.device}."
+        )

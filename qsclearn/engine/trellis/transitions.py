@@ -1,0 +1,160 @@
+"""Compiled: a message's way through one use, forward and backward."""
+
+from qsclearn.engine.jit import inlined
+from qsclearn.engine.trellis.graph import TINY
+from qsclearn.engine.trellis.layout import AFTER, BEFORE, FIRST_EDGE, LAST_EDGE, ROWS, Buffers, Model, Sums
+from qsclearn.engine.trellis.vectors import (
+    LANES,
+    Pointer,
+    clear,
+    dot,
+    gather,
+    if_above,
+    load,
+    shifted,
+    splat,
+    store,
+    total,
+)
+
+
+@inlined
+def register_forward(model: Model, buffers: Buffers, slot: int, floor: float) -> None:
+    """`arrivals[b % S] = sum alpha[b // X] priors[b] f[b]`."""
+    gaussians, alpha = shifted(buffers.gaussians, slot), shifted(buffers.alphas, slot)
+    arrivals, products, sums = shifted(buffers.arrivals, slot), buffers.products, splat(0.0)
+    for b in range(0, model.metric_width, LANES):
+        product = (
+            gather(alpha, model.origins, b) * load(model.priors, b) * (load(gaussians, b) + splat(floor))
+        )
+        store(products, b, product)
+        sums = sums + product
+    if model.states == 1:
+        store(arrivals, 0, splat(total(sums)))
+        return
+    for oldest in range(1, model.inputs):
+        partial, more = arrivals if oldest > 1 else products, shifted(products, oldest * model.states)
+        for s in range(0, model.message_width, LANES):
+            store(arrivals, s, load(partial, s) + load(more, s))
+
+
+@inlined
+def register_backward(
+    model: Model, buffers: Buffers, sums: Sums, slot: int, floor: float, scale: float, smooth: bool
+) -> None:
+    """`departures[b // X] = sum priors[b] f[b] beta[b % S]`, and the sensitivities if `smooth`."""
+    gaussians, alpha = shifted(buffers.gaussians, slot), shifted(buffers.alphas, slot)
+    products, departures, whole = buffers.products, buffers.departures, model.states == model.message_width
+    for b in range(0, model.metric_width, LANES):
+        beta = load(buffers.beta, model.targets[b]) if whole else gather(buffers.beta, model.targets, b)
+        metric, prior = load(gaussians, b) + splat(floor), load(model.priors, b)
+        store(products, b, prior * metric * beta)
+        if smooth:
+            both = gather(alpha, model.origins, b) * splat(scale) * beta
+            store(buffers.sensitivities, b, both * prior)
+            store(sums.priors, b, load(sums.priors, b) + both * metric)
+    clear(departures, model.message_width)
+    if model.states == 1:
+        departures[0] = 1.0  # a single state's message has only a scale, which plays no part
+        return
+    for newest in range(model.inputs):
+        more = shifted(products, newest)
+        for s in range(0, model.message_width, LANES):
+            store(departures, s, load(departures, s) + gather(more, model.first_branches, s))
+
+
+@inlined
+def edges_forward(model: Model, buffers: Buffers, slot: int, floor: float, layer: int, known: int) -> None:
+    """`arrivals[target] = sum alpha[origin] prior f[row]`, at every phase."""
+    width = model.message_width
+    clear(shifted(buffers.arrivals, slot), model.layers[layer + AFTER] * width)
+    for edge in range(4 * model.layers[layer + FIRST_EDGE], 4 * model.layers[layer + LAST_EDGE], 4):
+        alpha = shifted(buffers.alphas, slot + model.edges[edge] * width)
+        out = shifted(buffers.arrivals, slot + model.edges[edge + 1] * width)
+        gaussians = shifted(buffers.gaussians, slot + model.edges[edge + 2] * width)
+        prior = splat(model.priors[known + model.edges[edge + 3]])
+        for p in range(0, width, LANES):
+            store(out, p, load(out, p) + load(alpha, p) * prior * (load(gaussians, p) + splat(floor)))
+
+
+@inlined
+def edges_backward(
+    model: Model,
+    buffers: Buffers,
+    sums: Sums,
+    slot: int,
+    floor: float,
+    scale: float,
+    smooth: bool,
+    layer: int,
+    known: int,
+) -> None:
+    """`departures[origin] = sum prior f[row] beta[target]`, and the sensitivities if `smooth`."""
+    width = model.message_width
+    clear(buffers.departures, model.layers[layer + BEFORE] * width)
+    if smooth:
+        clear(buffers.sensitivities, model.layers[layer + ROWS] * width)
+    for edge in range(4 * model.layers[layer + FIRST_EDGE], 4 * model.layers[layer + LAST_EDGE], 4):
+        origin, row = model.edges[edge] * width, model.edges[edge + 2] * width
+        alpha, out = shifted(buffers.alphas, slot + origin), shifted(buffers.departures, origin)
+        gaussians, sensitivities = shifted(buffers.gaussians, slot + row), shifted(buffers.sensitivities, row)
+        beta, index = shifted(buffers.beta, model.edges[edge + 1] * width), known + model.edges[edge + 3]
+        prior, prior_sum = splat(model.priors[index]), splat(0.0)
+        for p in range(0, width, LANES):
+            metric, later = load(gaussians, p) + splat(floor), load(beta, p)
+            store(out, p, load(out, p) + prior * metric * later)
+            if smooth:
+                both = load(alpha, p) * splat(scale) * later
+                store(sensitivities, p, load(sensitivities, p) + both * prior)
+                prior_sum = prior_sum + both * metric
+        sums.priors[index] += total(prior_sum)
+
+
+@inlined
+def _extended_width(model: Model) -> int:
+    return (model.message_width + model.band + LANES - 1) // LANES * LANES
+
+
+@inlined
+def move_phase(
+    model: Model, buffers: Buffers, out: Pointer, message: Pointer, rows: int, forward: bool
+) -> None:
+    """Convolve each row with the steps, or backward with their mirror image. Fills `buffers.extended`."""
+    width, span = model.message_width, _extended_width(model)
+    for row in range(rows):
+        extended, result = shifted(buffers.extended, row * span), shifted(out, row * width)
+        for p in range(0, span, LANES):
+            store(extended, p, gather(shifted(message, row * width), model.wrapped, p))
+        clear(result, width)
+        for k in range(model.band):
+            step, moved = splat(model.steps[model.band - 1 - k if forward else k]), shifted(extended, k)
+            for p in range(0, width, LANES):
+                store(result, p, load(result, p) + step * load(moved, p))
+
+
+@inlined
+def add_step_gradients(
+    model: Model, buffers: Buffers, sums: Sums, slot: int, rows: int, scale: float
+) -> None:
+    """Correlate the arrivals with the backward message that `move_phase` left in `buffers.extended`."""
+    width, span = model.message_width, _extended_width(model)
+    for row in range(rows):
+        arrivals = shifted(buffers.arrivals, slot + row * width)
+        for k in range(model.band):
+            sums.steps[k] += scale * dot(arrivals, shifted(buffers.extended, row * span + k), width)
+
+
+@inlined
+def normalise(model: Model, out: Pointer, message: Pointer, size: int) -> float:
+    """Round tiny entries, clear the padding and scale to sum 1. Returns the sum before scaling."""
+    sums = splat(0.0)
+    for i in range(0, size, LANES):
+        value = load(message, i)
+        value = if_above(value, splat(TINY), value, splat(model.least)) * load(model.mask, i)
+        store(out, i, value)
+        sums = sums + value
+    result = total(sums)
+    factor = splat(1 / result if result > 0 else 0.0)
+    for i in range(0, size, LANES):
+        store(out, i, load(out, i) * factor)
+    return result
