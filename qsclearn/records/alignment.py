@@ -1,15 +1,18 @@
 """The delay between input and output: applying one, and finding the latency."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from qsclearn.errors import InputError
+from qsclearn.records import features
 from qsclearn.records.symbols import Symbols
 
 MAX_LATENCY = 20_000
-_SAMPLE = 200_000
-_FALSE_ALARM = 1e-4
+_SAMPLE = 200_000  # uses; they show any delay at which a rate could be measured
+_NUMBERS = 8_000_000  # fewer uses where each has many samples, to bound the memory
+_FALSE_ALARM = 1e-4  # a false delay only costs a few more fits
 
 
 def shift(symbols: Symbols, delay: int) -> Symbols:
@@ -23,8 +26,13 @@ def shift(symbols: Symbols, delay: int) -> Symbols:
     y = np.roll(symbols.y, delay)
     lost = np.minimum(symbols.lengths, abs(delay))
     first = symbols.offsets[:-1] if delay > 0 else symbols.offsets[1:] - lost
-    y[np.arange(lost.sum()) + np.repeat(first - (np.cumsum(lost) - lost), lost)] = symbols.outputs
-    return replace(symbols, y=y)
+    unpaired = np.arange(lost.sum()) + np.repeat(first - (np.cumsum(lost) - lost), lost)
+    y[unpaired] = symbols.outputs
+    if symbols.samples is None:
+        return replace(symbols, y=y)
+    samples = np.roll(symbols.samples, delay, axis=0)
+    samples[unpaired] = 0  # what was rolled in belongs to another sequence, perhaps of the test part
+    return replace(symbols, y=y, samples=samples)
 
 
 def align(symbols: Symbols, delay: int) -> Symbols:
@@ -39,46 +47,49 @@ def align(symbols: Symbols, delay: int) -> Symbols:
     return shifted.gather(starts[lengths > 0], lengths[lengths > 0], None)
 
 
-def _features(values: np.ndarray, size: int, *, unforeseen: bool) -> np.ndarray:
-    """Uncorrelated unit-variance signals: the level, the commonest symbols, and whether the symbol changed.
+def _symbol_signals(values: np.ndarray, size: int) -> np.ndarray:
+    """The level, the commonest symbols, and whether the symbol changed.
 
-    The changes reveal a channel that inverts its input half of the time, in long stretches. With
-    `unforeseen`, what the previous symbol predicts is taken out, so inputs with memory don't smear a peak.
+    The changes reveal a channel that inverts its input half of the time, in long stretches.
     """
-    present = values < size
-    common = np.argsort(-np.bincount(values[present], minlength=size), kind="stable")[:4]
     changed = np.concatenate([[False], values[1:] != values[:-1]])
-    signals = np.stack([values, *(values == symbol for symbol in common), changed]).astype(float)
-    signals = (signals - signals[:, present].mean(1, keepdims=True)) * present
-    if unforeseen:
-        before = np.roll(values, 1)
-        signals -= np.array(
-            [np.bincount(before, signal) / np.bincount(before).clip(1) for signal in signals]
-        )[:, before]
-    scales, axes = np.linalg.eigh(signals @ signals.T / len(values))
-    kept = scales > 1e-9 * max(scales.max(), 1e-9)
-    return (axes[:, kept] / np.sqrt(scales[kept])).T @ signals
+    return np.vstack([values, features.indicators(values, size), changed]).astype(float)
 
 
-def likely_delays(symbols: Symbols) -> list[int]:
-    """The delay at which input and output correlate most, and the nearby ones at which they correlate at all.
+def _unforeseen(signals: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Less what the previous input predicts, so that inputs with memory don't smear a peak."""
+    before = np.roll(x, 1)
+    means = np.array([np.bincount(before, signal) / np.bincount(before).clip(1) for signal in signals])
+    return signals - means[:, before]
 
-    The simplest choice comes first. The list is empty if no delay stands out from chance.
-    """
+
+def _signal_pairs(symbols: Symbols, points: np.ndarray | None) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Signals [signal, use] of the inputs and of the outputs that may correlate. The plainest come first."""
+    x, present = _symbol_signals(symbols.x, symbols.inputs), symbols.y < symbols.outputs
+    if symbols.samples is None:
+        return [(x, features.centred(_symbol_signals(symbols.y, symbols.outputs), present))]
+    sent = features.constellation_signals(symbols.x, np.arange(symbols.inputs) if points is None else points)
+    y = features.clipped(symbols.samples.T, present)
+    paired = np.concatenate([present[:1], present[1:] & present[:-1]])
+    invariants = features.phase_invariants(sent), features.centred(features.phase_invariants(y), paired)
+    return [(np.vstack([x, sent]), y), invariants]
+
+
+class _Correlation(NamedTuple):
+    power: np.ndarray  # at each delay; chi-squared where input and output are independent
+    freedom: int
+
+
+def _correlation(symbols: Symbols, x: np.ndarray, y: np.ndarray, delays: np.ndarray) -> _Correlation | None:
+    """The squared correlations of all pairs of signals, summed; None if no delay stands out from chance."""
     from scipy import fft, stats
 
-    symbols = symbols.head(_SAMPLE)
-    if symbols.weights is not None or (symbols.y == symbols.outputs).all():
-        return []
-    reach = min(MAX_LATENCY, len(symbols) // len(symbols.lengths) // 2)
-    x = _features(symbols.x, symbols.inputs, unforeseen=True)
-    y = _features(symbols.y, symbols.outputs, unforeseen=False)
-    if not (len(x) and len(y) and reach):
-        return []
+    x, y, reach = features.whitened(_unforeseen(x, symbols.x)), features.whitened(y), int(delays[-1])
+    if not (len(x) and len(y)):
+        return None
     # Gaps between the sequences keep one from correlating with the next.
     places = np.arange(len(symbols)) + reach * np.repeat(np.arange(len(symbols.lengths)), symbols.lengths)
     size = fft.next_fast_len(int(places[-1]) + reach + 1, real=True)
-    delays = np.arange(-reach, reach + 1)
 
     def spectrum(signal: np.ndarray) -> np.ndarray:
         return fft.rfft(np.bincount(places, signal, size))
@@ -92,10 +103,35 @@ def likely_delays(symbols: Symbols) -> list[int]:
     freedom = len(x) * len(y)
     # Memory in both columns widens the chance correlations; the typical delay shows by how much.
     spread = max(1.0, float(np.median(power)) / stats.chi2.median(freedom)) if reach >= 16 else 1.0
-    if power.max() < 1.5 * spread * stats.chi2.isf(_FALSE_ALARM / len(delays), freedom):
+    power /= 1.5 * spread
+    if power.max() < stats.chi2.isf(_FALSE_ALARM / len(delays), freedom):
+        return None
+    return _Correlation(power, freedom)
+
+
+def likely_delays(symbols: Symbols, points: np.ndarray | None = None) -> list[int]:
+    """The delay at which input and output correlate most, and the nearby ones at which they correlate at all.
+
+    The simplest choice comes first. The list is empty if no delay stands out from chance. `points` is the
+    real or complex value of each input symbol: with it, the delay of samples is found under a turning phase.
+    """
+    from scipy import stats
+
+    columns = 1 if symbols.samples is None else symbols.samples.shape[1]
+    symbols = symbols.head(min(_SAMPLE, _NUMBERS // columns))
+    if symbols.weights is not None or (symbols.y == symbols.outputs).all():
         return []
+    reach = min(MAX_LATENCY, len(symbols) // len(symbols.lengths) // 2)
+    if not reach:
+        return []
+    delays = np.arange(-reach, reach + 1)
+    found = [c for x, y in _signal_pairs(symbols, points) if (c := _correlation(symbols, x, y, delays))]
+    if not found:
+        return []
+    strongest = max(correlation.power.max() for correlation in found)
+    power, freedom = next(c for c in found if features.PLAINER * c.power.max() >= strongest)
     peaks = delays[power >= 0.9 * power.max()]
     peak = int(peaks[np.abs(peaks).argmin()])
-    real = set(delays[power > 1.5 * spread * stats.chi2.isf(_FALSE_ALARM, freedom)].tolist())
+    real = set(delays[power > stats.chi2.isf(_FALSE_ALARM, freedom)].tolist())
     nearby = [0] * (abs(peak) <= 2) + [peak + step for step in (0, 1, 2, -1, 3, 4)]
     return [delay for delay in dict.fromkeys(nearby) if delay in real]

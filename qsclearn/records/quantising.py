@@ -1,16 +1,20 @@
-"""Choosing a record's alphabets: its labels, or quantile cuts learned on the training part."""
+"""Choosing a record's alphabets: its labels, its samples, or quantile cuts learned on the training part."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from qsclearn.errors import InputError
-from qsclearn.records.coding import Alphabet, Coding, Label, distinct
+from qsclearn.records.alphabets import ROUNDING, Alphabet, Label, constellation, distinct
+from qsclearn.records.coding import Coding, Samples
 from qsclearn.records.record import Record
 from qsclearn.records.splitting import Split
 
 _FEW = 32  # a numeric column with more distinct values than this is taken to be continuous
-_SYMBOLS = 256  # unless both columns hold whole numbers of one alphabet no larger than this
+_SYMBOLS = (
+    256  # unless both columns hold whole numbers of one alphabet no larger than this; the most inputs, too
+)
+_COUNTED = 100_000  # counting a column's distinct values stops past this
 
 
 def quantiser(values: np.ndarray, weights: np.ndarray, levels: int) -> Alphabet:
@@ -26,14 +30,15 @@ def quantiser(values: np.ndarray, weights: np.ndarray, levels: int) -> Alphabet:
 
 def _is_continuous(found: np.ndarray, uses: int) -> bool:
     return found.dtype.kind != "U" and len(found) > (
-        min(_FEW, uses // 2) if found.dtype.kind == "f" else _FEW
+        min(_FEW, uses // 2) if found.dtype.kind in "fc" else _FEW
     )
 
 
 def _declared(labels: Sequence[Label], values: np.ndarray, missing: np.ndarray | None, name: str) -> Alphabet:
-    """Numbers in ascending order, as the model file has them; text in the order given."""
+    """Numbers in ascending order, real part first, as the model file has them; text in the order given."""
     text = any(isinstance(label, str) for label in labels)
-    alphabet = Alphabet.of(map(str, labels) if text else sorted(labels))
+    ordered = map(str, labels) if text else sorted(labels, key=lambda label: (np.real(label), np.imag(label)))
+    alphabet = Alphabet.of(ordered)
     for value in distinct(values, missing, limit=len(alphabet)):
         try:
             alphabet.encode(np.array([value]), name)
@@ -53,33 +58,92 @@ def choose_coding(
     x_levels: int | None = None,
     x_alphabet: Sequence[Label] | None = None,
     y_alphabet: Sequence[Label] | None = None,
+    analogue: bool = False,
 ) -> tuple[Coding, list[str]]:
-    """The record's coding, with no delay, and a notice for each column that is quantised."""
+    """The record's coding, with no delay, and a notice for each column that is quantised.
+
+    With `analogue`, and neither `levels` nor `y_alphabet`, a continuous output is kept as `Samples`.
+    """
     uses = len(record) if record.counts is None else int(record.counts @ record.lengths)
-    columns = (record.x, None), (record.y, record.missing)
-    found = [np.zeros(1, int) if v is None else distinct(v, gaps, limit=100_000) for v, gaps in columns]
-    whole = all(values.dtype.kind in "iu" and len(values) <= _SYMBOLS for values in found)
-    shared = whole and np.isin(found[1], found[0]).mean() > 0.9
+    sent, received = _found(record.x, None), _found(record.y, record.missing)
+    shared = _share_an_alphabet(sent, received)
+    continuous_x, continuous_y = (not shared and _is_continuous(found, uses) for found in (sent, received))
+    keep_samples = analogue and continuous_y and levels is None and y_alphabet is None
+    if keep_samples or not _is_scalar(record.y):
+        _check_varies(
+            split.training_values(record.y, record.missing)[0] if keep_samples else received, record
+        )
+    if sent.dtype.kind == "c" or (keep_samples and len(sent) <= min(_SYMBOLS, uses // 2)):
+        continuous_x = False
+
     usual = 2 if uses < 1000 else 4 if uses < 20_000 else 8
-    asked, declared = (x_levels, levels), (x_alphabet, y_alphabet)
-    automatic = min(levels or usual, max(usual // 2, 4) if uses >= 1000 else 2), usual
-    alphabets, notes = [], []
-    for side, ((values, gaps), name) in enumerate(zip(columns, record.names, strict=True)):
-        count, labels = asked[side], declared[side]
-        if count is None and not shared and _is_continuous(found[side], uses):
-            count = automatic[side]
+    if x_levels is None and continuous_x:
+        x_levels = min(levels or usual, max(usual // 2, 4) if uses >= 1000 else 2)
+    if levels is None and continuous_y:
+        levels = usual
+    notes: list[str] = []
+
+    def alphabet(side: int, found: np.ndarray, count: int | None, labels: Sequence[Label] | None) -> Alphabet:
+        values, gaps = (record.y, record.missing) if side else (record.x, None)
+        name, flag = record.names[side], ("--x-levels", "--levels")[side]
         if values is None:
-            alphabets.append(Alphabet((0,)))
-        elif labels is not None:
-            alphabets.append(_declared(labels, values, gaps, name))
-        elif count is None or len(found[side]) <= count:
-            alphabets.append(Alphabet.of(found[side]))
-        elif values.dtype.kind == "U":
+            return Alphabet((0,))
+        if labels is not None and values.ndim > 1:
+            raise InputError(f"{name!r} has {Samples.of(values)}, so --y-alphabet can't list its values.")
+        if labels is not None:
+            return _declared(labels, values, gaps, name)
+        if count is None or len(found) <= count:
+            return Alphabet.of(found)
+        if values.dtype.kind == "U":
             raise InputError(f"Column {name!r} holds text, which can't be cut into {count} levels.")
-        else:
-            alphabets.append(quantiser(*split.training_values(values, gaps), count))
-            notes.append(
-                f"Column {name!r} was quantised to {len(alphabets[-1])} levels, at quantiles of the training "
-                f"part ({('--x-levels', '--levels')[side]} changes that)."
+        if not _is_scalar(values):
+            raise InputError(
+                f"{name!r} has {Samples.of(values)}, and only one real number can be cut into levels. "
+                f"Fit it as it is, without {flag}, or choose one real column."
             )
-    return Coding(*alphabets), notes  # type: ignore[arg-type]
+        quantised = quantiser(*split.training_values(values, gaps), count)
+        notes.append(
+            f"Column {name!r} was quantised to {len(quantised)} levels, at quantiles of the training "
+            f"part ({flag} changes that)."
+        )
+        return quantised
+
+    if sent.dtype.kind == "c" and len(sent) > _SYMBOLS:
+        raise InputError(
+            f"The complex input {record.names[0]!r} has more than {_SYMBOLS} distinct points, too many for a "
+            "constellation. Give the symbols that were sent, before any pulse shaping or noise."
+        )
+    inputs = alphabet(0, sent, x_levels, x_alphabet)
+    outputs = Samples.of(record.y) if keep_samples else alphabet(1, received, levels, y_alphabet)
+    return Coding(inputs, outputs), notes
+
+
+def _is_scalar(values: np.ndarray) -> bool:
+    return values.ndim == 1 and values.dtype.kind != "c"
+
+
+def _found(values: np.ndarray | None, missing: np.ndarray | None) -> np.ndarray:
+    """A column's distinct values, or enough of them to show that it is continuous."""
+    if values is None:
+        return np.zeros(1, int)
+    found = distinct(values, missing, limit=_COUNTED if values.ndim == 1 else _SYMBOLS)
+    return constellation(found, _SYMBOLS) if found.ndim == 1 and found.dtype.kind == "c" else found
+
+
+def _share_an_alphabet(sent: np.ndarray, received: np.ndarray) -> bool:
+    """Whether the outputs are hard decisions: whole numbers or complex points that are inputs too."""
+    kinds = {sent.dtype.kind, received.dtype.kind}
+    if received.ndim > 1 or max(len(sent), len(received)) > _SYMBOLS:
+        return False
+    if kinds == {"c"}:
+        return bool(np.isclose(received[:, None], sent, rtol=ROUNDING, atol=0).any(axis=1).mean() > 0.9)
+    return kinds <= {"i", "u"} and bool(np.isin(received, sent).mean() > 0.9)
+
+
+def _check_varies(values: np.ndarray, record: Record) -> None:
+    if (values == values[:1]).all():
+        state = f"is constant, {values[0].tolist()!r}," if len(values) else "is missing"
+        raise InputError(
+            f"The output {record.names[1]!r} {state} throughout the training part: nothing to learn from. "
+            "Check that it is the right column, and that the receiver was neither off nor saturated."
+        )

@@ -1,6 +1,7 @@
 """A record after coding: compact symbol indices, with the cuts and shifts that training needs."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,7 +18,12 @@ def compact(size: int) -> np.dtype:
 
 @dataclass(frozen=True, eq=False)
 class Symbols:
-    """Sequences of indices, end to end. `y == outputs` marks a missing output; with no input, x is 0."""
+    """Sequences of indices, end to end. `y == outputs` marks a missing output; with no input, x is 0.
+
+    An analogue record has `samples`: real [uses, columns] in the record's own type, a complex sample as its
+    real and imaginary parts, and finite where the output is missing. Its `y` only marks the missing outputs
+    (`outputs` is 1), or holds hard decisions.
+    """
 
     x: np.ndarray
     y: np.ndarray
@@ -25,6 +31,7 @@ class Symbols:
     weights: np.ndarray | None
     inputs: int
     outputs: int
+    samples: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -59,19 +66,23 @@ class Symbols:
         lengths = np.diff(np.clip(self.offsets, start, stop))
         kept = lengths > 0
         weights = None if self.weights is None else self.weights[kept]
-        return replace(
-            self, x=self.x[start:stop], y=self.y[start:stop], lengths=lengths[kept], weights=weights
-        )
+        return self._taken(lambda column: column[start:stop], lengths[kept], weights)
 
     def gather(self, starts: np.ndarray, lengths: np.ndarray, weights: np.ndarray | None) -> "Symbols":
         """New sequences, copied from the given stretches."""
         if len(lengths) and lengths.mean() > 256:
             pieces = [slice(start, start + length) for start, length in zip(starts, lengths, strict=True)]
-            x, y = (np.concatenate([column[piece] for piece in pieces]) for column in (self.x, self.y))
-        else:
-            index = np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
-            x, y = self.x[index], self.y[index]
-        return replace(self, x=x, y=y, lengths=lengths, weights=weights)
+            return self._taken(lambda column: np.concatenate([column[p] for p in pieces]), lengths, weights)
+        index = np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+        return self._taken(lambda column: column[index], lengths, weights)
+
+    def _taken(
+        self, take: Callable[[np.ndarray], np.ndarray], lengths: np.ndarray, weights: np.ndarray | None
+    ) -> "Symbols":
+        samples = None if self.samples is None else take(self.samples)
+        return replace(
+            self, x=take(self.x), y=take(self.y), lengths=lengths, weights=weights, samples=samples
+        )
 
     def reweighted(self, weights: np.ndarray) -> "Symbols":
         """The same sequences with other weights, less those of weight zero."""
@@ -98,6 +109,13 @@ class Symbols:
         for column in (self.x, self.y, self.lengths, self.weights):
             if column is not None:
                 digest.update(np.ascontiguousarray(column).data)
+        if self.samples is not None:
+            for start in range(0, len(self), CHUNK):
+                # In single precision, where float32 samples equal the decimals that they were saved as.
+                with np.errstate(over="ignore"):
+                    piece = self.samples[start : start + CHUNK].astype("<f4", order="C")
+                piece[(piece == 0) | (self.y[start : start + CHUNK, None] == self.outputs)] = 0  # and -0.0
+                digest.update(piece.data)
         return digest.hexdigest()
 
     def opening(self) -> str:

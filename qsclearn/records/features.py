@@ -1,0 +1,59 @@
+"""Real signals [signal, time], derived from inputs or outputs, whose correlation shows how the two align."""
+
+import numpy as np
+
+PLAINER = 2  # products of samples smear a peak, so they are used only if they correlate this much more
+_COMMON = 4  # symbols that get a signal of their own; each costs a Fourier transform for every output signal
+_MOST = 16  # principal components kept, for the same reason
+_CLIP = 4  # times the upper quartile of the deviations: 4.6 standard deviations of Gaussian noise
+_NEGLIGIBLE = 1e-9  # signals are of order 1, so a size or a relative variance below this is rounding
+
+
+def indicators(values: np.ndarray, size: int) -> np.ndarray:
+    """Where each of the commonest of `size` symbols occurs."""
+    common = np.argsort(-np.bincount(values[values < size], minlength=size), kind="stable")[:_COMMON]
+    return values == common[:, None]
+
+
+def constellation_signals(x: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The real and imaginary parts of the points that were sent, at zero mean and unit power."""
+    sent = np.asarray(points, complex)[x]
+    sent = (sent - sent.mean()) / (sent.std() or 1)
+    return np.stack([sent.real, sent.imag])
+
+
+def centred(signals: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """With mean zero where `present`, and zero elsewhere."""
+    return (signals - signals[:, present].sum(1, keepdims=True) / max(present.sum(), 1)) * present
+
+
+def clipped(samples: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Centred samples within about +-1, with outliers clipped so that they can't dominate a correlation."""
+    signals = samples.astype(float, order="C")
+    for signal in signals:
+        signal -= np.median(signal[present])
+        if len(deviations := np.abs(signal[present & (signal != 0)])):
+            limit = _CLIP * np.quantile(deviations, 0.75)
+            np.clip(signal, -limit, limit, out=signal)
+    signals = centred(signals, present)
+    return signals / (np.abs(signals).max() or 1)
+
+
+def phase_invariants(signals: np.ndarray, lag: int = 1) -> np.ndarray:
+    """|z_t|^2 and z_t conj(z_{t - lag}), which a slowly turning phase leaves alone, summed over the samples.
+
+    An even number of signals is taken as pairs of real and imaginary parts.
+    """
+    z = signals if len(signals) % 2 else signals[::2] + 1j * signals[1::2]
+    products = (z * np.roll(z, lag, axis=1).conj()).sum(0)
+    return np.stack([(signals**2).sum(0), products.real, products.imag])
+
+
+def whitened(signals: np.ndarray) -> np.ndarray:
+    """Uncorrelated signals of unit power that span the centred ones; none if those are all zero."""
+    moments = signals @ signals.T / signals.shape[1]
+    sizes = np.sqrt(np.diag(moments))
+    scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > _NEGLIGIBLE)
+    variances, axes = np.linalg.eigh(moments * np.outer(scales, scales))
+    kept = np.flatnonzero(variances > _NEGLIGIBLE * max(variances.max(), 1))[-_MOST:]
+    return (axes[:, kept] / np.sqrt(variances[kept])).T * scales @ signals
