@@ -5,6 +5,7 @@ the phases of one branch or state. The output law without a phase or a source in
 in one row and all its states in another: that is the `register` layout.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,7 +94,7 @@ class Buffers(NamedTuple):
 
 def aligned_zeros(*shape: int) -> np.ndarray:
     """Zeros that begin on a vector's boundary, since a vector across two cache lines takes two accesses."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     memory = np.zeros(size + LANES)
     skip = -(memory.ctypes.data // memory.itemsize) % LANES
     return memory[skip : skip + size].reshape(shape)
@@ -162,9 +163,9 @@ def model_for(graph: Graph, tables: Tables) -> Model:
 
 
 def buffers_for(model: Model, block: int) -> Buffers:
-    """Buffers for blocks whose slots add up to `block` at most."""
+    """Buffers for blocks whose slots add up to `block` at most. A load may reach a vector further."""
     slot, rows = int(model.layers[:, SLOT].max()), int(model.layers[:, AFTER].max())
-    sizes = [block + slot] * 3 + [slot] * 3 + [slot + LANES, rows * len(model.wrapped)]
+    sizes = [block + slot + LANES] * 3 + [slot + LANES] * 4 + [rows * len(model.wrapped)]
     return Buffers(*map(aligned_zeros, sizes))
 
 

@@ -8,6 +8,7 @@ from qsclearn.engine.trellis.vectors import (
     LANES,
     LOWEST_EXPONENT,
     Pointer,
+    Vector,
     any_above,
     clear,
     exp_above,
@@ -26,26 +27,36 @@ _NEGLIGIBLE = math.log(1e-18)
 
 
 @inlined
+def _runs(model: Model, layer: int) -> tuple[int, int, int]:
+    """The cells that a layer needs, as runs of adjacent ones: their number, width and distance."""
+    rows, stride, width = model.layers[layer + ROWS], model.layers[layer + STRIDE], model.metric_width
+    return (1, rows * width, 0) if stride == 1 else (rows, width, stride * width)
+
+
+@inlined
 def evaluate(model: Model, uses: Uses, t: int, layer: int, gaussians: Pointer) -> None:
     """Write the metrics as `exp(references[t]) * (gaussians + floors[t])`, with a largest term of 1."""
-    rows, stride, width = model.layers[layer + ROWS], model.layers[layer + STRIDE], model.metric_width
-    if stride == 1:
-        rows, width = 1, rows * width
+    rows, width, stride = _runs(model, layer)
     if not uses.present[t]:
         clear(gaussians, rows * width)
         uses.references[t], uses.floors[t] = 0.0, 1.0
         return
-    peak = splat(uses.log_floors[t])
+    peak, z = splat(uses.log_floors[t]), shifted(uses.z, t * model.dimensions)
     for row in range(rows):
-        cell = (uses.known[t] + row * stride) * model.metric_width
+        cell = uses.known[t] * model.metric_width + row * stride
         out, curvatures = shifted(gaussians, row * width), shifted(model.curvatures, cell)
         partial, row_peak = shifted(model.heights, cell), peak
-        for axis in range(model.dimensions):
-            z = splat(uses.z[t * model.dimensions + axis])
+        # Two dimensions a pass. Only the last pass sees whole exponents, so its peak is the one kept.
+        for axis in range(0, model.dimensions, 2):
+            paired = axis + 1 < model.dimensions
+            first, second = splat(z[axis]), splat(z[axis + paired])
             means, row_peak = shifted(model.means, axis * model.cells + cell), peak
             for i in range(0, width, LANES):
-                error = z - load(means, i)
+                error = first - load(means, i)
                 exponent = load(curvatures, i) * error * error + load(partial, i)
+                if paired:
+                    error = second - load(means, model.cells + i)
+                    exponent = load(curvatures, i) * error * error + exponent
                 store(out, i, exponent)
                 row_peak = if_above(exponent, row_peak, exponent, row_peak)
             partial = out
@@ -65,36 +76,54 @@ def evaluate(model: Model, uses: Uses, t: int, layer: int, gaussians: Pointer) -
 
 
 @inlined
+def _add_moment(
+    model: Model, sums: Sums, posterior: Vector, z: Vector, cell: int, axis: int
+) -> tuple[Vector, Vector]:
+    """Add to the gradient in the means. Returns the terms of the gradients in z and in the curvature."""
+    index = axis * model.cells + cell
+    error = z - load(model.means, index)
+    moment = posterior * error
+    gradient = (moment + moment) * load(model.curvatures, cell)
+    store(sums.means, index, load(sums.means, index) - gradient)
+    return gradient, moment * error
+
+
+@inlined
 def add_gradients(
     model: Model, uses: Uses, sums: Sums, t: int, layer: int, gaussians: Pointer, sensitivities: Pointer
 ) -> None:
-    """Pass the gradient in each metric on to the tables and the sample. Overwrites `sensitivities`."""
-    rows, stride, width = model.layers[layer + ROWS], model.layers[layer + STRIDE], model.metric_width
-    if stride == 1:
-        rows, width = 1, rows * width
-    floor_sum = splat(0.0)
+    """Pass the gradient in each metric on to the tables and the sample."""
+    rows, width, stride = _runs(model, layer)
+    z, z_gradient = shifted(uses.z, t * model.dimensions), shifted(uses.z_gradient, t * model.dimensions)
+    # The first two dimensions, which are usually all, share one pass.
+    first, second = splat(z[0]), splat(z[min(1, model.dimensions - 1)])
+    floor_sum = first_sum = second_sum = splat(0.0)
     for row in range(rows):
-        cell = (uses.known[t] + row * stride) * model.metric_width
-        posteriors, terms = shifted(sensitivities, row * width), shifted(gaussians, row * width)
-        height_sums, curvature_sums = shifted(sums.heights, cell), shifted(sums.curvatures, cell)
+        start = uses.known[t] * model.metric_width + row * stride
+        factors, terms = shifted(sensitivities, row * width), shifted(gaussians, row * width)
         for i in range(0, width, LANES):
-            floor_sum = floor_sum + load(posteriors, i)
-            posterior = load(posteriors, i) * load(terms, i)
-            store(posteriors, i, posterior)
-            store(height_sums, i, load(height_sums, i) + posterior)
-        curvatures = shifted(model.curvatures, cell)
-        for axis in range(model.dimensions):
-            z, z_sum = splat(uses.z[t * model.dimensions + axis]), splat(0.0)
-            first = axis * model.cells + cell
-            means, mean_sums = shifted(model.means, first), shifted(sums.means, first)
+            floor_sum = floor_sum + load(factors, i)
+            if model.phases > 1 and not any_above(load(terms, i), splat(0.0)):
+                continue
+            posterior, cell = load(factors, i) * load(terms, i), start + i
+            gradient, squares = _add_moment(model, sums, posterior, first, cell, 0)
+            first_sum = first_sum + gradient
+            if model.dimensions > 1:
+                gradient, more = _add_moment(model, sums, posterior, second, cell, 1)
+                second_sum, squares = second_sum + gradient, squares + more
+            store(sums.heights, cell, load(sums.heights, cell) + posterior)
+            store(sums.curvatures, cell, load(sums.curvatures, cell) + squares)
+        for axis in range(2, model.dimensions):
+            other, other_sum = splat(z[axis]), splat(0.0)
             for i in range(0, width, LANES):
-                error = z - load(means, i)
-                moment = load(posteriors, i) * error
-                pull = moment * load(curvatures, i)
-                store(curvature_sums, i, load(curvature_sums, i) + moment * error)
-                store(mean_sums, i, load(mean_sums, i) - splat(2.0) * pull)
-                z_sum = z_sum + pull
-            uses.z_gradient[t * model.dimensions + axis] += 2 * total(z_sum)
+                posterior, cell = load(factors, i) * load(terms, i), start + i
+                gradient, squares = _add_moment(model, sums, posterior, other, cell, axis)
+                other_sum = other_sum + gradient
+                store(sums.curvatures, cell, load(sums.curvatures, cell) + squares)
+            z_gradient[axis] += total(other_sum)
+    z_gradient[0] = total(first_sum)
+    if model.dimensions > 1:
+        z_gradient[1] = total(second_sum)
     uses.floor_gradient[t] = uses.floors[t] * total(floor_sum)
 
 

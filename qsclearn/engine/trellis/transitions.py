@@ -6,11 +6,14 @@ from qsclearn.engine.trellis.layout import AFTER, BEFORE, FIRST_EDGE, LAST_EDGE,
 from qsclearn.engine.trellis.vectors import (
     LANES,
     Pointer,
+    Vector,
     clear,
     dot,
+    doubled,
     gather,
     if_above,
     load,
+    pair_sums,
     shifted,
     splat,
     store,
@@ -19,17 +22,45 @@ from qsclearn.engine.trellis.vectors import (
 
 
 @inlined
+def _at_origins(model: Model, alpha: Pointer, b: int) -> Vector:
+    """`alpha[b // X]` for a vector of branches, without a gather where X allows."""
+    if model.inputs == 2:
+        return doubled(load(alpha, b >> 1))
+    if model.inputs % LANES == 0:
+        return splat(alpha[model.origins[b]])
+    return gather(alpha, model.origins, b)
+
+
+@inlined
+def _sum_by_origin(model: Model, out: Pointer, products: Pointer) -> None:
+    """`out[s] = sum(products[s * X : (s + 1) * X])`. Overwrites `products`."""
+    inputs, width = model.inputs, model.message_width
+    if inputs > 1 and inputs & (inputs - 1) == 0:
+        while inputs > 1:
+            inputs >>= 1
+            halved = products if inputs > 1 else out
+            for i in range(0, model.states * inputs, LANES):
+                store(halved, i, pair_sums(load(products, 2 * i), load(products, 2 * i + LANES)))
+        return
+    for s in range(0, width, LANES):
+        sums = splat(0.0)
+        for newest in range(inputs):
+            sums = sums + gather(shifted(products, newest), model.first_branches, s)
+        store(out, s, sums)
+
+
+@inlined
 def register_forward(model: Model, buffers: Buffers, slot: int, floor: float) -> None:
     """`arrivals[b % S] = sum alpha[b // X] priors[b] f[b]`."""
     gaussians, alpha = shifted(buffers.gaussians, slot), shifted(buffers.alphas, slot)
-    arrivals, products, sums = shifted(buffers.arrivals, slot), buffers.products, splat(0.0)
+    arrivals, products = shifted(buffers.arrivals, slot), buffers.products
     for b in range(0, model.metric_width, LANES):
-        product = (
-            gather(alpha, model.origins, b) * load(model.priors, b) * (load(gaussians, b) + splat(floor))
-        )
-        store(products, b, product)
-        sums = sums + product
+        metric = load(gaussians, b) + splat(floor)
+        store(products, b, _at_origins(model, alpha, b) * load(model.priors, b) * metric)
     if model.states == 1:
+        sums = splat(0.0)
+        for b in range(0, model.metric_width, LANES):
+            sums = sums + load(products, b)
         store(arrivals, 0, splat(total(sums)))
         return
     for oldest in range(1, model.inputs):
@@ -44,23 +75,20 @@ def register_backward(
 ) -> None:
     """`departures[b // X] = sum priors[b] f[b] beta[b % S]`, and the sensitivities if `smooth`."""
     gaussians, alpha = shifted(buffers.gaussians, slot), shifted(buffers.alphas, slot)
-    products, departures, whole = buffers.products, buffers.departures, model.states == model.message_width
+    unpadded, target = model.states == model.message_width, 0
     for b in range(0, model.metric_width, LANES):
-        beta = load(buffers.beta, model.targets[b]) if whole else gather(buffers.beta, model.targets, b)
+        beta = load(buffers.beta, target) if unpadded else gather(buffers.beta, model.targets, b)
+        target = target + LANES if target + LANES < model.states else 0
         metric, prior = load(gaussians, b) + splat(floor), load(model.priors, b)
-        store(products, b, prior * metric * beta)
+        store(buffers.products, b, prior * metric * beta)
         if smooth:
-            both = gather(alpha, model.origins, b) * splat(scale) * beta
+            both = _at_origins(model, alpha, b) * splat(scale) * beta
             store(buffers.sensitivities, b, both * prior)
             store(sums.priors, b, load(sums.priors, b) + both * metric)
-    clear(departures, model.message_width)
-    if model.states == 1:
-        departures[0] = 1.0  # a single state's message has only a scale, which plays no part
-        return
-    for newest in range(model.inputs):
-        more = shifted(products, newest)
-        for s in range(0, model.message_width, LANES):
-            store(departures, s, load(departures, s) + gather(more, model.first_branches, s))
+    if model.states == 1:  # such a message has only a scale, which plays no part
+        store(buffers.departures, 0, splat(1.0))
+    else:
+        _sum_by_origin(model, buffers.departures, buffers.products)
 
 
 @inlined

@@ -137,6 +137,21 @@ def splat(builder: ir.IRBuilder, value: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(_LANE, LANES)(None))
 
 
+@_operation(_VECTOR, _VECTOR)
+def doubled(builder: ir.IRBuilder, vector: Any) -> Any:
+    """`vector[[0, 0, 1, 1]]`."""
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_LANE, LANES)([0, 0, 1, 1]))
+
+
+@_operation(_VECTOR, _VECTOR, _VECTOR)
+def pair_sums(builder: ir.IRBuilder, first: Any, second: Any) -> Any:
+    """The sums of adjacent pairs among the eight numbers."""
+    even, odd = (ir.VectorType(_LANE, LANES)(list(range(start, 2 * LANES, 2))) for start in (0, 1))
+    return builder.fadd(
+        builder.shuffle_vector(first, second, even), builder.shuffle_vector(first, second, odd)
+    )
+
+
 @_operation(types.float64, _VECTOR, types.int32)
 def lane(builder: ir.IRBuilder, vector: Any, index: Any) -> Any:
     """`vector[index]`."""
