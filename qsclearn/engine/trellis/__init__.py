@@ -11,6 +11,10 @@ Every function takes a `Trellis`, a `Signal` and the `Sequences` of the inputs x
 is q(y | x), and without it `sum_x Q(x) q(y | x)`, with no path left out. The m inputs before a sequence are
 unknown: q(y | x) averages over their distribution given x, which for independent inputs is `initial`.
 
+The grid of phases loses under 0.001 bit if its spacing is at most `1.2 sqrt(step * sigma)`, where step
+is the deviation of the Wiener step, and sigma that of the noise in one dimension over the signal's rms
+amplitude. That was measured on QPSK and 16-QAM. A coarser grid gives a lower figure, which is still a bound.
+
 Messages are scaled at each use. An entry that falls below 1e-280 is rounded down in q(y | x) and up in the
 output law, so the range of float64 can only lower a bound. That takes a floor term near 0, or a jump of
 the phase that its steps all but rule out.

@@ -9,7 +9,7 @@ from qsclearn.errors import InputError
 
 
 class Trellis(NamedTuple):
-    """Float64 tensors on one device. Each distribution is divided by its sum before it is used.
+    """Float64 tensors on one device. Each distribution is divided by its sum, which must not be 0.
 
     Args:
         inputs: X, the number of input symbols.
