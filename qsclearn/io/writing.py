@@ -15,7 +15,9 @@ from qsclearn.io.files import atomic
 from qsclearn.io.reading import read_record
 from qsclearn.io.reading.cells import Cells, Interpreter, number, unmark
 from qsclearn.io.reading.formats import pyarrow_parquet
+from qsclearn.io.reading.pairs import numbered_name
 from qsclearn.io.reading.table import PREVIEW
+from qsclearn.records.columns import Column
 from qsclearn.records.record import Record
 
 _SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".npz", ".parquet")
@@ -33,9 +35,14 @@ def table_format(path: str | os.PathLike[str]) -> str:
 
 
 def write_table(path: str | os.PathLike[str], columns: dict[str, np.ndarray]) -> None:
-    """Write equal columns atomically, in the format of the suffix. Masked entries are left empty."""
+    """Write equal columns atomically, in the format of the suffix. Masked entries are left empty.
+
+    Except in .npz, a complex column y becomes y_re and y_im.
+    """
     suffix = table_format(path)
     columns = {name: np.asanyarray(values) for name, values in columns.items()}
+    if suffix != ".npz":
+        columns = _real_columns(columns)
     shapes = {values.shape for values in columns.values()}
     if len(shapes) != 1 or len(min(shapes)) != 1:
         raise InputError(
@@ -54,14 +61,17 @@ def write_table(path: str | os.PathLike[str], columns: dict[str, np.ndarray]) ->
 
 
 def write_record(path: str | os.PathLike[str], record: Record) -> None:
-    """Write one row for each use, with `sequence` and `count` columns where the record needs them."""
+    """Write one row for each use, with `sequence` and `count` columns where the record needs them.
+
+    Two samples a use are the columns y_1of2 and y_2of2.
+    """
     columns = {}
     if len(record.lengths) > 1 or record.counts is not None:
         shots = len(record.lengths)
         columns["sequence"] = np.repeat(np.arange(shots, dtype=np.min_scalar_type(-shots)), record.lengths)
     if record.x is not None:
         columns["x"] = record.x
-    columns["y"] = record.y if record.missing is None else np.ma.array(record.y, mask=record.missing)
+    columns["y"] = Column(record.y, record.missing, record.lengths).masked()
     if record.counts is not None:
         columns["count"] = np.repeat(record.counts, record.lengths)
     own = dict(zip("xy", record.names, strict=True))
@@ -69,9 +79,35 @@ def write_record(path: str | os.PathLike[str], record: Record) -> None:
     # The record's own names are kept only if they lead back to the same roles.
     with suppress(InputError):
         plain = len(renamed) == len(columns) and all(name[:1].isalpha() for name in renamed)
-        if plain and read_record({n: v[: 2 * PREVIEW] for n, v in renamed.items()}).names == record.names:
+        head = _real_columns(_flat_columns({name: values[: 2 * PREVIEW] for name, values in renamed.items()}))
+        if plain and (read := read_record(head)).names == record.names and _form(read) == _form(record):
             columns = renamed
-    write_table(path, columns)
+    write_table(path, _flat_columns(columns))
+
+
+def _form(record: Record) -> tuple[Any, ...]:
+    return tuple(None if a is None else (a.dtype.kind == "c", a.shape[1:]) for a in (record.x, record.y))
+
+
+def _flat_columns(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    flat = {}
+    for name, values in columns.items():
+        if values.ndim == 1:
+            flat[name] = values
+        else:
+            flat |= {numbered_name(name, n, values.shape[1]): column for n, column in enumerate(values.T, 1)}
+    return flat
+
+
+def _real_columns(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    real: dict[str, np.ndarray] = {}
+    for name, values in columns.items():
+        real |= (
+            {f"{name}_re": values.real, f"{name}_im": values.imag}
+            if values.dtype.kind == "c"
+            else {name: values}
+        )
+    return real
 
 
 def _write_npz(stream: IO[bytes], columns: dict[str, np.ndarray]) -> None:
@@ -107,6 +143,8 @@ def _write_text(stream: IO[bytes], columns: dict[str, np.ndarray], suffix: str) 
     # Quoted where the csv module would not: a carriage return, or what could pass for another delimiter.
     written = "".join(header) + "".join(cell for column in cells.values() for cell in column.values())
     risky = set(written) & set("\r\t;|" + (" ," if len(columns) == 1 or "tsv" in suffix else ""))
+    # A row of empty cells would be skipped on reading, unless it is a lone column's.
+    hollow = len(columns) > 1 and all(np.ma.is_masked(values) for values in columns.values())
     packer = gzip.GzipFile("", "wb", 6, stream, mtime=0) if suffix.endswith(".gz") else nullcontext(stream)
     with packer as target:
         for start in range(0, max(1, *map(len, columns.values())), _ROWS):
@@ -117,6 +155,7 @@ def _write_text(stream: IO[bytes], columns: dict[str, np.ndarray], suffix: str) 
                 sep="\t" if suffix.startswith(".tsv") else ",",
                 header=start == 0 and header,
                 index=False,
+                na_rep="NaN" if hollow else "",
                 lineterminator="\n",
                 quoting=csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL,
             )

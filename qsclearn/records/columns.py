@@ -31,6 +31,14 @@ class Column(NamedTuple):
         mask = self.gaps if self.values.ndim == 1 else np.repeat(self.gaps[:, None], self.values.shape[1], 1)
         return np.ma.array(self.values, mask=mask)
 
+    def nested(self) -> Any:
+        """The masked values as one sequence, as shots x time, or as a list of shots."""
+        if self.rectangular:
+            return self.masked().reshape(len(self.lengths), -1, *self.values.shape[1:])
+        return (
+            self.masked() if len(self.lengths) == 1 else np.split(self.masked(), np.cumsum(self.lengths)[:-1])
+        )
+
     def select(self, keep: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The values and gaps of some uses, packed again so that no filler is left from a dropped one."""
         width = self.values.size // len(self.values)

@@ -6,6 +6,7 @@ PLAINER = 2  # products of samples smear a peak, so they are used only if they c
 _COMMON = 4  # symbols that get a signal of their own; each costs a Fourier transform for every output signal
 _MOST = 16  # principal components kept, for the same reason
 _CLIP = 4  # times the upper quartile of the deviations: 4.6 standard deviations of Gaussian noise
+_LEAST_BLOCK = 64  # samples; among fewer, outliers could fill a quarter by chance
 _NEGLIGIBLE = 1e-9  # signals are of order 1, so a size or a relative variance below this is rounding
 
 
@@ -27,13 +28,18 @@ def centred(signals: np.ndarray, present: np.ndarray) -> np.ndarray:
     return (signals - signals[:, present].sum(1, keepdims=True) / max(present.sum(), 1)) * present
 
 
-def clipped(samples: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """Centred samples within about +-1, with outliers clipped so that they can't dominate a correlation."""
+def clipped(samples: np.ndarray, present: np.ndarray, blocks: int = 1) -> np.ndarray:
+    """Centred samples within +-1, with outliers clipped so that they can't dominate a correlation.
+
+    The strongest of `blocks` stretches sets the limit, so that a burst in a quiet capture is no outlier.
+    """
     signals = samples.astype(float, order="C")
     for signal in signals:
         signal -= np.median(signal[present])
         if len(deviations := np.abs(signal[present & (signal != 0)])):
-            limit = _CLIP * np.quantile(deviations, 0.75)
+            length = max(len(deviations) // blocks, min(len(deviations), _LEAST_BLOCK))
+            stretches = deviations[: len(deviations) // length * length].reshape(-1, length)
+            limit = _CLIP * np.quantile(stretches, 0.75, axis=1).max()
             np.clip(signal, -limit, limit, out=signal)
     signals = centred(signals, present)
     return signals / (np.abs(signals).max() or 1)
@@ -55,5 +61,24 @@ def whitened(signals: np.ndarray) -> np.ndarray:
     sizes = np.sqrt(np.diag(moments))
     scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > _NEGLIGIBLE)
     variances, axes = np.linalg.eigh(moments * np.outer(scales, scales))
-    kept = np.flatnonzero(variances > _NEGLIGIBLE * max(variances.max(), 1))[-_MOST:]
+    kept = np.flatnonzero(variances > _NEGLIGIBLE * variances.max(initial=1))[-_MOST:]
     return (axes[:, kept] / np.sqrt(variances[kept])).T * scales @ signals
+
+
+def innovations(signals: np.ndarray, order: int, lag: int = 1) -> np.ndarray:
+    """Centred signals less their linear prediction from `order` earlier values `lag` apart, whitened."""
+    signals = whitened(signals)
+    size = signals.shape[1]
+    order = min(order, (size - 1) // lag)
+    if not (order and len(signals)):
+        return signals
+    # The Yule-Walker equations: moments[n] is the sum of s[t] s[t - n * lag]^T.
+    moments = [signals[:, n * lag :] @ signals[:, : size - n * lag].T for n in range(order + 1)]
+    past = np.block(
+        [[moments[j - i] if j >= i else moments[i - j].T for j in range(order)] for i in range(order)]
+    )
+    weights = np.linalg.lstsq(past, np.hstack(moments[1:]).T, rcond=_NEGLIGIBLE)[0]
+    residuals = signals.copy()
+    for n, block in enumerate(np.split(weights, order), 1):
+        residuals[:, n * lag :] -= block.T @ signals[:, : -n * lag]
+    return whitened(residuals)

@@ -191,7 +191,7 @@ def test_shots_in_rows_or_columns(read):
         (CLEAN.replace(".", ","), "line 1.*--decimal"),
         (table("adc\n", "{y}").replace(".", ","), "line 1.*--decimal"),
         ("x\ty\n0\t1,234\n1\t2,500\n", "decimals or thousands"),
-        ("x,y\n0,1+2j\n1,3-1j\n", "complex"),
+        ("x,y\n0,1+2j\n1,3-1j\n1,OVLD\n", "line 4: column 'y' holds 'OVLD' among numbers"),
         ("x,y\n" + "".join(f"0,{n} mV\n" for n in range(99)), "Remove units"),
         ("tx,rx\na,b\nb,a\ntx,rx\n", "line 4.*header again"),
         (table("a,b,c\n", "{x},{y},{x}"), "'a', 'b', 'c'. Pass --x and --y"),

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from qsclearn.errors import InputError
+from qsclearn.io.reading.captures import group_samples, synchronise
 from qsclearn.io.reading.formats import open_table
+from qsclearn.io.reading.raw import sample_type
 from qsclearn.io.reading.roles import find
 from qsclearn.io.reading.selection import Selection, cut, select
 from qsclearn.io.reading.table import LAYOUTS, Options, Table
 from qsclearn.io.reading.variables import from_frame, from_variables, given
-from qsclearn.records.record import Record, assemble
+from qsclearn.records.packing import UseError
+from qsclearn.records.record import CountError, Record, assemble
 
 __all__ = ["read_record"]
 
@@ -24,8 +27,8 @@ def read_record(
     source: Any,
     outputs: Any = None,
     *,
-    x: str | int | None = None,
-    y: str | int | None = None,
+    x: Iterable[str | int] | str | int | None = None,
+    y: Iterable[str | int] | str | int | None = None,
     sequence: str | int | None = None,
     count: str | int | None = None,
     missing: Iterable[str | float] | str | float = (),
@@ -36,25 +39,47 @@ def read_record(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    dtype: Any = None,
+    samples: int | None = None,
+    sync: bool = False,
 ) -> Record:
     """Read a record from a path, a pandas DataFrame or a mapping of arrays; `outputs` may hold y apart.
 
     Whatever is not given is inferred, and the record's `notes` say how.
 
     Args:
-        x, y, sequence, count: a column or variable, by name or by number from 1. All but y may be "none".
+        source: a path, a DataFrame or a mapping. It holds x and y, or only x if `outputs` is given.
+        outputs: a second source, which holds y.
+        x: a column or variable, by name or by number from 1; "none"; or a list of two, the real and imaginary
+            parts. Columns named like I and Q, or re and im, are one complex signal unless one is named alone.
+        y: a column or variable, or a list of k, which makes `record.y` [n, k]. I and Q are joined as for x.
+        sequence, count: a column or variable, or "none".
         missing: words or numbers that stand for a missing output.
         text: columns whose cells are labels exactly as written.
         layout: variables in "columns" or "rows"; or a shot in each row ("shots") or column ("shot-columns").
         header: the line of the column names, or "none".
         delimiter, decimal, encoding: of a text file. The delimiter is a character, "tab" or "space".
         sheet: of a workbook, by name or by number from 1.
+        dtype: the NumPy type of a binary file with no header, such as "int8", ">i2" or "complex64".
+        samples: K, to take K consecutive outputs as one use: [n * K] becomes [n, K].
+        sync: find the pattern x in a free-running capture y of any length, and keep at most one period.
+
+    Returns:
+        A `Record`, whose `x` is [n] or None and whose `y` is [n] or [n, k], real or complex.
 
     >>> read_record({"time": [0.0, 0.1, 0.2], "rx": ["yes", "no", "yes"], "tx": [1, 0, 0]})
     <Record of 3 uses: tx (int8) -> rx (text)>
     """
     chosen = {"x": x, "y": y, "sequence": sequence, "count": count}
-    roles = {role: str(name).strip() for role, name in chosen.items() if name is not None}
+    listed = {role: names for role, given_names in chosen.items() if (names := _strings(given_names))}
+    roles = {role: names[0] for role, names in listed.items()}
+    several = {role: names for role, names in listed.items() if len(names) > 1}
+    for role, names in several.items():
+        if role not in ("x", "y") or "none" in map(str.lower, names):
+            raise InputError(f"--{role} can't be all of {', '.join(names)}. Give one.")
+    per_use = _samples(samples)
+    if sync not in (True, False, None):
+        raise InputError(f"--sync must be true or false, not {sync!r}.")
     options = Options(
         {role: "none" if name.lower() == "none" else name for role, name in roles.items()},
         _strings(missing),
@@ -66,32 +91,50 @@ def read_record(
         _encoding(encoding),
         None if sheet is None else str(sheet),
         paired=outputs is not None,
+        several=several,
+        dtype=sample_type(dtype),
     )
     if options.roles.get("y") == "none" or (options.paired and options.roles.get("x") == "none"):
         raise InputError("A record needs outputs, and --x none needs just one file. Correct --x or --y.")
     tables = [_table(item, options) for item in ([source, outputs] if options.paired else [source])]
     origin = " and ".join(table.origin for table in tables)
+    if options.dtype is not None and not any(table.raw for table in tables):
+        raise InputError(
+            f"--dtype is for raw binary, but the format of {origin} is recognised. Leave it out."
+        )
     for name in set(options.text) - {"x", "y"}:
         _holders(tables, name, "text")
     selection = _pair(tables, options) if options.paired else select(tables[0], options.roles, "xy", options)
     notes = [note for table in tables for note in table.notes]
     cut(selection, origin, notes)
-    values, names = selection.values, selection.names
     try:
-        return assemble(
-            values.get("x"),
-            values["y"],
-            lengths=selection.lengths,
-            counts=values.get("count"),
-            names=(names.get("x", "x"), names["y"]),
-            notes=notes,
-            place=selection.place,
-        )
+        if sync:
+            synchronise(selection, per_use, notes)
+        elif per_use > 1:
+            group_samples(selection, per_use, notes)
+        return _assembled(selection, notes)
+    except CountError as error:
+        raise InputError(
+            f"{origin}: {error} If the column means something else, pass --count none."
+        ) from None
     except InputError as error:
-        if str(error).startswith(tables[0].origin):
-            raise
-        hint = " If the column means something else, pass --count none." * ("count" in str(error).lower())
-        raise InputError(f"{origin}: {error}{hint}") from None
+        placed = isinstance(error, UseError) and selection.place is not None
+        raise InputError(str(error) if placed else f"{origin}: {error}") from None
+
+
+def _assembled(selection: Selection, notes: list[str]) -> Record:
+    values, names, lengths = selection.values, selection.names, selection.lengths
+    if selection.wide and lengths is None:
+        lengths = np.array([len(values["y"])])
+    return assemble(
+        values.get("x"),
+        values["y"],
+        lengths=lengths,
+        counts=values.get("count"),
+        names=(names.get("x", "x"), names["y"]),
+        notes=notes,
+        place=selection.place,
+    )
 
 
 def _table(source: Any, options: Options) -> Table:
@@ -140,12 +183,20 @@ def _pair(tables: list[Table], options: Options) -> Selection:
             )
     places = [side.place for side in sides if side.place]
     place = (lambda index: " and ".join(place(index) for place in places)) if places else None
-    return Selection(first.values | second.values, first.names | second.names, place)
+    return Selection(first.values | second.values, first.names | second.names, place, wide=second.wide)
 
 
 def _strings(items: Any) -> tuple[str, ...]:
     several = isinstance(items, Iterable) and not isinstance(items, str)
     return tuple(str(item).strip() for item in (items if several else [] if items is None else [items]))
+
+
+def _samples(samples: int | None) -> int:
+    if samples is not None and (not str(samples).isdecimal() or int(samples) < 1):
+        raise InputError(
+            f"--samples must be a whole number, 1 or more, not {samples!r}. Resample the capture first."
+        )
+    return int(samples or 1)
 
 
 def _one_of(flag: str, value: str | None, allowed: tuple[str, ...]) -> str | None:

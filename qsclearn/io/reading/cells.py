@@ -16,7 +16,12 @@ FEW = 64  # more distinct numbers than this are measurements, not labels
 _NEVER_LABELS = {"nan", "-nan", "n/a", "#n/a", "<na>"}
 GAPS = _NEVER_LABELS | {"", "na", "null", "none"}
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
-_COMPLEX = re.compile(r"\(?[+-]?[\d.]+(e[+-]?\d+)? ?[+-] ?[\d.]+(e[+-]?\d+)?[ij]\)?")
+_POINTS = 256  # text in an array with more distinct complex numbers than this holds measurements, not labels
+_UNSIGNED = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|nan)"
+_COMPLEX = re.compile(
+    rf"(?:(?P<real>[+-]?{_UNSIGNED}) ?(?=[+-]))?(?P<sign>\+ ?-|[+-]?) ?(?P<imag>{_UNSIGNED}) ?\*?(?:im|[ij])",
+    re.IGNORECASE | re.ASCII,
+)
 _SPELLED = re.compile(r"[(-]?\d[\d.,'\s]*[)-]?")  # 1,234.5 or (12)
 SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}$")
 
@@ -47,13 +52,35 @@ def number(cell: str, decimal: str = ".") -> int | float | None:
     return int(cell) if len(cell) < 21 and cell.lstrip("+-").isdigit() else float(cell)
 
 
+def _complex_parts(cell: str, decimal: str) -> re.Match[str] | None:
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
+    if decimal == "," and "." in cell:
+        return None
+    bare = cell[1:-1].strip() if cell.startswith("(") and cell.endswith(")") else cell
+    return _COMPLEX.fullmatch(bare.replace(decimal, "."))
+
+
+def complex_number(cell: str, decimal: str = ".", *, both_parts: bool = False) -> complex | None:
+    """The number that a cell spells with an imaginary part, as in 1+2j, (1 - 2i) or 2j, if any."""
+    parts = _complex_parts(cell, decimal)
+    if parts is None or (both_parts and parts["real"] is None):
+        return None
+    return complex(float(parts["real"] or 0), float("-" * ("-" in parts["sign"]) + parts["imag"]))
+
+
+def _spells_a_number(cell: str, decimal: str) -> bool:
+    # 2j alone may well be a label.
+    return number(cell, decimal) is not None or complex_number(cell, decimal, both_parts=True) is not None
+
+
 def numeric(cell: str) -> bool:
-    return number(cell) is not None or number(cell, ",") is not None
+    return _spells_a_number(cell, ".") or _spells_a_number(cell, ",")
 
 
 def decimal_mark(cells: Iterable[str]) -> str:
     """The mark under which more of the cells are numbers."""
-    votes = sum((number(cell, ",") is not None) - (number(cell) is not None) for cell in cells)
+    votes = sum(_spells_a_number(cell, ",") - _spells_a_number(cell, ".") for cell in cells)
     return "," if votes > 0 else "."
 
 
@@ -117,10 +144,13 @@ class Interpreter:
             return labels
         marked = labels != texts
         present = {raw: text for raw, text in texts.items() if text.casefold() not in GAPS}
-        numbers = {
+        numbers: dict[str, complex] = {
             raw: n for raw, text in present.items() if (n := number(text, self.cells.decimal)) is not None
         }
         words = [raw for raw in present if raw not in numbers]
+        if words and not marked and (len(words) > _POINTS or not self.cells.typed):
+            numbers |= self._complex_numbers({raw: present[raw] for raw in words}, among_real=bool(numbers))
+            words = [raw for raw in words if raw not in numbers]
         many = any(isinstance(piece, np.ndarray) for piece in self.cells.pieces)
         if not words:
             padded = any(len(text) > 1 and text[0] == "0" for text in present.values())
@@ -143,6 +173,13 @@ class Interpreter:
             return {raw: text.casefold() == "true" for raw, text in present.items()}
         self._check_labels(present)
         return self._one_spelling(self._without_gaps(texts), tally)
+
+    def _complex_numbers(self, words: dict[str, str], among_real: bool) -> dict[str, complex]:
+        """Those of the words that are complex numbers. Words such as 1j and 2j alone stay labels."""
+        decimal = self.cells.decimal
+        found = {raw: z for raw, text in words.items() if (z := complex_number(text, decimal)) is not None}
+        sure = among_real and len(found) == len(words)
+        return found if sure or any(_spells_a_number(words[raw], decimal) for raw in found) else {}
 
     def _stray(self, words: list[str], numbers: list[str], tally: Counter[str], few: bool) -> NoReturn:
         spelled = [raw for raw in words if _SPELLED.fullmatch(raw.strip())]
@@ -167,8 +204,8 @@ class Interpreter:
     def _check_labels(self, texts: dict[str, str]) -> None:
         spelled = len(texts) > FEW and all(re.match(r"\W{0,2}\d", text) for text in texts.values())
         for raw, text in texts.items():
-            if _COMPLEX.fullmatch(text):
-                problem = "a complex number. Save a real quantity"
+            if complex_number(text, both_parts=True) is not None:
+                problem = "written with another decimal mark. Correct --decimal"
             elif spelled:
                 problem = "not a plain number. Remove units and thousands separators"
             elif "\n" in text:

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 from statistics import multimode
 
 from qsclearn.errors import InputError
@@ -103,6 +103,8 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
         cells = [cell.strip() for row in rows for cell in row]
         if delimiter == " " and not all(map(numeric, cells)) and not _aligned(lines):
             continue
+        if delimiter == " " and all(re.search(r" [+-] ", line) and numeric(line.strip()) for line in tail):
+            continue  # one complex number, as in 1 + 2i
         unsplit = sum(
             not numeric(cell)
             and bool(re.search("[\t;,|]", cell) or (" " in cell and all(map(numeric, cell.split()))))
@@ -127,7 +129,8 @@ class _Shape:
 
     def __init__(self, rows: list[_Row], options: Options) -> None:
         self.rows, self.gaps = rows, GAPS | {word.casefold() for word in options.missing}
-        self.wanted = {names.key(name) for name in options.roles.values() if not name.isdigit()}
+        wanted = chain(options.roles.values(), *options.several.values())
+        self.wanted = {names.key(name) for name in wanted if not name.isdigit()}
         self.tail = [cells for _, cells in rows[len(rows) // 2 :]]
         # The widest that is common: an output that is often missing still has its column.
         self.fields = max(multimode(map(len, self.tail)))

@@ -12,6 +12,7 @@ from qsclearn.errors import InputError
 from qsclearn.io.reading.guards import Budget, check_deflated, readable
 from qsclearn.io.reading.hdf5 import read_hdf5
 from qsclearn.io.reading.matlab import read_matlab
+from qsclearn.io.reading.raw import is_binary, is_text, read_raw
 from qsclearn.io.reading.sheets import read_workbook
 from qsclearn.io.reading.table import Options, Table
 from qsclearn.io.reading.text import read_text
@@ -19,6 +20,8 @@ from qsclearn.io.reading.variables import Loaders, from_frame, from_variables, g
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _BINARY_SUFFIXES = (".npy", ".npz", ".xlsx", ".parquet", ".h5", ".hdf5")
+_LONG_MARKS = (b"\x93NUMPY", b"PK\x03\x04", b"PAR1", b"MATLAB ", b"\x1f\x8b\x08", b"BZh91AY", b"\xfd7zXZ")
+_IF_RAW = "If it is raw binary samples, pass their type, as in --dtype int8."
 _REFUSED = {
     (
         b"\x80\x02",
@@ -34,6 +37,11 @@ _REFUSED = {
 def open_table(path: Path, options: Options) -> Table:
     origin = str(path)
     start = _start(path)
+    if options.dtype is not None and not _is_recognised(path, start):
+        return read_raw(path, options.dtype)
+    for marks, problem in _REFUSED.items():
+        if start.startswith(marks):
+            raise InputError(f"{path} {problem}. Save the record as CSV, xlsx or .npz. {_IF_RAW}")
     if start.startswith(b"\x93NUMPY"):
         with readable(origin, "a NumPy array"):
             loaders = given({"": _unpickled(origin, partial(np.load, path, "r", allow_pickle=False))})
@@ -46,7 +54,7 @@ def open_table(path: Path, options: Options) -> Table:
     elif start.startswith(b"PAR1"):
         with readable(origin, "Parquet"):
             return from_frame(_read_parquet(path), origin, options)
-    elif any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
+    elif _is_hdf5(start):
         with readable(origin, "HDF5"):
             table = from_variables(read_hdf5(path), origin, options)
         table.ordered = not table.named or table.noun == "column"  # HDF5 lists its datasets by name
@@ -60,8 +68,18 @@ def open_table(path: Path, options: Options) -> Table:
         return read_text(lambda: gzip.GzipFile(path), origin, options)
     elif path.suffix.lower() in _BINARY_SUFFIXES or start.startswith(b"MATLAB 5.0"):
         raise InputError(f"{origin} is damaged, or is not a {path.suffix} file. Save or copy it again.")
+    elif is_binary(start) and options.encoding is None:
+        raise InputError(
+            f"{path} holds binary data, and is not xlsx, Parquet, .npy, .npz, MATLAB (version 5 or later) or "
+            "HDF5. " + _IF_RAW
+        )
     else:
-        return read_text(lambda: open(path, "rb"), origin, options)
+        try:
+            return read_text(lambda: open(path, "rb"), origin, options)
+        except InputError as error:
+            if is_text(start):
+                raise
+            raise InputError(f"{error} {_IF_RAW}") from error
     return from_variables(loaders, origin, options)
 
 
@@ -77,10 +95,17 @@ def _start(path: Path) -> bytes:
         raise InputError(f"{path} cannot be opened: {error.strerror}.") from error
     if not start:
         raise InputError(f"{path} is empty: it has no content.")
-    for marks, problem in _REFUSED.items():
-        if start.startswith(marks):
-            raise InputError(f"{path} {problem}. Save the record as CSV, xlsx or .npz.")
     return start
+
+
+def _is_hdf5(start: bytes) -> bool:
+    return any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048))
+
+
+def _is_recognised(path: Path, start: bytes) -> bool:
+    """Whether a file has a format of its own. Short marks don't count: raw samples may begin with them."""
+    marked = start.startswith(_LONG_MARKS) or _is_hdf5(start)
+    return marked or path.suffix.lower() in _BINARY_SUFFIXES or is_text(start)
 
 
 def _unpickled(origin: str, load: Any) -> np.ndarray:

@@ -27,7 +27,7 @@ _MARKS = {
 }
 
 
-def _marked_encoding(start: bytes) -> str | None:
+def marked_encoding(start: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
@@ -40,7 +40,7 @@ def _marked_encoding(start: bytes) -> str | None:
 def blocks(opener: Opener, origin: str, encoding: str | None, notes: list[str]) -> Iterator[tuple[int, str]]:
     """Yield each block's first line number and its text, with \\n line ends and no blank lines at the end."""
     with opener() as raw:
-        marked = _marked_encoding(raw.read(4096))
+        marked = marked_encoding(raw.read(4096))
     errors = "strict" if marked or encoding else "surrogateescape"
     line, held = 1, ""
     with io.TextIOWrapper(opener(), marked or encoding or "utf-8", errors, newline="") as stream:

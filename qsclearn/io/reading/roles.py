@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from qsclearn.errors import InputError
+from qsclearn.io.reading.cells import complex_number
 from qsclearn.io.reading.names import hints, key, kind
 from qsclearn.io.reading.table import Table
 
@@ -108,6 +109,8 @@ def _rises(values: np.ndarray, share: float) -> bool:
     """Whether these are dates or times, or numbers of which at least `share` exceed the one before."""
     if len(values) < 2 or values.dtype.kind in "Mm":
         return len(values) > 1
+    if values.dtype.kind == "c" or (values.dtype.kind == "U" and complex_number(values[0]) is not None):
+        return False
     if values.dtype.kind in "iuf":
         return bool(np.mean(values[1:] > values[:-1]) >= share)
     return all(re.search(r"\d:\d\d|\d+[-/.]\d+[-/.]\d+", str(value)) for value in values)
@@ -150,7 +153,10 @@ def _undecided(table: Table, open_roles: list[str], needed: str) -> InputError:
     flags = " and ".join(f"--{role}" for role in open_roles)
     none = " (--x none for no input)" if "x" in open_roles and needed == "xy" else ""
     shots = ", or --layout shots if each row is a shot" if table.noun == "column" else ""
-    return InputError(f"{table.origin}: cannot tell {what}. {_listing(table)} Pass {flags}{none}{shots}.")
+    several = f" Repeat --y for several {table.noun}s a use." * ("y" in open_roles)
+    return InputError(
+        f"{table.origin}: cannot tell {what}. {_listing(table)} Pass {flags}{none}{shots}.{several}"
+    )
 
 
 def _describe(table: Table, roles: dict[str, str], needed: str) -> None:

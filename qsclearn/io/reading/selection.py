@@ -10,7 +10,9 @@ from qsclearn.errors import InputError
 from qsclearn.io.reading.cells import Cells, Interpreter, number
 from qsclearn.io.reading.names import key
 from qsclearn.io.reading.roles import choose
+from qsclearn.io.reading.signals import columns_of, describe, group, join
 from qsclearn.io.reading.table import Options, Table
+from qsclearn.records.columns import read_column
 
 
 @dataclass
@@ -21,14 +23,17 @@ class Selection:
     names: dict[str, str]
     place: Callable[[int], str] | None
     lengths: np.ndarray | None = None
+    wide: bool = False  # whether y is [uses, k], joined from k columns
 
 
 def select(table: Table, given: dict[str, str], needed: str, options: Options) -> Selection:
-    roles = choose(table, given, needed)
+    grouped, given, signals = group(table, given, options.several)
+    roles = choose(grouped, given, needed)
     place = table.place or (lambda index: f"{table.origin}, index {index}")
     as_text = {key(name) for name in options.text}
-    values = {}
-    for (role, name), data in zip(roles.items(), table.load(list(roles.values())), strict=True):
+    wanted = [(role, c) for role, name in roles.items() for c in columns_of(signals.get(name, [(name,)]))]
+    loaded: dict[str, dict[str, Any]] = {role: {} for role in roles}
+    for (role, name), data in zip(wanted, table.load([name for _, name in wanted]), strict=True):
         missing = options.missing if role == "y" else ()
         if (cells := data if isinstance(data, Cells) else _text_cells(data)) is not None:
             shape = None if cells is data else np.shape(data)
@@ -36,9 +41,17 @@ def select(table: Table, given: dict[str, str], needed: str, options: Options) -
             data = Interpreter(cells, name, role, place, table.notes, missing, verbatim).values()
             data = data.reshape(shape) if shape else data
             data = data if cells.lengths is None else _shots(data, cells.lengths)
-        values[role] = _masked(data, missing) if missing else data
+        loaded[role][name] = _masked(data, missing) if missing else data
+    values = {}
+    for role, name in roles.items():
+        if name in signals:
+            values[role] = join(signals[name], loaded[role], table.origin, place)
+            table.notes.append(describe(name, signals[name]))
+        else:
+            values[role] = loaded[role][name]
+    wide = len(signals.get(roles.get("y", ""), ())) > 1 and getattr(values["y"], "ndim", 0) == 2
     names = {role: name if table.named else role for role, name in roles.items()}
-    return Selection(values, names, table.place)
+    return Selection(values, names, table.place, wide=wide)
 
 
 def _text_cells(data: Any) -> Cells | None:
@@ -80,7 +93,7 @@ def _masked(data: Any, missing: tuple[str, ...]) -> Any:
             for item in data
         ]
     values = np.asanyarray(data.detach().cpu() if hasattr(data, "detach") else data)
-    if values.dtype.kind not in "iuf":
+    if values.dtype.kind not in "iufc":
         return data
     # Compared in the array's own precision, so that 9.91e37 is found among float32 values.
     return np.ma.masked_where(
@@ -102,10 +115,23 @@ def cut(selection: Selection, origin: str, notes: list[str]) -> None:
     columns = {role: _flat(data) for role, data in values.items()}
     ids = columns.pop("sequence")
     place = selection.place or (lambda index: f"{origin}, index {index}")
-    if 0 < len(columns["y"]) == ids.size and np.ndim(columns["y"][0]):
+    single_inputs = "x" in columns and len(columns["x"]) > 1 and not np.ndim(columns["x"][0])
+    if selection.wide or (single_inputs and len(columns["y"]) == ids.size and np.ndim(columns["y"][0]) == 1):
+        y = (
+            values["y"]
+            if selection.wide
+            else read_column(values["y"], names["y"], place, np.array([ids.size])).masked()
+        )
+        columns["y"], selection.wide = y, True
+    elif 0 < len(columns["y"]) == ids.size and np.ndim(columns["y"][0]):
         del values["sequence"]  # it only numbers shots that are already apart
         return
-    if ids.ndim != 1 or any(columns[role].shape != ids.shape for role in set(columns) - {"count"}):
+    shapes = [
+        c.shape[:1] if role == "y" and selection.wide else c.shape
+        for role, c in columns.items()
+        if role != "count"
+    ]
+    if ids.ndim != 1 or any(shape != ids.shape for shape in shapes):
         sizes = ", ".join(
             f"{names[role]!r} has shape {np.shape(_flat(data))}" for role, data in values.items()
         )

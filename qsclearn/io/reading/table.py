@@ -12,7 +12,10 @@ LAYOUTS = ("columns", "rows", "shots", "shot-columns")
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `read_record`, checked. `roles` holds x, y, sequence and count, if given."""
+    """The arguments of `read_record`, checked. `roles` holds x, y, sequence and count, if given.
+
+    Where x or y is a list of columns, `several` holds the list, and `roles` its first.
+    """
 
     roles: dict[str, str] = field(default_factory=dict)
     missing: tuple[str, ...] = ()
@@ -24,6 +27,8 @@ class Options:
     encoding: str | None = None
     sheet: str | None = None
     paired: bool = False
+    several: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    dtype: np.dtype | None = None
 
 
 @dataclass
@@ -39,3 +44,4 @@ class Table:
     noun: str = "column"
     named: bool = True
     ordered: bool = True
+    raw: bool = False  # whether it is a binary file with no header
