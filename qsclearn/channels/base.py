@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from qsclearn import limits
 from qsclearn.channels.distribution import Distribution, Loss
 from qsclearn.channels.families import Family
+from qsclearn.channels.indecomposability import Forgetting
 from qsclearn.channels.metadata import Metadata
 from qsclearn.channels.sources import Source, as_source
 from qsclearn.errors import InputError
@@ -106,7 +107,7 @@ class Channel(nn.Module, ABC):
         return self.metadata.coding.delay
 
     def log_likelihood(self, record: Record) -> Tensor:
-        """log2 W(y | x) / n, in bits per use.
+        """log2 W(y | x) / n, in bits per use. For analogue outputs, W is a density in y's own units.
 
         Args:
             record: n uses, which are read with the channel's labels, quantiser and delay.
@@ -114,6 +115,7 @@ class Channel(nn.Module, ABC):
         Returns:
             A scalar that is differentiable in the parameters; -inf if the record is impossible.
         """
+        require_law(self, "has no likelihood")
         symbols = self.metadata.coding.encode(record)
         return self.distribution().log_probability(symbols) / symbols.uses
 
@@ -171,8 +173,43 @@ class Channel(nn.Module, ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def matrices(self) -> Matrices:
-        """What a picture of the channel shows."""
+    def forgetting(self, source: Source) -> Forgetting:
+        """How fast the memory forgets its initial state."""
+
+    @property
+    def is_law(self) -> bool:
+        """False for a decoding metric that is no distribution of y. That can only bound and decode."""
+        return True
+
+    def set_floor(self, floor: float) -> None:
+        self.floor.fill_(floor)
+
+    # What pictures can show of a model. None where it has no such part.
+
+    def matrices(self) -> Matrices | None:
+        return None
+
+    def blobs(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The means [outcome, column] and covariances [outcome, column, column] of y behind a readout."""
+        return None
+
+    def impulse_response(self) -> np.ndarray | None:
+        """What an input of 1 adds to the real or complex samples, as [lag, sample] from lag 0 on."""
+        return None
+
+    def filtered(self, symbols: Symbols) -> tuple[np.ndarray, np.ndarray] | None:
+        """The samples behind the filter, less the carrier phase, and the means that the model expects.
+
+        Both are real [use, 1 or 2]. They use the recorded inputs, so they serve pictures only.
+        """
+        return None
+
+    def residuals(self, symbols: Symbols) -> np.ndarray | None:
+        """The samples less their prediction from the inputs and earlier samples, in standard deviations.
+
+        They are [use, column], and NaN where the output is missing. Under the model, they are white.
+        """
+        return None
 
     @property
     def dimension(self) -> int:
@@ -202,7 +239,11 @@ class Channel(nn.Module, ABC):
         return channel
 
     def _entries(self) -> dict[str, Any]:
-        header = {"format_version": 1, "kind": self.kind, "meta": self.metadata.to_json()}
+        header = {
+            "format_version": self.metadata.format_version,
+            "kind": self.kind,
+            "meta": self.metadata.to_json(),
+        }
         return header | self.arrays()
 
     def as_saved(self) -> Self:
@@ -238,6 +279,14 @@ def require_channel(name: str, value: object) -> None:
     if not isinstance(value, Channel):
         raise InputError(
             f"{name} must be a channel; got {type(value).__name__}. qsclearn.load reads one from a file."
+        )
+
+
+def require_law(channel: Channel, lack: str) -> None:
+    if not channel.is_law:
+        raise InputError(
+            f"This model filters the outputs, so it is a decoding metric and {lack}. Use the fit's "
+            "likelihood.npz (result.likelihood_channel), which describes the channel."
         )
 
 

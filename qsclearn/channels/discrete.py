@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from qsclearn.channels.base import Channel, Symbolic, alphabet_of
+from qsclearn.channels.base import Channel, Matrices, Symbolic, alphabet_of
 from qsclearn.channels.distribution import Distribution
+from qsclearn.channels.indecomposability import Forgetting, forgetting_of
+from qsclearn.channels.sources import Source
 from qsclearn.channels.starts import Parent, Starts
 from qsclearn.channels.transfer import AdditiveNoise, Transfer, for_each_input
 from qsclearn.records.coding import Coding
@@ -61,6 +63,9 @@ class DiscreteChannel(Channel):
     def _starts(self, symbols: Symbols) -> Starts: ...
 
     @abstractmethod
+    def matrices(self) -> Matrices: ...
+
+    @abstractmethod
     def contraction_bound(self, inputs: list[int]) -> float:
         """A bound on the factor by which a use with these inputs shrinks the distance of two states."""
 
@@ -88,6 +93,11 @@ class DiscreteChannel(Channel):
                 self.floor
             )
         return AdditiveNoise(transfer) if self.additive else transfer
+
+    @torch.no_grad()
+    def forgetting(self, source: Source) -> Forgetting:
+        tensor, _, readout = (part.cpu().numpy() for part in self.transfer())
+        return forgetting_of(tensor, readout, source.frequencies(), self.contraction_bound)
 
     def predictions(self, symbols: Symbols, classes: np.ndarray) -> np.ndarray:
         return self.transfer().predictions(symbols, classes)

@@ -75,6 +75,8 @@ QUANTUM = Family(
     caution="A quantum model that fits best is no evidence of quantum memory: a larger classical model may "
     "do as well.",
 )
+# Its size is its number of states, which the inputs and the memory fix, so it has no list of candidates.
+TRELLIS = Family("trellis", power=1, entry_bytes=8, largest=4096, sizes=(), optimizers=("lbfgs", "adam"))
 FAMILIES = {family.name: family for family in (CLASSICAL, QUANTUM)}  # a tie goes to the earlier one
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from qsclearn.channels.sources import Source, as_source
 from qsclearn.errors import InputError
-from qsclearn.records.coding import Alphabet, Coding
+from qsclearn.records.coding import Alphabet, Coding, Samples
 from qsclearn.records.provenance import Provenance
 
 
@@ -18,10 +18,20 @@ class Metadata:
     source: Source | None = None
     provenance: Provenance | None = None
 
+    @property
+    def format_version(self) -> int:
+        """Format 1 has neither samples nor complex labels."""
+        sides = self.coding.inputs, self.coding.outputs
+        return 2 if self.coding.analogue or any(map(_is_complex, sides)) else 1
+
     def to_json(self) -> str:
         meta = dict[str, Any](delay=self.coding.delay)
         for name, side in (("input", self.coding.inputs), ("output", self.coding.outputs)):
-            if isinstance(side, Alphabet):
+            if isinstance(side, Samples):
+                meta["output_samples"] = {"count": int(side.count), "complex": bool(side.is_complex)}
+            elif isinstance(side, Alphabet) and _is_complex(side):
+                meta[f"{name}_points"] = [[point.real, point.imag] for point in map(complex, side.labels)]
+            elif isinstance(side, Alphabet):
                 meta[f"{name}_labels"] = side.labels
                 meta[f"{name}_cuts"] = side.cuts
         if self.source is not None:
@@ -38,10 +48,9 @@ class Metadata:
             meta = json.loads(text or "{}")
             if not isinstance(meta, dict):
                 raise InputError("it must be a JSON object.")
-            inputs, outputs = self.coding.sizes
-            coding = Coding(
-                _alphabet(meta, "input", inputs), _alphabet(meta, "output", outputs), meta.get("delay") or 0
-            )
+            (inputs, outputs), own = self.coding.sizes, self.coding.outputs
+            read = _samples(meta, own) if isinstance(own, Samples) else _alphabet(meta, "output", outputs)
+            coding = Coding(_alphabet(meta, "input", inputs), read, meta.get("delay") or 0)
             if coding.sizes != self.coding.sizes:
                 raise InputError("the numbers of labels and of symbols differ.")
             if not isinstance(coding.delay, int):
@@ -57,7 +66,22 @@ class Metadata:
             raise InputError(f"'meta' is damaged: {error}") from None
 
 
+def _is_complex(side: Alphabet | Samples | int) -> bool:
+    return isinstance(side, Alphabet) and any(isinstance(label, complex) for label in side.labels)
+
+
+def _samples(meta: dict[str, Any], own: Samples) -> Samples:
+    if (stated := meta.get("output_samples")) is None:
+        return own
+    samples = Samples(stated["count"], bool(stated["complex"]))
+    if samples.columns != own.columns:
+        raise InputError(f"it speaks of {samples}, but the arrays have {own.columns} real columns.")
+    return samples
+
+
 def _alphabet(meta: dict[str, Any], name: str, size: int) -> Alphabet | int:
+    if (points := meta.get(f"{name}_points")) is not None:
+        return Alphabet(tuple(complex(real, imaginary) for real, imaginary in points))
     labels, cuts = meta.get(f"{name}_labels"), meta.get(f"{name}_cuts")
     if labels is None and cuts is None:
         return size

@@ -15,7 +15,7 @@ from qsclearn.io.files import atomic
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = (1, 2)
 _DAMAGE = (
     *(OSError, EOFError, RuntimeError, MemoryError, zipfile.BadZipFile, zlib.error),  # in the archive
     *(ValueError, TypeError, OverflowError, SyntaxError, tokenize.TokenError),  # in an array's header
@@ -27,10 +27,8 @@ class Entries:
 
     def __init__(self, arrays: Mapping[str, Any]) -> None:
         self._arrays = arrays
-        if (version := self.scalar("format_version")) != FORMAT_VERSION:
-            raise InputError(
-                f"its format_version is {version!r}; this qsclearn reads format {FORMAT_VERSION}."
-            )
+        if (version := self.scalar("format_version")) not in FORMAT_VERSIONS:
+            raise InputError(f"its format_version is {version!r}; this qsclearn reads formats 1 and 2.")
 
     def __contains__(self, key: str) -> bool:
         return key in self._arrays

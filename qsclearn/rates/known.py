@@ -7,14 +7,15 @@ import numpy as np
 import torch
 
 from qsclearn import limits
-from qsclearn.channels.base import Channel, require_channel, source_of
-from qsclearn.channels.forgetting import Forgetting, forgetting, time_scales
+from qsclearn.channels.base import Channel, require_channel, require_law, source_of
+from qsclearn.channels.forgetting import forgetting
+from qsclearn.channels.indecomposability import Forgetting, time_scales
 from qsclearn.channels.sources import Source
 from qsclearn.errors import InputError
 from qsclearn.rates.estimates import Estimate, estimate, is_slow
 from qsclearn.rates.terms import minus, terms
 from qsclearn.records.alignment import align
-from qsclearn.records.coding import Alphabet, positional
+from qsclearn.records.coding import Alphabet, Samples, positional
 from qsclearn.records.record import Record, assemble
 from qsclearn.records.symbols import Symbols
 
@@ -37,6 +38,7 @@ class Rates:
 
 @torch.no_grad()
 def draw(channel: Channel, source: Source, lengths: np.ndarray, rng: np.random.Generator) -> Symbols:
+    require_law(channel, "can't be simulated")
     return channel.distribution().sample(source.sample(lengths, rng), lengths, rng)
 
 
@@ -70,11 +72,19 @@ def simulate(
     # The initial state belongs to the first recorded input, so outputs before its own are a run apart.
     runs = [-delay, length] if delay < 0 else [length + delay]
     drawn = draw(channel, source, np.tile(runs, shots), rng)
-    x = drawn.x.reshape(shots, -1)[:, max(-delay, 0) :][:, :length].ravel()
-    y = drawn.y.reshape(shots, -1)[:, max(delay, 0) :][:, :length].ravel()
-    inputs, outputs = channel.metadata.coding.alphabets()
-    sent = None if channel.inputs == 1 else inputs.decode(x)
-    return assemble(sent, outputs.decode(y), lengths=np.full(shots, length))
+
+    def recorded(column: np.ndarray, first: int) -> np.ndarray:
+        rest = column.shape[1:]
+        return column.reshape(shots, -1, *rest)[:, first : first + length].reshape(-1, *rest)
+
+    coding = channel.metadata.coding
+    inputs, outputs = coding.alphabets()
+    sent = None if channel.inputs == 1 else inputs.decode(recorded(drawn.x, max(-delay, 0)))
+    if isinstance(coding.outputs, Samples) and drawn.samples is not None:
+        received = coding.outputs.decode(recorded(drawn.samples, max(delay, 0)))
+    else:
+        received = outputs.decode(recorded(drawn.y, max(delay, 0)))
+    return assemble(sent, received, lengths=np.full(shots, length))
 
 
 def _translation(own: Alphabet, other: Alphabet | int, name: str) -> np.ndarray:

@@ -97,7 +97,7 @@ class PartsDataModule(pl.LightningDataModule):
     def attach(self, channel: Channel) -> None:
         """Make a channel ready to be fitted here: it gets the record's metadata, and its floor."""
         channel.metadata = self.metadata
-        channel.floor.fill_(self.floor)
+        channel.set_floor(self.floor)
 
     def head(self, limit: int) -> Self:
         """At most `limit` uses for training and for validation, as one full batch an epoch."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from qsclearn.channels import loading
-from qsclearn.channels.base import Channel
+from qsclearn.channels.base import Channel, require_law
 from qsclearn.channels.distribution import Distribution
 from qsclearn.errors import InputError
 from qsclearn.rates import scoring, terms
@@ -66,6 +66,8 @@ class ChannelModule(pl.LightningModule):
             if value not in allowed:
                 raise InputError(f"{name} must be one of {', '.join(allowed)}; got {value!r}.")
         self.channel.check_optimizer(optimizer)
+        if objective != "lower-bound":
+            require_law(self.channel, f"can't be trained for the objective {objective!r}")
         if optimizer == "em" and objective == "lower-bound":
             raise InputError("EM trains a FiniteStateChannel, for the objective 'likelihood' or 'output'.")
         self.objective, self.method = objective, optimizer
@@ -137,19 +139,22 @@ class ChannelModule(pl.LightningModule):
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
         model = self.channel.distribution()
-        figures = {"likelihood": -float(loss_of(model, batch, "likelihood"))}
+        likelihood = -float(loss_of(model, batch, "likelihood"))
+        figures = {"likelihood": likelihood} if self.channel.is_law else {}
         if self.objective == "output" or not batch.law.refusal:
             output = -float(loss_of(model, batch, "output"))
             if self.objective == "output":
                 figures["output"] = output
             if not batch.law.refusal:
-                figures["lower-bound"] = figures["likelihood"] - (output if math.isfinite(output) else 0)
+                figures["lower-bound"] = likelihood - (output if math.isfinite(output) else 0)
         self.validation_figures = figures
         tagged = {f"validation/{TAGS[objective]}": value for objective, value in figures.items()}
         self._report({**tagged, "weights/constraint_residual": self.channel.constraint_residual()}, batch)
 
     def test_step(self, batch: Batch, batch_index: int) -> None:
-        figures = {"test/log_likelihood": -float(loss_of(self.channel.distribution(), batch, "likelihood"))}
+        figures = {}
+        if self.channel.is_law:
+            figures["test/log_likelihood"] = -float(loss_of(self.channel.distribution(), batch, "likelihood"))
         found = scoring.bound(self.channel, batch.symbols, batch.law, batch.earlier)
         if (bound := found.estimate) is not None:
             figures |= {"test/lower_bound": bound.value, "test/lower_bound_stderr": bound.stderr}
@@ -167,8 +172,8 @@ class ChannelModule(pl.LightningModule):
 
     def _draw(self) -> None:
         for logger in self.loggers:
-            if isinstance(logger, pl.loggers.TensorBoardLogger):
-                values, name, _ = self.channel.matrices()
+            if isinstance(logger, pl.loggers.TensorBoardLogger) and (matrices := self.channel.matrices()):
+                values, name, _ = matrices
                 logger.experiment.add_image(
                     f"weights/{name}", mosaic(values), self.current_epoch, dataformats="HWC"
                 )
