@@ -118,6 +118,7 @@ def test_ragged_weighted_sequences_at_every_row_width(backend, size, signed):
 def test_any_chunks_give_the_same(backend, monkeypatch, size, length):
     monkeypatch.setattr(chunks, "CHUNK_USES", length)
     monkeypatch.setattr(chunks, "CACHED_USES", 0)
+    monkeypatch.setattr(chunks, "SHRINKING", 4)
     model, sequences = hidden(0, 3, 2, size, size > 1), draw(0, 3, [0, 1, 7, 0, 20, 9, 1, 0], RAGGED[1])
     table = noise(sequences, 2)
     assert_same(evaluate(model, sequences, table, backend), discrete(model, sequences, table))

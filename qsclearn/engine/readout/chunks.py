@@ -17,6 +17,9 @@ LogDensities = Callable[[int, int], Tensor]
 
 CHUNK_USES = 1 << 18  # usual records fit in one chunk, whose messages take 134 MB at three qubits
 CACHED_USES = 1 << 20  # a longer record's indices are built afresh each time, so that memory is bounded
+# Each chunk is shorter than the last by one part in this many. glibc cannot reuse a freed tensor's memory for
+# another of the very same size once autograd's small objects lie around it, and its heap would grow with n.
+SHRINKING = 4096
 
 
 class Chunk(NamedTuple):
@@ -34,15 +37,19 @@ class Chunks:
         self.sequences, self.length = sequences, max(min(longest, CHUNK_USES), 1)
         self.uses = len(sequences.symbols)
         self.weights = sequences.weights if weighted else None
+        self.limits, length = [0], self.length
+        while self.limits[-1] < self.uses:
+            self.limits.append(min(self.limits[-1] + length, self.uses))
+            length -= length // SHRINKING
 
     def __len__(self) -> int:
-        return -(-self.uses // self.length)
+        return len(self.limits) - 1
 
     def __getitem__(self, index: int) -> Chunk:
         return self.cached("chunk", index, lambda: self._build(*self.bounds(index)))
 
     def bounds(self, index: int) -> tuple[int, int]:
-        return index * self.length, min((index + 1) * self.length, self.uses)
+        return self.limits[index], self.limits[index + 1]
 
     def cached(self, name: Hashable, index: int, build: Callable[[], T]) -> T:
         """What `build()` derives from one chunk, kept with the sequences unless they are long."""
