@@ -199,14 +199,23 @@ def test_a_bad_member_is_nan_and_leaves_the_others_alone(bad, subject_to):
     torch.testing.assert_close((found[2, 0], leaf.grad[2, 0]), (expected, alone.grad), atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize(("subject_to", "steps"), [((), 0), (("ppt",), 4)])
-def test_an_unfinished_solve_never_passes_for_a_channel(subject_to, steps, monkeypatch):
-    monkeypatch.setattr(newton, "MAX_STEPS", steps)
-    targets = np.array([np.zeros((2, 2, 4, 4)), perturbed(2, 0.5)])
-    value, gradient = value_and_gradient(targets, subject_to)
-    assert violation(value[0], subject_to) < 1e-12
+@pytest.mark.parametrize("subject_to", NAMED)
+def test_an_unfinished_solve_never_passes_for_a_channel(subject_to, monkeypatch):
+    monkeypatch.setattr(newton, "MAX_STEPS", 1)
+    value, gradient = value_and_gradient(perturbed(2, 0.5), subject_to)
+    assert np.isnan(value).all()
+    assert not gradient.any()
+
+
+def test_a_failed_input_fails_its_whole_member_and_no_other(monkeypatch):
+    monkeypatch.setattr(newton, "MAX_STEPS", 0)
+    targets = np.array([perturbed(2, 0), perturbed(2, 0)])
+    targets[1, 1] = perturbed(2, 0.5)[1]
+    value, gradient = value_and_gradient(targets)
+    np.testing.assert_allclose(value[0], targets[0], atol=1e-12)
     assert np.isnan(value[1]).all()
-    assert np.isfinite(gradient).all()
+    assert np.linalg.norm(gradient[0]) > 1
+    assert not gradient[1].any()
 
 
 @pytest.mark.parametrize("subject_to", NAMED)
