@@ -92,7 +92,7 @@ def peers() -> Iterator[Row]:
             once(partial(plan_for, as_sequences(symbols), size, merge=True)) for _ in range(3)
         )
         plan = plan_for(sequences, size, merge=True)
-        row["gflops"] = 6e-6 * size**2 * (len(plan.stream) + size * len(plan.factors)) / ours
+        row["gflops"] = 6e-6 * size**2 * (len(plan.stream) + size * len(plan.extensions)) / ours
         errors = []
         for name, make in ("hmmlearn", hmmlearn_step), ("dynamax", dynamax_step):
             theirs = make(hmm, symbols)

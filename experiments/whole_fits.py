@@ -58,7 +58,7 @@ def dynamax(y: np.ndarray, states: int, symbols: int) -> Progress:
         yield time.perf_counter() - start, float(held_out(parameters, y[-TEST:]))
 
 
-def race(states: int, symbols: int) -> list[Row]:
+def compare(states: int, symbols: int) -> list[Row]:
     y, ours = outputs(states, symbols), []
     for starts in (1, 1, 2, 4, 8, 16, None):  # the first run loads the kernels
         start = time.perf_counter()
@@ -96,4 +96,4 @@ def start_up(words: str) -> Row:
 if __name__ == "__main__":
     print(complete("start_up", [{"words": "--help"}, {"words": "fit run.csv --size 0"}], start_up))
     cases = [{"states": states, "symbols": symbols} for states in (4, 16) for symbols in (2, 8)]
-    print(complete("whole_fits", cases, race).to_string())
+    print(complete("whole_fits", cases, compare).to_string())

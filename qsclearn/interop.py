@@ -94,10 +94,19 @@ def _exported(channel: Channel) -> tuple[np.ndarray, np.ndarray]:
 def from_qutip(
     maps: Any, initial_state: Any = None, *, ensemble: Any = None, povm: Any = None, **labels: Any
 ) -> QuantumStateChannel:
-    """From `maps[x][y]`: each a superoperator of any form, an operator, or a list of Kraus operators.
+    """The channel with the maps N[y | x], or with those that a POVM and an ensemble give: eq. (39).
 
-    With `ensemble` and `povm`, `maps` is one such object: a channel with memory on `tensor(system, memory)`.
-    States are kets or density matrices. `inputs` and `outputs` give labels.
+    Args:
+        maps: `maps[x][y]` is a superoperator of any form, an operator, a list of Kraus operators, or None for
+            an output that never occurs. With `ensemble` and `povm`, it is one such object: a channel with
+            memory on `tensor(system, memory)`.
+        initial_state: the memory's ket or density matrix [d, d]; by default, the maximally mixed one.
+        ensemble: the state that is sent for each input, as a ket or a density matrix.
+        povm: the effect for each output.
+        **labels: `inputs` and `outputs`, with a label for each symbol.
+
+    Returns:
+        The channel, with a memory of dimension d.
     """
     qutip = _library("qutip")
 
@@ -119,7 +128,14 @@ def from_qutip(
 
 
 def to_qutip(channel: Channel) -> tuple[list[list[Any]], Any]:
-    """The superoperators [x][y] and the initial density matrix, as `Qobj`s."""
+    """A channel's maps N[y | x], for QuTiP.
+
+    Args:
+        channel: a quantum or classical channel; the latter gets a diagonal memory.
+
+    Returns:
+        The superoperators [x][y] and the initial density matrix [d, d], as `Qobj`s.
+    """
     qutip = _library("qutip")
     choi, state = _exported(channel)
     dims = [[[channel.size], [channel.size]]] * 2
@@ -130,10 +146,18 @@ def to_qutip(channel: Channel) -> tuple[list[list[Any]], Any]:
 def from_qiskit(
     maps: Any, initial_state: Any = None, *, ensemble: Any = None, povm: Any = None, **labels: Any
 ) -> QuantumStateChannel:
-    """From `maps[x][y]`: each a channel of any form, an operator, a circuit, or a list of Kraus operators.
+    """As `from_qutip`, for Qiskit's objects.
 
-    With `ensemble` and `povm`, `maps` is one such object: a channel with memory on `system.tensor(memory)`,
-    so the memory has the lowest-numbered qubits. `inputs` and `outputs` give labels.
+    Args:
+        maps: `maps[x][y]` is a channel of any form, an operator, a circuit, a list of Kraus operators, or
+            None. With `ensemble` and `povm`, it is one such object: a channel with memory on
+            `system.tensor(memory)`, so the memory has the lowest-numbered qubits.
+        initial_state: the memory's state vector or density matrix [d, d]; by default, maximally mixed.
+        ensemble, povm: a state for each input, and an effect for each output.
+        **labels: `inputs` and `outputs`, with a label for each symbol.
+
+    Returns:
+        The channel, with a memory of dimension d.
     """
     info = _library("qiskit.quantum_info")
 
@@ -150,7 +174,14 @@ def from_qiskit(
 
 
 def to_qiskit(channel: Channel) -> tuple[list[list[Any]], Any]:
-    """The `Choi` objects [x][y] and the initial `DensityMatrix`."""
+    """A channel's maps N[y | x], for Qiskit.
+
+    Args:
+        channel: a quantum or classical channel; the latter gets a diagonal memory.
+
+    Returns:
+        The `Choi` objects [x][y], and the initial `DensityMatrix` [d, d].
+    """
     info = _library("qiskit.quantum_info")
     choi, state = _exported(channel)
     return [[info.Choi(cell) for cell in row] for row in choi], info.DensityMatrix(state)

@@ -28,7 +28,7 @@ from qsclearn.records.symbols import Symbols
 _LAYER_SIZE = 4  # up to two qubits, a fit with constraint="auto" ends by training through the layer
 _START_NOISE = 0.02  # mixed into a projected start: a zero column of a factor never gets a gradient
 # The seconds that the layer adds for each input and output, as a factor and a power of the size.
-_LAYER_COSTS = {"trace": (2e-5, 2), "ppt": (4e-5, 4), "function": (1e-3, 3)}
+_LAYER_COSTS = {"trace": (4e-6, 4), "ppt": (8e-5, 4), "function": (1e-3, 3)}
 _program = functools.cache(projection.program)
 
 

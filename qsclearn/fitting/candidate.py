@@ -20,7 +20,8 @@ from qsclearn.training.runner import Runner
 from qsclearn.training.schedule import BestEpoch
 
 _ADAM_RATE = 0.005  # Adam begins where the search ended, so its steps are gentler than from a random channel
-_LAYER_STEPS = 50  # the last stage begins near its optimum
+_LAYER_STEPS = (10, 50)  # the last stage begins near its optimum
+_LAYER_BUDGET = 3.0  # so a large alphabet, for which the layer is slow, gets the fewest
 
 
 @dataclass
@@ -161,9 +162,8 @@ class Fitter:
         if (projected := fitted.tuned.through_layer()) is None:
             return
         same = fitted.tuned is fitted.likelihood
-        self.train(
-            fitted, projected, "likelihood" if same else self.objective, "cvxpylayers", steps=_LAYER_STEPS
-        )
+        steps = int(np.clip(_LAYER_BUDGET / projected.cost(len(self.data.parts.train)), *_LAYER_STEPS))
+        self.train(fitted, projected, "likelihood" if same else self.objective, "cvxpylayers", steps=steps)
         fitted.tuned, fitted.score = projected, self.validation.score(projected)
         if same:
             fitted.likelihood = projected

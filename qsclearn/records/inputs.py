@@ -51,10 +51,10 @@ def _adaptive_gain(seen: np.ndarray, expected: np.ndarray) -> float:
     from scipy.special import gammaln
 
     totals, filled = seen.sum(1), seen > 0
-    shares, times = (expected / totals.clip(1)[:, None])[filled], seen[filled]
+    chances, times = (expected / totals.clip(1)[:, None])[filled], seen[filled]
     gains = [
         (gammaln(trust) - gammaln(trust + totals)).sum()
-        + (gammaln(trust * shares + times) - gammaln(trust * shares) - times * np.log(shares)).sum()
+        + (gammaln(trust * chances + times) - gammaln(trust * chances) - times * np.log(chances)).sum()
         for trust in (1, seen.shape[1], 10 * seen.shape[1])
     ]
     return float(max(gains) - np.log(len(gains)))

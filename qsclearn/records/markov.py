@@ -51,5 +51,7 @@ def markov_law(symbols: Symbols, order: int) -> tuple[np.ndarray, np.ndarray]:
 def empirical_entropy(symbols: Symbols, order: int) -> float:
     """Bits per use under the Markov law of this order that fits these very inputs best."""
     table = counts(symbols, next(islice(contexts(symbols), order, None)), symbols.use_weights())
-    shares = table / table.sum(1, keepdims=True)
-    return float(-(table * np.log2(shares, where=table > 0, out=np.zeros_like(shares))).sum() / symbols.uses)
+    frequencies = table / table.sum(1, keepdims=True)
+    return float(
+        -(table * np.log2(frequencies, where=table > 0, out=np.zeros_like(frequencies))).sum() / symbols.uses
+    )

@@ -8,8 +8,8 @@ from qsclearn.records.symbols import Symbols
 class Windows:
     """Stretches of at most `length` uses that tile the record, each led into by up to `burn_in` uses.
 
-    A window's share of the log-likelihood is log p(burn-in, window) - log p(burn-in): two sequences, weighted
-    +1 and -1. The shares add up to the whole record's, but for what the memory keeps from before the burn-in.
+    A window's part of the log-likelihood is log p(burn-in, window) - log p(burn-in): two sequences, weighted
+    +1 and -1. The parts add up to the whole record's, but for what the memory keeps from before the burn-in.
     """
 
     def __init__(self, symbols: Symbols, length: int, burn_in: int) -> None:
@@ -36,8 +36,8 @@ class Windows:
             starts, lengths, np.concatenate([self._weights[rows], -self._weights[led]])
         )
 
-    def share(self, rows: np.ndarray, index: int, count: int) -> Symbols:
-        """One of `count` consecutive shares of these windows, of about equal length."""
+    def portion(self, rows: np.ndarray, index: int, count: int) -> Symbols:
+        """One of `count` consecutive portions of these windows, of about equal length."""
         ends = np.cumsum(self._lengths[rows])
         middles = ends - self._lengths[rows] / 2
         return self.take(rows[(middles * count // ends[-1]) == index])

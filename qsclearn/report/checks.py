@@ -53,7 +53,15 @@ def _event_name(ax: Axes, result: "FitResult", found: statistics.Events) -> str:
 
 
 def calibration(result: "FitResult", ax: Axes | None = None) -> Axes:
-    """Observed over expected counts of outputs, grouped by the probability that the model gave them."""
+    """Observed over expected counts of outputs, grouped by the probability that the model gave them.
+
+    Args:
+        result: what `fit` returned.
+        ax: the Matplotlib axis to draw on; by default, a new one.
+
+    Returns:
+        The axis.
+    """
     require_result(result)
     with drawing(ax) as ax:
         found = statistics.calibration(result.likelihood_channel, result.test_part)
@@ -70,7 +78,15 @@ def calibration(result: "FitResult", ax: Axes | None = None) -> Axes:
 
 
 def autocorrelation(result: "FitResult", ax: Axes | None = None) -> Axes:
-    """The autocorrelation of errors or other unusual outputs, observed and simulated on the same inputs."""
+    """The autocorrelation of errors or other unusual outputs, observed and simulated on the same inputs.
+
+    Args:
+        result: what `fit` returned.
+        ax: the Matplotlib axis to draw on; by default, a new one.
+
+    Returns:
+        The axis.
+    """
     require_result(result)
     with drawing(ax) as ax:
         events = statistics.events(result.likelihood_channel, result.test_part)
@@ -85,7 +101,15 @@ def autocorrelation(result: "FitResult", ax: Axes | None = None) -> Axes:
 
 
 def burst_lengths(result: "FitResult", ax: Axes | None = None) -> Axes:
-    """How many runs of errors or other unusual outputs have each length, observed and simulated."""
+    """How many runs of errors or other unusual outputs have each length, observed and simulated.
+
+    Args:
+        result: what `fit` returned.
+        ax: the Matplotlib axis to draw on; by default, a new one.
+
+    Returns:
+        The axis.
+    """
     require_result(result)
     with drawing(ax) as ax:
         events = statistics.events(result.likelihood_channel, result.test_part)
@@ -106,7 +130,15 @@ def burst_lengths(result: "FitResult", ax: Axes | None = None) -> Axes:
 
 
 def along_record(result: "FitResult", ax: Axes | None = None) -> Axes:
-    """The bound's mean term in each stretch of the test part; the log-likelihood's, if there is no bound."""
+    """The bound's mean term in each stretch of the test part; the log-likelihood's, if there is no bound.
+
+    Args:
+        result: what `fit` returned.
+        ax: the Matplotlib axis to draw on; by default, a new one.
+
+    Returns:
+        The axis.
+    """
     require_result(result)
     with drawing(ax) as ax:
         channel, test = result.channel, result.test_part

@@ -46,6 +46,14 @@ def factor_graph(channel: "Channel | FitResult", uses: int = 3, ax: Axes | None 
 
     A classical memory is one edge, closed by the factor 1. A quantum memory is two, the row and the column
     of its density matrix, closed by the equality that takes the trace.
+
+    Args:
+        channel: a channel, or a fit's result, whose likelihood fit is drawn.
+        uses: how many are drawn, up to 12.
+        ax: the Matplotlib axis to draw on; by default, a new one.
+
+    Returns:
+        The axis.
     """
     channel = channel_of(channel)
     if limits.whole("uses", uses) > _MOST_USES:
@@ -84,7 +92,15 @@ def _draw_source(sketch: _Sketch, uses: int, has_memory: bool) -> None:
 
 
 def state_diagram(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
-    """Each state's chance of staying and of its two likeliest moves in one use, averaged over the inputs."""
+    """Each state's chance of staying and of its two likeliest moves in one use, averaged over the inputs.
+
+    Args:
+        channel: a channel, or a fit's result, whose likelihood fit is drawn.
+        ax: the Matplotlib axis to draw on; by default, a new one.
+
+    Returns:
+        The axis.
+    """
     channel = channel_of(channel)
     with drawing(ax) as ax:
         if channel.size == 1:

@@ -51,6 +51,13 @@ def matrices(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
     """A tile for each input and output: W(y, next state | x, state) with a column a state, or a Choi matrix.
 
     A Choi matrix shows its real part on and above the diagonal, and its imaginary part below.
+
+    Args:
+        channel: a channel, or a fit's result, whose likelihood fit is drawn.
+        ax: the Matplotlib axis to draw on; by default, a new one.
+
+    Returns:
+        The axis.
     """
     channel = channel_of(channel)
     with drawing(ax) as ax:
@@ -84,7 +91,15 @@ def matrices(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
 
 
 def time_scales(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
-    """The uses in which each mode of the memory, averaged over the inputs, decays by a factor e."""
+    """The uses in which each mode of the memory, averaged over the inputs, decays by a factor e.
+
+    Args:
+        channel: a channel, or a fit's result, whose likelihood fit is drawn.
+        ax: the Matplotlib axis to draw on; by default, a new one.
+
+    Returns:
+        The axis.
+    """
     channel = channel_of(channel)
     with drawing(ax) as ax:
         if channel.size == 1:

@@ -23,7 +23,15 @@ def chosen_curves(result: "FitResult") -> "Curves":
 
 
 def model_sizes(result: "FitResult", ax: Axes | None = None) -> Axes:
-    """The validation score of each model that was tried, with its standard error, against its size."""
+    """The validation score of each model that was tried, with its standard error, against its size.
+
+    Args:
+        result: what `fit` returned.
+        ax: the Matplotlib axis to draw on; by default, a new one.
+
+    Returns:
+        The axis.
+    """
     require_result(result)
     with drawing(ax) as ax:
         if len(result.candidates) == 1:
@@ -59,7 +67,16 @@ def _draw_stages(ax: Axes, stages: list[np.ndarray], done: float) -> float:
 
 
 def training_curves(result: "FitResult", ax: Axes | None = None, *, objective: str = "likelihood") -> Axes:
-    """The chosen model's training for `objective`: every start, and the stages on the whole training part."""
+    """The chosen model's training for `objective`: every start, and the stages on the whole training part.
+
+    Args:
+        result: what `fit` returned.
+        ax: the Matplotlib axis to draw on; by default, a new one.
+        objective: "likelihood", "lower-bound" or "output".
+
+    Returns:
+        The axis.
+    """
     require_result(result)
     if objective not in SCORES:
         raise InputError(f"objective must be one of {', '.join(SCORES)}; got {objective!r}.")

@@ -66,8 +66,8 @@ class _MiniBatches:
         epoch = getattr(self.data.trainer.lightning_module, "epochs_done", 0) if self.data.trainer else 0
         order = np.random.default_rng([self.data.seed, epoch]).permutation(len(self.windows))
         for rows in np.array_split(order[: len(self) * self.each], len(self)):
-            share = self.windows.share(np.sort(rows), distributed.rank(), distributed.world())
-            yield Batch(share, self.windows.uses(rows), self.data.law)
+            own = self.windows.portion(np.sort(rows), distributed.rank(), distributed.world())
+            yield Batch(own, self.windows.uses(rows), self.data.law)
 
 
 class PartsDataModule(pl.LightningDataModule):
@@ -116,7 +116,7 @@ class PartsDataModule(pl.LightningDataModule):
         own = train
         if count > 1:
             windows = Windows(train, -(-len(train) // count), self.burn_in)
-            own = windows.share(np.arange(len(windows)), distributed.rank(), count)
+            own = windows.portion(np.arange(len(windows)), distributed.rank(), count)
         return _Repeated(Batch(own, train.uses, self.law), self.full_batches)
 
     def val_dataloader(self) -> Any:

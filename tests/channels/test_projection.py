@@ -270,6 +270,6 @@ def test_check_names_the_cause(subject_to, shape, message):
 
 
 def test_importing_and_checking_names_do_not_import_cvxpy():
-    code = "import sys, qsclearn.channels.projection as p; p.check(p.NAMES, 2, 2, 2)"
+    code = "import sys, qsclearn.channels.projection as p; p.check(('unital', 'ppt'), 2, 2, 2)"
     code += "; print('cvxpy' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"

@@ -125,6 +125,6 @@ def test_the_shares_of_windows_add_up_to_the_whole_likelihood(lengths, window, d
     record = Record(*([rng.integers(2, size=length) for length in lengths] for _ in "xy"))
     channel = qsclearn.QuantumStateChannel(2, 2, 2, seed=0)
     windows = Windows(channel.metadata.coding.encode(record), window, 100)
-    shares = [windows.share(np.arange(len(windows)), index, devices) for index in range(devices)]
+    shares = [windows.portion(np.arange(len(windows)), index, devices) for index in range(devices)]
     total = sum(engine.log_likelihood(*channel.transfer().conditional(share)) for share in shares)
     assert torch.isclose(total / sum(lengths), channel.log_likelihood(record), rtol=1e-12, atol=0)

@@ -16,6 +16,5 @@ cvxpy takes a second to import, so the modules that need it are imported on firs
 """
 
 from qsclearn.channels.projection.layer import check, program, project
-from qsclearn.channels.projection.request import NAMES, Constraint
 
-__all__ = ["NAMES", "Constraint", "check", "program", "project"]
+__all__ = ["check", "program", "project"]

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from qsclearn.channels.families import NAMED_CONSTRAINTS
 from qsclearn.errors import InputError
 
-NAMES = ("unital", "ppt")
 Function = Callable[[Any], Any]
 Constraint = str | Function
 
@@ -42,7 +42,7 @@ def parse(subject_to: Sequence[Constraint], inputs: int, outputs: int, size: int
     if not isinstance(subject_to, tuple | list):
         raise InputError(f"subject_to must be a tuple or list of names and functions; got {subject_to!r}.")
     for item in subject_to:
-        if not (item in NAMES if isinstance(item, str) else callable(item)):
+        if not (item in NAMED_CONSTRAINTS if isinstance(item, str) else callable(item)):
             raise InputError(
                 "Each item of subject_to must be 'unital', 'ppt' or a function from the Choi matrices to "
                 f"cvxpy constraints; got {item!r}."
