@@ -23,7 +23,7 @@ def _setting(
 class Settings:
     """None stands for "auto". Each field is a keyword of `fit`, a flag and a key of a config file."""
 
-    model: str = _setting("auto", "the kind of memory", choices=("auto", *FAMILIES))
+    model: str = _setting("auto", "the kind of memory", choices=("auto", *reversed(FAMILIES)))
     size: int | None = _setting(None, "the quantum memory's dimension, or the number of states", least=1)
     objective: str = _setting("lower-bound", "what the last stage maximises", choices=OBJECTIVES)
     constraint: str = _setting("auto", "how a quantum model keeps its trace", choices=("auto", *CONSTRAINTS))

@@ -94,7 +94,7 @@ def test_a_search_that_is_stopped_at_once_gives_its_best_start():
     [
         ({}, "search", 2),
         ({"size": 3}, "search", 5),
-        ({"size": 4, "starts": 25, "max_steps": 10}, "search", 4),
+        ({"size": 4, "starts": "auto", "max_steps": 10}, "search", 4),
         ({}, "lower-bound", 2),
         ({"batch_size": 1000, "burn_in": 50, "max_steps": 20}, "lower-bound", 2),
     ],
