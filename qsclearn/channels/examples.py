@@ -16,8 +16,12 @@ from qsclearn.channels.classical import FiniteStateChannel
 from qsclearn.channels.families import CLASSICAL, QUANTUM
 from qsclearn.channels.quantum import QuantumStateChannel
 from qsclearn.channels.sources import stationary
+from qsclearn.channels.trellis.known import constellation_points, gaussian_link
 from qsclearn.channels.validity import as_array, require
 from qsclearn.errors import InputError
+
+_USUAL_SNR_DB = 5.0
+_LARGEST_SNR_DB = 200.0  # of either sign: beyond it, float64 can't hold the signal beside the noise
 
 
 def _probability(name: str, value: Any) -> float:
@@ -107,16 +111,81 @@ def _quantum_gilbert_elliott(
     return QuantumStateChannel.from_kraus(unitary * np.sqrt(_flips(p))[:, :, None, :])
 
 
+def _link(
+    constellation: Any, taps: Any, snr_db: Any, noise: Any = None, carrier: tuple[float, float] | None = None
+) -> Channel:
+    taps = as_array("taps", taps, complex, 1)
+    if not (gain := float(np.linalg.norm(taps))):
+        raise InputError("taps must not all be 0.")
+    if noise is None:
+        snr_db = float(as_array("snr_db", _USUAL_SNR_DB if snr_db is None else snr_db, float, 0))
+    elif snr_db is not None:
+        raise InputError("snr_db sets the noise, so give either snr_db or noise.")
+    elif (noise := float(as_array("noise", noise, float, 0))) > 0:
+        snr_db = 20 * np.log10(gain / noise)
+    else:
+        raise InputError(f"noise must be positive; got {noise}.")
+    if not abs(snr_db) <= _LARGEST_SNR_DB:
+        raise InputError(f"The SNR must lie within +-{_LARGEST_SNR_DB:.0f} dB; got {snr_db:.4g}.")
+    if noise is None:
+        taps, noise = taps / gain, 10 ** (-snr_db / 20)
+    return gaussian_link(constellation_points(constellation), taps, noise, carrier)
+
+
+def _dicode(snr_db: float = _USUAL_SNR_DB) -> Channel:
+    return _link("pam2", (1, -1), snr_db)
+
+
+def _epr4(snr_db: float = _USUAL_SNR_DB) -> Channel:
+    return _link("pam2", (1, 1, -1, -1), snr_db)
+
+
+def _gaussian_interference(
+    taps: Any = (1.0, 0.5), constellation: Any = "pam2", snr_db: Any = None, noise: Any = None
+) -> Channel:
+    return _link(constellation, taps, snr_db, noise)
+
+
+def _phase_noise(
+    constellation: Any = "qam4",
+    snr_db: float = _USUAL_SNR_DB,
+    step: float = 0.125,
+    frequency: float = 0.0,
+    taps: Any = (1.0,),
+) -> Channel:
+    step, frequency = (
+        float(as_array("step", step, float, 0)),
+        float(as_array("frequency", frequency, float, 0)),
+    )
+    if step < 0 or abs(frequency) > np.pi:
+        raise InputError(
+            f"step must be 0 or more, and frequency within +-pi radians per use; got {step} and {frequency}."
+        )
+    return _link(constellation, taps, snr_db, carrier=(step, frequency))
+
+
 EXAMPLES: dict[str, Callable[..., Channel]] = {
     "binary-symmetric": _binary_symmetric,
     "gilbert-elliott": _gilbert_elliott,
     "intersymbol-interference": _intersymbol_interference,
     "quantum-gilbert-elliott": _quantum_gilbert_elliott,
+    "dicode": _dicode,
+    "epr4": _epr4,
+    "gaussian-interference": _gaussian_interference,
+    "phase-noise": _phase_noise,
 }
 
 
 def example(name: str, **parameters: Any) -> Channel:
-    """An example channel, whose inputs are 0 and 1.
+    """An example channel.
+
+    Those with discrete outputs have the inputs 0 and 1. The links with Gaussian noise w are
+
+        y_t = exp(i theta_t) sum_k taps[k] x[t - k] + w_t
+
+    Their inputs are the points of a `constellation`, scaled to unit power: "pam2", "pam4", "qam16", "psk8"
+    and the like, or a list. With `snr_db` the taps are scaled to unit energy, and the SNR is 1 / E|w|**2:
+    1 / sigma**2 for real y, and Es/N0 for complex y. With `noise`, the root of E|w|**2, they are kept.
 
     The paper does not print its Hamiltonians. The defaults of "quantum-gilbert-elliott" for one and two
     qubits are fits to its rate curves; a `seed`, or more qubits, draws a random one.
@@ -129,9 +198,14 @@ def example(name: str, **parameters: Any) -> Channel:
             - "gilbert-elliott": `p_good`, `p_bad`, `good_to_bad`, `bad_to_good`.
             - "intersymbol-interference": `taps`, `noise`, `cuts`.
             - "quantum-gilbert-elliott": `qubits`, `p_good`, `p_bad`, `alpha`, `hamiltonian`, `seed`.
+            - "dicode" and "epr4": `snr_db`. The inputs are -1 and 1, and the taps (1, -1) and (1, 1, -1, -1).
+            - "gaussian-interference": `taps`, real or complex; `constellation`; `snr_db` or `noise`.
+            - "phase-noise": `constellation`, `snr_db`, `step`, `frequency`, `taps`. Only here does theta
+              move: it starts uniform, and its steps have the mean `frequency` and the deviation `step`, in
+              radians.
 
     Returns:
-        A `FiniteStateChannel` or a `QuantumStateChannel`.
+        A `FiniteStateChannel`, a `QuantumStateChannel` or a `TrellisChannel`.
 
     >>> example("quantum-gilbert-elliott", qubits=2, p_bad=0.3).size
     4

@@ -1,0 +1,15 @@
+"""A linear filter and a shift-register trellis with Gaussian branches, for analogue outputs.
+
+| module | holds |
+| --- | --- |
+| `channel` | `TrellisChannel`: the equations, and the trained parameters |
+| `values`, `file` | the numbers that define a model, and their form in a model file |
+| `filtering`, `phase` | the filter within each sequence, and the grid of carrier phases |
+| `distribution`, `sampling` | the bridge to the engine, and simulation |
+| `diagnostics` | residuals and responses, for pictures |
+| `known` | channels with given taps and Gaussian noise |
+"""
+
+from qsclearn.channels.trellis.channel import TrellisChannel
+
+__all__ = ["TrellisChannel"]

@@ -1,0 +1,156 @@
+"""A trellis model at given parameters, and the bridge from coded records to the engine."""
+
+import math
+import weakref
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from qsclearn import limits
+from qsclearn.channels.densities import Standardiser, log_tail
+from qsclearn.channels.sources import Source
+from qsclearn.channels.trellis import sampling
+from qsclearn.channels.trellis.filtering import Filtered, filter_uses
+from qsclearn.channels.trellis.phase import step_law
+from qsclearn.channels.trellis.values import Values
+from qsclearn.engine import Sequences, trellis
+from qsclearn.engine.trellis.chunks import LONGEST_CHUNK
+from qsclearn.errors import InputError
+from qsclearn.records.symbols import Symbols
+
+_EVEN_DAMAGE = 8.0  # noise variances lost from a window, at which the floor weighs as much as the branches
+_EDGE_BYTES = 128  # of the engine's graph, while it is built
+_TINY = 1e-300
+
+_SEQUENCES: "weakref.WeakKeyDictionary[Symbols, Sequences]" = weakref.WeakKeyDictionary()
+
+
+def _sequences(symbols: Symbols) -> Sequences:
+    """The engine plans each `Sequences` once, so the same symbols must give the same object."""
+    if symbols not in _SEQUENCES:
+        _SEQUENCES[symbols] = Sequences(symbols.x, symbols.lengths, symbols.weights)
+    return _SEQUENCES[symbols]
+
+
+def chunks(symbols: Symbols) -> Iterator[tuple[int, int]]:
+    """Consecutive ranges of uses, each small enough to filter at once."""
+    return ((at, min(at + LONGEST_CHUNK, len(symbols))) for at in range(0, len(symbols), LONGEST_CHUNK))
+
+
+@dataclass(frozen=True)
+class TrellisDistribution:
+    """The `Distribution` of a `TrellisChannel`. For a metric, only differences of its logarithms count."""
+
+    values: Values
+    standardiser: Standardiser
+
+    def filtered(self, symbols: Symbols, begin: int, end: int) -> Filtered:
+        columns = self.values.filter.shape[1]
+        if symbols.samples is None or symbols.samples.shape[1] != columns:
+            raise InputError(f"This model reads {columns} real numbers a use, which the record doesn't have.")
+        return filter_uses(self.values, self.standardiser, symbols, begin, end)
+
+    def initial(self) -> Tensor:
+        """The distribution of the state before a sequence, as [state]."""
+        state = self.values.earlier.new_ones(1)
+        for _ in range(self.values.memory):
+            state = torch.outer(state, self.values.earlier).flatten()
+        return state
+
+    def _trellis(self, source: Source | None) -> trellis.Trellis:
+        """The inputs before a sequence are independent of the source, in both laws.
+
+        So the output law is exactly the average of q(y | x), which is given no source, over any source.
+        """
+        values, branches = self.values, len(self.values.means)
+        priors, law, start = values.means.new_ones(branches), None, None
+        if source is not None:
+            law, start = (part.to(priors.device) for part in source())
+            limits.check_memory(
+                f"Joining this trellis to a source of {source.states} states",
+                _EDGE_BYTES * branches * source.states**2,
+                "Use a smaller memory, or an input law of lower order.",
+            )
+            if source.states == 1:
+                priors, law, start = law.flatten().repeat(branches // values.inputs), None, None
+        return trellis.Trellis(
+            values.inputs,
+            values.memory,
+            values.means,
+            values.log_deviations,
+            values.floor,
+            self.initial(),
+            priors if law is None else None,
+            values.phases,
+            step_law(values.phase_step, values.phases) if values.phases > 1 else None,
+            law,
+            start,
+        )
+
+    def _signal(self, symbols: Symbols, begin: int, end: int) -> tuple[Tensor, Tensor, Tensor]:
+        z, present, damage = self.filtered(symbols, begin, end)
+        rank, floor = self.values.means.shape[1], self.values.floor
+        z, spread = z[:, :rank], self.values.spread[:rank]
+        log_g = log_tail(z / spread) - spread.log().sum()
+        if damage is not None:
+            log_g = log_g + (floor + (damage / _EVEN_DAMAGE) ** 2 + _TINY).log() - (floor + _TINY).log()
+        return z, log_g, present
+
+    def _common_terms(self, symbols: Symbols, begin: int, end: int) -> Tensor:
+        """What makes a causal model a density of y, in bits: the Jacobian, and the columns without means."""
+        values, rank = self.values, self.values.means.shape[1]
+        nats = self.standardiser.log_jacobian() + torch.linalg.slogdet(values.filter[0])[1]
+        if rank < len(values.bias):
+            z, spread = self.filtered(symbols, begin, end).z[:, rank:], values.spread[rank:]
+            gaussian = -0.5 * (z.square() + math.log(2 * math.pi)).sum(1) + (-values.floor).log1p()
+            tail = log_tail(z / spread) - spread.log().sum() + (values.floor + _TINY).log()
+            nats = nats + torch.logaddexp(gaussian, tail)
+        present = torch.from_numpy(symbols.y[begin:end] < symbols.outputs).to(nats.device)
+        return torch.where(present, nats, 0.0) / math.log(2)
+
+    def _common_total(self, symbols: Symbols, begin: int, end: int) -> Tensor:
+        terms = self._common_terms(symbols, begin, end)
+        return terms @ torch.from_numpy(symbols.between(begin, end).use_weights()).to(terms)
+
+    def _problem(
+        self, symbols: Symbols, source: Source | None
+    ) -> tuple[trellis.Trellis, trellis.Signal, Sequences]:
+        return self._trellis(source), partial(self._signal, symbols), _sequences(symbols)
+
+    def log_probability(self, symbols: Symbols, source: Source | None = None) -> Tensor:
+        total = trellis.log_likelihood(*self._problem(symbols, source), given_inputs=source is None)
+        for begin, end in chunks(symbols) if self.values.causal else ():
+            if torch.is_grad_enabled() and end < len(symbols):
+                total = total + checkpoint(self._common_total, symbols, begin, end, use_reentrant=False)
+            else:
+                total = total + self._common_total(symbols, begin, end)
+        return total
+
+    @torch.no_grad()
+    def log_terms(self, symbols: Symbols, source: Source | None = None) -> np.ndarray:
+        terms = trellis.log_terms(*self._problem(symbols, source), given_inputs=source is None)
+        for begin, end in chunks(symbols) if self.values.causal else ():
+            terms[begin:end] += self._common_terms(symbols, begin, end).cpu().numpy()
+        return terms
+
+    @torch.no_grad()
+    def posteriors(self, symbols: Symbols, source: Source) -> np.ndarray:
+        return trellis.posteriors(*self._problem(symbols, source))
+
+    @torch.no_grad()
+    def phase_estimates(self, symbols: Symbols) -> np.ndarray:
+        """The carrier phase less the frequency offset, given the recorded inputs, as [use]. For pictures."""
+        return trellis.phase_estimates(*self._problem(symbols, None), given_inputs=True)
+
+    @torch.no_grad()
+    def sample(self, x: np.ndarray, lengths: np.ndarray, rng: np.random.Generator) -> Symbols:
+        if not self.values.causal:
+            raise InputError("This model filters the outputs, so it is a metric and can't be simulated.")
+        standard = torch.from_numpy(sampling.draw(self.values, x, lengths, rng))
+        samples = self.standardiser.inverse(standard.to(self.values.means.device)).cpu().numpy()
+        return Symbols(x, np.zeros(len(x), np.uint8), lengths, None, self.values.inputs, 1, samples)

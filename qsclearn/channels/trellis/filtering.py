@@ -1,0 +1,85 @@
+"""The linear filter. Its window never leaves a sequence, and it never reads the inputs."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from qsclearn.channels.densities import Standardiser
+from qsclearn.channels.trellis.phase import turned
+from qsclearn.channels.trellis.values import Values
+from qsclearn.records.symbols import Symbols
+
+
+class Filtered(NamedTuple):
+    """The filter's output for n uses.
+
+    Args:
+        z: `[n, D]`, less the frequency offset.
+        present: `[n]`, whether z says anything.
+        damage: `[n]`, the energy of the taps that fell on missing outputs and outliers. None if it is not
+            needed, or 0 throughout.
+    """
+
+    z: Tensor
+    present: Tensor
+    damage: Tensor | None
+
+
+def convolve(signal: Tensor, taps: Tensor) -> Tensor:
+    """`sum_j signal[t + L - 1 - j] @ taps[j]` as [n - L + 1, D], from [n, C] and [L, C, D].
+
+    It is one product of blocks with a Toeplitz matrix. In float64, torch's convolution would copy the signal
+    L times.
+    """
+    length, _, dimensions = taps.shape
+    if length == 1:
+        return signal @ taps[0]
+    count = len(signal) - length + 1
+    blocks = -(-count // length)
+    padded = pad(signal, (0, 0, 0, (blocks + 1) * length - len(signal))).view(blocks + 1, -1)
+    places = torch.arange(2 * length, device=taps.device)
+    toeplitz = pad(taps, (0, 0, 0, 0, length, length))[places[:length] - places[:, None] + 2 * length - 1]
+    first, second = toeplitz.transpose(1, 2).reshape(2, -1, length * dimensions)
+    return (padded[:-1] @ first + padded[1:] @ second).view(-1, dimensions)[:count]
+
+
+def filter_uses(
+    values: Values, standardiser: Standardiser, symbols: Symbols, begin: int, end: int
+) -> Filtered:
+    """z for the uses from `begin` to `end`. Only their windows are read, so the memory is bounded."""
+    assert symbols.samples is not None
+    taps, lead, device = values.filter, values.lead, values.filter.device
+    lag = len(taps) - 1 - lead
+    low, high = max(begin - lag, 0), min(end + lead, len(symbols))
+    own, uses = slice(begin - low, end - low), np.arange(low, high)
+    owners = np.searchsorted(symbols.offsets, uses, side="right") - 1
+    # Zeros between the sequences keep every window within its own.
+    places = torch.from_numpy(uses - low + max(lag, lead) * (owners - owners[0])).to(device)
+    span = int(high - low + max(lag, lead) * (owners[-1] - owners[0])) + len(taps) - 1
+
+    def through(signal: Tensor, weights: Tensor) -> Tensor:
+        if owners[0] == owners[-1]:
+            return convolve(pad(signal, (0, 0, lag, lead)), weights)[own]
+        spaced = signal.new_zeros(span, signal.shape[1]).index_copy(0, places + lag, signal)
+        return convolve(spaced, weights)[places[own]]
+
+    samples = standardiser(symbols.samples[low:high])
+    present = torch.from_numpy(symbols.y[low:high] < symbols.outputs).to(device)
+    usable = present & (samples.abs().amax(1) <= values.limit)
+    kept = samples * usable[:, None]
+    z, damage = through(kept, taps) + values.bias, None
+    if values.causal:  # an outlier is left out of later predictions, but needs a density of its own
+        z, present = z + ((samples - kept) * present[:, None])[own] @ taps[0], present[own]
+    elif usable.all():
+        present = present[own]
+    else:
+        energies = taps.square().sum((1, 2), keepdim=True)
+        damage = through((~usable).double()[:, None], energies)[:, 0]
+        present = through(usable.double()[:, None], torch.ones_like(energies))[:, 0] > 0
+    if values.phases > 1:
+        positions = torch.from_numpy((uses - symbols.offsets[owners])[own]).to(device)
+        z = turned(z, -values.frequency * positions.double())
+    return Filtered(z, present, damage)

@@ -1,0 +1,36 @@
+"""A wandering carrier phase, on a grid."""
+
+import math
+
+import torch
+from torch import Tensor
+
+MOST_PHASES = 1024
+_SPACING = 1.2  # times sqrt(step * noise): the grid then loses under 0.001 bit
+_STILL_SPACING = 0.15  # times the noise: fine enough for a phase that doesn't move at all
+_MULTIPLE = 8  # the grid then has the symmetries of QAM and 8-PSK, and fills the kernel's vectors
+_NARROW = 0.7  # cells. A sampled Gaussian that is narrower has too small a variance
+_REACH = 4.5  # deviations of the step that the transitions cover
+
+
+def grid_size(step: float, noise: float) -> int:
+    """The phases that a Wiener step needs. `noise` is the deviation in one dimension over the amplitude."""
+    noise = min(noise, 1.0)
+    spacing = max(_SPACING * math.sqrt(min(step, noise) * noise), _STILL_SPACING * noise)
+    return min(_MULTIPLE * math.ceil(2 * math.pi / spacing / _MULTIPLE), MOST_PHASES)
+
+
+def step_law(step: Tensor, phases: int) -> Tensor:
+    """The probabilities of moving by -w, ..., w cells, with the variance of a `step` in radians."""
+    cells = step * (phases / (2 * math.pi))
+    width = float(cells.detach())
+    if not width >= _NARROW:  # NaN too, which the engine rejects
+        return torch.stack([cells**2 / 2, 1 - cells**2, cells**2 / 2])
+    reach = math.ceil(min(_REACH * width, phases))
+    return (-0.5 * (torch.arange(-reach, reach + 1, device=step.device) / cells) ** 2).softmax(0)
+
+
+def turned(z: Tensor, angles: Tensor) -> Tensor:
+    """z [n, D] with its first two columns, as one complex number, turned anticlockwise by `angles` [n]."""
+    cos, sin, real, imaginary = angles.cos()[:, None], angles.sin()[:, None], z[:, :1], z[:, 1:2]
+    return torch.cat([real * cos - imaginary * sin, real * sin + imaginary * cos, z[:, 2:]], 1)
