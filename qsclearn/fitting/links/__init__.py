@@ -1,0 +1,19 @@
+"""Fitting trellis models to links with analogue outputs.
+
+Least squares gives nearly optimal starts for every filter length and memory at almost no cost. The validation
+part chooses among them, and only the best are trained.
+
+| module | holds |
+| --- | --- |
+| `selection`, `budget` | which models are tried and trained, and on how many uses |
+| `delay`, `residuals` | the record's delay, and the structure that a fit leaves |
+| `survey`, `levels`, `carrier` | what the inputs send, and whether the carrier's phase moves |
+| `regression`, `filters` | second moments, and the filters that they give |
+| `branches`, `starts` | the branches behind a filter, and the channel made of both |
+"""
+
+from qsclearn.fitting.links.delay import choose_delay
+from qsclearn.fitting.links.residuals import unexplained
+from qsclearn.fitting.links.selection import fit_links, linear_equaliser
+
+__all__ = ["choose_delay", "fit_links", "linear_equaliser", "unexplained"]

@@ -1,0 +1,69 @@
+"""How large a trellis may be, and how long it trains. These are formulas, so no result depends on a clock."""
+
+from qsclearn.channels.trellis import TrellisChannel
+from qsclearn.channels.trellis.phase import grid_size
+from qsclearn.fitting.candidate import Fitted, Fitter
+from qsclearn.fitting.links.survey import Survey
+
+_MOST_EDGES = 4096  # of a trellis that nobody asked for by its size, with its source
+_MOST_PHASE_EDGES = 32_768  # the same with a grid of phases, where even one remembered input is worth much
+_PHASES = (64, 256)  # a grid is coarsened to the first to make room for memory, and never exceeds the second
+
+# Seconds of one gradient on one core, for each use.
+_USE_COST, _TAP_COST, _EDGE_COST, _PHASE_COST = 2e-7, 1e-9, 6e-9, 1e-8
+_STAGE_SECONDS = 5.0
+_FEWEST_STEPS, _MOST_STEPS = 30, 80  # gradients. The start is close to the optimum, and well conditioned
+_MOST_USES = 500_000  # past that, the error of a few hundred parameters is below 0.0005 bit
+_USES_PER_PARAMETER = 100  # in a head. With fewer, training loses more than least squares on all uses did
+_SETTLED = 0.0005  # bits per use in the last epoch, below which a stage that ran out counts as converged
+
+
+def _edges(fitter: Fitter, memory: int) -> int:
+    return fitter.data.parts.train.inputs ** (memory + 1) * fitter.data.law.source.states**2
+
+
+def _needed_phases(survey: Survey) -> int:
+    return (
+        1 if survey.carrier is None else min(grid_size(survey.carrier.step, survey.carrier.noise), _PHASES[1])
+    )
+
+
+def phases(fitter: Fitter, survey: Survey, memory: int) -> int:
+    """The size of the grid of phases beside this memory."""
+    room = _MOST_PHASE_EDGES // _edges(fitter, memory) // 8 * 8
+    return min(_needed_phases(survey), max(room, _PHASES[0]))
+
+
+def memories(fitter: Fitter, survey: Survey) -> range:
+    """The memories that a search may try."""
+    most = _MOST_PHASE_EDGES // min(_needed_phases(survey), _PHASES[0]) if survey.carrier else _MOST_EDGES
+    memory, longest = 0, survey.response if fitter.data.parts.train.inputs > 1 else 0
+    while memory < longest and _edges(fitter, memory + 1) <= min(most, _MOST_EDGES):
+        memory += 1
+    return range(memory + 1)
+
+
+def _cost(fitter: Fitter, channel: TrellisChannel, objective: str) -> float:
+    shape = channel.shape
+    given = _USE_COST + _TAP_COST * shape.taps * shape.columns * shape.width + _PHASE_COST * shape.phases
+    summed = _EDGE_COST * _edges(fitter, channel.memory) * shape.phases * max(1, shape.rank / 2)
+    return given if objective == "likelihood" else 2 * given + summed
+
+
+def train(fitter: Fitter, fitted: Fitted, channel: TrellisChannel, objective: str) -> None:
+    """Train `channel` in place, on as many uses as a stage can afford. It stays unless it validates better."""
+    data, settings, cost = fitter.data, fitter.settings, _cost(fitter, channel, objective)
+    uses = min(len(data.parts.train), _MOST_USES, int(_STAGE_SECONDS / (_FEWEST_STEPS * cost)))
+    if settings.optimizer == "adam" or settings.batch_size is not None:  # the user's choice, on all the data
+        fitter.train(fitted, channel, objective, objective, only_if_better=True)
+        return
+    if uses < min(len(data.parts.train), _USES_PER_PARAMETER * channel.free_parameters):
+        return
+    if uses < len(data.parts.train):
+        optimizer = "lbfgs" if settings.optimizer == "auto" else fitter.optimizer
+        fitter = Fitter(settings, data.head(uses), optimizer, fitter.runner)
+    steps = max(_FEWEST_STEPS, min(int(_STAGE_SECONDS / (uses * cost)), _MOST_STEPS))
+    kept = fitter.train(fitted, channel, objective, objective, only_if_better=True, steps=steps)
+    *earlier, (spent, _, last) = fitted.curves.stages[-1][2]
+    settled = bool(earlier) and last - max(row[2] for row in earlier) < _SETTLED
+    fitted.converged_by[objective] = not kept or settled or spent < min(steps, settings.max_steps)

@@ -1,0 +1,38 @@
+"""The delay of a link."""
+
+from collections.abc import Callable
+
+from qsclearn.fitting.candidate import Fitter
+from qsclearn.fitting.links import budget
+from qsclearn.fitting.links.filters import best_order
+from qsclearn.fitting.links.survey import surveys_of
+from qsclearn.training import distributed
+
+_LONGEST_ORDER = 8  # of the autoregression here: a longer one hardly moves the best delay
+_NEAR = 8  # uses. Shots with a peak this near to 0 are surveyed unshifted, since a shift loses their ends
+_TIE_BITS = 1e-5  # per use, for each use of delay: of equal delays, the nearest to the peak wins
+
+
+def choose_delay(fitter_at: Callable[[int], Fitter], rough: int) -> int:
+    """The delay at which a causal model validates best. A metric's filter absorbs what is left.
+
+    It pairs y[t] with the latest input that shows in it, as far as the trellis can remember the rest.
+
+    Args:
+        fitter_at: gives the fitter at a delay.
+        rough: the delay at which inputs and outputs correlate most.
+    """
+    fitter = fitter_at(rough)
+    if fitter.data.parts.train.is_shots and 0 < abs(rough) <= _NEAR:
+        fitter = fitter_at(0)
+    base, survey = fitter.data.metadata.coding.delay, surveys_of(fitter.data)[-1]
+    memories = budget.memories(fitter, survey)
+    shortest = min(int(part.lengths.max()) for part in fitter.data.parts)
+    reach = min(survey.response, memories[-1] + 2 + abs(rough - base), shortest // 2)
+    orders = range(min(survey.reach, _LONGEST_ORDER) + 1)
+    moments = survey.moments_of(orders, range(-reach, reach + len(memories)))
+
+    def cost(advance: int) -> float:
+        return best_order(moments, memories, advance).cost + _TIE_BITS * abs(base + advance - rough)
+
+    return distributed.agreed(base + min(range(-reach, reach + 1), key=cost))

@@ -1,0 +1,180 @@
+"""Choosing a link's causal model and its metric, on the validation part."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from qsclearn.channels.base import Channel
+from qsclearn.channels.trellis import TrellisChannel
+from qsclearn.channels.trellis.values import memory_of
+from qsclearn.fitting.candidate import Fitted, Fitter
+from qsclearn.fitting.links import budget, filters
+from qsclearn.fitting.links.branches import Branches
+from qsclearn.fitting.links.residuals import unexplained
+from qsclearn.fitting.links.starts import Starts
+from qsclearn.fitting.links.survey import Survey, surveys_of
+from qsclearn.fitting.result import Curves
+from qsclearn.training.validation import Validation
+
+# All in bits per use.
+_WORTHWHILE = 0.0004  # what a larger or freer model must gain
+_SATURATED = 0.0005  # below the inputs' entropy, where no model can gain more
+_COMPLETE = 0.002  # a causal model that leaves less than this is the channel, and no metric beats it
+_TRAINING_GAIN = 0.01  # the most that tuning is expected to add to a causal model's bound
+
+_CHANCE_BITS = 2.0  # in the whole validation part: what the better of two equal models gains
+_MISSES = 2  # memories in a row that gain nothing. One is not enough: a response may have a gap
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A least-squares start, with its objective on the head of the validation part."""
+
+    survey: Survey
+    starts: Starts
+    form: Branches
+    channel: TrellisChannel
+    value: float
+
+
+class _Judge:
+    """Compares starts by one objective. A later one must gain enough to replace an earlier one."""
+
+    def __init__(self, fitter: Fitter, objective: str) -> None:
+        self.fitter, symbols = fitter, surveys_of(fitter.data)[0].validation.symbols
+        self._validation = Validation(symbols, objective, fitter.data.law.source)
+        self._margin = _WORTHWHILE + _CHANCE_BITS / symbols.uses
+        self._entropy = -self._validation.mean(fitter.data.law.source.log_terms(symbols)).value
+
+    def value(self, channel: Channel) -> float:
+        return self._validation.mean(self._validation.score(channel)).value
+
+    def gains(self, value: float, on: float) -> bool:
+        return value > on + self._margin
+
+    def is_saturated(self, value: float) -> bool:
+        return self._validation.objective == "lower-bound" and value > self._entropy - _SATURATED
+
+    def trial(self, survey: Survey, starts: Starts, form: Branches) -> _Trial:
+        channel = starts.channel(form)
+        self.fitter.data.attach(channel)
+        return _Trial(survey, starts, form, channel, self.value(channel.to(self.fitter.runner.device)))
+
+    def starts(self, survey: Survey, linear_filter: filters.Filter) -> Starts:
+        return Starts(survey, linear_filter, budget.phases(self.fitter, survey, linear_filter.memory))
+
+    def best(self, trials: Sequence[_Trial]) -> _Trial:
+        """The first that the highest doesn't gain on."""
+        highest = max(trial.value for trial in trials)
+        return next(trial for trial in trials if not self.gains(highest, trial.value))
+
+    def grown(self, survey: Survey, memories: Sequence[int], order: int | None) -> _Trial:
+        """The best memory, grown while it pays, and then the simplest form of its branches that will do.
+
+        The models are causal, with an autoregression of this `order`, or metrics if it is None.
+        """
+        trials, misses = list[_Trial](), 0
+        for memory in memories:
+            if order is None:
+                starts = self.starts(survey, filters.shortening(survey, memory))
+            else:
+                starts = self.starts(survey, filters.autoregression(survey, memory, order))
+            trial = self.trial(survey, starts, starts.branches[-1])
+            misses = 0 if all(self.gains(trial.value, other.value) for other in trials) else misses + 1
+            trials.append(trial)
+            if misses == _MISSES or self.is_saturated(trial.value):
+                break
+        freest = trials[-1] if self.is_saturated(trials[-1].value) else self.best(trials)
+        simpler = [self.trial(survey, freest.starts, form) for form in freest.starts.branches[:-1]]
+        return self.best([*simpler, freest])
+
+
+def _name(channel: TrellisChannel) -> str:
+    return f"trellis-{channel.size}" + "-causal" * channel.is_law + "-phase" * (channel.shape.phases > 1)
+
+
+def _memories(fitter: Fitter, survey: Survey, memory: int | None) -> range:
+    return budget.memories(fitter, survey) if memory is None else range(memory, memory + 1)
+
+
+def _causal_start(fitter: Fitter, memory: int | None) -> _Trial:
+    judge, trials = _Judge(fitter, "likelihood"), []
+    for survey in surveys_of(fitter.data):
+        memories = _memories(fitter, survey, memory)
+        _, linear, order = filters.best_order(survey.moments, memories)
+        # An input may act only through products with others, which the linear choice can't see.
+        trials.append(judge.grown(survey, range(linear, memories.stop), order))
+    return judge.best(trials)
+
+
+def _is_complete(fitter: Fitter, start: _Trial, fitted: Fitted) -> bool:
+    channel = start.channel
+    truncation = filters.truncation(start.survey, channel.memory, channel.shape.taps - 1)
+    return truncation < _COMPLETE and unexplained(fitter, fitted) < _COMPLETE
+
+
+def _offered(causal: Fitted, channel: TrellisChannel) -> Fitted:
+    """A candidate that begins with the causal model's history."""
+    curves = Curves({}, list(causal.curves.stages))
+    return replace(
+        causal, name=_name(channel), tuned=channel, curves=curves, converged_by={**causal.converged_by}
+    )
+
+
+def _for_the_bound(fitter: Fitter, start: _Trial, causal: Fitted, memory: int | None) -> list[Fitted]:
+    judge = _Judge(fitter, "lower-bound")
+    value, complete = judge.value(start.channel), _is_complete(fitter, start, causal)
+    trials = []
+    for survey in surveys_of(fitter.data):
+        memories = _memories(fitter, survey, memory)
+        if complete:  # only a smaller trellis could be of use
+            memories = range(memories.start, min(memories.stop, start.channel.memory))
+        if memories and not any(judge.is_saturated(trial.value) for trial in trials):
+            trials.append(judge.grown(survey, memories, None))
+    metric = judge.best(trials) if trials else None
+    if complete and (metric is None or metric.value < value - _WORTHWHILE / 2):
+        return [causal]
+    assert metric is not None
+    found = [_offered(causal, metric.channel)]
+    if not (complete or judge.is_saturated(metric.value)):
+        budget.train(fitter, found[0], metric.channel, "lower-bound")
+    reached = judge.value(metric.channel)
+    if complete or judge.is_saturated(value):
+        found.append(causal)
+    elif value + _TRAINING_GAIN > reached and not judge.is_saturated(reached):
+        found.append(_offered(causal, start.channel.copy()))
+        budget.train(fitter, found[-1], found[-1].tuned, "lower-bound")
+    return found
+
+
+def fit_links(fitter: Fitter, size: int | None) -> list[Fitted]:
+    """The trellis models that are worth comparing: a metric, the causal model, or both.
+
+    Args:
+        fitter: of a record with analogue outputs.
+        size: the number of states, a power of the number of inputs; None chooses it.
+
+    Returns:
+        The candidates, the smallest first. All have the same causal model as their `likelihood`.
+    """
+    memory = None if size is None else memory_of(fitter.data.parts.train.inputs, size)
+    start = _causal_start(fitter, memory)
+    start.channel.check_optimizer(fitter.optimizer)
+    causal = Fitted(_name(start.channel), start.channel, start.channel)
+    if not start.starts.is_singular(start.form):
+        budget.train(fitter, causal, start.channel, "likelihood")
+    found = _for_the_bound(fitter, start, causal, memory) if fitter.objective == "lower-bound" else [causal]
+    for fitted in found:
+        fitted.score = fitter.validation.score(fitted.tuned)
+    return sorted(found, key=lambda fitted: fitted.tuned.dimension)
+
+
+def linear_equaliser(fitter: Fitter) -> Channel:
+    """The least-squares linear equaliser, unbiased, with one Gaussian about each symbol's level.
+
+    Where the carrier's phase moves, the metric follows it, as a receiver's carrier recovery would.
+    """
+    judge, trials = _Judge(fitter, "lower-bound"), []
+    for survey in surveys_of(fitter.data):
+        starts = judge.starts(survey, filters.shortening(survey, 0))
+        trials.append(judge.trial(survey, starts, starts.branches[0]))
+    return judge.best(trials).channel
