@@ -87,6 +87,10 @@ def _density(array: np.ndarray) -> np.ndarray:
 
 def _exported(channel: Channel) -> tuple[np.ndarray, np.ndarray]:
     require_channel("channel", channel)
+    if channel.metadata.coding.analogue:
+        raise InputError(
+            "This channel's outputs are analogue. Behind a readout, channel.hidden has the maps."
+        )
     arrays = (channel.to_quantum() if isinstance(channel, FiniteStateChannel) else channel).arrays()
     return arrays["choi"], arrays["initial_state"]
 

@@ -29,7 +29,7 @@ Constraint = Literal["unital", "ppt"] | Callable[[Any], Any]
 def fit(
     record: Any,
     *,
-    model: Literal["auto", "quantum", "classical"] = "auto",
+    model: Literal["auto", "quantum", "classical", "trellis"] = "auto",
     size: int | Auto = "auto",
     objective: Literal["lower-bound", "likelihood", "output"] = "lower-bound",
     constraint: Literal["auto", "normalize", "cvxpylayers"] = "auto",
@@ -40,6 +40,7 @@ def fit(
     delay: int | Auto = "auto",
     x_alphabet: Any = "auto",
     y_alphabet: Any = "auto",
+    bit_labels: Sequence[str] | Auto = "auto",
     input_law: Any = "auto",
     validation: float = 0.1,
     test: float = 0.2,
@@ -67,17 +68,21 @@ def fit(
 
     Args:
         record: a `Record`, or whatever `read_record` takes.
-        model: the kind of memory; "auto" chooses on the validation part.
-        size: the dimension of a quantum memory, or the number of classical states; "auto" chooses.
+        model: the kind of memory; "auto" chooses on the validation part. For analogue outputs, "quantum" and
+            "classical" get a Gaussian readout, and "trellis" is a filter with a shift register of inputs.
+        size: the dimension of a quantum memory, or the number of states; "auto" chooses.
         objective: what the model is tuned for, after the likelihood.
         constraint: how a quantum model keeps its trace. "normalize" is a closed form, and "cvxpylayers" a
             convex projection. "auto" searches with the first, and ends with the second for up to two qubits.
         subject_to: further convex constraints on a quantum model, as in `QuantumStateChannel`: "unital",
             "ppt", a function of `choi[x][y]` that gives cvxpy constraints, or a list of these.
         rank: the number of Kraus operators for each input and output; "auto" is all size**2.
-        levels, x_levels: quantise the output, or the input, to this many levels.
+        levels, x_levels: quantise the output, or the input, to this many levels. By default, an analogue
+            output is kept as it is.
         delay: pair x[t + delay] with y[t], so that a latency is negative; "auto" chooses.
         x_alphabet, y_alphabet: all the labels, if the record lacks some.
+        bit_labels: the bits of each input, such as "01", in the order of the labels; "auto" is the Gray code
+            of a PAM, QAM or PSK constellation.
         input_law: Q, as "uniform", a `Source` or its table; "auto" estimates it on the training part.
         validation, test: the fractions of the record that choose the model, and that give the figures.
         optimizer: of the stages after the search. "projected-gradient" and "em" are the paper's baselines,

@@ -26,6 +26,8 @@ from qsclearn.records.symbols import Symbols
 
 Symbolic = int | Iterable[Label]
 
+_LIKELIHOOD = "likelihood/"  # in a decoding metric's file, the keys of the law that travels with it
+
 
 class Matrices(NamedTuple):
     """A channel's matrices [x, y, row, column], their name, and whether they act on a density matrix."""
@@ -115,9 +117,9 @@ class Channel(nn.Module, ABC):
         Returns:
             A scalar that is differentiable in the parameters; -inf if the record is impossible.
         """
-        require_law(self, "has no likelihood")
-        symbols = self.metadata.coding.encode(record)
-        return self.distribution().log_probability(symbols) / symbols.uses
+        law = law_of(self, "has no likelihood")
+        symbols = law.metadata.coding.encode(record)
+        return law.distribution().log_probability(symbols) / symbols.uses
 
     def forward(self, record: Record) -> Tensor:
         """The same as `log_likelihood(record)`."""
@@ -133,9 +135,9 @@ class Channel(nn.Module, ABC):
         Args:
             path: the file, by convention .npz. One that exists is replaced, whole or not at all.
         """
-        entries = self._entries()
+        entries = self.entries()
         try:
-            self.from_entries(modelfile.Entries(entries))
+            self.rebuilt(modelfile.Entries(entries))
         except InputError as error:
             raise InputError(
                 f"The parameters give no valid channel, so {path} was not written: {error}"
@@ -180,6 +182,10 @@ class Channel(nn.Module, ABC):
     def is_law(self) -> bool:
         """False for a decoding metric that is no distribution of y. That can only bound and decode."""
         return True
+
+    def confuses_inputs(self, source: Source) -> bool:
+        """Whether a turn of the carrier phase explains the outputs as well with other inputs."""
+        return False
 
     def set_floor(self, floor: float) -> None:
         self.floor.fill_(floor)
@@ -231,24 +237,29 @@ class Channel(nn.Module, ABC):
         """The inverse of `arrays`."""
 
     @classmethod
-    def from_entries(cls, entries: modelfile.Entries) -> Self:
-        """The channel in a model file, with its metadata."""
-        channel = cls.from_arrays(entries)
+    def from_entries(cls, entries: modelfile.Entries, *details: Any) -> Self:
+        """The channel in a model file, with its metadata. `details` go on to `from_arrays`."""
+        channel = cls.from_arrays(entries, *details)
         if "meta" in entries:
             channel.metadata = channel.metadata.updated(entries.scalar("meta"))
+        if not channel.is_law and (inner := entries.nested(_LIKELIHOOD)) is not None:
+            channel.metadata = replace(channel.metadata, likelihood=cls.from_entries(inner))
         return channel
 
-    def _entries(self) -> dict[str, Any]:
-        header = {
-            "format_version": self.metadata.format_version,
-            "kind": self.kind,
-            "meta": self.metadata.to_json(),
-        }
-        return header | self.arrays()
+    def entries(self) -> dict[str, Any]:
+        """All that the model file holds."""
+        meta, described = self.metadata, self.metadata.likelihood
+        header = {"format_version": meta.format_version, "kind": self.kind, "meta": meta.to_json()}
+        nested = {} if described is None else described.entries()
+        return header | self.arrays() | {_LIKELIHOOD + key: value for key, value in nested.items()}
+
+    def rebuilt(self, entries: modelfile.Entries) -> Self:
+        """The channel in entries that this one wrote."""
+        return self.from_entries(entries)
 
     def as_saved(self) -> Self:
         """The channel that `save` and `load` would give."""
-        return self.from_entries(modelfile.Entries(self._entries()))
+        return self.rebuilt(modelfile.Entries(self.entries()))
 
     def blueprint(self) -> dict[str, Any]:
         """Plain values from which `loading.build` makes a channel that takes `portable_state`."""
@@ -288,6 +299,14 @@ def require_law(channel: Channel, lack: str) -> None:
             f"This model filters the outputs, so it is a decoding metric and {lack}. Use the fit's "
             "likelihood.npz (result.likelihood_channel), which describes the channel."
         )
+
+
+def law_of(channel: Channel, lack: str) -> Channel:
+    """The channel itself or, for a decoding metric, the likelihood fit that travels with it."""
+    if not channel.is_law and channel.metadata.likelihood is not None:
+        return channel.metadata.likelihood
+    require_law(channel, lack)
+    return channel
 
 
 def source_of(channel: Channel, input_law: Any) -> Source:

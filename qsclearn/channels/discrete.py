@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from qsclearn.channels.base import Channel, Matrices, Symbolic, alphabet_of
 from qsclearn.channels.distribution import Distribution
 from qsclearn.channels.indecomposability import Forgetting, forgetting_of
+from qsclearn.channels.metadata import Metadata
 from qsclearn.channels.sources import Source
 from qsclearn.channels.starts import Parent, Starts
 from qsclearn.channels.transfer import AdditiveNoise, Transfer, for_each_input
@@ -178,6 +179,22 @@ class DiscreteChannel(Channel):
             return self.copy()
         rolled = torch.stack([self.factor[0].roll(x, 0) for x in range(self.inputs)])
         return self._with_factor(rolled, additive=False)
+
+    @property
+    def has_fixed_outputs(self) -> bool:
+        """Whether its constraints are written for this number of outputs."""
+        return False
+
+    def with_split_outputs(self, origins: np.ndarray) -> Self:
+        """A channel whose output j is an equal part of this one's output `origins[j]`."""
+        factor = self.unrestricted().factor.detach()
+        parts = torch.from_numpy(np.bincount(origins)[origins] ** -0.5).to(factor.device)
+        other = self._with_factor(
+            (factor[:, origins].movedim(1, -1) * parts).movedim(-1, 1).contiguous(), additive=False
+        )
+        other.outputs = len(origins)
+        other.metadata = Metadata(Coding(self.inputs, other.outputs))
+        return other
 
     def _options(self, size: int) -> dict[str, Any]:
         """The constructor's keywords for a channel like this one, of another size."""

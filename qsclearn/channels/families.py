@@ -77,7 +77,7 @@ QUANTUM = Family(
 )
 # Its size is its number of states, which the inputs and the memory fix, so it has no list of candidates.
 TRELLIS = Family("trellis", power=1, entry_bytes=8, largest=4096, sizes=(), optimizers=("lbfgs", "adam"))
-FAMILIES = {family.name: family for family in (CLASSICAL, QUANTUM)}  # a tie goes to the earlier one
+FAMILIES = {family.name: family for family in (CLASSICAL, QUANTUM, TRELLIS)}  # a tie goes to the earlier one
 
 
 def listed_constraints(given: Any) -> tuple[Any, ...]:

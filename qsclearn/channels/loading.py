@@ -7,14 +7,20 @@ from typing import Any
 from qsclearn.channels.base import Channel
 from qsclearn.channels.classical import FiniteStateChannel
 from qsclearn.channels.descriptions import read_description
+from qsclearn.channels.discrete import DiscreteChannel
 from qsclearn.channels.quantum import QuantumStateChannel
+from qsclearn.channels.readout import ReadoutChannel
+from qsclearn.channels.readout.gaussians import Gaussians
+from qsclearn.channels.trellis import TrellisChannel
 from qsclearn.errors import InputError
 from qsclearn.io import modelfile
 
-CLASSES: dict[str, Any] = {each.kind: each for each in (QuantumStateChannel, FiniteStateChannel)}
+CLASSES: dict[str, Any] = {
+    each.kind: each for each in (QuantumStateChannel, FiniteStateChannel, TrellisChannel)
+}
 
 
-def _class_of(kind: object) -> type[Channel]:
+def _class_of(kind: object) -> Any:
     if kind not in CLASSES:
         raise InputError(f"its kind is {kind!r}, not {' or '.join(map(repr, CLASSES))}.")
     return CLASSES[str(kind)]
@@ -22,10 +28,19 @@ def _class_of(kind: object) -> type[Channel]:
 
 def build(plan: dict[str, Any]) -> Channel:
     """The channel of a `blueprint`, with its metadata under the key "meta", and random parameters."""
-    options = {key: value for key, value in plan.items() if key not in ("kind", "meta")}
+    options = {key: value for key, value in plan.items() if key not in ("kind", "meta", "readout_columns")}
     channel = _class_of(plan["kind"]).from_blueprint(**options)
+    if "readout_columns" in plan:
+        channel = ReadoutChannel(channel, Gaussians(channel.outputs, plan["readout_columns"]))
     channel.metadata = channel.metadata.updated(plan["meta"])
     return channel
+
+
+def _from_entries(entries: modelfile.Entries) -> Channel:
+    own = _class_of(entries.scalar("kind"))
+    if "readout_means" in entries and issubclass(own, DiscreteChannel):
+        return ReadoutChannel.from_entries(entries, own)
+    return own.from_entries(entries)
 
 
 def load(path: str | os.PathLike[str]) -> Channel:
@@ -39,4 +54,4 @@ def load(path: str | os.PathLike[str]) -> Channel:
     """
     if Path(path).suffix.lower() in (".yaml", ".yml"):
         return read_description(path)
-    return modelfile.read(path, lambda entries: _class_of(entries.scalar("kind")).from_entries(entries))
+    return modelfile.read(path, _from_entries)

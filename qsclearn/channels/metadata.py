@@ -7,16 +7,23 @@ from typing import Any
 from qsclearn.channels.sources import Source, as_source
 from qsclearn.errors import InputError
 from qsclearn.records.coding import Alphabet, Coding, Samples
+from qsclearn.records.labelling import bit_labels
 from qsclearn.records.provenance import Provenance
 
 
 @dataclass(frozen=True)
 class Metadata:
-    """How a model reads a record, the law of its inputs, and the record that it was fitted on."""
+    """How a model reads a record, the law of its inputs, and the record that it was fitted on.
+
+    `bit_labels` are the bits that each input stands for, if they were declared. `likelihood` is the channel
+    that describes the data, for a model that is only a decoding metric.
+    """
 
     coding: Coding
     source: Source | None = None
     provenance: Provenance | None = None
+    bit_labels: tuple[str, ...] | None = None
+    likelihood: Any = None
 
     @property
     def format_version(self) -> int:
@@ -40,6 +47,8 @@ class Metadata:
             meta["input_initial_state"] = source.initial_state.tolist()
         if self.provenance is not None:
             meta["fitted_on"] = asdict(self.provenance)
+        if self.bit_labels is not None:
+            meta["bit_labels"] = self.bit_labels
         return json.dumps(meta)
 
     def updated(self, text: str) -> "Metadata":
@@ -61,7 +70,10 @@ class Metadata:
                 source = as_source(given, inputs)
             # Another writer may well use this key for a date or a file name.
             ours = isinstance(fitted := meta.get("fitted_on"), dict) and "digest" in fitted
-            return Metadata(coding, source, Provenance.from_dict(meta["fitted_on"]) if ours else None)
+            provenance = Provenance.from_dict(meta["fitted_on"]) if ours else None
+            if (bits := meta.get("bit_labels")) is not None:
+                bit_labels(coding.alphabets()[0].labels, bits := tuple(bits))
+            return Metadata(coding, source, provenance, bits)
         except (ValueError, TypeError, OverflowError, KeyError) as error:
             raise InputError(f"'meta' is damaged: {error}") from None
 

@@ -294,6 +294,10 @@ class QuantumStateChannel(DiscreteChannel):
             state["factor"] = _pairs(algebra.triangular(algebra.root(self._operators(self._factors()[0]))))
         return state
 
+    @property
+    def has_fixed_outputs(self) -> bool:
+        return self._has_functions
+
     def relaxed(self) -> Self | None:
         if not self.subject_to:
             return None

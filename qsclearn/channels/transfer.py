@@ -17,7 +17,7 @@ from qsclearn.records.symmetry import noise_of
 _Cache = weakref.WeakKeyDictionary[Symbols, engine.Sequences]
 
 
-def _cached(build: Callable[[Symbols], np.ndarray]) -> Callable[[Symbols], engine.Sequences]:
+def sequences_of(build: Callable[[Symbols], np.ndarray]) -> Callable[[Symbols], engine.Sequences]:
     """The engine plans each `Sequences` once, so the same symbols must give the same object."""
     cache: _Cache = weakref.WeakKeyDictionary()
 
@@ -36,9 +36,9 @@ def _pair_codes(symbols: Symbols) -> np.ndarray:
     return np.add(codes, symbols.y, out=codes, casting="unsafe")
 
 
-_pairs = _cached(_pair_codes)
-_outputs = _cached(lambda symbols: symbols.y)
-_noise = _cached(lambda symbols: noise_of(symbols).y)
+_pairs = sequences_of(_pair_codes)
+_outputs = sequences_of(lambda symbols: symbols.y)
+_noise = sequences_of(lambda symbols: noise_of(symbols).y)
 
 Problem = tuple[Tensor, Tensor, Tensor, engine.Sequences]
 

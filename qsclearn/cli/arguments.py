@@ -9,7 +9,7 @@ from qsclearn.version import __version__
 
 READING = {
     "x": ("COL", "the input's column or variable, by name or number; 'none' for no input"),
-    "y": ("COL", "the output's column or variable"),
+    "y": ("COL", "the output's column or variable; repeat it for I and Q, or for several columns"),
     "sequence": ("COL", "the column that says which shot a row belongs to"),
     "count": ("COL", "the column that says how often a shot occurred"),
     "missing": ("WORD", "a word or number that stands for a missing output; may be repeated"),
@@ -23,6 +23,9 @@ READING = {
     "decimal": ("CHAR", "'.' or ','"),
     "encoding": ("NAME", "of a text file, such as cp1252"),
     "sheet": ("NAME", "of a workbook, by name or number"),
+    "dtype": ("TYPE", "of a binary file with no header, such as int8, '>i2', float32 or complex64"),
+    "samples": ("K", "consecutive samples that make one use"),
+    "sync": ("", "find the sent pattern in a capture of another length, also if it loops or is inverted"),
 }
 _CHANNEL = "a model file, a YAML description, or an example's name such as gilbert-elliott"
 _LAW = "'uniform', 0.3,0.7 or Markov rows '0.9,0.1;0.2,0.8' (default: the model's own, else {})"
@@ -38,12 +41,11 @@ def _record(command: argparse.ArgumentParser, *, optional: bool = False) -> None
     )
     group = command.add_argument_group("reading the record (inferred unless given)")
     for name, (metavar, text) in READING.items():
-        group.add_argument(
-            f"--{name}",
-            metavar=metavar,
-            help=text,
-            action="append" if name in ("missing", "text") else "store",
-        )
+        if not metavar:
+            group.add_argument(f"--{name}", action="store_true", default=None, help=text)
+            continue
+        action = "append" if name in ("x", "y", "missing", "text") else "store"
+        group.add_argument(f"--{name}", metavar=metavar, help=text, action=action)
 
 
 def _settings(command: argparse.ArgumentParser, names: Sequence[str] = ()) -> None:
@@ -109,6 +111,12 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument("model", metavar="MODEL", help=_CHANNEL)
         command.add_argument("--input-law", metavar="LIST", help=_LAW.format(fallback))
         _record(command)
+    decode.add_argument(
+        "--llr", action="store_true", help="write ln P(0)/P(1) for each bit, in place of the posteriors"
+    )
+    decode.add_argument(
+        "--bit-labels", metavar="LIST", help="as in 00,01,11,10 (default: the fit's, else Gray's)"
+    )
     score.add_argument("--baseline", metavar="MODEL", help="a second model, to be compared use by use")
 
     simulate = add("simulate", "draw a record from a channel", "CHANNEL --length N --out FILE")

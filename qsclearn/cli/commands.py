@@ -25,7 +25,8 @@ _SETTINGS = Settings.names()
 
 
 def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+    given = {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+    return given | {name: given[name][0] for name in "xy" if len(given.get(name, ())) == 1}
 
 
 def _read(origin: dict[str, Any]) -> "Record":
@@ -118,7 +119,7 @@ def demo(arguments: Namespace) -> Output:
 
 
 def score(arguments: Namespace) -> Output:
-    record = _read(vars(arguments))
+    record = _read(_given(arguments, (*_FILES, *READING)))
     from qsclearn.rates import scoring
 
     baseline = None if arguments.baseline is None else _channel(arguments.baseline)
@@ -140,26 +141,31 @@ def decode(arguments: Namespace) -> Output:
     from qsclearn.rates import decoding
 
     _new_file(arguments)
-    record = _read(vars(arguments))
-    decoded = decoding.decode(_channel(arguments.model), record, input_law=parse_list(arguments.input_law))
-    columns = (
-        {"sequence": np.repeat(np.arange(len(record.lengths)), record.lengths)}
-        if len(record.lengths) > 1
-        else {}
-    )
+    record = _read(_given(arguments, (*_FILES, *READING)))
+    bits = arguments.bit_labels and arguments.bit_labels.split(",")
+    law = parse_list(arguments.input_law)
+    decoded = decoding.decode(_channel(arguments.model), record, input_law=law, bit_labels=bits)
+    columns = {}
+    if len(record.lengths) > 1:
+        columns["sequence"] = np.repeat(np.arange(len(record.lengths)), record.lengths)
     columns["decision"] = decoded.decisions
-    columns |= {
-        f"p_{label}": column for label, column in zip(decoded.labels, decoded.posteriors.T, strict=True)
-    }
+    labels = [str(label).strip("()") if isinstance(label, complex) else label for label in decoded.labels]
+    if not arguments.llr:
+        columns |= {f"p_{label}": column for label, column in zip(labels, decoded.posteriors.T, strict=True)}
+    elif decoded.llrs is None:
+        raise InputError("The inputs are no PAM, QAM or PSK constellation of 2**m points. Give --bit-labels.")
+    else:
+        columns |= {f"llr_{bit}": column for bit, column in enumerate(decoded.llrs.T)}
     write_table(arguments.out, columns)
-    known = "" if decoded.error_rate is None else f" The error rate is {decoded.error_rate:.4g}."
     keys = {
         "n": len(record),
         "error_rate": decoded.error_rate,
-        "labels": list(decoded.labels),
+        "bit_error_rate": decoded.bit_error_rate,
+        "labels": labels,
+        "warnings": list(decoded.warnings),
         "out": arguments.out,
     }
-    return keys, f"Decoded {len(record):,} uses into {arguments.out}.{known}"
+    return keys, text.decoded(decoded, len(record), arguments.out)
 
 
 def simulate(arguments: Namespace) -> Output:

@@ -52,9 +52,12 @@ class Fitted:
 
 
 class Fitter:
-    """Fits models to one split of a record, at one delay."""
+    """Fits models to one split of a record, at one delay. The names of its searches begin with `prefix`."""
 
-    def __init__(self, settings: Settings, data: PartsDataModule, optimizer: str, runner: Runner) -> None:
+    def __init__(
+        self, settings: Settings, data: PartsDataModule, optimizer: str, runner: Runner, prefix: str = ""
+    ) -> None:
+        self.prefix = prefix
         self.settings, self.data, self.optimizer, self.runner = settings, data, optimizer, runner
         self.objective = "likelihood" if data.law.refusal else settings.objective
         self.validation = data.validation_of(self.objective)
@@ -127,20 +130,25 @@ class Fitter:
 
     def fit(self, family: Family, size: int, smaller: Fitted | None, budget: float) -> Fitted:
         """`budget` is the most that each search may cost, and `smaller` a fit that it can grow from."""
-        name = f"{family.name}-{size}"
+        name = f"{self.prefix}{family.name}-{size}"
         if self.optimizer in BASELINES:
             fitted = self._from_random_starts(family, size, name)
         else:
             fitted = self._from_search(family, size, name, smaller, budget)
-        fitted.score, improved = self.validation.score(fitted.likelihood), False
-        if self.objective != "likelihood" and (self.optimizer, self.objective) != ("em", "lower-bound"):
-            tuned = fitted.likelihood.unrestricted()
-            if improved := self.train(fitted, tuned, self.objective, self.objective, only_if_better=True):
-                fitted.tuned, fitted.score = tuned, self.validation.score(tuned)
         # If the objective gains on the likelihood, the model is not the true one, and there are other optima.
-        if not improved or size == 1:
+        if not self.tune(fitted) or size == 1:
             fitted.search = None
         return fitted
+
+    def tune(self, fitted: Fitted) -> bool:
+        """Train a copy of the likelihood fit for the objective. Says whether that did better."""
+        fitted.score = self.validation.score(fitted.likelihood)
+        if self.objective == "likelihood" or (self.optimizer, self.objective) == ("em", "lower-bound"):
+            return False
+        tuned = fitted.likelihood.unrestricted()
+        if improved := self.train(fitted, tuned, self.objective, self.objective, only_if_better=True):
+            fitted.tuned, fitted.score = tuned, self.validation.score(tuned)
+        return improved
 
     def search_again(self, fitted: Fitted) -> None:
         """Search on the objective itself, where that promises anything, and keep the better result."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from qsclearn.channels.base import Channel
 from qsclearn.channels.forgetting import forgetting
+from qsclearn.rates.bitwise import AMBIGUOUS
 from qsclearn.rates.conditions import LEAST_USES, InputLaw
 from qsclearn.rates.estimates import Estimate, estimate
 from qsclearn.rates.scoring import likelihood_of
@@ -29,8 +30,8 @@ def _differ(first: Estimate, second: Estimate) -> bool:
     )
 
 
-def drift(parts: Parts, memoryless: Channel, fitted: Channel) -> str | None:
-    """A warning if the parts differ by more than their own variation explains."""
+def drift(own: Parts, fitted: Channel, parts: Parts, memoryless: Channel) -> str | None:
+    """A warning if the parts differ by more than their variation explains. Each model has its own parts."""
     if parts.train.weights is not None or parts.validation.uses < LEAST_USES:
         return None
     train, validation, test = (part.head(_SAMPLE) for part in parts)
@@ -57,8 +58,8 @@ def drift(parts: Parts, memoryless: Channel, fitted: Channel) -> str | None:
             "the log-likelihood",
             "validation",
             "test",
-            likelihood_of(fitted, validation),
-            likelihood_of(fitted, test),
+            likelihood_of(fitted, own.validation.head(_SAMPLE)),
+            likelihood_of(fitted, own.test.head(_SAMPLE)),
         ),
     ]
     overfit = 4 * memoryless.free_parameters / train.uses  # even the memoryless model flatters it a little
@@ -89,7 +90,7 @@ def about_model(channel: Channel, parts: Parts, converged: bool) -> list[str]:
             "give a better fit."
         )
     if not parts.train.is_shots and channel.size > 1:
-        slowest = forgetting(channel).time_scales.max()
+        slowest = forgetting(channel).time_scales.max(initial=0)
         if 20 * slowest > parts.test.uses:
             warnings.append(
                 f"The fitted memory lasts about {slowest:,.0f} uses, against {parts.test.uses:,} in the test "
@@ -129,6 +130,14 @@ def about_law(law: InputLaw) -> list[str]:
     return [
         f"The inputs pass for independent draws. Their law{frequencies} was estimated on the training part."
     ]
+
+
+def about_samples(channel: Channel, law: InputLaw, names: tuple[str, str]) -> list[str]:
+    notes = [
+        f"{names[1]!r} is analogue, and was fitted as it is: {channel.metadata.coding.outputs}. Its "
+        "log-likelihood is that of a density, so it depends on the units."
+    ]
+    return notes + [AMBIGUOUS] * channel.confuses_inputs(law.source)
 
 
 def about_constraints(names: list[str]) -> list[str]:

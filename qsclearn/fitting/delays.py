@@ -1,11 +1,10 @@
 """Choosing the delay on the validation part, by quick fits of a small classical model."""
 
 import numpy as np
-import torch
 
 from qsclearn.channels.base import Channel
 from qsclearn.channels.families import CLASSICAL
-from qsclearn.channels.starts.spectrum import memoryless_law
+from qsclearn.fitting import memoryless
 from qsclearn.fitting.candidate import Fitter
 from qsclearn.fitting.selection import MOST_BYTES
 from qsclearn.rates.estimates import Estimate
@@ -13,19 +12,10 @@ from qsclearn.search.streams import stream
 from qsclearn.training.module import ChannelModule
 from qsclearn.training.schedule import BestEpoch
 
-_COUNTED_USES = 4_000_000  # for the memoryless law; more would not change its fourth digit
 _QUICK_USES = 60_000
 _QUICK_STATES, _QUICK_MEMORY = 16, 4  # a register of four binary inputs covers the delays that are compared
 _LARGE_ALPHABET_STATES = 4  # where the states can't hold even one input
 _QUICK_STEPS = (20, 40)  # on the likelihood, then on the objective
-
-
-def memoryless(fitter: Fitter) -> Channel:
-    """The model with no memory, by counting."""
-    channel = fitter.channel(CLASSICAL, 1)
-    law = torch.from_numpy(memoryless_law(fitter.data.parts.train.head(_COUNTED_USES)))
-    channel.assign(channel.start_points(law.sqrt()[None])[0])
-    return channel
 
 
 def _quick_fit(fitter: Fitter, objective: str) -> Channel:
@@ -35,7 +25,7 @@ def _quick_fit(fitter: Fitter, objective: str) -> Channel:
     inputs = coding.sizes[0]
     states = min(inputs**_QUICK_MEMORY, _QUICK_STATES) if inputs <= _QUICK_STATES else _LARGE_ALPHABET_STATES
     if settings.size is not None:
-        states = min(states, max(family.dimension(settings.size) for family in settings.families))
+        states = min(states, max(family.dimension(settings.size) for family in settings.hidden_families))
     while states > 1 and CLASSICAL.training_bytes(*coding.sizes, states) > MOST_BYTES:
         states //= 2
     channel = fitter.channel(CLASSICAL, states)
@@ -59,7 +49,7 @@ def choose_delay(fitters: list[Fitter]) -> tuple[int, dict[int, Estimate]]:
     for fitter in fitters:
         validation = fitter.data.validation_of(aim)
         trained = aim if not first.data.law.refusal else "likelihood"
-        models = memoryless(fitter), _quick_fit(fitter, trained)
+        models = memoryless.counted(fitter), _quick_fit(fitter, trained)
         scores.append(validation.best([validation.score(model) for model in models]))
     table = dict(sorted(zip(delays, map(first.validation.mean, scores), strict=True), key=lambda row: row[0]))
     return delays[first.validation.first_within_noise(scores)], table

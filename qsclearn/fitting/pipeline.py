@@ -2,20 +2,22 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from itertools import chain
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
-from typing import Any
 
 import torch
 
 from qsclearn import engine
-from qsclearn.fitting import caveats, delays, selection
+from qsclearn.channels.base import Channel
+from qsclearn.fitting import analogue, caveats, choice
 from qsclearn.fitting.candidate import Fitted, Fitter
+from qsclearn.fitting.choice import Choice
 from qsclearn.fitting.preparation import Prepared
 from qsclearn.fitting.result import Candidate, FitResult
-from qsclearn.rates import scoring
-from qsclearn.rates.estimates import Estimate
+from qsclearn.rates import bitwise, scoring
 from qsclearn.records.alignment import likely_delays
+from qsclearn.records.splitting import Parts
 from qsclearn.training import distributed
 from qsclearn.training.module import ChannelModule
 from qsclearn.training.monitor import quiet
@@ -36,14 +38,9 @@ def _cores_to_the_engine(processes: int) -> Iterator[None]:
 
 def _nearby_delays(prepared: Prepared) -> list[int]:
     split, whole, nearby = prepared.split, prepared.whole, list[int]()
-    for delay in likely_delays(split.parts(whole).train):
+    for delay in likely_delays(split.parts(whole).train, prepared.coding.alphabets()[0].points):
         nearby += [delay] * split.allows(whole, [*nearby, delay])
     return nearby
-
-
-def _memoryless_score(fitter: Fitter) -> float:
-    validation = fitter.data.validation_of("lower-bound")
-    return validation.mean(validation.score(delays.memoryless(fitter))).value
 
 
 def run(prepared: Prepared, out: Path | None, observers: Observers) -> FitResult | None:
@@ -55,28 +52,13 @@ def run(prepared: Prepared, out: Path | None, observers: Observers) -> FitResult
         _cores_to_the_engine(settings.devices),
         closing(Runner(device, settings.devices, out, observers)) as runner,
     ):
-        nearby, table = _nearby_delays(prepared), dict[int, Estimate]()
-        if (delay := settings.delay) is None:
-            delay = nearby[0] if nearby else 0
-            if len(nearby) > 1:
-                delay, table = delays.choose_delay([prepared.fitter(runner, each, nearby) for each in nearby])
-            if prepared.whole.inputs > 1 and prepared.whole.weights is None:
-                notes.append(caveats.about_delay(delay, bool(nearby), prepared.names))
-        fitter = prepared.fitter(runner, delay)
-        chosen, tried = selection.choose_model(fitter)
-        # The memoryless figure is at its own best delay, which is fair to it.
-        others = (
-            prepared.fitter(runner, each) for each in nearby if each != delay and not prepared.law.refusal
-        )
-        plain = max(chain([fitter], others), key=_memoryless_score)
-        runner.save("model.ckpt", _final_module(fitter, chosen))
-        if distributed.rank() > 0:
-            return None
-        candidates = tuple(_candidate(fitter, fitted, fitted is chosen) for fitted in tried)
+        nearby = _nearby_delays(prepared)
+        found = (analogue if prepared.coding.analogue else choice).choose(prepared, runner, nearby)
+        if settings.delay is None and prepared.whole.inputs > 1 and prepared.whole.weights is None:
+            notes.append(caveats.about_delay(found.chosen.tuned.delay, bool(nearby), prepared.names))
+        runner.save("model.ckpt", _final_module(found.fitter, found.chosen))
         with torch.no_grad():
-            return _tested(
-                prepared, fitter, chosen, plain, notes, candidates=candidates, delays=table, out=out
-            )
+            return _tested(prepared, found, notes, out) if distributed.rank() == 0 else None
 
 
 def _final_module(fitter: Fitter, chosen: Fitted) -> ChannelModule:
@@ -91,25 +73,36 @@ def _candidate(fitter: Fitter, fitted: Fitted, chosen: bool) -> Candidate:
     )
 
 
-def _tested(
-    prepared: Prepared, fitter: Fitter, chosen: Fitted, plain: Fitter, notes: list[str], **rest: Any
-) -> FitResult:
+def _tested(prepared: Prepared, found: Choice, notes: list[str], out: Path | None) -> FitResult:
     """The only place where a fit reads the outputs of the test part. The figures are the saved files' own."""
-    settings, law, parts = prepared.settings, prepared.law, fitter.data.parts
+    settings, law, fitter, chosen = prepared.settings, prepared.law, found.fitter, found.chosen
     tuned, likelihood = chosen.tuned.as_saved(), chosen.likelihood.as_saved()
-    memoryless, its = delays.memoryless(plain), plain.data.parts
-    bound = scoring.bound(tuned, parts.test, law, parts.train)
-    drift = filter(None, [caveats.drift(parts, delays.memoryless(fitter), likelihood)])
+    if not tuned.is_law:
+        tuned.metadata = replace(tuned.metadata, likelihood=likelihood)
+
+    @cache
+    def parts_at(delay: int) -> Parts:
+        return prepared.split.parts(prepared.whole, delay)
+
+    def bound_of(channel: Channel) -> scoring.Bound:
+        return scoring.bound(channel, parts_at(channel.delay).test, law, parts_at(channel.delay).train)
+
+    parts, plain_parts, bound = parts_at(tuned.delay), parts_at(found.memoryless.delay), bound_of(tuned)
+    drift = filter(None, [caveats.drift(parts, likelihood, plain_parts, found.memoryless)])
     if fitter.objective != settings.objective:
         notes.append("With no bound to maximise, the model was fitted and chosen by its likelihood.")
     if tuned.family.caution and len(settings.families) > 1:
         notes.append(tuned.family.caution)
     notes += caveats.about_constraints(settings.as_dict()["subject_to"])
+    receiver = bitwise.Receiver()
+    if prepared.coding.analogue:
+        receiver = bitwise.receiver(tuned, parts.test, law)
+        notes += caveats.about_samples(tuned, law, prepared.names)
     return FitResult(
         lower_bound=bound.estimate,
         log_likelihood=scoring.likelihood_of(likelihood, parts.test),
-        memoryless_bound=scoring.bound(memoryless, its.test, law, its.train).estimate,
-        memoryless_log_likelihood=scoring.likelihood_of(memoryless, its.test),
+        memoryless_bound=bound_of(found.memoryless).estimate,
+        memoryless_log_likelihood=scoring.likelihood_of(found.memoryless, plain_parts.test),
         model=tuned.kind,
         size=tuned.size,
         delay=tuned.delay,
@@ -123,6 +116,10 @@ def _tested(
         notes=(*notes, *caveats.about_symbols(tuned, parts, prepared.names)),
         channel=tuned,
         likelihood_channel=likelihood,
+        candidates=tuple(_candidate(fitter, fitted, fitted is chosen) for fitted in found.tried),
+        delays=found.delays,
+        out=out,
         test_part=parts.test,
-        **rest,
+        linear_equaliser_bound=None if found.equaliser is None else bound_of(found.equaliser).estimate,
+        **vars(receiver),
     )

@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from qsclearn.channels import loading
+from qsclearn.channels.families import TRELLIS
+from qsclearn.errors import InputError
 from qsclearn.fitting import caveats
 from qsclearn.fitting.candidate import Fitter
 from qsclearn.fitting.settings import Settings
 from qsclearn.rates.conditions import InputLaw, input_law_of
-from qsclearn.records.coding import Coding
+from qsclearn.records.coding import Coding, Samples
+from qsclearn.records.labelling import bit_labels
 from qsclearn.records.provenance import Provenance
 from qsclearn.records.quantising import choose_coding
 from qsclearn.records.record import Record
@@ -17,6 +20,7 @@ from qsclearn.records.splitting import Split
 from qsclearn.records.symbols import Symbols
 from qsclearn.training import distributed, lbfgs
 from qsclearn.training.data import PartsDataModule
+from qsclearn.training.objectives import BASELINES
 from qsclearn.training.runner import Runner
 
 _FULL_BATCH = 5_000_000  # uses on each device; past that, "auto" trains with Adam on mini-batches
@@ -59,20 +63,43 @@ class Prepared:
             batch_size=batch,
             burn_in=settings.burn_in,
             seed=settings.seed,
+            bit_labels=settings.bit_labels and tuple(settings.bit_labels),
             full_batches=1 if optimizer == "lbfgs" else lbfgs.STEP,  # as many gradients in an epoch
         )
         return Fitter(settings, data, optimizer, runner)
+
+
+def _check_model(settings: Settings, coding: Coding) -> None:
+    """Refuse a model that is too large, or constraints that none can meet."""
+    size, (inputs, outputs) = settings.size or 1, coding.sizes
+    if not settings.hidden_families or (coding.analogue and TRELLIS in settings.families and size > 1):
+        registers = [inputs**memory for memory in range(TRELLIS.largest.bit_length())]
+        if inputs > 1 and size in registers and size <= TRELLIS.largest:
+            return
+        if not settings.hidden_families:
+            raise InputError(
+                f"A trellis needs inputs that vary, and its size must be a power of their number, {inputs}, "
+                f"up to {TRELLIS.largest:,}; got {size}."
+            )
+    family, outputs = settings.hidden_families[0], max(inputs, 2) if coding.analogue else outputs
+    family.check_size(inputs, outputs, size)
+    if settings.subject_to:  # the constructor checks them
+        loading.CLASSES[family.name](inputs, outputs, size, seed=0, **settings.channel_options(size))
 
 
 def prepare(record: Record, settings: Settings) -> Prepared:
     device = distributed.choose_device(settings.accelerator, settings.devices)
     split = Split(record, (settings.validation, settings.test), settings.seed)
     options = {name: getattr(settings, name) for name in ("levels", "x_levels", "x_alphabet", "y_alphabet")}
-    coding, notes = choose_coding(record, split, **options)
-    family, size = settings.families[0], settings.size or 1
-    family.check_size(*coding.sizes, size)
-    if settings.subject_to:  # the constructor checks that a channel can meet them
-        loading.CLASSES[family.name](*coding.sizes, size, seed=0, **settings.channel_options(size))
+    # The paper's baselines know discrete outputs only.
+    coding, notes = choose_coding(record, split, analogue=settings.optimizer not in BASELINES, **options)
+    if not settings.hidden_families:
+        if record.y.dtype.kind == "U":
+            raise InputError(f"A trellis needs numbers as outputs, but {record.names[1]!r} holds text.")
+        coding = replace(coding, outputs=Samples.of(record.y))
+    if settings.bit_labels is not None:
+        bit_labels(coding.alphabets()[0].labels, settings.bit_labels)
+    _check_model(settings, coding)
     whole = coding.encode(record)
     law = input_law_of(whole, split.parts(whole, settings.delay or 0), settings.input_law)
     said = (*record.notes, *notes, *caveats.about_law(law))

@@ -56,6 +56,9 @@ class FitResult:
         candidates: every model that was tried.
         delays: the validation score of each delay that was tried.
         out: the run's folder, or None.
+        linear_equaliser_bound: for analogue outputs, the bound of a linear filter with a Gaussian metric.
+        symbol_error_rate, bit_error_rate, gmi, ngmi: for analogue outputs, what a BCJR receiver with
+            `channel` achieves. The last three need a labelling of the inputs by bits.
     """
 
     lower_bound: Estimate | None
@@ -79,6 +82,11 @@ class FitResult:
     delays: dict[int, Estimate] = field(repr=False)
     out: Path | None
     test_part: Symbols = field(repr=False)
+    linear_equaliser_bound: Estimate | None = None
+    symbol_error_rate: float | None = None
+    bit_error_rate: float | None = None
+    gmi: Estimate | None = None
+    ngmi: float | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -87,8 +95,24 @@ class FitResult:
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""
-        plain = ("model", "size", "delay", "objective", "converged", "n_train", "n_validation", "n_test")
-        estimates = ("lower_bound", "log_likelihood", "memoryless_bound", "memoryless_log_likelihood")
+        plain: tuple[str, ...] = (
+            "model",
+            "size",
+            "delay",
+            "objective",
+            "converged",
+            "n_train",
+            "n_validation",
+            "n_test",
+        )
+        estimates: tuple[str, ...] = (
+            "lower_bound",
+            "log_likelihood",
+            "memoryless_bound",
+            "memoryless_log_likelihood",
+        )
+        estimates += ("linear_equaliser_bound", "gmi")
+        plain += ("symbol_error_rate", "bit_error_rate", "ngmi")
         return {
             **{key: value for name in estimates for key, value in figures(name, getattr(self, name)).items()},
             "lower_bound_interval": self.lower_bound and list(self.lower_bound.interval()),

@@ -47,7 +47,9 @@ def claim(folder: Path, record: Record, settings: Settings, *, resume: bool, ove
             raise InputError(f"Can't resume {folder}: it was started on other data.")
         if changed := [
             f"{key} was {value!r}, is {identity[key]!r}"
-            for key, value in ({"subject_to": []} | earlier).items()  # version 0.1 had no such setting
+            for key, value in (
+                {"subject_to": [], "bit_labels": "auto"} | earlier
+            ).items()  # version 0.1 had no such settings
             if identity[key] != value
         ]:
             raise InputError(f"Can't resume {folder} with other settings: {'; '.join(changed)}.")

@@ -1,5 +1,7 @@
 """Choosing the kind of memory and its size, on the validation part."""
 
+from collections.abc import Callable
+
 from qsclearn.channels.families import Family
 from qsclearn.fitting.candidate import Fitted, Fitter
 
@@ -12,6 +14,9 @@ _WORTH_WAITING = 0.002  # bits per use by which a size must lead for the slowest
 _MOST_JOINT_STATES = 64  # of a candidate with its source, which the bound's second term must track
 _MOST_SLOW_STATES = 9  # where every step solves a convex program
 _SEARCHED_AGAIN = 2  # leading models; the others are too far behind to win by a second search
+
+# Given the memoryless fit and the last one, whether a larger size of that family is worth trying.
+Promising = Callable[[Fitted, Fitted], bool]
 
 
 def _affordable(fitter: Fitter, family: Family, size: int) -> bool:
@@ -27,13 +32,17 @@ def _affordable(fitter: Fitter, family: Family, size: int) -> bool:
     )
 
 
-def _larger_sizes(fitter: Fitter, family: Family, memoryless: Fitted) -> list[Fitted]:
+def _larger_sizes(
+    fitter: Fitter, family: Family, memoryless: Fitted, promising: Promising | None
+) -> list[Fitted]:
     """The family's sizes in turn, but for the largest, until they stop gaining."""
     tried, best, misses = list[Fitted](), memoryless.score, 0
     for size in family.sizes[1:-1]:
         if misses == _MISSES or not _affordable(fitter, family, size):
             break
         tried.append(fitter.fit(family, size, tried[-1] if tried else None, _CANDIDATE_BUDGET))
+        if promising is not None and not promising(memoryless, tried[-1]):
+            break
         score = tried[-1].score
         best, misses = (score, 0) if fitter.validation.beats(score, best) else (best, misses + 1)
     return tried
@@ -58,20 +67,25 @@ def _largest_size(fitter: Fitter, tried: list[Fitted]) -> list[Fitted]:
     return [fitter.fit(family, last, leader, _CANDIDATE_BUDGET / 2)] if clear else []
 
 
-def choose_model(fitter: Fitter) -> tuple[Fitted, list[Fitted]]:
-    """The smallest model within the noise of the best, and all that were tried, smallest first."""
-    (first, *others), size = fitter.settings.families, fitter.settings.size
+def candidates(fitter: Fitter, promising: Promising | None = None) -> list[Fitted]:
+    """The models with a hidden memory that are worth fitting, smallest first."""
+    (first, *others), size = fitter.settings.hidden_families, fitter.settings.size
     if size is None:
         tried = [fitter.fit(first, 1, None, _CANDIDATE_BUDGET)]
         for family in first, *others:
-            tried += _larger_sizes(fitter, family, tried[0])
+            tried += _larger_sizes(fitter, family, tried[0], promising)
     else:
         fitting = [family for family in others if 1 < size <= max(family.sizes)]
         tried = [fitter.fit(family, size, None, _BUDGET) for family in (first, *fitting)]
     for fitted in _worst_first(fitter, tried)[-_SEARCHED_AGAIN:]:
         fitter.search_again(fitted)
     tried += _largest_size(fitter, tried) if size is None else []
-    tried.sort(key=lambda fitted: fitted.tuned.dimension)
+    return sorted(tried, key=lambda fitted: fitted.tuned.dimension)
+
+
+def choose_model(fitter: Fitter) -> tuple[Fitted, list[Fitted]]:
+    """The smallest model within the noise of the best, and all that were tried, smallest first."""
+    tried = candidates(fitter)
     chosen = tried[fitter.validation.first_within_noise([fitted.score for fitted in tried])]
     fitter.through_layer(chosen)
     return chosen, tried

@@ -6,7 +6,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from qsclearn.channels.families import CONSTRAINTS, FAMILIES, Family, listed_constraints
+from qsclearn.channels.families import (
+    CLASSICAL,
+    CONSTRAINTS,
+    FAMILIES,
+    QUANTUM,
+    TRELLIS,
+    Family,
+    listed_constraints,
+)
 from qsclearn.errors import InputError
 from qsclearn.training.objectives import BASELINES, OBJECTIVES, OPTIMIZERS
 
@@ -23,7 +31,9 @@ def _setting(
 class Settings:
     """None stands for "auto". Each field is a keyword of `fit`, a flag and a key of a config file."""
 
-    model: str = _setting("auto", "the kind of memory", choices=("auto", *reversed(FAMILIES)))
+    model: str = _setting(
+        "auto", "the kind of memory", choices=("auto", QUANTUM.name, CLASSICAL.name, TRELLIS.name)
+    )
     size: int | None = _setting(None, "the quantum memory's dimension, or the number of states", least=1)
     objective: str = _setting("lower-bound", "what the last stage maximises", choices=OBJECTIVES)
     constraint: str = _setting("auto", "how a quantum model keeps its trace", choices=("auto", *CONSTRAINTS))
@@ -31,11 +41,16 @@ class Settings:
         (), "further constraints on a quantum model: unital, ppt or unital,ppt", of=tuple
     )
     rank: int | None = _setting(None, "the Kraus rank of a quantum model; auto is full", least=1)
-    levels: int | None = _setting(None, "quantise the output to this many levels", least=2)
+    levels: int | None = _setting(
+        None, "quantise the output to this many levels; auto keeps samples as they are", least=2
+    )
     x_levels: int | None = _setting(None, "quantise the input to this many levels", least=2)
     delay: int | None = _setting(None, "pair x[t + delay] with y[t]; a latency is negative")
     x_alphabet: Any = _setting(None, "all input labels, as in 0,1,2", of=list)
     y_alphabet: Any = _setting(None, "all output labels", of=list)
+    bit_labels: Any = _setting(
+        None, "the bits of each input label, as in 00,01,11,10; auto is Gray's for PAM and QAM", of=str
+    )
     input_law: Any = _setting(
         None, "'uniform', 0.3,0.7 or Markov rows '0.9,0.1;0.2,0.8'; auto estimates it", of=list
     )
@@ -76,6 +91,8 @@ class Settings:
             f"{_FUNCTION}{getattr(item, '__name__', type(item).__name__)}" if callable(item) else item
             for item in self.subject_to
         ]
+        for name in "x_alphabet", "y_alphabet":  # YAML and JSON have no complex numbers
+            plain[name] = plain[name] and [str(v) if isinstance(v, complex) else v for v in plain[name]]
         return {name: "auto" if value is None else value for name, value in plain.items()}
 
     @property
@@ -99,12 +116,21 @@ class Settings:
         projecting = [family for family in allowed if "constraint" in family.options]
         return tuple(projecting if self.always_projects and projecting else allowed)
 
+    @property
+    def hidden_families(self) -> tuple[Family, ...]:
+        """Those whose memory is hidden, and is found by a search."""
+        return tuple(family for family in self.families if family.sizes)
+
     def _lacks(self, option: str) -> bool:
         return all(option not in family.options for family in self.families)
 
     def _check_together(self) -> None:
         clashes = {
             "validation and test must sum to less than 1.": self.validation + self.test >= 1,
+            "A trellis reads the samples as they are, with lbfgs or adam: leave levels and y_alphabet out.": (
+                not self.hidden_families
+                and (self.levels is not None or self.y_alphabet is not None or self.optimizer in BASELINES)
+            ),
             "The optimizer 'em' trains classical models only.": self.optimizer
             not in ("auto", *self.families[0].optimizers),
             "The constraint 'cvxpylayers' belongs to quantum models.": self.constraint == "cvxpylayers"
@@ -157,6 +183,16 @@ def parse_list(value: Any) -> Any:
     return value
 
 
+def _points(labels: Any) -> Any:
+    """Labels such as 1+1j and -1-1j as complex numbers. Any others stay as they are."""
+    if not any(isinstance(label, str) and re.search(r"\dj\)?$", label) for label in labels):
+        return labels
+    try:
+        return [complex(label) for label in labels]
+    except (TypeError, ValueError):
+        return labels
+
+
 def _checked(name: str, value: Any, default: Any, rule: Mapping[str, Any]) -> Any:
     if value is None or (isinstance(value, str) and value == "auto"):
         return default
@@ -168,11 +204,16 @@ def _checked(name: str, value: Any, default: Any, rule: Mapping[str, Any]) -> An
         if isinstance(value, list) and any(str(item).startswith(_FUNCTION) for item in value):
             raise InputError(f"{name} names a Python function, which a file can't hold. Call qsclearn.fit.")
         return listed_constraints(None if value == "none" else value)
+    if rule["of"] is str:
+        words = value.split(",") if isinstance(value, str) else parse_list(value)
+        if not (isinstance(words, list) and all(isinstance(word, str) for word in words)):
+            raise InputError(f"{name} must list strings of bits, in quotes; got {value!r}.")
+        return [word.strip() for word in words]
     if rule["of"] is list:
         listed = parse_list(value)
         if not (isinstance(listed, list) or (name == "input_law" and isinstance(listed, str | dict))):
             raise InputError(f"{name} must be a list; got {value!r}.")
-        return listed
+        return listed if name == "input_law" else _points(listed)
     number, least = _number(value) if isinstance(value, str) else parse_list(value), rule["least"]
     if rule["of"] is float:
         if type(number) in (int, float) and least < number < math.inf:

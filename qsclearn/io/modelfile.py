@@ -38,6 +38,13 @@ class Entries:
             raise InputError(f"it has no {key!r}, so it is not a model file.")
         return np.asarray(self._arrays[key])
 
+    def nested(self, prefix: str) -> "Entries | None":
+        """The entries whose keys begin so, if there are any."""
+        inner = {
+            key.removeprefix(prefix): self._arrays[key] for key in self._arrays if key.startswith(prefix)
+        }
+        return Entries(inner) if inner else None
+
     def scalar(self, key: str) -> Any:
         if self[key].size != 1:
             raise InputError(f"{key!r} must be a single value.")

@@ -1,5 +1,6 @@
 """BCJR decoding: the posterior of each input, given all the outputs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +9,8 @@ import torch
 
 from qsclearn.channels.base import Channel, source_of
 from qsclearn.errors import InputError
+from qsclearn.rates import bitwise
+from qsclearn.records import labelling
 from qsclearn.records.alignment import align, shift
 from qsclearn.records.coding import Coding, Label
 from qsclearn.records.record import Record
@@ -18,27 +21,35 @@ class Decoded:
     """`posteriors[t, k]` is P(x_t = labels[k] | all outputs), for row t of the record.
 
     `decisions` holds the likeliest labels. `error_rate` is None where the record has no inputs. As in a
-    bound, it leaves out the end of a long record whose outputs the delay puts outside the record.
+    bound, it leaves out the end of a long record whose outputs the delay puts outside the record. Where the
+    inputs have bit labels, `llrs[t, i]` is ln P(bit i = 0 | y) / P(bit i = 1 | y).
     """
 
     labels: tuple[Label, ...]
     posteriors: np.ndarray
     decisions: np.ndarray
     error_rate: float | None
+    llrs: np.ndarray | None = None
+    bit_error_rate: float | None = None
+    warnings: tuple[str, ...] = ()
 
 
 @torch.no_grad()
-def decode(channel: Channel, record: Record, *, input_law: Any = None) -> Decoded:
+def decode(
+    channel: Channel, record: Record, *, input_law: Any = None, bit_labels: Sequence[str] | None = None
+) -> Decoded:
     """P(x_t | y) for each use, by the BCJR algorithm: the paper's eqs. (53) and (54).
 
     Args:
         channel: the model, which reads the record with its own labels, quantiser and delay.
         record: n uses. Its inputs may be absent, and only serve to count the errors.
         input_law: a `Source` or its table; by default the channel's own, or else uniform.
+        bit_labels: the bits of each input, such as "01", in the order of the labels. By default they are
+            those declared in the fit, or else the Gray code of a PAM, QAM or PSK constellation.
 
     Returns:
         The input `labels` [x], the `posteriors` [n, x], the likeliest labels as `decisions` [n], and their
-        `error_rate`.
+        `error_rate`; where there are bit labels, the `llrs` [n, bit] and the `bit_error_rate`; `warnings`.
 
     >>> from qsclearn import Record, example
     >>> decode(example("binary-symmetric", p=0.1), Record(None, [0, 1])).posteriors.round(2).tolist()
@@ -56,6 +67,16 @@ def decode(channel: Channel, record: Record, *, input_law: Any = None) -> Decode
     posteriors = channel.distribution().posteriors(symbols, source)
     best = posteriors.argmax(1)
     inputs = channel.metadata.coding.alphabets(record)[0]
-    wrong = align(replace(recorded, x=best != recorded.x), channel.delay)
-    errors = float(np.average(wrong.x, weights=wrong.use_weights())) if known else None
-    return Decoded(inputs.labels, posteriors, np.array(inputs.labels)[best], errors)
+
+    def rate_of(errors: np.ndarray) -> float | None:
+        paired = align(replace(recorded, x=errors, samples=None), channel.delay)
+        return float(np.average(paired.x, weights=paired.use_weights())) if known else None
+
+    found = Decoded(inputs.labels, posteriors, np.array(inputs.labels)[best], rate_of(best != recorded.x))
+    if channel.confuses_inputs(source):
+        found = replace(found, warnings=(bitwise.AMBIGUOUS,))
+    declared = channel.metadata.bit_labels if bit_labels is None else bit_labels
+    if (bits := labelling.bit_labels(inputs.labels, declared)) is None:
+        return found
+    llrs = bitwise.llrs(posteriors, bits)
+    return replace(found, llrs=llrs, bit_error_rate=rate_of(((llrs < 0) != bits[recorded.x]).mean(1)))

@@ -7,15 +7,14 @@ import numpy as np
 import torch
 
 from qsclearn import limits
-from qsclearn.channels.base import Channel, require_channel, require_law, source_of
+from qsclearn.channels.base import Channel, law_of, require_channel, source_of
 from qsclearn.channels.forgetting import forgetting
 from qsclearn.channels.indecomposability import Forgetting, time_scales
 from qsclearn.channels.sources import Source
-from qsclearn.errors import InputError
+from qsclearn.rates.auxiliary import auxiliary_terms, backward_terms, reads_alike
 from qsclearn.rates.estimates import Estimate, estimate, is_slow
 from qsclearn.rates.terms import minus, terms
-from qsclearn.records.alignment import align
-from qsclearn.records.coding import Alphabet, Samples, positional
+from qsclearn.records.coding import Samples
 from qsclearn.records.record import Record, assemble
 from qsclearn.records.symbols import Symbols
 
@@ -38,8 +37,13 @@ class Rates:
 
 @torch.no_grad()
 def draw(channel: Channel, source: Source, lengths: np.ndarray, rng: np.random.Generator) -> Symbols:
-    require_law(channel, "can't be simulated")
     return channel.distribution().sample(source.sample(lengths, rng), lengths, rng)
+
+
+def _sample_bytes(channel: Channel) -> int:
+    """What an analogue output adds to a simulated use: its samples, their means and their noise."""
+    outputs = channel.metadata.coding.outputs
+    return 32 * outputs.columns if isinstance(outputs, Samples) else 0
 
 
 def _check_length(uses: int, bytes_each: int) -> None:
@@ -65,9 +69,9 @@ def simulate(
     >>> len(simulate(example("gilbert-elliott"), 1000, seed=0))
     1000
     """
-    source = source_of(channel, input_law)
+    source, channel = source_of(channel, input_law), law_of(channel, "can't be simulated")
     length, shots, delay = limits.whole("length", length), limits.whole("shots", shots), channel.delay
-    _check_length((length + abs(delay)) * shots, 16)
+    _check_length((length + abs(delay)) * shots, 16 + _sample_bytes(channel))
     rng = np.random.default_rng(None if seed is None else limits.whole("seed", seed, 0))
     # The initial state belongs to the first recorded input, so outputs before its own are a run apart.
     runs = [-delay, length] if delay < 0 else [length + delay]
@@ -85,62 +89,6 @@ def simulate(
     else:
         received = outputs.decode(recorded(drawn.y, max(delay, 0)))
     return assemble(sent, received, lengths=np.full(shots, length))
-
-
-def _translation(own: Alphabet, other: Alphabet | int, name: str) -> np.ndarray:
-    """The auxiliary channel's index for each symbol of the true one."""
-    values = own.decode(np.arange(len(own)))
-    try:
-        reader = positional(other, values, None, name) if isinstance(other, int) else other
-        table = reader.encode(values, name)
-    except InputError:
-        theirs = range(other) if isinstance(other, int) else other.labels
-        raise InputError(
-            f"The true channel's {name}s are {list(own.labels)}, but the auxiliary channel has "
-            f"{list(theirs)} for them. Give both channels the same labels."
-        ) from None
-    if len(set(table.tolist())) != len(table):
-        raise InputError(f"The auxiliary channel's quantiser merges some of the true channel's {name}s.")
-    return table
-
-
-def _auxiliary_terms(
-    channel: Channel, auxiliary: Channel, source: Source, drawn: Symbols
-) -> tuple[Symbols, slice, np.ndarray, np.ndarray]:
-    """The simulation as the auxiliary channel reads it, the outputs that it keeps, and its two logarithms."""
-    inputs, outputs = channel.metadata.coding.alphabets()
-    x = _translation(inputs, auxiliary.metadata.coding.inputs, "input")
-    y = _translation(outputs, auxiliary.metadata.coding.outputs, "output")
-    law = np.zeros((auxiliary.inputs, source.states, source.states))
-    law[x] = source.law
-    delay = auxiliary.delay - channel.delay
-    seen = align(
-        Symbols(x[drawn.x], y[drawn.y], drawn.lengths, None, auxiliary.inputs, auxiliary.outputs), delay
-    )
-    model = auxiliary.distribution()
-    start = (
-        np.linalg.matrix_power(law.sum(0), max(delay, 0)) @ source.initial_state
-    )  # at the first kept input
-    output = terms(model, seen, "output", Source(law, start))
-    return (
-        seen,
-        slice(max(-delay, 0), len(drawn) - max(delay, 0)),
-        terms(model, seen, "likelihood"),
-        output,
-    )
-
-
-def _backward_terms(
-    channel: Channel, backward: Channel, drawn: Symbols, surprise: np.ndarray
-) -> tuple[np.ndarray, Symbols]:
-    """log2 V(x | y) - log2 Q(x), where the backward channel V takes y as its input."""
-    inputs, outputs = channel.metadata.coding.alphabets()
-    y = _translation(outputs, backward.metadata.coding.inputs, "output")[drawn.y]
-    x = _translation(inputs, backward.metadata.coding.outputs, "input")[drawn.x]
-    delay = backward.delay + channel.delay
-    seen = align(Symbols(y, x, drawn.lengths, None, backward.inputs, backward.outputs), delay)
-    kept = slice(max(-delay, 0), len(drawn) - max(delay, 0))
-    return terms(backward.distribution(), seen, "likelihood") + surprise[kept], seen
 
 
 def _memory_warnings(memory: Forgetting, source: Source, wanders: bool, length: int) -> list[str]:
@@ -189,11 +137,11 @@ def rate(
     >>> round(rate(example("binary-symmetric", p=0.11)).rate.value, 2)
     0.5
     """
-    source = source_of(channel, input_law)
+    source, channel = source_of(channel, input_law), law_of(channel, "can't be simulated")
     for name, other in (("auxiliary", auxiliary), ("backward", backward)):
         if other is not None:
             require_channel(name, other)
-    _check_length(limits.whole("length", length, 2), 80)
+    _check_length(limits.whole("length", length, 2), 80 + _sample_bytes(channel))
     # A stream of its own, so that this is never the record that `simulate` gave for training.
     rng = np.random.default_rng([limits.whole("seed", seed, 0), 1])
     drawn, model = draw(channel, source, np.array([length]), rng), channel.distribution()
@@ -210,17 +158,19 @@ def rate(
         warnings=(),
     )
     if auxiliary is not None:
-        seen, kept, its_conditional, its_output = _auxiliary_terms(channel, auxiliary, source, drawn)
-        result = replace(
-            result,
-            lower_bound=estimate(minus(its_conditional, its_output), seen),
-            upper_bound=estimate(conditional[kept] - its_output, seen),
-            difference=estimate(conditional[kept] - its_conditional, seen),
-        )
+        seen, kept, its_conditional, its_output = auxiliary_terms(channel, auxiliary, source, drawn)
+        result = replace(result, lower_bound=estimate(minus(its_conditional, its_output), seen))
+        if reads_alike(channel, auxiliary):
+            upper, difference = (
+                estimate(conditional[kept] - its, seen) for its in (its_output, its_conditional)
+            )
+            result = replace(result, upper_bound=upper, difference=difference)
+        else:
+            warnings.append(
+                "The auxiliary channel is no law of the true outputs, so it gives a lower bound only."
+            )
     if backward is not None:
-        result = replace(
-            result, backward_bound=estimate(*_backward_terms(channel, backward, drawn, surprise))
-        )
+        result = replace(result, backward_bound=estimate(*backward_terms(channel, backward, drawn, surprise)))
     if any(
         bound is not None and bound.value == -np.inf for bound in (result.lower_bound, result.backward_bound)
     ):

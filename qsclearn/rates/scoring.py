@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from qsclearn.channels.base import Channel, require_channel, source_of
+from qsclearn.channels.base import Channel, law_of, require_channel, source_of
 from qsclearn.channels.sources import as_source
 from qsclearn.errors import InputError
 from qsclearn.rates.conditions import InputLaw, estimate_source, judge
@@ -23,18 +23,20 @@ class Score:
 
     Attributes:
         lower_bound: None if no bound may be claimed; `warnings` then says why.
+        log_likelihood: None only for a decoding metric without its likelihood fit, as in a checkpoint.
         lower_bound_gain, log_likelihood_gain: the model's figure less the baseline's, if one was given.
     """
 
     lower_bound: Estimate | None
-    log_likelihood: Estimate
+    log_likelihood: Estimate | None
     warnings: tuple[str, ...]
     lower_bound_gain: Estimate | None = None
     log_likelihood_gain: Estimate | None = None
 
 
 def likelihood_of(channel: Channel, symbols: Symbols) -> Estimate:
-    return estimate(terms(channel.distribution(), symbols, "likelihood"), symbols)
+    law = law_of(channel, "has no likelihood")
+    return estimate(terms(law.distribution(), symbols, "likelihood"), symbols)
 
 
 def warnings_of(refusal: str | None, cautions: tuple[str, ...]) -> tuple[str, ...]:
@@ -132,14 +134,22 @@ def _unseen_part(
 
 
 def _gain(channel: Channel, baseline: Channel, symbols: Symbols, objective: str, law: InputLaw) -> Estimate:
-    own, other = (terms(each.distribution(), symbols, objective, law.source) for each in (channel, baseline))
+    models = (
+        law_of(each, "has no likelihood") if objective == "likelihood" else each
+        for each in (channel, baseline)
+    )
+    own, other = (terms(each.distribution(), symbols, objective, law.source) for each in models)
     return estimate(minus(own, other), symbols)
 
 
 def _check_baseline(channel: Channel, baseline: Channel, record: Record, held_out: Symbols) -> None:
     require_channel("baseline", baseline)
     own, other = (each.metadata.coding for each in (channel, baseline))
-    if own.alphabets(record) != other.alphabets(record) or own.delay != other.delay:
+    if (own.alphabets(record), own.analogue, own.delay) != (
+        other.alphabets(record),
+        other.analogue,
+        other.delay,
+    ):
         raise InputError(
             "The two models read the record differently, so their figures can't be paired. Fit both with the "
             "same labels, --levels and --delay."
@@ -177,8 +187,10 @@ def score(
     whole = channel.metadata.coding.encode(record)
     scored, earlier, warnings = _unseen_part(channel, record, whole)
     law, remarks = _input_law(channel, whole, scored, input_law)
-    found, likelihood = bound(channel, scored, law, earlier), likelihood_of(channel, whole)
-    if likelihood.value == -math.inf and law.refusal:
+    found, likelihood = bound(channel, scored, law, earlier), None
+    if channel.is_law or channel.metadata.likelihood is not None:
+        likelihood = likelihood_of(channel, whole)
+    if likelihood is not None and likelihood.value == -math.inf and law.refusal:
         warnings.insert(0, "The model gives probability 0 to something in the record.")
     result = Score(found.estimate, likelihood, (*found.warnings, *warnings, *remarks))
     if baseline is None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from qsclearn.fitting.result import FitResult
+    from qsclearn.rates.decoding import Decoded
     from qsclearn.rates.estimates import Estimate
     from qsclearn.rates.known import Rates
     from qsclearn.rates.scoring import Score
@@ -65,6 +66,21 @@ def _tried(result: "FitResult") -> list[str]:
     return lines
 
 
+def _error_rates(symbols: float | None, bits: float | None) -> list[str]:
+    rates = {"Symbol error rate": symbols, "Bit error rate": bits}
+    lines = [f"  {name:<24} {value:.3g}" for name, value in rates.items() if value is not None]
+    return ["", *lines] if lines else []
+
+
+def decoded(found: "Decoded", uses: int, out: str) -> str:
+    line = f"Decoded {uses:,} uses into {out}."
+    if found.error_rate is not None:
+        line += f" The error rate is {found.error_rate:.4g}."
+    if found.bit_error_rate is not None and len(found.labels) > 2:
+        line += f" The bit error rate is {found.bit_error_rate:.4g}."
+    return "\n".join([line, *_remarks("Warnings", found.warnings)])
+
+
 def fit(result: "FitResult") -> str:
     lines = [
         f"{result.model.capitalize()} model of size {result.size}, delay {result.delay}",
@@ -76,8 +92,15 @@ def fit(result: "FitResult") -> str:
         f"{_UNITS}, on the test part",
         _bound(result.lower_bound),
         *([_row("  with no memory", result.memoryless_bound)] if result.lower_bound else []),
+        *(
+            [_row("  by a linear equaliser", result.linear_equaliser_bound)]
+            if result.linear_equaliser_bound
+            else []
+        ),
+        *([_row("  bit by bit (GMI)", result.gmi, f"NGMI {result.ngmi:.4f}")] if result.gmi else []),
         _row("Log-likelihood", result.log_likelihood),
         _row("  with no memory", result.memoryless_log_likelihood),
+        *_error_rates(result.symbol_error_rate, result.bit_error_rate),
         *_remarks("Warnings", result.warnings),
         "",
         f"Report: {result.out}/report.html    Curves: tensorboard --logdir {result.out}",

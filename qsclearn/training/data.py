@@ -84,10 +84,11 @@ class PartsDataModule(pl.LightningDataModule):
         burn_in: int = 1000,
         seed: int = 0,
         full_batches: int = 1,
+        bit_labels: tuple[str, ...] | None = None,
     ) -> None:
         super().__init__()
         self.parts, self.law, self.seed, self.full_batches = parts, law, seed, full_batches
-        self.metadata = Metadata(coding, None if law.refusal else law.source, provenance)
+        self.metadata = Metadata(coding, None if law.refusal else law.source, provenance, bit_labels)
         self.batch_size = None if batch_size is None else limits.whole("batch_size", batch_size, 2)
         self.burn_in = limits.whole("burn_in", burn_in, 0)
         # About one event in the training part: rarer ones can't be told from impossible ones.
@@ -157,6 +158,8 @@ class RecordDataModule(PartsDataModule):
         split = Split(record, (validation, test), seed)
         parts = split.parts(whole, channel.delay)
         law = input_law_of(whole, parts, input_law)
-        coding = Coding(*coding.alphabets(record), channel.delay)
+        inputs, outputs = coding.alphabets(record)
+        coding = Coding(inputs, coding.outputs if coding.analogue else outputs, channel.delay)
         provenance = Provenance.of(whole, split, law.estimated)
-        super().__init__(parts, law, coding, provenance, batch_size=batch_size, burn_in=burn_in, seed=seed)
+        options: dict[str, Any] = {"batch_size": batch_size, "burn_in": burn_in, "seed": seed}
+        super().__init__(parts, law, coding, provenance, bit_labels=channel.metadata.bit_labels, **options)

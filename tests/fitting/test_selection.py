@@ -5,7 +5,7 @@ import pytest
 from fit_support import fitter_for
 
 from qsclearn import example, simulate
-from qsclearn.fitting import delays, selection
+from qsclearn.fitting import memoryless, selection
 from qsclearn.fitting.candidate import Fitted
 
 RECORD = simulate(example("binary-symmetric"), 100_000, seed=0)
@@ -72,6 +72,6 @@ def test_settings_narrow_the_candidates(settings, tried):
 
 
 def test_the_memoryless_model_is_the_table_of_frequencies():
-    law = delays.memoryless(fitter_for(RECORD)).law().detach()[..., 0, 0]
+    law = memoryless.counted(fitter_for(RECORD)).law().detach()[..., 0, 0]
     x, y = RECORD.x[:70_000], RECORD.y[:70_000]
     assert law[0, 1] == pytest.approx(y[x == 0].mean(), abs=1e-4)

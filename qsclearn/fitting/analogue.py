@@ -1,0 +1,106 @@
+"""The choice of a delay and a model for analogue outputs. The cheap models go first, and may end it."""
+
+from functools import cache
+
+import numpy as np
+
+from qsclearn.channels.densities import Standardiser
+from qsclearn.channels.families import TRELLIS
+from qsclearn.channels.readout import mixtures
+from qsclearn.fitting import delays, links, readouts
+from qsclearn.fitting.candidate import Fitted, Fitter
+from qsclearn.fitting.choice import Choice, bound_on_validation
+from qsclearn.fitting.preparation import Prepared
+from qsclearn.fitting.readouts import Readouts
+from qsclearn.rates.estimates import Estimate
+from qsclearn.training.runner import Runner
+
+_NEAR_THE_ENTROPY = 0.002  # bits per use: no model can gain more than the inputs' entropy leaves
+_UNEXPLAINED = 0.01  # bits per use in a trellis's residuals, from which on hidden memory is worth a search
+_CLEAR_LEAD = 0.005  # bits per use by which a trellis must beat the memoryless model to count as a link
+_OUT_OF_REACH = 0.02  # bits per use: more than training adds to the mixture that EM found
+
+
+def _trellis_fits(prepared: Prepared) -> bool:
+    """Whether a trellis is allowed, and has inputs and neighbouring samples to work with."""
+    settings, whole = prepared.settings, prepared.whole
+    if TRELLIS not in settings.families:
+        return False
+    if settings.hidden_families and (whole.inputs == 1 or whole.weights is not None):
+        return False
+    sizes = [whole.inputs**memory for memory in range(TRELLIS.largest.bit_length())]
+    return settings.size is None or not settings.hidden_families or settings.size in sizes
+
+
+def _one_gaussian_each(fitter: Fitter) -> float:
+    train = fitter.data.parts.train
+    standardiser = Standardiser.of(train)
+    channel = mixtures.first(standardiser, mixtures.Data.of(train, standardiser), by_input=True).channel()
+    fitter.data.attach(channel)
+    return bound_on_validation(fitter, channel.to(fitter.runner.device))
+
+
+def _leaves_room(fitter: Fitter, link: Fitted, plain: np.ndarray) -> bool:
+    """Whether a model with hidden memory might beat this trellis, and the memoryless score `plain`."""
+    validation = fitter.validation
+    if fitter.objective == "lower-bound":
+        entropy = -validation.mean(validation.source.log_terms(validation.symbols)).value
+        if entropy - validation.mean(validation.best([link.score, plain])).value < _NEAR_THE_ENTROPY:
+            return False
+    is_link = validation.beats(link.score, plain) and validation.mean(link.score - plain).value > _CLEAR_LEAD
+    return not is_link or links.unexplained(fitter, link) > _UNEXPLAINED
+
+
+class _Candidates:
+    """The models of one record at any delay. All are scored on the same outputs, whatever their delays."""
+
+    def __init__(self, prepared: Prepared, runner: Runner, rivals: list[int]) -> None:
+        self.fitter_at = cache(lambda delay: prepared.fitter(runner, delay, rivals))
+        self.readouts_at = cache(lambda delay: Readouts(self.fitter_at(delay)))
+
+    def hidden_delay(self, strongest: int, nearby: list[int]) -> tuple[int, dict[int, Estimate]]:
+        """The delay for a hidden memory, by quick fits to hard decisions, and their scores."""
+        if len(nearby) < 2:
+            return strongest, {}
+        mixture = self.readouts_at(strongest).mixtures.for_memory()
+        return delays.choose_delay([readouts.on_decisions(self.fitter_at(each), mixture) for each in nearby])
+
+
+def _strongest(prepared: Prepared, runner: Runner, nearby: list[int]) -> int:
+    """The delay at which one output says most about one input."""
+    if len(nearby) < 2:
+        return nearby[0] if nearby else prepared.settings.delay or 0
+    return max(nearby, key=lambda each: _one_gaussian_each(prepared.fitter(runner, each, nearby)))
+
+
+def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
+    """`nearby` lists the delays at which input and output correlate, the simplest first."""
+    settings, with_trellis, given = prepared.settings, _trellis_fits(prepared), prepared.settings.delay
+    strongest = _strongest(prepared, runner, nearby)
+    delay = link_delay = strongest if given is None else given
+    if with_trellis and given is None and nearby:
+        link_delay = links.choose_delay(lambda each: prepared.fitter(runner, each), strongest)
+    if not prepared.split.allows(prepared.whole, [link_delay, *nearby]):
+        nearby, strongest, delay = [], link_delay, link_delay
+    models = _Candidates(prepared, runner, [link_delay, *nearby])
+    link_fitter, plain = models.fitter_at(link_delay), models.readouts_at(strongest).plain
+    validation, table = link_fitter.validation, dict[int, Estimate]()
+
+    tried = list(links.fit_links(link_fitter, settings.size)) if with_trellis else []
+    link = max(tried, key=lambda fitted: validation.mean(fitted.score).value, default=None)
+    largest = max((family.largest for family in settings.hidden_families), default=0)
+    if 1 < (settings.size or 2) <= largest and (link is None or _leaves_room(link_fitter, link, plain.score)):
+        hidden, table = models.hidden_delay(strongest, nearby) if given is None else (given, {})
+        tried += models.readouts_at(hidden).with_memory(None if link is None else link.score)
+    if largest and settings.size in (None, 1):
+        own = models.readouts_at(delay)
+        beaten = any(validation.mean(each.score - own.plain.score).value > _OUT_OF_REACH for each in tried)
+        tried.append(own.plain if beaten else own.memoryless())
+
+    tried.sort(key=lambda fitted: (fitted.tuned.dimension, fitted.tuned.free_parameters))
+    chosen = tried[validation.first_within_noise([fitted.score for fitted in tried])]
+    fitter = models.fitter_at(chosen.tuned.delay)
+    fitter.through_layer(chosen)
+    bounded = prepared.whole.weights is None and not prepared.law.refusal
+    equaliser = links.linear_equaliser(models.fitter_at(strongest)) if bounded else None
+    return Choice(fitter, chosen, tried, plain.tuned, table if chosen.tuned.delay in table else {}, equaliser)

@@ -1,0 +1,50 @@
+"""What the choice of a delay and a model comes to, and that choice for a record with discrete outputs."""
+
+from dataclasses import dataclass, field
+from itertools import chain
+
+from qsclearn.channels.base import Channel
+from qsclearn.fitting import delays, memoryless, selection
+from qsclearn.fitting.candidate import Fitted, Fitter
+from qsclearn.fitting.preparation import Prepared
+from qsclearn.rates.estimates import Estimate
+from qsclearn.training.runner import Runner
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The models that a fit reports.
+
+    Attributes:
+        fitter: the one that trained `chosen`.
+        tried: all candidates, smallest first.
+        memoryless: the model with no memory, at its own best delay, which is fair to it.
+        delays: the validation score of each delay that was tried.
+        equaliser: for analogue outputs, the linear equaliser.
+    """
+
+    fitter: Fitter
+    chosen: Fitted
+    tried: list[Fitted]
+    memoryless: Channel
+    delays: dict[int, Estimate] = field(default_factory=dict)
+    equaliser: Channel | None = None
+
+
+def bound_on_validation(fitter: Fitter, channel: Channel) -> float:
+    validation = fitter.data.validation_of("lower-bound")
+    return validation.mean(validation.score(channel)).value
+
+
+def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
+    """`nearby` lists the delays at which input and output correlate, the simplest first."""
+    table: dict[int, Estimate] = {}
+    if (delay := prepared.settings.delay) is None:
+        delay = nearby[0] if nearby else 0
+        if len(nearby) > 1:
+            delay, table = delays.choose_delay([prepared.fitter(runner, each, nearby) for each in nearby])
+    fitter = prepared.fitter(runner, delay)
+    chosen, tried = selection.choose_model(fitter)
+    others = (prepared.fitter(runner, each) for each in nearby if each != delay and not prepared.law.refusal)
+    plain = max(chain([fitter], others), key=lambda each: bound_on_validation(each, memoryless.counted(each)))
+    return Choice(fitter, chosen, tried, memoryless.counted(plain), table)

@@ -1,0 +1,151 @@
+"""Models with memory behind a readout: searched on hard decisions, then trained on the samples."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from qsclearn.channels.discrete import DiscreteChannel
+from qsclearn.channels.readout import ReadoutChannel, mixtures
+from qsclearn.channels.readout.mixtures import Mixture
+from qsclearn.fitting import selection
+from qsclearn.fitting.candidate import Fitted, Fitter
+from qsclearn.fitting.memoryless import Mixtures
+from qsclearn.records.splitting import Parts
+from qsclearn.search.search import SAMPLE
+from qsclearn.training.data import PartsDataModule
+
+_MOST_OUTCOMES = 16
+_USES_EACH = 10  # training uses for each parameter, for a model's outcomes to be split
+_WORTH_SPLITTING = 0.001  # bits per use that the last split must have gained, for another to be tried
+_SPLIT_BUDGET = 2.0  # of training a split model, in the units of `channel.cost`
+_SPLIT_STEPS = (20, 100)
+
+
+def on_decisions(fitter: Fitter, mixture: Mixture) -> Fitter:
+    """A fitter of discrete models for the likeliest outcomes. It has no test part."""
+    data = fitter.data
+    train, validation = (mixture.decisions(part.head(SAMPLE)) for part in data.parts[:2])
+    assert data.metadata.provenance is not None
+    decided = PartsDataModule(
+        Parts(train, validation, validation.between(0, 0)),
+        data.law,
+        replace(data.metadata.coding, outputs=len(mixture)),
+        data.metadata.provenance,
+        burn_in=data.burn_in,
+        seed=data.seed,
+    )
+    return Fitter(fitter.settings, decided, "lbfgs", fitter.runner, prefix="decisions-")
+
+
+class Readouts:
+    """The candidates with a readout, at one delay."""
+
+    def __init__(self, fitter: Fitter) -> None:
+        self.fitter, self.mixtures = fitter, Mixtures(fitter)
+
+    @cached_property
+    def _mixture(self) -> Mixture:
+        return self.mixtures.for_memory()
+
+    @cached_property
+    def plain(self) -> Fitted:
+        """The best mixture as EM left it, which is near enough to its optimum to be compared with others."""
+        channel = self.mixtures.channel(self.mixtures.best())
+        return Fitted("memoryless", channel, channel, self.fitter.validation.score(channel))
+
+    def _behind_readout(self, hidden: DiscreteChannel, mixture: Mixture) -> ReadoutChannel:
+        channel = ReadoutChannel(hidden.copy(), mixture.gaussians())
+        self.fitter.data.attach(channel)
+        return channel.to(self.fitter.runner.device)
+
+    def memoryless(self) -> Fitted:
+        """The best mixture, as a model of the first kind that the settings allow, and trained."""
+        mixture, family = self.mixtures.best(), self.fitter.settings.hidden_families[0]
+        hidden = on_decisions(self.fitter, mixture).channel(family, 1)
+        roots = mixture.law.sqrt()
+        factor = (
+            torch.zeros_like(hidden.factor, device="cpu")
+            .flatten(2)
+            .index_copy(2, torch.tensor([0]), roots[..., None])
+        )
+        hidden.assign(hidden.start_points(factor.view_as(hidden.factor)[None])[0])
+        return self._trained(f"{family.name}-1", self._behind_readout(hidden, mixture))
+
+    def _trained(self, name: str, channel: ReadoutChannel) -> Fitted:
+        fitted = Fitted(name, channel, channel)
+        self.fitter.train(fitted, channel, "likelihood", "likelihood")
+        self.fitter.tune(fitted)
+        return fitted
+
+    def _from_decisions(self, found: Fitted) -> Fitted:
+        """The hidden channel and the Gaussians trained together, from a fit to the decisions."""
+        name = f"{found.tuned.kind}-{found.tuned.size}"
+        fitted = self._trained(name, self._behind_readout(found.likelihood, self._mixture))
+        fitted.curves.searches.update(found.curves.searches)
+        if found.tuned is not found.likelihood:  # the objective has an optimum of its own
+            rival = self._behind_readout(found.tuned, self._mixture)
+            self._keep_if_better(fitted, rival, f"{self.fitter.objective}-2", None)
+        return fitted
+
+    def _keep_if_better(self, fitted: Fitted, rival: ReadoutChannel, stage: str, steps: int | None) -> float:
+        """Train `rival` as `fitted.tuned` was trained, and keep it if it is better. Gives the gain."""
+        fitter = self.fitter
+        describes = steps is not None and fitted.tuned is fitted.likelihood
+        fitter.train(fitted, rival, "likelihood" if describes else fitter.objective, stage, steps=steps)
+        score = fitter.validation.score(rival)
+        if not fitter.validation.beats(score, fitted.score):
+            return 0.0
+        gain = fitter.validation.mean(score - fitted.score).value
+        fitted.tuned, fitted.score = rival, score
+        if describes:
+            fitted.likelihood = rival
+        return gain
+
+    def _with_more_outcomes(self, fitted: Fitted) -> None:
+        """Split the outcomes in two for as long as that validates better."""
+        uses, gain = self.fitter.data.parts.train.uses, np.inf
+        while gain > _WORTH_SPLITTING and (count := 2 * fitted.tuned.outcomes) <= _MOST_OUTCOMES:
+            channel = fitted.tuned
+            if 2 * channel.free_parameters * _USES_EACH > uses or channel.hidden.has_fixed_outputs:
+                break
+            mixture = mixtures.around(channel.gaussians, self.mixtures.data, channel.floor)
+            finer, origins = mixtures.split(mixture, self.mixtures.data, count, iterate=False)
+            rival = channel.with_outcomes(origins, finer.gaussians())
+            steps = int(np.clip(_SPLIT_BUDGET / rival.cost(uses), *_SPLIT_STEPS))
+            gain = self._keep_if_better(fitted, rival, f"{count}-outcomes", steps)
+
+    def with_memory(self, rival: np.ndarray | None) -> list[Fitted]:
+        """Candidates of the given size, or of those that could beat the validation score `rival`."""
+        decided = on_decisions(self.fitter, self._mixture)
+        tried = selection.candidates(decided, self._promising(decided, rival))
+        scores = [found.score for found in tried]
+        simplest = decided.validation.first_within_noise(scores)
+        # The samples tell models apart better than decisions do, so the best one gets its chance too.
+        best = max(range(len(tried)), key=lambda index: decided.validation.mean(scores[index]).value)
+        kept = [tried[index] for index in dict.fromkeys((simplest, best))]
+        if self.fitter.settings.size is None:
+            beaten = [found for found in kept if decided.validation.beats(found.score, scores[0])]
+            kept = [found for found in beaten if self._could_win(decided, found.score, scores[0], rival)]
+        fits = [self._from_decisions(found) for found in kept]
+        if fits:
+            self._with_more_outcomes(fits[self.fitter.validation.first_within_noise([f.score for f in fits])])
+        return fits
+
+    def _could_win(
+        self, decided: Fitter, score: np.ndarray, plain: np.ndarray, rival: np.ndarray | None
+    ) -> bool:
+        """Whether twice a gain over the memoryless model on decisions would reach the rival on samples."""
+        if rival is None:
+            return True
+        needed = self.fitter.validation.mean(rival - self.plain.score).value
+        return 2 * decided.validation.mean(score - plain).value >= needed
+
+    def _promising(self, decided: Fitter, rival: np.ndarray | None) -> selection.Promising:
+        def promising(plain: Fitted, last: Fitted) -> bool:
+            """A family goes on only if it has shown memory, and is on its way to the rival."""
+            shown = decided.validation.beats(last.score, plain.score)
+            return shown and self._could_win(decided, last.score, plain.score, rival)
+
+        return promising

@@ -1,0 +1,66 @@
+"""What a receiver gets bit by bit: log-likelihood ratios, error rates, and the bit-wise rate (GMI)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from qsclearn.channels.base import Channel
+from qsclearn.rates.conditions import InputLaw
+from qsclearn.rates.estimates import Estimate, estimate
+from qsclearn.records.labelling import bit_labels
+from qsclearn.records.symbols import Symbols
+
+AMBIGUOUS = (
+    "The carrier phase wanders, and the constellation looks the same when turned. The rate allows for that, "
+    "but single symbols can't be decided without pilots or a code, so error rates say nothing."
+)
+_SMALLEST = 1e-300  # a posterior below this has underflowed, and would make a ratio infinite
+_POSTERIORS = 1 << 25  # uses times inputs that are decoded for these figures: 256 MB
+
+
+def llrs(posteriors: np.ndarray, bits: np.ndarray) -> np.ndarray:
+    """ln P(bit = 0 | y) / P(bit = 1 | y) as [use, bit], from posteriors [use, x] and labels [x, bit]."""
+    zero, one = (np.log((posteriors @ mask).clip(_SMALLEST)) for mask in (1.0 - bits, 1.0 * bits))
+    return zero - one
+
+
+@dataclass(frozen=True)
+class Receiver:
+    """The figures of a BCJR receiver on held-out data. The last three need a labelling of m bits a symbol.
+
+    Attributes:
+        symbol_error_rate, bit_error_rate: of the likeliest symbol, and of the likeliest value of each bit.
+        gmi: H(X) + sum_i E log2 P(b_i | y), in bits per use: a rate that bit-wise decoding achieves.
+        ngmi: 1 - (H(X) - gmi) / m, the highest rate of a binary code that it supports.
+    """
+
+    symbol_error_rate: float | None = None
+    bit_error_rate: float | None = None
+    gmi: Estimate | None = None
+    ngmi: float | None = None
+
+
+@torch.no_grad()
+def receiver(channel: Channel, symbols: Symbols, law: InputLaw) -> Receiver:
+    """The figures on these held-out symbols; the rates only where the inputs allow a bound."""
+    if channel.inputs == 1 or channel.confuses_inputs(law.source):
+        return Receiver()
+    symbols = symbols.head(_POSTERIORS // channel.inputs)
+    posteriors, weights = channel.distribution().posteriors(symbols, law.source), symbols.use_weights()
+    found = Receiver(float(np.average(posteriors.argmax(1) != symbols.x, weights=weights)))
+    if (bits := bit_labels(channel.input_labels, channel.metadata.bit_labels)) is None:
+        return found
+    # Positive where the receiver leans towards the bit that was sent.
+    margins = llrs(posteriors, bits) * (1 - 2.0 * bits[symbols.x])
+    errors = np.average(((margins < 0) + (margins == 0) / 2).mean(1), weights=weights)
+    found = replace(found, bit_error_rate=float(errors))
+    if law.refusal:
+        return found
+    doubt = np.logaddexp(0, -margins).sum(1) / np.log(2)
+    gmi = estimate(-law.source.log_terms(symbols) - doubt, symbols)
+    unseen = (
+        np.log2(symbols.uses) / symbols.uses
+    )  # as for the bound: an error as rare as 1 in n may be unseen
+    gmi = replace(gmi, value=gmi.value - law.excess(symbols), stderr=max(gmi.stderr, float(unseen)))
+    return replace(found, gmi=gmi, ngmi=1 - float(np.average(doubt, weights=weights)) / bits.shape[1])
