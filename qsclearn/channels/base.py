@@ -217,9 +217,9 @@ class Channel(nn.Module, ABC):
     def from_blueprint(cls, **plan: Any) -> Self:
         return cls(**plan, seed=0)  # type: ignore[call-arg]
 
-    def portable_state(self) -> dict[str, Tensor]:
-        """The `state_dict` that gives this law in the channel of `blueprint`."""
-        return self.state_dict()
+    def portable_state(self) -> dict[str, Tensor] | None:
+        """If `blueprint` can't hold all of this channel: the `state_dict` that gives the same law there."""
+        return None
 
     def copy(self) -> Self:
         """A channel with parameters of its own, and the same metadata."""

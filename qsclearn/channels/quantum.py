@@ -288,11 +288,11 @@ class QuantumStateChannel(DiscreteChannel):
         return super().blueprint() | options | ({"subject_to": named} if named else {})
 
     @torch.no_grad()
-    def portable_state(self) -> dict[str, Tensor]:
-        state = super().portable_state()
-        if self._has_functions:  # a file can't hold them, so it gets the projection's result
-            state["factor"] = _pairs(algebra.triangular(algebra.root(self._operators(self._factors()[0]))))
-        return state
+    def portable_state(self) -> dict[str, Tensor] | None:
+        if not self._has_functions:
+            return None
+        nearest = self._operators(self._factors()[0])  # a file can't hold a function, but can its result
+        return self.state_dict() | {"factor": _pairs(algebra.triangular(algebra.root(nearest)))}
 
     def relaxed(self) -> Self | None:
         if not self.subject_to:

@@ -1,7 +1,7 @@
 """Successive halving: one round of starts, of which only the best go on after each interval."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -50,14 +50,27 @@ def fraction_done(current: Round) -> float:
     return (sum(work[: current["interval"]]) + len(current["alive"]) * current["spent"]) / sum(work)
 
 
-def after_step(current: Round, optimizer: Any, losses: list[float], converged: list[bool]) -> bool:
-    """Record a step, and drop the worse starts if an interval has ended. Says if the round is over."""
-    memory, intervals = optimizer.memory, current["intervals"]
+class Standing(NamedTuple):
+    """For each start that remains: its loss, and how far that fell in the last `lbfgs.WINDOW` evaluations."""
+
+    losses: list[float]
+    gains: list[float]
+
+
+def after_step(current: Round, optimizer: Any, standing: Standing, tolerance: float, goal: float) -> bool:
+    """Record a step, and drop the worse starts if an interval has ended. Says if the round is over.
+
+    It ends early if all starts gain less than `tolerance`, or if, in the last interval, none would get its
+    loss below `goal` even by keeping its present pace.
+    """
+    memory, intervals, (losses, gains) = optimizer.memory, current["intervals"], standing
     current["spent"] += optimizer.param_groups[0]["evaluations"]
     for start, loss in zip(current["alive"], losses, strict=True):
         current["curves"][start].append([int(memory["count"]), -loss])
-    ended = current["spent"] >= intervals[current["interval"]][1]
-    if all(converged) or (ended and current["interval"] + 1 == len(intervals)):
+    left = intervals[current["interval"]][1] - current["spent"]
+    ended, is_last = left <= 0, current["interval"] + 1 == len(intervals)
+    hopeless = all(loss - gain * left / lbfgs.WINDOW > goal for loss, gain in zip(losses, gains, strict=True))
+    if max(gains) < tolerance or (is_last and (ended or hopeless)):
         return True
     if ended or current["spent"] % _SNAPSHOT_EVERY == 0:
         current["paths"] = _with_present_points(current, optimizer)
@@ -74,7 +87,7 @@ def _with_present_points(current: Round, optimizer: Any) -> Tensor:
     return torch.cat([current["paths"], optimizer.memory["point"][:, None].cpu()], 1)
 
 
-def optima(current: Round, optimizer: Any, losses: list[float], converged: list[bool]) -> list[Optimum]:
+def optima(current: Round, optimizer: Any, standing: Standing, tolerance: float) -> list[Optimum]:
     """The starts that remain."""
-    rows = zip(losses, converged, _with_present_points(current, optimizer), strict=True)
-    return [{"loss": loss, "converged": done, "path": path.clone()} for loss, done, path in rows]
+    rows = zip(*standing, _with_present_points(current, optimizer), strict=True)
+    return [{"loss": loss, "converged": gain < tolerance, "path": path.clone()} for loss, gain, path in rows]

@@ -54,18 +54,24 @@ class Rounds(Schedule):
     """Draws each round's starts for a `MultiStartModule`, halves them, and keeps the best optima.
 
     At the end, the best start converges, and the channel is put at the point on its path that validates best.
-    `earlier` is the state of a search of the same model, which this one continues.
+    `channel` gives the starts their shape and initial state, and is not changed. `earlier` is the state of a
+    search of the same model, which this one continues.
     """
 
     validate_every = _VALIDATE_EVERY
 
     def __init__(
-        self, plan: Plan, starts: Starts, data: PartsDataModule, earlier: dict[str, Any] | None = None
+        self,
+        channel: DiscreteChannel,
+        plan: Plan,
+        starts: Starts,
+        data: PartsDataModule,
+        earlier: dict[str, Any] | None = None,
     ) -> None:
         super().__init__(optima=[], curves=[], rounds=0, idle=0, drawn=0, fresh=0, current=None, final=False)
         if earlier is not None:
             self.state |= {key: earlier[key] for key in ("optima", "drawn", "fresh")}
-        self.plan, self.starts, self.data = plan, starts, data
+        self.channel, self.plan, self.starts, self.data = channel, plan, starts, data
 
     @property
     def progress(self) -> tuple[str, float]:
@@ -77,9 +83,9 @@ class Rounds(Schedule):
     def at_milestone(self) -> bool:
         return self.state["current"] is None
 
-    def _draw(self, channel: DiscreteChannel, name: str) -> Tensor:
+    def _draw(self, name: str) -> Tensor:
         """Starts from the parents, changed copies of the best optima, and fresh ones."""
-        state, plan = self.state, self.plan
+        state, plan, channel = self.state, self.plan, self.channel
         rng = stream(self.data.seed, f"{name}-{state['rounds'] + 1}")
         width = plan.width if plan.starts is None else min(plan.width, plan.starts - state["drawn"])
         best = [
@@ -113,22 +119,24 @@ class Rounds(Schedule):
             return
         if self._wants_a_round():
             first = plan.given is not None and not state["rounds"]
-            points = plan.given if first else self._draw(module.channel, module.name)
+            points = plan.given if first else self._draw(module.name)
             assert points is not None
             intervals = halving.intervals_for(len(points), plan.max_steps)
         else:
             points, intervals, state["final"] = state["optima"][0]["path"][-1:], [[1, plan.final_steps]], True
         state["current"] = halving.begin(module.optimizer, trainer.strategy.broadcast(points), intervals)
 
-    def _standing(self, trainer: pl.Trainer, module: Any) -> tuple[list[float], list[bool]]:
-        """Each start's loss and whether it has converged. All processes must take the same decisions."""
+    def _standing(self, trainer: pl.Trainer, module: Any) -> halving.Standing:
+        """The first process's figures, since all must take the same decisions."""
         memory = module.optimizer.memory
-        converged = lbfgs.progress(memory) < self.data.tolerance
-        return trainer.strategy.broadcast((memory["loss"].tolist(), converged.tolist()))
+        standing = memory["loss"].tolist(), lbfgs.progress(memory).tolist()
+        return halving.Standing(*trainer.strategy.broadcast(standing))
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
-        state = self.state
-        if halving.after_step(state["current"], module.optimizer, *self._standing(trainer, module)):
+        state, standing, goal = self.state, self._standing(trainer, module), math.inf
+        if state["optima"] and not state["final"]:
+            goal = state["optima"][0]["loss"] - _DISTINCT_BITS / self.data.parts.train.uses
+        if halving.after_step(state["current"], module.optimizer, standing, self.data.tolerance, goal):
             self._end_round(trainer, module)
             done = state["final"] or (state["optima"][0]["converged"] and not self._wants_a_round())
             trainer.should_stop |= done
@@ -136,7 +144,9 @@ class Rounds(Schedule):
     def _end_round(self, trainer: pl.Trainer, module: Any) -> None:
         state, uses = self.state, self.data.parts.train.uses
         current, state["current"], known = state["current"], None, state["optima"]
-        found = halving.optima(current, module.optimizer, *self._standing(trainer, module))
+        found = halving.optima(
+            current, module.optimizer, self._standing(trainer, module), self.data.tolerance
+        )
         module.optimizer.memory.clear()
         if state["final"]:
             (last,), (curve,) = found, current["curves"]

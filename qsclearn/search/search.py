@@ -87,7 +87,7 @@ class Search:
         starts = channel.starts(self.data.parts.train)
         plan = replace(self.plan(channel, objective, budget, starts.patience), given=given, parents=parents)
         module = MultiStartModule(channel, objective, max(plan.width, 0 if given is None else len(given)))
-        rounds = Rounds(plan, starts, self.data, None if earlier is None else earlier.state)
+        rounds = Rounds(channel, plan, starts, self.data, None if earlier is None else earlier.state)
         self.runner.run(name, module, self.data, rounds)
         curves = ([] if earlier is None else earlier.curves) + rounds.state["curves"]
         return Found(module.channel.requires_grad_(), curves, rounds.state)

@@ -176,17 +176,19 @@ class ChannelModule(pl.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         plan = self.channel.blueprint() | {"meta": self.channel.metadata.to_json()}
         checkpoint["hyper_parameters"] = {**self.hparams, "channel": plan}
-        checkpoint["state_dict"] |= {
-            f"channel.{key}": value for key, value in self.channel.portable_state().items()
-        }
         checkpoint["qsclearn"] = {
             "format_version": 1,
             "step": self._step,
             "loss": float(self.loss),
             "epochs": self.epochs_done,
         }
+        if (portable := self.channel.portable_state()) is not None:
+            checkpoint["qsclearn"]["own_state"] = dict(checkpoint["state_dict"])
+            checkpoint["state_dict"] |= {f"channel.{key}": value for key, value in portable.items()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         own = checkpoint["qsclearn"]
         self._step, self.loss = own["step"], torch.tensor(own["loss"], dtype=torch.float64)
+        if "own_state" in own and self.channel.portable_state() is not None:
+            checkpoint["state_dict"] = own["own_state"]
         self.epochs_done = own.get("epochs", checkpoint.get("epoch", 0))

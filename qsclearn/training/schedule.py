@@ -11,7 +11,7 @@ from qsclearn.training import lbfgs
 from qsclearn.training.objectives import BASELINES
 from qsclearn.training.validation import Validation
 
-_PATIENCE = 6  # epochs without a better validation figure
+PATIENCE = 6  # epochs without a better validation figure
 _PROGRESS_BITS = 0.5  # in the whole validation part: a smaller gain is no reason to go on
 _RATE_DIVISOR, _RATE_REDUCTIONS = 3, 3  # Adam's noise only dies down with its step; 27 times less is enough
 
@@ -58,10 +58,18 @@ class BestEpoch(Schedule):
     Otherwise the epoch stays, unless the start beats it beyond the noise. `state["kept"]` says if it did.
     """
 
-    def __init__(self, validation: Validation, steps: int, tolerance: float, *, only_if_better: bool) -> None:
+    def __init__(
+        self,
+        validation: Validation,
+        steps: int,
+        tolerance: float,
+        *,
+        only_if_better: bool,
+        patience: int = PATIENCE,
+    ) -> None:
         super().__init__(curve=[], best=-math.inf, waited=0, reductions=0, steps=0)
         self.validation, self.steps, self.tolerance = validation, steps, tolerance
-        self.only_if_better = only_if_better
+        self.only_if_better, self.patience = only_if_better, patience
 
     @property
     def progress(self) -> tuple[str, float]:
@@ -92,8 +100,8 @@ class BestEpoch(Schedule):
         if method in BASELINES:  # their steps are so small that only the training figure can tell
             return len(curve) > 2 and abs(curve[-1][1] - curve[-3][1]) < self.tolerance
         if method == "lbfgs":
-            return bool(lbfgs.progress(optimizer.memory) < self.tolerance) or state["waited"] >= _PATIENCE
-        if state["waited"] >= _PATIENCE // 2:
+            return bool(lbfgs.progress(optimizer.memory) < self.tolerance) or state["waited"] >= self.patience
+        if state["waited"] >= PATIENCE // 2:
             state.update(waited=0, reductions=state["reductions"] + 1)
             optimizer.param_groups[0]["lr"] /= _RATE_DIVISOR
         return bool(state["reductions"] > _RATE_REDUCTIONS)

@@ -18,7 +18,7 @@ def test_it_is_the_noise_model_of_the_differences(build, symbols, seed):
     y = np.where(np.arange(9) == 4, np.nan, y)
     expected = general.log_likelihood(Record(0 * x, (y - x) % symbols)).item()
     rebuilt = loading.build(tied.blueprint() | {"meta": "{}"})
-    rebuilt.load_state_dict(tied.portable_state())
+    rebuilt.load_state_dict(tied.state_dict())
     for same in tied, tied.unrestricted(), tied.as_saved(), rebuilt:
         assert same.log_likelihood(Record(x, y)).item() == pytest.approx(expected)
     coded, source = tied.metadata.coding.encode(Record(x, y)), Source(rng.dirichlet(np.ones(symbols)))

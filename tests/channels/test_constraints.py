@@ -57,7 +57,8 @@ def test_further_constraints_hold_while_an_optimiser_pulls_against_them(further,
         assert VIOLATIONS[further](blocks(channel)) < 1e-7 and channel.constraint_residual() < 1e-7
     assert channel.log_likelihood(record).item() > before + 0.05
     channel.save(tmp_path / "model.npz")
-    module, checkpoint = ChannelModule(channel), {"state_dict": {}}
+    module = ChannelModule(channel)
+    checkpoint = {"state_dict": module.state_dict()}
     module.on_save_checkpoint(checkpoint)
     torch.save(checkpoint | {"pytorch-lightning_version": "2.6.6"}, tmp_path / "model.ckpt")
     for again in (

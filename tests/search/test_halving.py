@@ -1,5 +1,6 @@
 """Successive halving, on problems whose optima are known."""
 
+import math
 from types import SimpleNamespace
 
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from qsclearn.search import halving
+from qsclearn.training import lbfgs
 from qsclearn.training.multistart import _StartsLBFGS
 
 
@@ -30,17 +32,17 @@ class Wells(nn.Module):
         loss.sum().backward()
 
 
-def run(depths, max_steps=1000, converged=False):
+def run(depths, max_steps=1000, tolerance=-1, goal=math.inf):
     wells = Wells(len(depths))
     points = torch.cat([torch.full((len(depths), 6), -1.0), torch.tensor(depths)[:, None]], 1).double()
     current = halving.begin(wells.optimizer, points, halving.intervals_for(len(depths), max_steps))
     while True:
         wells.optimizer.step(wells.closure)
-        losses = wells.optimizer.memory["loss"].tolist()
-        standing = losses, [converged] * len(losses)
+        memory = wells.optimizer.memory
+        standing = halving.Standing(memory["loss"].tolist(), lbfgs.progress(memory).tolist())
         assert 0 <= halving.fraction_done(current) < 1
-        if halving.after_step(current, wells.optimizer, *standing):
-            optima = halving.optima(current, wells.optimizer, *standing)
+        if halving.after_step(current, wells.optimizer, standing, tolerance, goal):
+            optima = halving.optima(current, wells.optimizer, standing, tolerance)
             return SimpleNamespace(evaluated=wells.evaluated, optima=optima, curves=current["curves"])
 
 
@@ -57,8 +59,12 @@ def test_dropped_starts_cost_nothing_more():
 
 
 def test_a_round_ends_as_soon_as_all_its_starts_converge():
-    found = run([0.0, 1.0, 2.0], converged=True)
-    assert len(found.evaluated) == 11 and [len(optimum["path"]) for optimum in found.optima] == [1, 1, 1]
+    found = run([0.0, 1.0, 2.0], tolerance=1)
+    assert len(found.evaluated) == 21 and [len(optimum["path"]) for optimum in found.optima] == [1, 1, 1]
+
+
+def test_the_last_interval_is_cut_short_only_if_the_goal_is_out_of_reach():
+    assert len(run([1.0, 2.0], goal=0.5).evaluated) == 101 and len(run([1.0, 2.0], goal=1.5).evaluated) == 171
 
 
 def test_a_start_without_a_finite_loss_goes_first():
