@@ -83,7 +83,7 @@ class TrellisChannel(Channel):
 
     A *causal* model has lead 0 and never leaves out s_t itself. With |det(whitening @ filter[0])| for each
     use, q is then a density of y: means by pattern, with autoregressive noise. Any other is a decoding
-    *metric*, whose floor gains the weight (E / 8)**2 where taps of energy E fall on a missing s or an outlier.
+    *metric*, in which T gains the weight (E / 8)**2 where taps of energy E fall on an s that counts as 0.
 
     `fit`, `load` and `example` make these channels.
 

@@ -19,8 +19,8 @@ class Filtered(NamedTuple):
     Args:
         z: `[n, D]`, less the frequency offset.
         present: `[n]`, whether z says anything.
-        damage: `[n]`, the energy of the taps that fell on missing outputs and outliers. None if it is not
-            needed, or 0 throughout.
+        damage: `[n]`, the energy of the taps that fell outside the sequence, on missing outputs or on
+            outliers. None for a causal model.
     """
 
     z: Tensor
@@ -73,12 +73,10 @@ def filter_uses(
     z, damage = through(kept, taps) + values.bias, None
     if values.causal:  # an outlier is left out of later predictions, but needs a density of its own
         z, present = z + ((samples - kept) * present[:, None])[own] @ taps[0], present[own]
-    elif usable.all():
-        present = present[own]
     else:
-        energies = taps.square().sum((1, 2), keepdim=True)
-        damage = through((~usable).double()[:, None], energies)[:, 0]
-        present = through(usable.double()[:, None], torch.ones_like(energies))[:, 0] > 0
+        energies, read = taps.square().sum((1, 2), keepdim=True), usable.double()[:, None]
+        damage = energies.sum() - through(read, energies)[:, 0]
+        present = present[own] if usable.all() else through(read, torch.ones_like(energies))[:, 0] > 0
     if values.phases > 1:
         positions = torch.from_numpy((uses - symbols.offsets[owners])[own]).to(device)
         z = turned(z, -values.frequency * positions.double())

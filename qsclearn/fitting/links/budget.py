@@ -3,18 +3,19 @@
 from qsclearn.channels.trellis import TrellisChannel
 from qsclearn.channels.trellis.phase import grid_size
 from qsclearn.fitting.candidate import Fitted, Fitter
-from qsclearn.fitting.links.survey import Survey
+from qsclearn.fitting.links.survey import Survey, surveys_of
 
 _MOST_EDGES = 4096  # of a trellis that nobody asked for by its size, with its source
 _MOST_PHASE_EDGES = 32_768  # the same with a grid of phases, where even one remembered input is worth much
 _PHASES = (64, 256)  # a grid is coarsened to the first to make room for memory, and never exceeds the second
 
 # Seconds of one gradient on one core, for each use.
-_USE_COST, _TAP_COST, _EDGE_COST, _PHASE_COST = 2e-7, 1e-9, 6e-9, 1e-8
+_USE_COST, _TAP_COST, _EDGE_COST, _PHASE_COST = 3e-7, 1e-9, 9e-9, 1e-8
 _STAGE_SECONDS = 5.0
 _FEWEST_STEPS, _MOST_STEPS = 30, 80  # gradients. The start is close to the optimum, and well conditioned
 _MOST_USES = 500_000  # past that, the error of a few hundred parameters is below 0.0005 bit
 _USES_PER_PARAMETER = 100  # in a head. With fewer, training loses more than least squares on all uses did
+_TOLERANCE = 0.0002  # bits per use that the last 20 gradients must gain in training
 _SETTLED = 0.0005  # bits per use in the last epoch, below which a stage that ran out counts as converged
 
 
@@ -50,20 +51,30 @@ def _cost(fitter: Fitter, channel: TrellisChannel, objective: str) -> float:
     return given if objective == "likelihood" else 2 * given + summed
 
 
+def _affordable_uses(cost: float) -> int:
+    return int(_STAGE_SECONDS / (_FEWEST_STEPS * cost))
+
+
+def is_cheap(fitter: Fitter, channel: TrellisChannel) -> bool:
+    """Whether a stage on the bound can afford at least half of the uses that least squares had."""
+    seen = len(surveys_of(fitter.data)[0].train.symbols)
+    return _affordable_uses(_cost(fitter, channel, "lower-bound")) >= seen / 2
+
+
 def train(fitter: Fitter, fitted: Fitted, channel: TrellisChannel, objective: str) -> None:
-    """Train `channel` in place, on as many uses as a stage can afford. It stays unless it validates better."""
+    """Train `channel` in place, on as many uses as a stage can afford. A worse result is undone."""
     data, settings, cost = fitter.data, fitter.settings, _cost(fitter, channel, objective)
-    uses = min(len(data.parts.train), _MOST_USES, int(_STAGE_SECONDS / (_FEWEST_STEPS * cost)))
+    uses = min(len(data.parts.train), _MOST_USES, _affordable_uses(cost))
     if settings.optimizer == "adam" or settings.batch_size is not None:  # the user's choice, on all the data
         fitter.train(fitted, channel, objective, objective, only_if_better=True)
         return
     if uses < min(len(data.parts.train), _USES_PER_PARAMETER * channel.free_parameters):
         return
-    if uses < len(data.parts.train):
-        optimizer = "lbfgs" if settings.optimizer == "auto" else fitter.optimizer
-        fitter = Fitter(settings, data.head(uses), optimizer, fitter.runner)
+    head = data.head(uses)
+    head.tolerance = _TOLERANCE
+    on_head = Fitter(settings, head, "lbfgs", fitter.runner)
     steps = max(_FEWEST_STEPS, min(int(_STAGE_SECONDS / (uses * cost)), _MOST_STEPS))
-    kept = fitter.train(fitted, channel, objective, objective, only_if_better=True, steps=steps)
+    kept = on_head.train(fitted, channel, objective, objective, only_if_better=True, steps=steps)
     *earlier, (spent, _, last) = fitted.curves.stages[-1][2]
     settled = bool(earlier) and last - max(row[2] for row in earlier) < _SETTLED
     fitted.converged_by[objective] = not kept or settled or spent < min(steps, settings.max_steps)

@@ -10,7 +10,7 @@ from qsclearn.training import distributed
 
 _LONGEST_ORDER = 8  # of the autoregression here: a longer one hardly moves the best delay
 _NEAR = 8  # uses. Shots with a peak this near to 0 are surveyed unshifted, since a shift loses their ends
-_TIE_BITS = 1e-5  # per use, for each use of delay: of equal delays, the nearest to the peak wins
+_CHANCE_BITS = 2.0  # in the whole validation part, which a delay must gain on one nearer to the peak
 
 
 def choose_delay(fitter_at: Callable[[int], Fitter], rough: int) -> int:
@@ -32,7 +32,7 @@ def choose_delay(fitter_at: Callable[[int], Fitter], rough: int) -> int:
     orders = range(min(survey.reach, _LONGEST_ORDER) + 1)
     moments = survey.moments_of(orders, range(-reach, reach + len(memories)))
 
-    def cost(advance: int) -> float:
-        return best_order(moments, memories, advance).cost + _TIE_BITS * abs(base + advance - rough)
-
-    return distributed.agreed(base + min(range(-reach, reach + 1), key=cost))
+    costs = {base + step: best_order(moments, memories, step).cost for step in range(-reach, reach + 1)}
+    enough = min(costs.values()) + _CHANCE_BITS / survey.validation.symbols.uses
+    tied = [delay for delay, cost in costs.items() if cost <= enough]
+    return distributed.agreed(min(tied, key=lambda delay: abs(delay - rough)))

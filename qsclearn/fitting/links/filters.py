@@ -1,6 +1,6 @@
 """Filters by least squares: channel shortening for a metric, and autoregression for a causal model."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ from qsclearn.fitting.links.survey import Survey
 
 _LENGTHS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)  # that are tried, on either side of a use
 _ORDERS = (0, 1, 2, 4, 8, 16)  # of the autoregression
+_TAP_BITS = 0.25  # in the whole validation part, that a tap must gain. Little, since many small taps add up
+_COEFFICIENT_BITS = 1.5  # the same in a causal model, where a needless autoregression smears a nonlinearity
 _MEMORY_BITS = 0.0003  # per use, that each remembered input must gain: it multiplies the cost of the trellis
 _INFORMATIVE = 0.99  # a second dimension is kept if the samples leave less than this share of its variance
 
@@ -42,7 +44,8 @@ def shortening(survey: Survey, memory: int) -> Filter:
     newest, earlier = moments.inputs(range(1)), moments.inputs(range(1, memory + 1))
 
     def regression(lead: int, lag: int) -> Regression:
-        return moments.regress(newest, moments.samples(range(-lead, lag + 1)), moments.one, earlier)
+        window = moments.samples(range(-lead, lag + 1))
+        return moments.regress(newest, window, moments.one, earlier, bits=_TAP_BITS)
 
     lengths = sorted({min(length, survey.reach) for length in _LENGTHS})
     lead = min(lengths, key=lambda lead: regression(lead, survey.reach // 2).cost)
@@ -63,19 +66,23 @@ def shortening(survey: Survey, memory: int) -> Filter:
 
 def _prediction(moments: Moments, order: int, inputs: range) -> Regression:
     past = moments.samples(range(1, order + 1))
-    return moments.regress(moments.samples(range(1)), past, moments.one, moments.inputs(inputs))
+    return moments.regress(
+        moments.samples(range(1)), past, moments.one, moments.inputs(inputs), bits=_COEFFICIENT_BITS
+    )
 
 
 def _orders(moments: Moments) -> list[int]:
     return sorted({min(order, moments.sample_lags[-1]) for order in _ORDERS})
 
 
-def best_order(moments: Moments, memories: Iterable[int], advance: int = 0) -> Order:
-    """The best causal model that pairs x[t + advance] with y[t]."""
+def best_order(
+    moments: Moments, memories: Iterable[int], advance: int = 0, orders: Sequence[int] = ()
+) -> Order:
+    """The best causal model that pairs x[t + advance] with y[t], among these `orders` if any are given."""
     return min(
         Order(cost + _MEMORY_BITS * memory, memory, order)
         for memory in memories
-        for order in _orders(moments)
+        for order in orders or _orders(moments)
         for cost in [_prediction(moments, order, range(-advance, memory + 1 - advance)).cost]
     )
 

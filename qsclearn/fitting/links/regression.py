@@ -129,8 +129,6 @@ class Moments:
     two levels are the real and imaginary parts of the input, turned by the phase of use t.
     """
 
-    _PARAMETER_BITS = 0.5  # in the validation part: of many nearly equal regressions, the smallest should win
-
     def __init__(
         self, train: Part, validation: Part, levels: np.ndarray, sample_lags: range, input_lags: range
     ) -> None:
@@ -164,7 +162,8 @@ class Moments:
         width = self._levels.shape[1]
         return self.one + 1 + (lags.start - self.input_lags.start) * width + np.arange(len(lags) * width)
 
-    def regress(self, targets: np.ndarray, *regressors: np.ndarray) -> Regression:
+    def regress(self, targets: np.ndarray, *regressors: np.ndarray, bits: float = 0.0) -> Regression:
+        """Each coefficient adds `bits` to the whole validation part's cost, so that few win a near tie."""
         given = np.concatenate(regressors)
         both = np.concatenate([given, targets])
         train, validation = self.train[both][:, both], self._validation[both][:, both]
@@ -173,5 +172,5 @@ class Moments:
         covariance = error.T @ train @ error + LEAST_VARIANCE * np.eye(len(targets))
         held_out = error.T @ validation @ error
         nats = (np.linalg.slogdet(covariance)[1] + np.trace(np.linalg.solve(covariance, held_out))) / 2
-        penalty = self._PARAMETER_BITS * coefficients.size / self._validated
+        penalty = bits * coefficients.size / self._validated
         return Regression(coefficients, covariance, float(nats / math.log(2) + penalty))

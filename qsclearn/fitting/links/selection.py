@@ -102,7 +102,10 @@ def _causal_start(fitter: Fitter, memory: int | None) -> _Trial:
         memories = _memories(fitter, survey, memory)
         _, linear, order = filters.best_order(survey.moments, memories)
         # An input may act only through products with others, which the linear choice can't see.
-        trials.append(judge.grown(survey, range(linear, memories.stop), order))
+        trials.append(trial := judge.grown(survey, range(linear, memories.stop), order))
+        if order and trial.form is not trial.starts.branches[0]:  # a nonlinearity can pass for coloured noise
+            linear = filters.best_order(survey.moments, memories, orders=[0]).memory
+            trials.insert(-1, judge.grown(survey, range(linear, memories.stop), 0))
     return judge.best(trials)
 
 
@@ -142,7 +145,8 @@ def _for_the_bound(fitter: Fitter, start: _Trial, causal: Fitted, memory: int | 
         found.append(causal)
     elif value + _TRAINING_GAIN > reached and not judge.is_saturated(reached):
         found.append(_offered(causal, start.channel.copy()))
-        budget.train(fitter, found[-1], found[-1].tuned, "lower-bound")
+        if budget.is_cheap(fitter, start.channel):
+            budget.train(fitter, found[-1], found[-1].tuned, "lower-bound")
     return found
 
 

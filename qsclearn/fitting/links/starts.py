@@ -48,7 +48,7 @@ class Starts:
         self._seen = replace(seen, weights=weights * ~far)
         if weights[far].any():
             self.branches = list(forms(self._seen, features))
-        # A metric's own floor rises at an outlier that the filter leaves out, but not at one within the limit.
+        # A metric's floor rises by itself at an outlier beyond the limit, which the filter leaves out.
         outliers = (part.symbols.y < part.symbols.outputs) & ~part.usable
         if not causal:
             outliers &= np.abs(part.samples).max(1) > 0

@@ -21,8 +21,10 @@ _LONGEST_RESPONSE = 16  # lags to either side. The longest trellis remembers 12 
 _LONGEST_REACH = 48  # uses that a filter may read to either side
 _MOST_TAPS = 256  # over all columns; the moments cost their square for each use
 _USES_PER_TAP = 10  # with fewer, least squares mostly fits noise
+_USES_PER_LAG = 40  # of a response, for the same reason: each lag may have four levels
 _RARE_INPUT, _FEWEST_SEEN = 0.05, 5  # a symbol this rare may lie beyond the usual limit, if seen this often
 _FAR = 8.0  # typical residuals, past which least squares leaves a use out
+_HEADROOM = 1.15  # of a lowered limit, over the largest sample that the response explains
 _MOST_FAR = 0.05  # of the uses. More than these are no outliers, but a part of the channel
 
 
@@ -61,14 +63,19 @@ class Survey:
         return self.moments_of(range(-self.reach, self.reach + 1), range(-later, _LONGEST_RESPONSE + 1))
 
 
-def _limit(symbols: Symbols, standardiser: Standardiser, lags: range) -> float:
+def _lags(response: int) -> range:
+    """Where an input may show. A causal model's delay puts little of its response before it."""
+    return range(-response // 2, response + 1)
+
+
+def _limit(symbols: Symbols, standardiser: Standardiser, response: int) -> float:
     """The usual limit, or twice the size of the samples that a rare input brings, as in pulse positions."""
     assert symbols.samples is not None
     sizes = standardiser(symbols.samples).abs().amax(1).numpy() * (symbols.y < symbols.outputs)
     counts, limit = np.bincount(symbols.x), USUAL_LIMIT
     if sizes.max() > USUAL_LIMIT:
         for x in np.flatnonzero((counts >= _FEWEST_SEEN) & (counts < _RARE_INPUT * len(symbols))):
-            after = (np.flatnonzero(symbols.x == x)[:, None] + np.array(lags)) % len(symbols)
+            after = (np.flatnonzero(symbols.x == x)[:, None] + np.array(_lags(response))) % len(symbols)
             limit = max(limit, 2 * float(np.median(sizes[after], 0).max()))
     return limit
 
@@ -89,36 +96,44 @@ def _without_far(part: Part, residuals: np.ndarray) -> Part:
     return replace(part, usable=part.usable & ~far)
 
 
+def _still(train: Symbols, validation: Symbols, points: np.ndarray | None, response: int) -> Survey:
+    standardiser = Standardiser.of(train)
+    limit = _limit(train, standardiser, response)
+    levels, linear = learn_levels(_part(train, standardiser, limit), points, _lags(response))
+
+    def cleaned(symbols: Symbols, limit: float) -> Part:
+        part = _part(symbols, standardiser, limit)
+        return _without_far(part, part.samples - linear.predict(symbols, levels[symbols.x]))
+
+    part = cleaned(train, limit)
+    sizes = np.abs(part.samples).max(1)
+    peak = _HEADROOM * sizes[part.usable].max(initial=1)
+    if np.count_nonzero(sizes > peak) >= _FEWEST_SEEN:  # a lower limit keeps these out of the filter too
+        limit, part = float(peak), cleaned(train, peak)
+    return Survey(standardiser, limit, part, cleaned(validation, limit), levels, response)
+
+
+def _moving(train: Symbols, validation: Symbols, points: np.ndarray | None, response: int) -> Survey | None:
+    standardiser = Standardiser.of(train, isotropic=True)
+    limit = _limit(train, standardiser, response)
+    parts = _part(train, standardiser, limit), _part(validation, standardiser, limit)
+    if (carrier := find_carrier(*parts, points, _lags(response))) is None:
+        return None
+    levels = carrier.points[:, None].view(float)
+    return Survey(standardiser, limit, carrier.train, carrier.validation, levels, response, carrier)
+
+
 def _surveys(data: PartsDataModule) -> list[Survey]:
     coding = data.metadata.coding
     assert isinstance(coding.outputs, Samples)
     most, points = _NUMBERS // coding.outputs.columns, coding.alphabets()[0].points
     train = data.parts.train.head(min(_TRAINING_USES, most))
     validation = data.parts.validation.head(min(_VALIDATION_USES, most))
-    response = int(min(_LONGEST_RESPONSE, len(train) // (4 * _USES_PER_TAP), train.lengths.max() - 1))
-    lags, found = range(-response // 2, response + 1), list[Survey]()
-
-    def standardised(isotropic: bool) -> tuple[Standardiser, float, Part, Part]:
-        standardiser = Standardiser.of(train, isotropic=isotropic)
-        limit = _limit(train, standardiser, lags)
-        return standardiser, limit, _part(train, standardiser, limit), _part(validation, standardiser, limit)
-
-    if coding.outputs.is_complex:
-        standardiser, limit, *parts = standardised(True)
-        if carrier := find_carrier(parts[0], parts[1], points, lags):
-            levels = carrier.points[:, None].view(float)
-            found.append(
-                Survey(standardiser, limit, carrier.train, carrier.validation, levels, response, carrier)
-            )
-            if carrier.essential:
-                return found
-    standardiser, limit, *parts = standardised(False)
-    levels, response_fit = learn_levels(parts[0], points, lags)
-    for index, part in enumerate(parts):
-        parts[index] = _without_far(
-            part, part.samples - response_fit.predict(part.symbols, levels[part.symbols.x])
-        )
-    return [Survey(standardiser, limit, parts[0], parts[1], levels, response), *found]
+    response = int(min(_LONGEST_RESPONSE, len(train) // _USES_PER_LAG, train.lengths.max() - 1))
+    moving = _moving(train, validation, points, response) if coding.outputs.is_complex else None
+    if moving and moving.carrier and moving.carrier.essential:
+        return [moving]
+    return [_still(train, validation, points, response), *([moving] if moving else [])]
 
 
 _SURVEYS: "weakref.WeakKeyDictionary[PartsDataModule, list[Survey]]" = weakref.WeakKeyDictionary()
