@@ -15,6 +15,7 @@ from qsclearn.channels.base import Channel
 from qsclearn.channels.classical import FiniteStateChannel
 from qsclearn.channels.families import CLASSICAL, QUANTUM
 from qsclearn.channels.quantum import QuantumStateChannel
+from qsclearn.channels.readout.known import behind_iq_readout
 from qsclearn.channels.sources import stationary
 from qsclearn.channels.trellis.known import constellation_points, gaussian_link
 from qsclearn.channels.validity import as_array, require
@@ -89,7 +90,7 @@ def _quantum_gilbert_elliott(
     alpha: float = 1.0,
     hamiltonian: Any = None,
     seed: int | None = None,
-) -> Channel:
+) -> QuantumStateChannel:
     """The paper's Section VI, eqs. (95) and (96)."""
     size = 2 ** min(limits.whole("qubits", qubits), 32)
     QUANTUM.check_size(2, 2, size)
@@ -164,11 +165,26 @@ def _phase_noise(
     return _link(constellation, taps, snr_db, carrier=(step, frequency))
 
 
+def _iq_readout(
+    qubits: int = 1,
+    p_good: float = 0.05,
+    p_bad: float = 0.95,
+    alpha: float = 1.0,
+    hamiltonian: Any = None,
+    seed: int | None = None,
+    points: Any = (-1, 1),
+    noise: float = 0.5,
+) -> Channel:
+    hidden = _quantum_gilbert_elliott(qubits, p_good, p_bad, alpha, hamiltonian, seed)
+    return behind_iq_readout(hidden, points, noise)
+
+
 EXAMPLES: dict[str, Callable[..., Channel]] = {
     "binary-symmetric": _binary_symmetric,
     "gilbert-elliott": _gilbert_elliott,
     "intersymbol-interference": _intersymbol_interference,
     "quantum-gilbert-elliott": _quantum_gilbert_elliott,
+    "qubit-iq-readout": _iq_readout,
     "dicode": _dicode,
     "epr4": _epr4,
     "gaussian-interference": _gaussian_interference,
@@ -198,6 +214,8 @@ def example(name: str, **parameters: Any) -> Channel:
             - "gilbert-elliott": `p_good`, `p_bad`, `good_to_bad`, `bad_to_good`.
             - "intersymbol-interference": `taps`, `noise`, `cuts`.
             - "quantum-gilbert-elliott": `qubits`, `p_good`, `p_bad`, `alpha`, `hamiltonian`, `seed`.
+            - "qubit-iq-readout": the same, with the output hidden. y is the complex `points[output]`, plus
+              Gaussian noise of deviation `noise` in I and in Q.
             - "dicode" and "epr4": `snr_db`. The inputs are -1 and 1, and the taps (1, -1) and (1, 1, -1, -1).
             - "gaussian-interference": `taps`, real or complex; `constellation`; `snr_db` or `noise`.
             - "phase-noise": `constellation`, `snr_db`, `step`, `frequency`, `taps`. Only here does theta
@@ -205,7 +223,7 @@ def example(name: str, **parameters: Any) -> Channel:
               radians.
 
     Returns:
-        A `FiniteStateChannel`, a `QuantumStateChannel` or a `TrellisChannel`.
+        A `FiniteStateChannel` or a `QuantumStateChannel`, or a channel with analogue outputs.
 
     >>> example("quantum-gilbert-elliott", qubits=2, p_bad=0.3).size
     4

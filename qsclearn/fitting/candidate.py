@@ -17,7 +17,7 @@ from qsclearn.training.data import PartsDataModule
 from qsclearn.training.module import ChannelModule
 from qsclearn.training.objectives import BASELINES
 from qsclearn.training.runner import Runner
-from qsclearn.training.schedule import BestEpoch
+from qsclearn.training.schedule import PATIENCE, BestEpoch
 
 _ADAM_RATE = 0.005  # Adam begins where the search ended, so its steps are gentler than from a random channel
 _LAYER_STEPS = (10, 50)  # the last stage begins near its optimum
@@ -84,6 +84,7 @@ class Fitter:
         *,
         only_if_better: bool = False,
         steps: int | None = None,
+        patience: int = PATIENCE,
     ) -> bool:
         """Train `channel` in place, on all the training data. Says whether the result replaced its start."""
         schedule = BestEpoch(
@@ -91,6 +92,7 @@ class Fitter:
             min(steps or self.settings.max_steps, self.settings.max_steps),
             self.data.tolerance,
             only_if_better=only_if_better,
+            patience=patience,
         )
         self.runner.run(f"{fitted.name}/{stage}", self.module(channel, objective), self.data, schedule)
         fitted.curves.stages.append((stage, objective, schedule.state["curve"]))
@@ -140,13 +142,16 @@ class Fitter:
             fitted.search = None
         return fitted
 
-    def tune(self, fitted: Fitted) -> bool:
+    def tune(self, fitted: Fitted, patience: int = PATIENCE) -> bool:
         """Train a copy of the likelihood fit for the objective. Says whether that did better."""
         fitted.score = self.validation.score(fitted.likelihood)
         if self.objective == "likelihood" or (self.optimizer, self.objective) == ("em", "lower-bound"):
             return False
         tuned = fitted.likelihood.unrestricted()
-        if improved := self.train(fitted, tuned, self.objective, self.objective, only_if_better=True):
+        improved = self.train(
+            fitted, tuned, self.objective, self.objective, only_if_better=True, patience=patience
+        )
+        if improved:
             fitted.tuned, fitted.score = tuned, self.validation.score(tuned)
         return improved
 

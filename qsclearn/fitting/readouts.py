@@ -16,6 +16,7 @@ from qsclearn.records.splitting import Parts
 from qsclearn.search.search import SAMPLE
 from qsclearn.training.data import PartsDataModule
 
+_PATIENCE = 2  # epochs without a gain on validation: these stages begin near their optimum
 _MOST_OUTCOMES = 16
 _USES_EACH = 10  # training uses for each parameter, for a model's outcomes to be split
 _WORTH_SPLITTING = 0.001  # bits per use that the last split must have gained, for another to be tried
@@ -75,8 +76,8 @@ class Readouts:
 
     def _trained(self, name: str, channel: ReadoutChannel) -> Fitted:
         fitted = Fitted(name, channel, channel)
-        self.fitter.train(fitted, channel, "likelihood", "likelihood")
-        self.fitter.tune(fitted)
+        self.fitter.train(fitted, channel, "likelihood", "likelihood", patience=_PATIENCE)
+        self.fitter.tune(fitted, _PATIENCE)
         return fitted
 
     def _from_decisions(self, found: Fitted) -> Fitted:
@@ -93,7 +94,14 @@ class Readouts:
         """Train `rival` as `fitted.tuned` was trained, and keep it if it is better. Gives the gain."""
         fitter = self.fitter
         describes = steps is not None and fitted.tuned is fitted.likelihood
-        fitter.train(fitted, rival, "likelihood" if describes else fitter.objective, stage, steps=steps)
+        fitter.train(
+            fitted,
+            rival,
+            "likelihood" if describes else fitter.objective,
+            stage,
+            steps=steps,
+            patience=_PATIENCE,
+        )
         score = fitter.validation.score(rival)
         if not fitter.validation.beats(score, fitted.score):
             return 0.0

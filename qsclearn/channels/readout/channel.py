@@ -1,6 +1,5 @@
 """The module: a channel with discrete outcomes, and a density of the samples for each."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +20,7 @@ from qsclearn.io.modelfile import Entries
 from qsclearn.records.coding import Coding, Samples
 
 _OF_THE_HIDDEN = ("law", "choi", "kraus", "initial_state", "rank", "constraint", "subject_to")
+_DENSITY_COST = 1e-7  # seconds for one density and its gradient
 
 
 class ReadoutChannel(Channel):
@@ -75,7 +75,7 @@ class ReadoutChannel(Channel):
 
     def cost(self, uses: int) -> float:
         """About the seconds that the likelihood's gradient takes: each outcome is a step of its own."""
-        return self.hidden.cost(uses * self.outcomes)
+        return self.hidden.cost(uses * self.outcomes) + uses * self.outcomes * _DENSITY_COST
 
     def forgetting(self, source: Source) -> Forgetting:
         return self.hidden.forgetting(source)
@@ -86,8 +86,7 @@ class ReadoutChannel(Channel):
     @torch.no_grad()
     def blobs(self) -> tuple[np.ndarray, np.ndarray]:
         standardiser, (means, roots) = self.gaussians.standardiser, self.gaussians.moments()
-        roots = torch.linalg.solve(standardiser.whitening.double().T, roots.mT.reshape(-1, means.shape[1]).T)
-        roots = roots.T.reshape(*means.shape, -1).mT
+        roots = torch.linalg.inv(standardiser.whitening.double()).T @ roots
         return standardiser.inverse(means).cpu().numpy(), (roots @ roots.mT).cpu().numpy()
 
     @torch.no_grad()
@@ -126,7 +125,7 @@ class ReadoutChannel(Channel):
             torch.linalg.cholesky_ex(tensors["covariances"]).info.any()
             or not np.linalg.slogdet(read["whitening"])[0]
         ):
-            raise InputError("readout_covariances and readout_whitening must not be singular.")
+            raise InputError("readout_covariances and readout_whitening must be invertible.")
         if not 0 <= read["tail_weight"] < 1:
             raise InputError(f"readout_tail_weight must lie in [0, 1); got {read['tail_weight']}.")
         standardiser = Standardiser(columns)
@@ -140,9 +139,10 @@ class ReadoutChannel(Channel):
     def blueprint(self) -> dict[str, Any]:
         return self.hidden.blueprint() | {"readout_columns": self.gaussians.shifts.shape[1]}
 
-    def portable_state(self) -> dict[str, Tensor]:
-        hidden = {f"hidden.{key}": value for key, value in self.hidden.portable_state().items()}
-        return super().portable_state() | hidden
+    def portable_state(self) -> dict[str, Tensor] | None:
+        if (hidden := self.hidden.portable_state()) is None:
+            return None
+        return self.state_dict() | {f"hidden.{key}": value for key, value in hidden.items()}
 
     def _with_hidden(self, hidden: DiscreteChannel) -> Self:
         other = self.copy()
@@ -159,6 +159,6 @@ class ReadoutChannel(Channel):
     def with_outcomes(self, origins: np.ndarray, gaussians: Gaussians) -> Self:
         """A copy in which outcome j has the density j of `gaussians`, and is a part of outcome `origins[j]`."""
         other = type(self)(self.hidden.with_split_outputs(origins), gaussians)
-        other.metadata = replace(self.metadata)
+        other.metadata = self.metadata
         other.floor.copy_(self.floor)
         return other.to(self.floor.device)

@@ -11,16 +11,17 @@ from qsclearn.channels.densities import Standardiser, draw_tail, log_tail
 
 _NARROWEST = 0.1  # of a Gaussian's width at the start. Without a limit, one would collapse on a clipped value
 _FEW_COLUMNS = 6  # up to here, products of pairs of columns are fewer than outcomes times columns
+_NEGLIGIBLE = 40.0  # nats: a term that is this much smaller than another changes no digit of their sum
 _TINY = 1e-300  # stands in for a weight of zero, whose logarithm would have no gradient
 
 
-def log_gaussians(z: Tensor, means: Tensor, roots: Tensor) -> Tensor:
-    """ln N(z_t; means[k], roots[k] roots[k]'), as [use, k], for z [use, column] and triangular roots."""
+def log_gaussians(z: Tensor, means: Tensor, roots: Tensor, offset: Tensor | float = 0.0) -> Tensor:
+    """offset + ln N(z_t; means[k], roots[k] roots[k]') as [use, k], for z [use, column]."""
     outcomes, columns = means.shape
     identity = torch.eye(columns, dtype=z.dtype, device=z.device)
     inverses = torch.linalg.solve_triangular(roots, identity, upper=False)
     centres = (inverses @ means[..., None])[..., 0]
-    constants = -roots.diagonal(dim1=1, dim2=2).log().sum(1) - columns / 2 * math.log(2 * math.pi)
+    constants = offset - roots.diagonal(dim1=1, dim2=2).log().sum(1) - columns / 2 * math.log(2 * math.pi)
     if columns > _FEW_COLUMNS:
         whitened = (z @ inverses.flatten(0, 1).T).unflatten(1, (outcomes, columns)) - centres
         return constants - whitened.square().sum(2) / 2
@@ -74,9 +75,11 @@ class Gaussians(nn.Module):
     def forward(self, samples: np.ndarray, floor: Tensor) -> Tensor:
         """ln f_k(y_t) as [use, k], a density in the units of the samples [use, column]."""
         z, weight = self.standardiser(samples), self.tail_weight(floor)
-        gaussian = log_gaussians(z, *self.moments()) + torch.log1p(-weight)
-        tail = log_tail(z) + weight.clamp(min=_TINY).log()
-        return torch.logaddexp(gaussian, tail[:, None]) + self.standardiser.log_jacobian()
+        jacobian = self.standardiser.log_jacobian()
+        gaussian = log_gaussians(z, *self.moments(), torch.log1p(-weight) + jacobian)
+        tail = (log_tail(z) + (weight.clamp(min=_TINY).log() + jacobian))[:, None]
+        # As logaddexp, at half its cost. The limits keep exp away from its slow, subnormal results.
+        return tail + nn.functional.softplus((gaussian - tail).clamp(min=-_NEGLIGIBLE), threshold=_NEGLIGIBLE)
 
     @torch.no_grad()
     def sample(self, outcomes: np.ndarray, floor: Tensor, rng: np.random.Generator) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The law of the samples behind a readout, as the engine computes it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import torch
@@ -24,21 +25,26 @@ class ReadoutLaw:
     hidden: Transfer
     gaussians: Gaussians
     floor: Tensor
+    # The lower bound's two terms need the same densities, which cost more than a small recursion.
+    _densities: dict[tuple[Symbols, bool], Tensor] = field(default_factory=dict)
+
+    def _log_densities(self, symbols: Symbols, begin: int, end: int) -> Tensor:
+        if (key := (symbols, torch.is_grad_enabled())) in self._densities and end - begin == len(symbols):
+            return self._densities[key]
+        assert symbols.samples is not None
+        found = self.gaussians(symbols.samples[begin:end], self.floor)
+        if symbols.has_missing:
+            found = found * torch.from_numpy(symbols.y[begin:end] < symbols.outputs).to(found.device)[:, None]
+        if end - begin == len(symbols):
+            self._densities[key] = found
+        return found
 
     def _problem(
         self, symbols: Symbols, source: Source | None
     ) -> tuple[Tensor, Tensor, Tensor, engine.Sequences, readout.LogDensities]:
-        def log_densities(begin: int, end: int) -> Tensor:
-            assert symbols.samples is not None
-            found = self.gaussians(symbols.samples[begin:end], self.floor)
-            if not symbols.has_missing:
-                return found
-            present = torch.from_numpy(symbols.y[begin:end] < symbols.outputs).to(found.device)
-            return found * present[:, None]
-
         if source is None:
-            return *self.hidden, _inputs(symbols), log_densities
-        return *self.hidden.driven(source), _no_input(symbols), log_densities
+            return *self.hidden, _inputs(symbols), partial(self._log_densities, symbols)
+        return *self.hidden.driven(source), _no_input(symbols), partial(self._log_densities, symbols)
 
     def log_probability(self, symbols: Symbols, source: Source | None = None) -> Tensor:
         return readout.log_likelihood(*self._problem(symbols, source))
