@@ -17,7 +17,7 @@ from qsclearn.errors import InputError
 if TYPE_CHECKING:
     from qsclearn.fitting.result import FitResult
 
-BLUE, PALE, ORANGE, GREY, INK = "#1f66a8", "#b9d5ee", "#d1500a", "#8a9099", "#1c2128"
+BLUE, PALE, ORANGE, GREEN, GREY, INK = "#1f66a8", "#b9d5ee", "#d1500a", "#2a8a57", "#8a9099", "#1c2128"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # for any text that holds a user's label
 ON_PAGE = "report"  # the id of a figure whose text a browser will draw, with all of its own fonts
 REASONS: "WeakKeyDictionary[Axes, str]" = WeakKeyDictionary()  # why an axis holds no plot
@@ -52,10 +52,19 @@ def require_result(result: object) -> None:
 
 
 def channel_of(subject: "Channel | FitResult") -> Channel:
-    """The channel itself, or the one of a result's two that describes the data."""
-    channel: Any = getattr(subject, "likelihood_channel", subject)
+    """The channel itself or, of a result or a decoding metric, the likelihood fit."""
+    channel: Channel = getattr(subject, "likelihood_channel", subject)  # type: ignore[assignment]
     require_channel("channel", channel)
-    return channel
+    return channel if channel.is_law else channel.metadata.likelihood or channel
+
+
+def is_analogue(channel: Channel) -> bool:
+    return channel.metadata.coding.analogue
+
+
+def sampled(uses: int, result: "FitResult") -> str:
+    """A further line for an axis's label, if the plot read only some of the test part."""
+    return f"\n(from {uses:,} of the {result.n_test:,} test uses)" if uses < result.n_test else ""
 
 
 def visible(text: str, drawable: Callable[[str], bool] = lambda letter: True) -> str:
@@ -82,16 +91,16 @@ def plain_ticks(axis: Axis, decades: float) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def legend(ax: Axes) -> None:
+def legend(ax: Axes, columns: int = 3) -> None:
     """Above the axis, where it hides nothing."""
     handles, names = ax.get_legend_handles_labels()
     distinct = dict(zip(names, handles, strict=True))
-    ax.legend(
+    box = ax.legend(
         distinct.values(),
         distinct.keys(),
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=3,
+        ncols=columns,
         frameon=False,
         fontsize="small",
         borderaxespad=0,
@@ -99,3 +108,5 @@ def legend(ax: Axes) -> None:
         handletextpad=0.5,
         columnspacing=1.2,
     )
+    for text in box.get_texts():
+        text.set(**LITERAL)

@@ -20,14 +20,11 @@ from qsclearn.report.canvas import (
     legend,
     plain_ticks,
     require_result,
+    sampled,
 )
 
 if TYPE_CHECKING:
     from qsclearn.fitting.result import FitResult
-
-
-def _sampled(uses: int, result: "FitResult") -> str:
-    return f"\n(from {uses:,} of the {result.n_test:,} test uses)" if uses < result.n_test else ""
 
 
 def _draw(ax: Axes, at: np.ndarray, found: statistics.Comparison, unit: np.ndarray | int = 1) -> None:
@@ -69,7 +66,7 @@ def calibration(result: "FitResult", ax: Axes | None = None) -> Axes:
         _draw(ax, found.at, found, found.expected)
         left, right = found.at[0] / 2.5, min(found.at[-1] * 2.5, 1)
         ax.set(xscale="log", xlim=(left, right), ylabel="observed / expected count")
-        ax.set_xlabel(f"probability that the model gave the output{_sampled(found.uses, result)}")
+        ax.set_xlabel(f"probability that the model gave the output{sampled(found.uses, result)}")
         plain_ticks(ax.xaxis, np.log10(right / left))
         if (found.observed > 10 * found.expected).any():
             ax.set_yscale("symlog", linthresh=1)
@@ -96,7 +93,7 @@ def autocorrelation(result: "FitResult", ax: Axes | None = None) -> Axes:
         ax.set(xscale="log", xlim=(0.8, found.at[-1] * 1.25), ylabel="autocorrelation")
         plain_ticks(ax.xaxis, np.log10(found.at[-1]))
         name = _event_name(ax, result, events)
-        ax.set_xlabel(f"lag, in uses, between {name}{_sampled(found.uses, result)}", **LITERAL)
+        ax.set_xlabel(f"lag, in uses, between {name}{sampled(found.uses, result)}", **LITERAL)
     return ax
 
 
@@ -125,7 +122,7 @@ def burst_lengths(result: "FitResult", ax: Axes | None = None) -> Axes:
         ax.set_ylabel("number of runs")
         ax.yaxis.set_major_formatter("{x:,.0f}")
         name = _event_name(ax, result, events)
-        ax.set_xlabel(f"length of a run of {name}{_sampled(found.uses, result)}", **LITERAL)
+        ax.set_xlabel(f"length of a run of {name}{sampled(found.uses, result)}", **LITERAL)
     return ax
 
 
@@ -154,7 +151,7 @@ def along_record(result: "FitResult", ax: Axes | None = None) -> Axes:
         if np.isfinite(whole.stderr):
             ax.axhspan(*whole.interval(), color=PALE, linewidth=0, zorder=0, label=f"{name}, 95% interval")
         ax.set(xlim=(0, len(test)), ylabel="bits per use")
-        ax.set_xlabel(f"use within the test part{_sampled((stops - starts).sum(), result)}")
+        ax.set_xlabel(f"use within the test part{sampled((stops - starts).sum(), result)}")
         ax.xaxis.set_major_locator(MaxNLocator(4, integer=True))
         ax.xaxis.set_major_formatter("{x:,.0f}")
         ax.ticklabel_format(axis="y", useOffset=False)

@@ -45,7 +45,8 @@ def factor_graph(channel: "Channel | FitResult", uses: int = 3, ax: Axes | None 
     """The normal factor graph of Q(x) W(y | x): a box is a factor and an edge is a variable.
 
     A classical memory is one edge, closed by the factor 1. A quantum memory is two, the row and the column
-    of its density matrix, closed by the equality that takes the trace.
+    of its density matrix, closed by the equality that takes the trace. Behind a readout, W gives the hidden
+    outcome k, and the factor f is the density of y for it. A trellis model is not drawn.
 
     Args:
         channel: a channel, or a fit's result, whose likelihood fit is drawn.
@@ -58,9 +59,11 @@ def factor_graph(channel: "Channel | FitResult", uses: int = 3, ax: Axes | None 
     channel = channel_of(channel)
     if limits.whole("uses", uses) > _MOST_USES:
         raise InputError(f"uses must be at most {_MOST_USES}, or the drawing can't be read; got {uses}.")
-    quantum, end = channel.matrices().is_choi, _PITCH * (uses + 1)
-    memory_edges = {"s": 0.55, "s\N{COMBINING TILDE}": -0.55} if quantum else {"s": 0.0}
     with drawing(ax) as ax:
+        if (matrices := channel.matrices()) is None:
+            raise NothingToShow("A trellis model's filter joins the outputs of many uses: no graph is drawn.")
+        quantum, end, has_readout = matrices.is_choi, _PITCH * (uses + 1), channel.blobs() is not None
+        memory_edges = {"s": 0.55, "s\N{COMBINING TILDE}": -0.55} if quantum else {"s": 0.0}
         sketch = _Sketch(ax, min(12.0, 60 / (uses + 2)))
         sketch.factor(0, 0, "\N{GREEK SMALL LETTER RHO}₀" if quantum else "P₀")
         sketch.factor(end, 0, "=" if quantum else "1")
@@ -71,12 +74,23 @@ def factor_graph(channel: "Channel | FitResult", uses: int = 3, ax: Axes | None 
                 sketch.edge(variable, use, at, (left, 0), (left, height), (right, height), (right, 0))
             if use:
                 sketch.factor(left, 0, "W", 0.9, 1.6 if quantum else 0.9)
-                sketch.edge("y", use, (left + 0.3, -1.35), (left, 0), (left, -1.55))
+                _draw_output(sketch, use, has_readout)
         if channel.inputs > 1:
             _draw_source(sketch, uses, source_of(channel, None).states > 1)
-        ax.set(xlim=(-0.5, end + 0.5), ylim=(-1.7, _SOURCE + 0.6 if channel.inputs > 1 else 1.2), aspect=1)
+        bottom, top = -_SOURCE - 1.2 if has_readout else -1.7, _SOURCE + 0.6 if channel.inputs > 1 else 1.2
+        ax.set(xlim=(-0.5, end + 0.5), ylim=(bottom, top), aspect=1)
         ax.set_axis_off()
     return ax
+
+
+def _draw_output(sketch: _Sketch, use: int, has_readout: bool) -> None:
+    at = _PITCH * use
+    if has_readout:
+        sketch.edge("k", use, (at + 0.3, -1.25), (at, 0), (at, -_SOURCE))
+        sketch.factor(at, -_SOURCE, "f")
+        sketch.edge("y", use, (at + 0.3, -_SOURCE - 0.8), (at, -_SOURCE), (at, -_SOURCE - 1))
+    else:
+        sketch.edge("y", use, (at + 0.3, -1.35), (at, 0), (at, -1.55))
 
 
 def _draw_source(sketch: _Sketch, uses: int, has_memory: bool) -> None:
@@ -103,13 +117,15 @@ def state_diagram(channel: "Channel | FitResult", ax: Axes | None = None) -> Axe
     """
     channel = channel_of(channel)
     with drawing(ax) as ax:
+        if (matrices := channel.matrices()) is None:
+            raise NothingToShow("The state of a trellis is its last inputs: see the impulse response.")
         if channel.size == 1:
             raise NothingToShow("A model of size 1 has no memory.")
-        if channel.matrices().is_choi:
+        if matrices.is_choi:
             raise NothingToShow("A quantum memory has no list of states: see its Choi matrices.")
         if channel.size > _MOST_STATES:
             raise NothingToShow(f"{channel.size} states are too many for a diagram: see the matrices.")
-        step = np.einsum("x,xyts->ts", source_of(channel, None).frequencies(), channel.matrices().values)
+        step = np.einsum("x,xyts->ts", source_of(channel, None).frequencies(), matrices.values)
         angles = np.pi * (1 - 2 * np.arange(channel.size) / channel.size + (channel.size > 2) / channel.size)
         places = np.stack([1.4 * np.cos(angles), np.sin(angles)], 1)
         radius, font = 0.34, "small"

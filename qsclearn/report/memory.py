@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
-from qsclearn.channels.base import Channel
+from qsclearn.channels.base import Channel, Matrices
 from qsclearn.channels.forgetting import forgetting
 from qsclearn.records.coding import Alphabet
 from qsclearn.report.canvas import (
@@ -16,6 +16,7 @@ from qsclearn.report.canvas import (
     NothingToShow,
     channel_of,
     drawing,
+    is_analogue,
     label,
     plain_ticks,
 )
@@ -29,9 +30,9 @@ _TICKS, _MODES = 18, 8
 _BRIEF = 0.1  # uses: a mode this fast is gone after one
 
 
-def _tiles(channel: Channel) -> np.ndarray:
+def _tiles(found: Matrices) -> np.ndarray:
     """Real [x, y, row, column]. A Hermitian matrix is whole in one triangle of each of its two parts."""
-    values, _, is_choi = channel.matrices()
+    values, _, is_choi = found
     return np.triu(values.real) + np.tril(values.imag, -1) if is_choi else values
 
 
@@ -50,7 +51,8 @@ def _name_tiles(ax: Axes, axis: Axis, name: str, alphabet: Alphabet, shown: int,
 def matrices(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
     """A tile for each input and output: W(y, next state | x, state) with a column a state, or a Choi matrix.
 
-    A Choi matrix shows its real part on and above the diagonal, and its imaginary part below.
+    A Choi matrix shows its real part on and above the diagonal, and its imaginary part below. Behind a
+    readout, the outputs are the hidden outcomes.
 
     Args:
         channel: a channel, or a fit's result, whose likelihood fit is drawn.
@@ -61,12 +63,16 @@ def matrices(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
     """
     channel = channel_of(channel)
     with drawing(ax) as ax:
-        tiles = _tiles(channel)
-        side, signed = tiles.shape[-1], channel.matrices().is_choi and channel.size > 1
+        if (found := channel.matrices()) is None:
+            raise NothingToShow("A trellis model has no matrices: see its impulse response.")
+        tiles = _tiles(found)
+        side, signed = tiles.shape[-1], found.is_choi and channel.size > 1
         most = None if side == 1 else int(np.clip(_CELLS // side, 2, _TICKS))
         tiles = tiles[:most, :most]
         inputs, outputs = channel.metadata.coding.alphabets()
         sides = [("input" if len(inputs) > 1 else "", inputs), ("output", outputs)]
+        if is_analogue(channel):
+            sides[1] = "hidden outcome", Alphabet.of(range(found.values.shape[1]))
         if len(tiles) > tiles.shape[1]:  # the longer alphabet goes across
             tiles, sides = tiles.swapaxes(0, 1), sides[::-1]
         picture, top = np.concatenate(np.concatenate(tiles, 1), 1), np.abs(tiles).max()
@@ -93,6 +99,8 @@ def matrices(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
 def time_scales(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
     """The uses in which each mode of the memory, averaged over the inputs, decays by a factor e.
 
+    The only such mode of a trellis model is its carrier phase, if that wanders.
+
     Args:
         channel: a channel, or a fit's result, whose likelihood fit is drawn.
         ax: the Matplotlib axis to draw on; by default, a new one.
@@ -102,9 +110,11 @@ def time_scales(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
     """
     channel = channel_of(channel)
     with drawing(ax) as ax:
-        if channel.size == 1:
-            raise NothingToShow("A model of size 1 has no memory.")
         found = forgetting(channel)
+        if channel.matrices() is None and not len(found.eigenvalues):
+            raise NothingToShow("A trellis forgets an input after a fixed time: see the impulse response.")
+        if channel.dimension == 1:
+            raise NothingToShow("A model of size 1 has no memory.")
         # A conjugate pair is one oscillation.
         kept = (found.eigenvalues.imag > -1e-9) & (found.time_scales > _BRIEF)
         if not kept.any():

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from qsclearn.channels.families import FAMILIES
 from qsclearn.io.files import write_text
 from qsclearn.rates.estimates import Estimate
-from qsclearn.report.canvas import ON_PAGE, REASONS, visible
+from qsclearn.report.canvas import ON_PAGE, REASONS, is_analogue, visible
 from qsclearn.report.panels import Panel, sections
 from qsclearn.report.search import SCORES
 from qsclearn.version import __version__
@@ -31,6 +31,7 @@ _STYLE = {
     "axes.spines.right": False,
     "font.sans-serif": ["DejaVu Sans", "Verdana"],
 }
+_SCATTER_DPI = 130  # sharp at the page's width, and about 150 kB for a dense scatter
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
 <meta charset="utf-8">
@@ -50,12 +51,12 @@ def _list(title: str, items: Sequence[str], style: str) -> list[str]:
     return [_text("h2", title), f'<ul class="{style}">{entries}</ul>'] if items else []
 
 
-def _table(header: Sequence[str], rows: Iterable[tuple[Sequence[str], bool]]) -> str:
+def _table(header: Sequence[str], rows: Iterable[tuple[Sequence[str], bool]], style: str = "") -> str:
     """Each row comes with whether it is the chosen one."""
     lines = ["<tr>" + "".join(_text("th", cell) for cell in header) + "</tr>"]
     for cells, chosen in rows:
         lines.append("<tr>" + "".join(_text("td", cell, "chosen" * chosen) for cell in cells) + "</tr>")
-    return f'<div class="table"><table>{"".join(lines)}</table></div>'
+    return f'<div class="{f"table {style}".strip()}"><table>{"".join(lines)}</table></div>'
 
 
 def _figure(found: Estimate | None) -> str:
@@ -75,8 +76,55 @@ def _verdict(result: "FitResult") -> list[str]:
     ]
     if (plain := result.memoryless_bound) is not None:
         sentences.append(f"A model with no memory gives {plain.value:.4f}.")
+    if (linear := result.linear_equaliser_bound) is not None:
+        sentences[-1] += f" A linear equaliser gives {linear.value:.4f}."
     headline = f"Lower bound on the information rate: {value} bit per use"
     return [_text("p", headline, "headline"), *(_text("p", sentence) for sentence in sentences)]
+
+
+def _error_rate(rate: float | None) -> str | None:
+    return None if rate is None else f"{rate:.3g}" if rate else "no errors"
+
+
+def _receivers(result: "FitResult") -> list[str]:
+    """What is quoted beside the bound for analogue outputs."""
+    plain, linear, gmi = (
+        found and _figure(found)
+        for found in (result.memoryless_bound, result.linear_equaliser_bound, result.gmi)
+    )
+    figures = [
+        ("With no memory", plain, "The bound for a receiver that reads each use alone, with no filter."),
+        (
+            "Linear equaliser",
+            linear,
+            "The bound for a receiver that filters the samples and then reads each use alone.",
+        ),
+        (
+            "Symbol error rate",
+            _error_rate(result.symbol_error_rate),
+            "How often the likeliest input, given the model and all the outputs, was not the one sent. "
+            "No code is assumed.",
+        ),
+        ("Bit error rate", _error_rate(result.bit_error_rate), "The same for each bit of the input's label."),
+        (
+            "GMI",
+            gmi,
+            "Generalised mutual information: the bits per use that a binary code can carry, if its decoder "
+            "is given each bit's probability separately.",
+        ),
+        (
+            "NGMI",
+            None if result.ngmi is None else f"{result.ngmi:.4f}",
+            "The normalised GMI: the highest rate that this code can have.",
+        ),
+    ]
+    rows = [((name, figure, meaning), False) for name, figure, meaning in figures if figure]
+    density = (
+        "The outputs are analogue, so the log-likelihood is that of a density. It depends on their units "
+        "and may be positive: compare it only between models of the same record."
+    ) + " The bound does not depend on the units." * (result.lower_bound is not None)
+    table = [_text("h2", "What receivers achieve"), _table(("", "Test part", "Meaning"), rows, "explained")]
+    return [_text("p", density, "aside"), *(table if rows else [])]
 
 
 def _summary(result: "FitResult") -> list[str]:
@@ -100,6 +148,7 @@ def _summary(result: "FitResult") -> list[str]:
             * (not result.warnings),
             "aside",
         ),
+        *(_receivers(result) if is_analogue(result.channel) else []),
         *_list("What was assumed", result.notes, "notes"),
     ]
 
@@ -142,11 +191,13 @@ def _picture(draw: Callable[..., object]) -> tuple[str, str]:
     draw(ax=ax)
     if ax in REASONS:
         return "", REASONS[ax]
-    for _ in range(3 if ax.images else 1):  # a fixed aspect settles only by rounds
+    has_scatter = any(part.get_rasterized() for part in ax.collections)
+    for _ in range(3 if ax.images or has_scatter else 1):  # a fixed aspect settles only by rounds
         figure.tight_layout(pad=0.5)
     figure.set_layout_engine(None)  # or saving would draw everything twice
     stream = io.BytesIO()
-    figure.savefig(stream, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+    figure.savefig(stream, format="svg", metadata=blank, dpi=_SCATTER_DPI if has_scatter else "figure")
     return base64.b64encode(stream.getvalue()).decode(), ""
 
 

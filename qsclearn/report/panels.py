@@ -4,7 +4,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
+from qsclearn.channels.forgetting import forgetting
 from qsclearn.report import checks, graphs, memory, search, statistics
+from qsclearn.report.canvas import is_analogue
 
 if TYPE_CHECKING:
     from qsclearn.fitting.result import FitResult
@@ -20,7 +22,23 @@ Section = tuple[str, str, list[Panel]]
 
 
 def sections(result: "FitResult") -> list[Section]:
-    return [_search(result), _checks(result), _model(result)]
+    if not is_analogue(result.channel):
+        return [_search(result), _checks(result), _model(result)]
+    return [
+        _search(result),
+        ("Does the model describe the test part?", "", [_along_record(result)]),
+        _model(result),
+    ]
+
+
+def _search_on_decisions(result: "FitResult", objective: str) -> Panel:
+    return Panel(
+        f"Search for the {search.SCORES[objective]}, on hard decisions",
+        partial(search.training_curves, result, objective=objective, search_only=True),
+        "Each line is a start, and poor ones are stopped early: if only one reaches the top, more starts may "
+        "do better. The search read each sample's likeliest outcome, so its figures can't be compared with "
+        "those of the training on the samples.",
+    )
 
 
 def _search(result: "FitResult") -> Section:
@@ -38,7 +56,9 @@ def _search(result: "FitResult") -> Section:
             "Validation may sit above or below training by chance; if it falls while training rises, the "
             "model overfits. Steps that don't improve validation are undone."
         )
-        if curves.searches.get(objective):
+        if curves.searches.get(objective) and is_analogue(result.channel):
+            panels.append(_search_on_decisions(result, objective))
+        elif curves.searches.get(objective):
             caption = (
                 "Each grey line is a start, and poor ones are stopped early: if only one reaches the top, "
                 "more starts may do better. Blue and orange follow one model on the whole training part."
@@ -49,6 +69,15 @@ def _search(result: "FitResult") -> Section:
     if result.objective == "lower-bound":
         introduction += " The rate score is the bound's formula, on data that shaped the model."
     return "How the model was found", introduction, panels
+
+
+def _along_record(result: "FitResult") -> Panel:
+    return Panel(
+        f"The {'log-likelihood' if result.lower_bound is None else 'bound'} along the record",
+        partial(checks.along_record, result),
+        "The band is for the mean of all the stretches, so single ones scatter well beyond it. A trend "
+        "or a step means that the channel drifted.",
+    )
 
 
 def _checks(result: "FitResult") -> Section:
@@ -84,31 +113,44 @@ def _checks(result: "FitResult") -> Section:
             "A run is an unbroken series of such outputs within one sequence. Points above the bars at the "
             "right are long bursts that the model does not foresee.",
         ),
-        Panel(
-            f"The {'bound' if bounded else 'log-likelihood'} along the record",
-            partial(checks.along_record, result),
-            "The band is for the mean of all the stretches, so single ones scatter well beyond it. A trend "
-            "or a step means that the channel drifted.",
-        ),
+        _along_record(result),
     ]
     return "Does the model describe the test part?", introduction, panels
 
 
+def _link(result: "FitResult") -> Section:
+    panels = []
+    if len(forgetting(result.likelihood_channel).eigenvalues):
+        caption = "The time in which the carrier's phase wanders by about 1.4 radians, beyond a steady turn."
+        panels.append(Panel("Coherence time of the carrier", partial(memory.time_scales, result), caption))
+    introduction = (
+        "This is the likelihood fit, saved as likelihood.npz: a mean for each pattern of the last inputs, "
+        "and Gaussian noise that may be correlated."
+    )
+    if not result.channel.is_law:
+        introduction += " The bound comes from another trellis, behind a filter, saved as model.npz."
+    return "The fitted model", introduction, panels
+
+
 def _model(result: "FitResult") -> Section:
-    quantum, memoryless = result.likelihood_channel.matrices().is_choi, result.size == 1
+    channel = result.likelihood_channel
+    if (found := channel.matrices()) is None:
+        return _link(result)
+    quantum, memoryless = found.is_choi, channel.size == 1
+    output = "outcome" if is_analogue(channel) else "output"
     if memoryless:
-        title, caption = "Channel law", "The probability of each output, given the input."
+        title, caption = "Channel law", f"The probability of each {output}, given the input."
     elif quantum:
         title, caption = (
             "Choi matrices",
-            "A tile is what one input and output do to the memory: the real part on and above its diagonal, "
-            "the imaginary part below. A change of basis alters the tiles but not the channel.",
+            f"A tile is what one input and {output} do to the memory: the real part on and above its "
+            "diagonal, the imaginary part below. A change of basis alters the tiles but not the channel.",
         )
     else:
         title, caption = (
             "Transition matrices",
-            "A tile belongs to one input and output. Its column is the state, its row the next state, and "
-            "its colour the chance of that output and that move.",
+            f"A tile belongs to one input and {output}. Its column is the state, its row the next state, and "
+            f"its colour the chance of that {output} and that move.",
         )
     panels = [Panel(title, partial(memory.matrices, result), caption)]
     if not (quantum or memoryless):
@@ -122,6 +164,8 @@ def _model(result: "FitResult") -> Section:
         if quantum
         else "The memory is one edge, and the factor 1 sums over its last state."
     )
+    if is_analogue(channel):
+        closing += " The outcome k is hidden, and f is the density of the samples for it."
     panels += [
         Panel(
             "Time scales of the memory",

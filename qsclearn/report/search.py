@@ -9,13 +9,26 @@ from matplotlib.ticker import MaxNLocator
 
 from qsclearn.channels.families import FAMILIES
 from qsclearn.errors import InputError
-from qsclearn.report.canvas import BLUE, GREY, INK, ORANGE, NothingToShow, drawing, legend, require_result
+from qsclearn.report.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    NothingToShow,
+    drawing,
+    is_analogue,
+    legend,
+    require_result,
+)
 
 if TYPE_CHECKING:
     from qsclearn.fitting.result import Curves, FitResult
 
 SCORES = {"lower-bound": "rate score", "likelihood": "log-likelihood", "output": "output log-likelihood"}
-_STYLES = (BLUE, "o", 0.98), (ORANGE, "s", 1.02)  # of each family, nudged apart where their sizes agree
+# Of each family, nudged apart where their sizes agree.
+_STYLES = (BLUE, "o", 0.98), (ORANGE, "s", 1.02), (GREEN, "^", 1.0)
+_LEVEL_SIZES = 256  # past this, the sizes' labels would overlap unless they stood upright
 
 
 def chosen_curves(result: "FitResult") -> "Curves":
@@ -36,7 +49,7 @@ def model_sizes(result: "FitResult", ax: Axes | None = None) -> Axes:
     with drawing(ax) as ax:
         if len(result.candidates) == 1:
             raise NothingToShow("Only one model was tried.")
-        for kind, (colour, marker, nudge) in zip(FAMILIES, _STYLES, strict=False):
+        for kind, (colour, marker, nudge) in zip(FAMILIES, _STYLES, strict=True):
             own = sorted((tried for tried in result.candidates if tried.model == kind), key=lambda t: t.size)
             if not own:
                 continue
@@ -48,12 +61,12 @@ def model_sizes(result: "FitResult", ax: Axes | None = None) -> Axes:
                     ax.plot(size, value, "o", color=INK, fillstyle="none", markersize=11, label="chosen")
         ticks = sorted({tried.size for tried in result.candidates})
         ax.set(xscale="log", xlim=(ticks[0] / 1.25, ticks[-1] * 1.25))
-        ax.set_xticks(ticks, list(map(str, ticks)))
+        ax.set_xticks(ticks, list(map(str, ticks)), rotation=90 * (ticks[-1] > _LEVEL_SIZES))
         ax.set_xticks([], minor=True)
         ax.set_xlabel("size: states, or dimension of the quantum memory")
         ax.set_ylabel(f"validation {SCORES[result.objective]}\n(bits per use)")
         ax.ticklabel_format(axis="y", useOffset=False)
-        legend(ax)
+        legend(ax, 4)
     return ax
 
 
@@ -66,13 +79,19 @@ def _draw_stages(ax: Axes, stages: list[np.ndarray], done: float) -> float:
     return done
 
 
-def training_curves(result: "FitResult", ax: Axes | None = None, *, objective: str = "likelihood") -> Axes:
+def training_curves(
+    result: "FitResult", ax: Axes | None = None, *, objective: str = "likelihood", search_only: bool = False
+) -> Axes:
     """The chosen model's training for `objective`: every start, and the stages on the whole training part.
+
+    A readout's starts were searched on hard decisions, whose figures can't be compared with those of the
+    samples. They are drawn only with `search_only`.
 
     Args:
         result: what `fit` returned.
         ax: the Matplotlib axis to draw on; by default, a new one.
         objective: "likelihood", "lower-bound" or "output".
+        search_only: whether to draw the starts without the stages.
 
     Returns:
         The axis.
@@ -84,6 +103,10 @@ def training_curves(result: "FitResult", ax: Axes | None = None, *, objective: s
         curves = chosen_curves(result)
         starts = [np.array(curve) for curve in curves.searches.get(objective, []) if curve]
         stages = [np.array(curve) for _, own, curve in curves.stages if own == objective and curve]
+        on_decisions = is_analogue(result.channel)
+        if search_only and not starts:
+            raise NothingToShow(f"The chosen model had no search for its {SCORES[objective]}.")
+        starts, stages = (starts, []) if search_only else ([] if on_decisions else starts, stages)
         ends = np.array([curve[-1, 1] for curve in starts] + [v for s in stages for v in s[:, 1:].flat])
         if not len(ends := ends[np.isfinite(ends)]):
             raise NothingToShow(f"The chosen model was not trained for its {SCORES[objective]}.")
@@ -100,7 +123,8 @@ def training_curves(result: "FitResult", ax: Axes | None = None, *, objective: s
         ax.set_ylim(ends.min() - margin * (5 if starts else 1), ends.max() + margin)
         ax.set_xlim(0, 1.04 * max(done, 1))
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-        ax.set(xlabel="gradient evaluations", ylabel=f"{SCORES[objective]} (bits per use)")
+        name = SCORES[objective] + (" of hard decisions\n" if on_decisions and search_only else " ")
+        ax.set(xlabel="gradient evaluations", ylabel=f"{name}(bits per use)")
         ax.ticklabel_format(axis="y", useOffset=False)
         legend(ax)
     return ax

@@ -58,6 +58,8 @@ def subsample(symbols: Symbols, limit: int) -> Symbols:
 
 
 def _require_outputs(symbols: Symbols) -> None:
+    if symbols.samples is not None:
+        raise NothingToShow("Analogue outputs have no probabilities to count: see the residuals.")
     if symbols.outputs == 1:
         raise NothingToShow("The output never changes, so there is nothing to predict.")
     if (symbols.y == symbols.outputs).all():
