@@ -22,14 +22,16 @@ SCRATCH = Path(__file__).parent / "scratch"
 CASES = [
     ("optical-link/capture0.csv", "none"),
     ("optical-link/capture1.csv", "none"),
+    ("optical-raw/sent.csv optical-raw/chan1-2.bin", "--dtype int8 --sync"),
+    ("qutrit-readout/record.npz", "none"),
+    ("radio-16qam/record.npz", "none"),
     ("optical-link/capture0.csv", "--model quantum --size 2 --levels 8 --delay 1"),
-    ("optical-link/capture0.csv", "--model classical --size 16 --levels 16"),
     ("spin-readout/run19071.mat", "none"),
     ("two-time-qubit/counts.csv", "none"),
     ("radio-loss/packets.csv", "none"),
 ]
 KEYS = ["model", "size", "delay", "lower_bound", "lower_bound_stderr", "memoryless_bound"]
-KEYS += ["log_likelihood", "memoryless_log_likelihood"]
+KEYS += ["linear_equaliser_bound", "symbol_error_rate", "gmi", "log_likelihood", "memoryless_log_likelihood"]
 
 
 def parts_of(path: Path) -> Parts:
@@ -61,13 +63,14 @@ def ceiling(parts: Parts) -> float:
 def main(folder: Path) -> None:
     def measure(record: str, flags: str) -> Row:
         words = [] if flags == "none" else flags.split()
-        out = SCRATCH / "-".join([Path(record).stem, *words[1::2]])
+        paths = [folder / name for name in record.split()]
+        out = SCRATCH / "-".join([paths[0].parent.name, paths[0].stem, *words[1::2]])
         command = [
             sys.executable,
             "-m",
             "qsclearn",
             "fit",
-            folder / record,
+            *paths,
             *words,
             "--out",
             out,
@@ -77,8 +80,8 @@ def main(folder: Path) -> None:
         start = time.perf_counter()
         result = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
         row = {key: result[key] for key in KEYS} | {"seconds": round(time.perf_counter() - start)}
-        reference = {"spin-readout": hmmlearn_best, "two-time-qubit": ceiling}.get(Path(record).parent.name)
-        return row | {"reference": reference and reference(parts_of(folder / record))}
+        reference = {"spin-readout": hmmlearn_best, "two-time-qubit": ceiling}.get(paths[0].parent.name)
+        return row | {"reference": reference and reference(parts_of(paths[0]))}
 
     print(
         complete(
@@ -89,7 +92,5 @@ def main(folder: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "folder", type=Path, help="holds optical-link, spin-readout, two-time-qubit and radio-loss"
-    )
+    parser.add_argument("folder", type=Path, help="holds a folder for each record")
     main(parser.parse_args().folder)

@@ -157,7 +157,7 @@ class ReadoutChannel(Channel):
         return None if projected is None else self._with_hidden(projected)
 
     def with_outcomes(self, origins: np.ndarray, gaussians: Gaussians) -> Self:
-        """A copy in which outcome j has the density j of `gaussians`, and is a part of outcome `origins[j]`."""
+        """A copy whose outcome j has the density j of `gaussians`, and is a part of outcome `origins[j]`."""
         other = type(self)(self.hidden.with_split_outputs(origins), gaussians)
         other.metadata = self.metadata
         other.floor.copy_(self.floor)
