@@ -242,6 +242,11 @@ class TrellisChannel(Channel):
         decay = math.exp(-0.5 * min(float(self.values().phase_step), 2 * math.pi) ** 2)
         return Forgetting(decay, decay, np.array([decay], complex))
 
+    def confuses_inputs(self, source: Source) -> bool:
+        if self.shape.phases == 1 or (points := self.metadata.coding.alphabets()[0].points) is None:
+            return self.shape.phases > 1
+        return diagnostics.has_rotational_symmetry(points)
+
     def impulse_response(self) -> np.ndarray | None:
         coding = self.metadata.coding
         points = coding.alphabets()[0].points

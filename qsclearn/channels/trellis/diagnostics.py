@@ -74,3 +74,10 @@ def impulse_response(model: TrellisDistribution, points: np.ndarray) -> np.ndarr
     sizes = np.abs(response).max(1)
     length = max(np.flatnonzero(sizes >= _NEGLIGIBLE * sizes.max())[-1] + 1, len(linear))
     return response[:length] @ np.linalg.inv(model.standardiser.whitening.cpu().numpy())
+
+
+def has_rotational_symmetry(points: np.ndarray) -> bool:
+    """Whether a turn by a whole fraction of the circle takes the constellation to itself, to three digits."""
+    turns = np.exp(2j * np.pi / np.array([k for k in range(2, len(points) + 1) if len(points) % k < 2]))
+    misses = (np.abs((points * turn)[:, None] - points).min(1).max() for turn in turns)
+    return any(miss < 1e-3 * np.abs(points).max() for miss in misses)
