@@ -85,7 +85,10 @@ class _Judge:
                 break
         freest = trials[-1] if self.is_saturated(trials[-1].value) else self.best(trials)
         simpler = [self.trial(survey, freest.starts, form) for form in freest.starts.branches[:-1]]
-        return self.best([*simpler, freest])
+        first, *freer = [*simpler, freest]
+        # A bend has so few parameters that validation only has to refute it.
+        bends = bool(freer) and freer[0].form.features.size > first.form.features.size
+        return self.best(freer if bends and not self.gains(first.value, freer[0].value) else [first, *freer])
 
 
 def _name(channel: TrellisChannel) -> str:
@@ -126,7 +129,7 @@ def _offered(causal: Fitted, channel: TrellisChannel) -> Fitted:
 def _for_the_bound(fitter: Fitter, start: _Trial, causal: Fitted, memory: int | None) -> list[Fitted]:
     judge = _Judge(fitter, "lower-bound")
     value, complete = judge.value(start.channel), _is_complete(fitter, start, causal)
-    trials = []
+    trials = list[_Trial]()
     for survey in surveys_of(fitter.data):
         memories = _memories(fitter, survey, memory)
         if complete:  # only a smaller trellis could be of use
@@ -177,7 +180,7 @@ def linear_equaliser(fitter: Fitter) -> Channel:
 
     Where the carrier's phase moves, the metric follows it, as a receiver's carrier recovery would.
     """
-    judge, trials = _Judge(fitter, "lower-bound"), []
+    judge, trials = _Judge(fitter, "lower-bound"), list[_Trial]()
     for survey in surveys_of(fitter.data):
         starts = judge.starts(survey, filters.shortening(survey, 0))
         trials.append(judge.trial(survey, starts, starts.branches[0]))
