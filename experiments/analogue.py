@@ -36,17 +36,26 @@ def readout(qubits: int, alpha: float, noise: float, given: bool) -> Row:
 
 
 def peer(snr_db: int) -> Row:
-    """Memoryless 16-QAM: a fit's bound and GMI beside OptiCommPy's MI and GMI, on the same test part."""
-    from optic.comm.metrics import monteCarloGMI, monteCarloMI
+    """Memoryless 16-QAM: a fit's bound and GMI beside OptiCommPy's, given the true noise, on one test part.
+
+    Its monteCarloMI and monteCarloGMI first scale y to unit power, noise included, which lowers them.
+    """
+    from optic.comm import metrics, modulation
 
     truth = qsclearn.example("gaussian-interference", taps=[1], constellation="qam16", snr_db=snr_db)
     record = qsclearn.simulate(truth, USES, seed=snr_db)
     result, (x, y) = qsclearn.fit(record, progress=False), (np.array(a[-TEST:]) for a in (record.x, record.y))
+    points, uniform, variance = modulation.grayMapping(16, "qam"), np.full(16, 1 / 16), 10 ** (-snr_db / 10)
+    bits = modulation.demodulateGray(points, 16, "qam").reshape(16, 4)
+    llrs = metrics.calcLLR(y, variance, points / np.sqrt(10), bits, uniform)
+    signs = 1 - 2.0 * modulation.demodulateGray(x * np.sqrt(10), 16, "qam")
     return {
         "bound": result.lower_bound.value,
-        "peer_mi": float(monteCarloMI(y.copy(), x.copy(), 16, "qam")[0]),
+        "peer_mi": float(metrics.calcMI(y, x, variance, points / np.sqrt(10), uniform)),
+        "peer_scaled_mi": float(metrics.monteCarloMI(y.copy(), x.copy(), 16, "qam")[0]),
         "gmi": result.gmi.value,
-        "peer_gmi": float(monteCarloGMI(y.copy(), x.copy(), 16, "qam")[0][0]),
+        "peer_gmi": 4 - 4 * float(np.logaddexp(0, -signs * llrs).mean() / np.log(2)),
+        "peer_scaled_gmi": float(metrics.monteCarloGMI(y.copy(), x.copy(), 16, "qam")[0][0]),
     }
 
 

@@ -118,6 +118,12 @@ class DiscreteChannel(Channel):
         """Become the channel at this point."""
         self._assign(*self._split(point))
 
+    def assign_memoryless(self, law: Tensor) -> None:
+        """For a channel of size 1: become the one with the probabilities `law` [x, y]."""
+        factor = torch.zeros(*law.shape, self.factor[0, 0].numel(), dtype=torch.float64)
+        factor[..., 0] = law.sqrt()
+        self._assign(factor.view_as(self.factor).to(self.factor.device), self._factors()[1])
+
     def starts(self, symbols: Symbols) -> Starts:
         """Where a search on these training data should begin."""
         return self._starts(noise_of(symbols) if self.additive else symbols)

@@ -14,19 +14,19 @@ from qsclearn.fitting.preparation import Prepared
 from qsclearn.fitting.readouts import Readouts
 from qsclearn.rates.estimates import Estimate
 from qsclearn.training.runner import Runner
+from qsclearn.training.validation import Validation
 
 _NEAR_THE_ENTROPY = 0.002  # bits per use: no model can gain more than the inputs' entropy leaves
 _UNEXPLAINED = 0.01  # bits per use in a trellis's residuals, from which on hidden memory is worth a search
 _CLEAR_LEAD = 0.005  # bits per use by which a trellis must beat the memoryless model to count as a link
-_OUT_OF_REACH = 0.02  # bits per use: more than training adds to the mixture that EM found
 
 
 def _trellis_fits(prepared: Prepared) -> bool:
-    """Whether a trellis is allowed, and has inputs and neighbouring samples to work with."""
+    """Whether a trellis is allowed, and has neighbouring samples to work with."""
     settings, whole = prepared.settings, prepared.whole
     if TRELLIS not in settings.families:
         return False
-    if settings.hidden_families and (whole.inputs == 1 or whole.weights is not None):
+    if settings.hidden_families and whole.weights is not None:
         return False
     sizes = [whole.inputs**memory for memory in range(TRELLIS.largest.bit_length())]
     return settings.size is None or not settings.hidden_families or settings.size in sizes
@@ -73,6 +73,15 @@ def _strongest(prepared: Prepared, runner: Runner, nearby: list[int]) -> int:
     return max(nearby, key=lambda each: _one_gaussian_each(prepared.fitter(runner, each, nearby)))
 
 
+def _simplest(validation: Validation, tried: list[Fitted]) -> Fitted:
+    """Within the noise of the best: each kind's smallest model, and of those the fewest parameters."""
+    best, smallest = validation.best([fitted.score for fitted in tried]), dict[str, Fitted]()
+    for fitted in sorted(tried, key=lambda fitted: fitted.tuned.dimension):
+        if not validation.beats(best, fitted.score):
+            smallest.setdefault(fitted.tuned.kind, fitted)
+    return min(smallest.values(), key=lambda fitted: fitted.tuned.free_parameters)
+
+
 def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
     """`nearby` lists the delays at which input and output correlate, the simplest first."""
     settings, with_trellis, given = prepared.settings, _trellis_fits(prepared), prepared.settings.delay
@@ -92,13 +101,15 @@ def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
     if 1 < (settings.size or 2) <= largest and (link is None or _leaves_room(link_fitter, link, plain.score)):
         hidden, table = models.hidden_delay(strongest, nearby) if given is None else (given, {})
         tried += models.readouts_at(hidden).with_memory(None if link is None else link.score)
-    if largest and settings.size in (None, 1):
-        own = models.readouts_at(delay)
-        beaten = any(validation.mean(each.score - own.plain.score).value > _OUT_OF_REACH for each in tried)
-        tried.append(own.plain if beaten else own.memoryless())
+    without_memory = (
+        models.readouts_at(delay).memoryless() if largest and settings.size in (None, 1) else None
+    )
+    tried += [without_memory] if without_memory else []
 
+    chosen = _simplest(validation, tried)
+    if chosen is without_memory:
+        models.readouts_at(delay).train(chosen)
     tried.sort(key=lambda fitted: (fitted.tuned.dimension, fitted.tuned.free_parameters))
-    chosen = tried[validation.first_within_noise([fitted.score for fitted in tried])]
     fitter = models.fitter_at(chosen.tuned.delay)
     fitter.through_layer(chosen)
     bounded = prepared.whole.weights is None and not prepared.law.refusal

@@ -63,11 +63,14 @@ class Fitter:
         self.validation = data.validation_of(self.objective)
         self.search = Search(runner, data, settings.starts, settings.max_steps)
 
-    def channel(self, family: Family, size: int, seed: int | None = None) -> DiscreteChannel:
-        """A random channel that is ready to be trained here."""
+    def channel(
+        self, family: Family, size: int, seed: int | None = None, outputs: int | None = None
+    ) -> DiscreteChannel:
+        """A random channel to be trained here, or to go behind a readout of `outputs` outcomes."""
         options = {name: self.settings.channel_options(size)[name] for name in family.options}
         seed = self.settings.seed if seed is None else seed
-        channel = loading.CLASSES[family.name](*self.data.metadata.coding.sizes, size, seed=seed, **options)
+        inputs, recorded = self.data.metadata.coding.sizes
+        channel = loading.CLASSES[family.name](inputs, outputs or recorded, size, seed=seed, **options)
         self.data.attach(channel)
         return channel.to(self.runner.device)
 

@@ -27,7 +27,7 @@ def counted(fitter: Fitter) -> Channel:
     """For discrete outputs: the table of their frequencies."""
     channel = fitter.channel(CLASSICAL, 1)
     law = torch.from_numpy(memoryless_law(fitter.data.parts.train.head(_COUNTED_USES)))
-    channel.assign(channel.start_points(law.sqrt()[None])[0])
+    channel.assign_memoryless(law)
     return channel
 
 
@@ -41,7 +41,9 @@ class Mixtures:
         self._tried: list[tuple[Mixture, float, float]] = []
         if (inputs := train.inputs) > 1:
             doubled = [inputs << power for power in range(1, _MOST_EACH.bit_length())]
-            self._grow(mixtures.first(standardiser, self.data, by_input=True), doubled, patience=1)
+            each = mixtures.first(standardiser, self.data, by_input=True)
+            self._record(each.with_one_covariance())
+            self._grow(each, doubled, patience=1)
         if inputs <= _FEW_INPUTS:
             self._grow(mixtures.first(standardiser, self.data, by_input=False), _SHARED_COUNTS, patience=2)
         self._tried.sort(key=lambda row: (len(row[0]), -row[1]))

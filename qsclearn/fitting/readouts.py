@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import torch
 
 from qsclearn.channels.discrete import DiscreteChannel
 from qsclearn.channels.readout import ReadoutChannel, mixtures
@@ -62,28 +61,22 @@ class Readouts:
         return channel.to(self.fitter.runner.device)
 
     def memoryless(self) -> Fitted:
-        """The best mixture, as a model of the first kind that the settings allow, and trained."""
+        """The same mixture, as a model of the first kind that the settings allow."""
         mixture, family = self.mixtures.best(), self.fitter.settings.hidden_families[0]
-        hidden = on_decisions(self.fitter, mixture).channel(family, 1)
-        roots = mixture.law.sqrt()
-        factor = (
-            torch.zeros_like(hidden.factor, device="cpu")
-            .flatten(2)
-            .index_copy(2, torch.tensor([0]), roots[..., None])
-        )
-        hidden.assign(hidden.start_points(factor.view_as(hidden.factor)[None])[0])
-        return self._trained(f"{family.name}-1", self._behind_readout(hidden, mixture))
+        hidden = self.fitter.channel(family, 1, outputs=len(mixture))
+        hidden.assign_memoryless(mixture.law)
+        channel = self._behind_readout(hidden, mixture)
+        return Fitted(f"{family.name}-1", channel, channel, self.fitter.validation.score(channel))
 
-    def _trained(self, name: str, channel: ReadoutChannel) -> Fitted:
-        fitted = Fitted(name, channel, channel)
-        self.fitter.train(fitted, channel, "likelihood", "likelihood", patience=_PATIENCE)
+    def train(self, fitted: Fitted) -> None:
+        """The hidden channel and the Gaussians together: on the likelihood, then on the objective."""
+        self.fitter.train(fitted, fitted.likelihood, "likelihood", "likelihood", patience=_PATIENCE)
         self.fitter.tune(fitted, _PATIENCE)
-        return fitted
 
     def _from_decisions(self, found: Fitted) -> Fitted:
-        """The hidden channel and the Gaussians trained together, from a fit to the decisions."""
-        name = f"{found.tuned.kind}-{found.tuned.size}"
-        fitted = self._trained(name, self._behind_readout(found.likelihood, self._mixture))
+        """A fit to the decisions, put behind the readout and trained."""
+        channel = self._behind_readout(found.likelihood, self._mixture)
+        self.train(fitted := Fitted(f"{channel.kind}-{channel.size}", channel, channel))
         fitted.curves.searches.update(found.curves.searches)
         if found.tuned is not found.likelihood:  # the objective has an optimum of its own
             rival = self._behind_readout(found.tuned, self._mixture)
@@ -127,6 +120,8 @@ class Readouts:
     def with_memory(self, rival: np.ndarray | None) -> list[Fitted]:
         """Candidates of the given size, or of those that could beat the validation score `rival`."""
         decided = on_decisions(self.fitter, self._mixture)
+        if self.fitter.settings.size is None and not selection.affords_memory(decided):
+            return []
         tried = selection.candidates(decided, self._promising(decided, rival))
         scores = [found.score for found in tried]
         simplest = decided.validation.first_within_noise(scores)

@@ -32,6 +32,10 @@ def _affordable(fitter: Fitter, family: Family, size: int) -> bool:
     )
 
 
+def affords_memory(fitter: Fitter) -> bool:
+    return any(_affordable(fitter, family, family.sizes[1]) for family in fitter.settings.hidden_families)
+
+
 def _larger_sizes(
     fitter: Fitter, family: Family, memoryless: Fitted, promising: Promising | None
 ) -> list[Fitted]:

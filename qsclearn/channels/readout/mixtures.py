@@ -19,6 +19,7 @@ _ITERATIONS = 40
 _TOLERANCE = 1e-4  # nats a use in one step, which later training makes up for
 _LEAST_VARIANCE = 1e-6  # in standard coordinates, which is 60 dB: a clipped value has no spread at all
 _PRIOR_USES = 0.01  # of the pooled spread in each Gaussian, so that one with no samples stays defined
+_LOG_OF_NOTHING = -100.0  # a relative probability that changes no sum; smaller ones only slow exp down
 _FIRST_TAIL = 0.01
 _FAR = 10.0  # in standard coordinates. Samples beyond it are left out of the first guess
 _CORE = 1.2  # standard deviations: where a peaked component splits into its core and its wings
@@ -68,8 +69,11 @@ class Mixture:
     def responsibilities(self, data: Data) -> tuple[Tensor, float]:
         """P(k and not an outlier | x, z) as [use, k], and the mean log-likelihood in nats."""
         joint = self._log_gaussians(data.z) + (self.law * (1 - self.tail_weight)).log()[data.x]
-        total = torch.logaddexp(joint.logsumexp(1), log_tail(data.z) + np.log(self.tail_weight))
-        return (joint - total[:, None]).exp(), float(data.weights @ total / data.weights.sum())
+        tail = log_tail(data.z) + np.log(self.tail_weight)
+        top = torch.maximum(joint.amax(1), tail)
+        joint = joint.sub_(top[:, None]).clamp_(min=_LOG_OF_NOTHING).exp_()
+        total = joint.sum(1) + (tail - top).exp()
+        return joint.div_(total[:, None]), float(data.weights @ (total.log() + top) / data.weights.sum())
 
     def decisions(self, symbols: Symbols) -> Symbols:
         """The likeliest outcome of each use, as a discrete record. It doesn't look at the inputs."""
@@ -80,6 +84,11 @@ class Mixture:
             y[start : start + step] = (self._log_gaussians(z) + prior).argmax(1).numpy()
         y[symbols.y == symbols.outputs] = len(self)
         return replace(symbols, y=y, outputs=len(self), samples=None)
+
+    def with_one_covariance(self) -> "Mixture":
+        """With their average for all outcomes, which is far better known where there are many columns."""
+        average = torch.tensordot(self.law.mean(0), self.covariances, 1)
+        return replace(self, covariances=average.expand_as(self.covariances).clone())
 
     def in_order_of_inputs(self) -> "Mixture":
         """With as many outcomes as inputs, outcome k becomes that of input k, so additive noise shows."""

@@ -16,6 +16,7 @@ T = TypeVar("T")
 LogDensities = Callable[[int, int], Tensor]
 
 CHUNK_USES = 1 << 18  # usual records fit in one chunk, whose messages take 134 MB at three qubits
+CHUNK_DENSITIES = 1 << 22  # with many outcomes, a chunk is shorter: the caller's graph holds several copies
 CACHED_USES = 1 << 20  # a longer record's indices are built afresh each time, so that memory is bounded
 # Each chunk is shorter than the last by one part in this many. glibc cannot reuse a freed tensor's memory for
 # another of the very same size once autograd's small objects lie around it, and its heap would grow with n.

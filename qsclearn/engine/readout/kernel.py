@@ -6,7 +6,6 @@ message is stored for each use, and no sum depends on whether there is a second 
 """
 
 import math
-import sys
 from functools import partial
 
 import numpy as np
@@ -16,7 +15,7 @@ from torch import Tensor
 from qsclearn.engine import pool
 from qsclearn.engine.checks import on_host
 from qsclearn.engine.readout import loops
-from qsclearn.engine.readout.chunks import Chunk, Chunks
+from qsclearn.engine.readout.chunks import CHUNK_DENSITIES, Chunk, Chunks
 from qsclearn.engine.readout.loops import GRADIENT, REACHABLE, STORE
 from qsclearn.engine.readout.model import BITS_PER_NAT, Gradients, Model
 from qsclearn.engine.sequences import Sequences
@@ -77,7 +76,8 @@ class Kernel:
     """A model's tables on the host, and its value and gradients on one chunk at a time."""
 
     def __init__(self, model: Model, sequences: Sequences, *, weighted: bool = True) -> None:
-        self.chunks, self.device = Chunks(sequences, sys.maxsize, weighted=weighted), model.matrices.device
+        self.chunks = Chunks(sequences, CHUNK_DENSITIES // model.matrices.shape[1], weighted=weighted)
+        self.device = model.matrices.device
         self.matrices, self.norms, self.log_norms = map(
             on_host, (model.matrices, model.norms, model.log_norms)
         )
