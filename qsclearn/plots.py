@@ -1,18 +1,31 @@
 """The report's plots. Each takes a fit's result or a channel, draws on `ax` or a new axis, and returns it."""
 
-from qsclearn.report.checks import along_record, autocorrelation, burst_lengths, calibration
+from qsclearn.report.checks import (
+    along_record,
+    autocorrelation,
+    burst_lengths,
+    calibration,
+    residual_autocorrelation,
+    residuals,
+)
 from qsclearn.report.graphs import factor_graph, state_diagram
 from qsclearn.report.memory import matrices, time_scales
 from qsclearn.report.search import model_sizes, training_curves
+from qsclearn.report.signals import constellation, impulse_response, readout
 
 __all__ = [
     "along_record",
     "autocorrelation",
     "burst_lengths",
     "calibration",
+    "constellation",
     "factor_graph",
+    "impulse_response",
     "matrices",
     "model_sizes",
+    "readout",
+    "residual_autocorrelation",
+    "residuals",
     "state_diagram",
     "time_scales",
     "training_curves",

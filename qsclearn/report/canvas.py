@@ -91,7 +91,7 @@ def plain_ticks(axis: Axis, decades: float) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def legend(ax: Axes, columns: int = 3) -> None:
+def legend(ax: Axes, columns: int = 3, title: str | None = None) -> None:
     """Above the axis, where it hides nothing."""
     handles, names = ax.get_legend_handles_labels()
     distinct = dict(zip(names, handles, strict=True))
@@ -101,6 +101,9 @@ def legend(ax: Axes, columns: int = 3) -> None:
         loc="lower left",
         bbox_to_anchor=(0, 1),
         ncols=columns,
+        title=title,
+        title_fontsize="small",
+        alignment="left" if title else "center",
         frameon=False,
         fontsize="small",
         borderaxespad=0,

@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from qsclearn.channels.base import source_of
 from qsclearn.rates.conditions import InputLaw
+from qsclearn.report import residuals as analogue
 from qsclearn.report import statistics
 from qsclearn.report.canvas import (
     BLUE,
@@ -16,6 +17,7 @@ from qsclearn.report.canvas import (
     ORANGE,
     PALE,
     drawing,
+    is_analogue,
     label,
     legend,
     plain_ticks,
@@ -38,7 +40,26 @@ def _draw(ax: Axes, at: np.ndarray, found: statistics.Comparison, unit: np.ndarr
     legend(ax)
 
 
+def _draw_correlation(ax: Axes, result: "FitResult", found: statistics.Comparison, name: str) -> None:
+    _draw(ax, found.at, found)
+    ax.axhline(0, color=INK, linewidth=0.5, zorder=1)
+    ax.set(xscale="log", xlim=(0.8, found.at[-1] * 1.25), ylabel="autocorrelation")
+    plain_ticks(ax.xaxis, np.log10(found.at[-1]))
+    ax.set_xlabel(f"lag, in uses, between {name}{sampled(found.uses, result)}", **LITERAL)
+
+
+def _residuals(result: "FitResult") -> analogue.Residuals:
+    return analogue.simulated(result.likelihood_channel, result.test_part)
+
+
+def _events(result: "FitResult") -> statistics.Events:
+    channel, test = result.likelihood_channel, result.test_part
+    return analogue.large(_residuals(result)) if is_analogue(channel) else statistics.events(channel, test)
+
+
 def _event_name(ax: Axes, result: "FitResult", found: statistics.Events) -> str:
+    if found.table is None:
+        return "large residuals"
     channel, sent = result.likelihood_channel, np.unique(found.symbols.x)
     table, inputs, labels = found.table[sent], channel.input_labels, channel.output_labels
     if statistics.has_levels(channel):
@@ -77,6 +98,8 @@ def calibration(result: "FitResult", ax: Axes | None = None) -> Axes:
 def autocorrelation(result: "FitResult", ax: Axes | None = None) -> Axes:
     """The autocorrelation of errors or other unusual outputs, observed and simulated on the same inputs.
 
+    Of analogue outputs, those with large residuals count as unusual: a tenth of them, or more.
+
     Args:
         result: what `fit` returned.
         ax: the Matplotlib axis to draw on; by default, a new one.
@@ -86,20 +109,57 @@ def autocorrelation(result: "FitResult", ax: Axes | None = None) -> Axes:
     """
     require_result(result)
     with drawing(ax) as ax:
-        events = statistics.events(result.likelihood_channel, result.test_part)
-        found = statistics.autocorrelation(events)
+        events = _events(result)
+        _draw_correlation(ax, result, statistics.autocorrelation(events), _event_name(ax, result, events))
+    return ax
+
+
+def residuals(result: "FitResult", ax: Axes | None = None) -> Axes:
+    """The distribution of the residuals of analogue outputs, observed and simulated on the same inputs.
+
+    A trellis model's residual is the sample less its prediction from the inputs and the earlier samples.
+    Behind a readout it is the sample less the mean of its input's own outcome, so it need not be Gaussian.
+    All columns are counted together, and the outermost bins hold everything beyond them.
+
+    Args:
+        result: what `fit` returned.
+        ax: the Matplotlib axis to draw on; by default, a new one.
+
+    Returns:
+        The axis.
+    """
+    require_result(result)
+    with drawing(ax) as ax:
+        found = analogue.distribution(_residuals(result))
         _draw(ax, found.at, found)
-        ax.axhline(0, color=INK, linewidth=0.5, zorder=1)
-        ax.set(xscale="log", xlim=(0.8, found.at[-1] * 1.25), ylabel="autocorrelation")
-        plain_ticks(ax.xaxis, np.log10(found.at[-1]))
-        name = _event_name(ax, result, events)
-        ax.set_xlabel(f"lag, in uses, between {name}{sampled(found.uses, result)}", **LITERAL)
+        ax.set_yscale("symlog", linthresh=1, linscale=0.4)
+        ax.set(ylim=(-0.3, 2 * max(found.observed.max(), found.high.max())), ylabel="number of residuals")
+        ax.yaxis.set_major_formatter("{x:,.0f}")
+        ax.set_xlabel(f"residual, in deviations of the noise{sampled(found.uses, result)}")
+    return ax
+
+
+def residual_autocorrelation(result: "FitResult", ax: Axes | None = None) -> Axes:
+    """The autocorrelation of what `residuals` counts, observed and simulated. Outliers are clipped first.
+
+    Args:
+        result: what `fit` returned.
+        ax: the Matplotlib axis to draw on; by default, a new one.
+
+    Returns:
+        The axis.
+    """
+    require_result(result)
+    with drawing(ax) as ax:
+        _draw_correlation(ax, result, analogue.autocorrelation(_residuals(result)), "residuals")
     return ax
 
 
 def burst_lengths(result: "FitResult", ax: Axes | None = None) -> Axes:
     """How many runs of errors or other unusual outputs have each length, observed and simulated.
 
+    Of analogue outputs, those with large residuals count as unusual: a tenth of them, or more.
+
     Args:
         result: what `fit` returned.
         ax: the Matplotlib axis to draw on; by default, a new one.
@@ -109,7 +169,7 @@ def burst_lengths(result: "FitResult", ax: Axes | None = None) -> Axes:
     """
     require_result(result)
     with drawing(ax) as ax:
-        events = statistics.events(result.likelihood_channel, result.test_part)
+        events = _events(result)
         found = statistics.bursts(events)
         places = np.arange(len(found.at))
         _draw(ax, places, found)

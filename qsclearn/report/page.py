@@ -18,6 +18,7 @@ from qsclearn.io.files import write_text
 from qsclearn.rates.estimates import Estimate
 from qsclearn.report.canvas import ON_PAGE, REASONS, is_analogue, visible
 from qsclearn.report.panels import Panel, sections
+from qsclearn.report.residuals import simulating_once
 from qsclearn.report.search import SCORES
 from qsclearn.version import __version__
 
@@ -31,7 +32,7 @@ _STYLE = {
     "axes.spines.right": False,
     "font.sans-serif": ["DejaVu Sans", "Verdana"],
 }
-_SCATTER_DPI = 130  # sharp at the page's width, and about 150 kB for a dense scatter
+_SCATTER_DPI = 115  # sharp at the page's width, and at most about 300 kB for a dense scatter
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
 <meta charset="utf-8">
@@ -97,7 +98,8 @@ def _receivers(result: "FitResult") -> list[str]:
         (
             "Linear equaliser",
             linear,
-            "The bound for a receiver that filters the samples and then reads each use alone.",
+            "The bound for a receiver that filters the samples, follows the carrier if it moves, and then "
+            "reads each use alone.",
         ),
         (
             "Symbol error rate",
@@ -218,7 +220,7 @@ def _section(title: str, introduction: str, panels: Sequence[Panel]) -> list[str
 
 def write_report(result: "FitResult", path: Path, title: str) -> None:
     """Write the page. A user's Matplotlib settings neither change it nor are changed."""
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings(), simulating_once():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         plots = [line for section in sections(result) for line in _section(*section)]
     css = resources.files("qsclearn.report").joinpath("page.css").read_text(encoding="utf-8")

@@ -5,7 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from qsclearn.channels.forgetting import forgetting
-from qsclearn.report import checks, graphs, memory, search, statistics
+from qsclearn.report import checks, graphs, memory, search, signals, statistics
 from qsclearn.report.canvas import is_analogue
 
 if TYPE_CHECKING:
@@ -24,11 +24,95 @@ Section = tuple[str, str, list[Panel]]
 def sections(result: "FitResult") -> list[Section]:
     if not is_analogue(result.channel):
         return [_search(result), _checks(result), _model(result)]
-    return [
-        _search(result),
-        ("Does the model describe the test part?", "", [_along_record(result)]),
-        _model(result),
+    return [_samples(result), _search(result), _residuals(result), _model(result)]
+
+
+def _samples(result: "FitResult") -> Section:
+    channel, draw = result.channel, partial(signals.constellation, result)
+    introduction = (
+        "These are the outputs of the test part"
+        + ", coloured by the input that was sent" * (channel.inputs > 1)
+        + "."
+    )
+    if channel.inputs > signals.COLOURS:
+        introduction += " The colours repeat."
+    if channel.blobs() is not None:
+        caption = (
+            "Each hidden outcome has a Gaussian: a curve, or an ellipse at two standard deviations, which "
+            "holds 86% of it and is dotted if the outcome is rare. Several may share one cloud that is not "
+            "Gaussian, so they need not be physical states."
+        )
+        panels = [
+            Panel(
+                "As received",
+                draw,
+                "Where colours overlap, one sample alone leaves the input in doubt."
+                if channel.inputs > 1
+                else "The record has no input.",
+            ),
+            Panel("The readout", partial(signals.readout, result), caption),
+        ]
+        return "The samples", introduction, panels
+    introduction += " Where inputs interfere, the colour is that of the one with the largest effect."
+    turning = bool(len(forgetting(channel).eigenvalues))
+    panels = [
+        Panel(
+            "Before the filter",
+            draw,
+            "Noise and interference spread each colour." + " The turning carrier makes rings." * turning,
+        ),
+        Panel(
+            "After the filter",
+            partial(draw, stage="filtered"),
+            "What the trellis reads, in the model's own units. The filter leaves the interference that the "
+            "trellis can resolve, so colours may still overlap."
+            + " The carrier phase is taken out with the help of the inputs that were sent."
+            * turning,
+        ),
     ]
+    if channel.size > 1:
+        caption = (
+            "The same, less what the model expects from the neighbouring inputs: only noise is left. This "
+            "uses the inputs that were sent, so a receiver, which must infer them, does somewhat worse."
+        )
+        panels.append(Panel("Without the interference", partial(draw, stage="equalised"), caption))
+    return "The samples", introduction, panels
+
+
+def _residuals(result: "FitResult") -> Section:
+    bounded = result.lower_bound is not None
+    expected = (
+        "what the likelihood fit predicts from the inputs and the earlier samples"
+        if result.likelihood_channel.blobs() is None
+        else "the mean of the outcome that its input favours, so residuals need not be Gaussian"
+    )
+    introduction = (
+        f"A residual is a sample less {expected}. Pale bars hold 95% of simulations of the model on the test "
+        "part's own inputs, so a good model leaves about one point in twenty outside, or a few more. Points "
+        f"far outside are a misfit{', which can make the bound loose but not false' * bounded}."
+    )
+    panels = [
+        Panel(
+            "Distribution of the residuals",
+            partial(checks.residuals, result),
+            "Points above the bars at the sides are tails heavier than the model's. The outermost two count "
+            "everything beyond them.",
+        ),
+        Panel(
+            "Autocorrelation of the residuals",
+            partial(checks.residual_autocorrelation, result),
+            "Points that stay outside the bars show interference, coloured noise or drift that the model "
+            "lacks.",
+        ),
+        Panel(
+            "Autocorrelation of large residuals",
+            partial(checks.autocorrelation, result),
+            "Large means the largest tenth, and any others too large for the noise. Above 0, errors or noise "
+            "come in bursts; above the bars, more so than in the model.",
+        ),
+        _along_record(result),
+    ]
+    return "Does the model describe the test part?", introduction, panels
 
 
 def _search_on_decisions(result: "FitResult", objective: str) -> Panel:
@@ -56,8 +140,9 @@ def _search(result: "FitResult") -> Section:
             "Validation may sit above or below training by chance; if it falls while training rises, the "
             "model overfits. Steps that don't improve validation are undone."
         )
-        if curves.searches.get(objective) and is_analogue(result.channel):
-            panels.append(_search_on_decisions(result, objective))
+        if is_analogue(result.channel):
+            caption += " A break in the lines begins another stage, which is dropped if it does no better."
+            panels += [_search_on_decisions(result, objective)] * bool(curves.searches.get(objective))
         elif curves.searches.get(objective):
             caption = (
                 "Each grey line is a start, and poor ones are stopped early: if only one reaches the top, "
@@ -119,7 +204,11 @@ def _checks(result: "FitResult") -> Section:
 
 
 def _link(result: "FitResult") -> Section:
-    panels = []
+    caption = (
+        "What one input adds to the samples of its own use and of later ones, as far as that is linear. All "
+        "but the peak is interference."
+    )
+    panels = [Panel("Impulse response", partial(signals.impulse_response, result), caption)]
     if len(forgetting(result.likelihood_channel).eigenvalues):
         caption = "The time in which the carrier's phase wanders by about 1.4 radians, beyond a steady turn."
         panels.append(Panel("Coherence time of the carrier", partial(memory.time_scales, result), caption))

@@ -9,14 +9,18 @@ import torch
 
 from qsclearn.channels.base import Channel, source_of
 from qsclearn.rates.terms import terms
+from qsclearn.records.coding import Samples
 from qsclearn.records.symbols import Symbols
-from qsclearn.report.canvas import NothingToShow
+from qsclearn.report.canvas import NothingToShow, is_analogue
 
 BURST_BINS = np.concatenate([np.arange(1, 10), [13], 2 ** np.arange(4, 32) + 1])  # where each begins
-_REPLICAS = 39  # one more draw falls outside the range of 39 with probability 2 / 40
+REPLICAS = 39  # one more draw falls outside the range of 39 with probability 2 / 40
 _SIMULATED, _PREDICTED, _SCORED = 50_000, 200_000, 1_000_000  # the most uses that each kind of plot reads
 _FEWEST = 5  # events, below which a comparison says nothing
 _STRETCHES, _SHORTEST = 30, 20
+_SCORING_TIME = 3e8  # nanoseconds for the stretches of an analogue record
+_LONG_STRETCH = 1000  # uses: where a large trellis can't score 30 of these in that time, there are fewer
+_SETTLING = 100  # uses read on each side of a sampled stretch, for the filter to fill and the phase to lock
 _SEED = (0, 7)  # a stream of its own: a plain seed could be the one that drew a simulated record's inputs
 
 
@@ -32,9 +36,12 @@ class Comparison(NamedTuple):
 
 
 class Events(NamedTuple):
-    """`table[x, y]` marks the pairs that count. Row 0 of `happened` is the record; the rest are simulated."""
+    """Row 0 of `happened` is the record; the rest are simulated.
 
-    table: np.ndarray
+    `table[x, y]` marks the pairs that count. It is None for analogue outputs.
+    """
+
+    table: np.ndarray | None
     happened: np.ndarray
     symbols: Symbols
 
@@ -43,6 +50,25 @@ def _affordable(channel: Channel, uses: int) -> int:
     """Fewer uses where each costs more: a step of the memory, and a probability for every output."""
     cost = channel.dimension**2 + 10 * channel.outputs
     return max(int(uses * min(1, 600 / cost)), 2000)
+
+
+def _columns(channel: Channel) -> int:
+    form = channel.metadata.coding.outputs
+    return form.columns if isinstance(form, Samples) else 1
+
+
+def _analogue_cost(channel: Channel) -> int:
+    """About the nanoseconds that one use takes to score: each branch, or each outcome, has a density."""
+    if (blobs := channel.blobs()) is None:
+        return 5 * channel.dimension * channel.inputs + 50 * _columns(channel)
+    return len(blobs[0]) * (channel.dimension**2 + 20 * _columns(channel))
+
+
+def affordable_simulation(channel: Channel, uses: int) -> int:
+    """Fewer than `uses` where analogue outputs are costly: with many columns, phases or hidden states."""
+    is_link = channel.matrices() is None  # given the inputs, only its phase is unknown
+    hidden = channel.dimension // channel.size if is_link else channel.dimension**2 // 16
+    return int(np.clip(uses * 40 // (10 * _columns(channel) + hidden), uses // 10, uses))
 
 
 def subsample(symbols: Symbols, limit: int) -> Symbols:
@@ -134,38 +160,50 @@ def _event_table(counts: np.ndarray, levels: bool) -> np.ndarray:
     return np.take_along_axis(ranked.cumsum(1) - ranked >= half, np.argsort(order, 1), 1)
 
 
+def require_neighbours(symbols: Symbols) -> None:
+    if symbols.lengths.max() == 1:
+        raise NothingToShow("Every sequence is one use long, so no use follows another.")
+
+
+def replicas(channel: Channel, symbols: Symbols) -> Symbols:
+    """Simulations of the model on the same inputs, end to end."""
+    x, lengths = np.tile(symbols.x, REPLICAS), np.tile(symbols.lengths, REPLICAS)
+    return channel.distribution().sample(x, lengths, np.random.default_rng(_SEED))
+
+
 @torch.no_grad()
 def events(channel: Channel, test: Symbols) -> Events:
     """Simulate the model on the record's own inputs, with the record's own outputs missing."""
     symbols = subsample(test, _affordable(channel, _SIMULATED))
     _require_outputs(symbols)
-    if symbols.lengths.max() == 1:
-        raise NothingToShow("Every sequence is one use long, so no use follows another.")
-    x, lengths = np.tile(symbols.x, _REPLICAS), np.tile(symbols.lengths, _REPLICAS)
-    drawn = channel.distribution().sample(x, lengths, np.random.default_rng(_SEED)).y
-    outputs, width = np.vstack([symbols.y, drawn.reshape(_REPLICAS, -1)], dtype=np.intp), symbols.outputs + 1
+    require_neighbours(symbols)
+    drawn = replicas(channel, symbols).y
+    outputs, width = np.vstack([symbols.y, drawn.reshape(REPLICAS, -1)], dtype=np.intp), symbols.outputs + 1
     outputs[:, symbols.y == symbols.outputs] = symbols.outputs
-    pairs = symbols.x.astype(np.intp) * width + outputs
+    codes = symbols.x.astype(np.intp) * width + outputs
     # Counted over all the rows alike, so that the choice of events does not single out the record.
-    counts = np.bincount(pairs.ravel(), minlength=symbols.inputs * width).reshape(-1, width)
+    counts = np.bincount(codes.ravel(), minlength=symbols.inputs * width).reshape(-1, width)
     table = _event_table(counts[:, :-1], has_levels(channel))
-    happened = np.pad(table, ((0, 0), (0, 1))).ravel()[pairs]
+    happened = np.pad(table, ((0, 0), (0, 1))).ravel()[codes]
     if (seen := happened[0].sum()) < _FEWEST:
         raise NothingToShow(
             f"Too few unusual outputs to compare: {seen} in {len(symbols):,} uses, where the model expects "
-            f"{happened[1:].sum() / _REPLICAS:,.1f}."
+            f"{happened[1:].sum() / REPLICAS:,.1f}."
         )
     return Events(table, happened, symbols)
 
 
+def compare(at: np.ndarray, rows: np.ndarray, symbols: Symbols) -> Comparison:
+    """From a statistic [row, point] of the record, in row 0, and of its replicas."""
+    return Comparison(at, rows[0], rows[1:].mean(0), rows[1:].min(0), rows[1:].max(0), len(symbols))
+
+
 def _compare(at: np.ndarray, statistic: Callable[[int], np.ndarray], found: Events) -> Comparison:
-    rows = np.array([statistic(row) for row in range(len(found.happened))])
-    return Comparison(at, rows[0], rows[1:].mean(0), rows[1:].min(0), rows[1:].max(0), len(found.symbols))
+    return compare(at, np.array([statistic(row) for row in range(len(found.happened))]), found.symbols)
 
 
-def autocorrelation(found: Events) -> Comparison:
-    """The correlation of events a lag apart, over the pairs of outputs that are present in one sequence."""
-    symbols = found.symbols
+def pairs(symbols: Symbols) -> dict[int, np.ndarray]:
+    """For lags of up to 300: whether outputs t and t + lag are both present, and in one sequence."""
     present, positions = symbols.y < symbols.outputs, symbols.positions()
     longest = min(symbols.lengths.max() - 1, max(len(symbols) // 20, 1), 300)
     lags = np.unique(np.geomspace(1, longest, 24).round().astype(int)).tolist()
@@ -173,14 +211,20 @@ def autocorrelation(found: Events) -> Comparison:
     paired = {lag: mask for lag, mask in paired.items() if mask.any()}
     if not paired:
         raise NothingToShow("Too many outputs are missing to pair any.")
+    return paired
+
+
+def autocorrelation(found: Events) -> Comparison:
+    """The correlation of events a lag apart, over the pairs of outputs that are present in one sequence."""
+    present, paired = found.symbols.y < found.symbols.outputs, pairs(found.symbols)
 
     def statistic(row: int) -> np.ndarray:
         event = found.happened[row]
         mean, covariances = np.count_nonzero(event) / np.count_nonzero(present), []
         for lag, mask in paired.items():
             first, second = event[:-lag] & mask, event[lag:] & mask
-            pairs, both, earlier, later = map(np.count_nonzero, (mask, first & second, first, second))
-            covariances.append((both - mean * (earlier + later)) / pairs + mean**2)
+            count, both, earlier, later = map(np.count_nonzero, (mask, first & second, first, second))
+            covariances.append((both - mean * (earlier + later)) / count + mean**2)
         return np.array(covariances) / (mean * (1 - mean) or 1)
 
     return _compare(np.array(list(paired)), statistic, found)
@@ -207,6 +251,9 @@ def stretches(channel: Channel, test: Symbols, objective: str) -> tuple[np.ndarr
     if test.weights is not None:
         raise NothingToShow("Counted sequences have no order in time.")
     count, limit = min(_STRETCHES, len(test) // _SHORTEST), _affordable(channel, _SCORED)
+    if is_analogue(channel):
+        limit = int(np.clip(_SCORING_TIME // _analogue_cost(channel), 4 * _LONG_STRETCH, _SCORED))
+        count = count if len(test) <= limit else min(count, limit // _LONG_STRETCH)
     if count < 4:
         raise NothingToShow("The test part is too short to cut into stretches.")
     length = min(len(test), limit) // count
@@ -218,10 +265,15 @@ def stretches(channel: Channel, test: Symbols, objective: str) -> tuple[np.ndarr
 
     starts = snapped(np.arange(count) * len(test) // count)
     stops = np.append(starts[1:], len(test))
+    kept: np.ndarray | slice = slice(None)
     if len(test) > limit:
         stops = snapped(starts + length)
-        pieces = [test.between(start, stop) for start, stop in zip(starts, stops, strict=True)]
+        margin = _SETTLING * is_analogue(channel)
+        firsts, lasts = (starts - margin).clip(0), (stops + margin).clip(max=len(test))
+        pieces = [test.between(first, last) for first, last in zip(firsts, lasts, strict=True)]
         lengths = np.concatenate([piece.lengths for piece in pieces])
-        test = replace(test.gather(starts, stops - starts, None), lengths=lengths)
+        test = replace(test.gather(firsts, lasts - firsts, None), lengths=lengths)
+        shifts = lasts - np.cumsum(lasts - firsts)  # from places in the pieces to places in the test part
+        kept = np.concatenate([np.arange(a, b) for a, b in zip(starts - shifts, stops - shifts, strict=True)])
     per_use, sizes = terms(channel.distribution(), test, objective, source_of(channel, None)), stops - starts
-    return starts, stops, np.add.reduceat(per_use, np.cumsum(sizes) - sizes) / sizes
+    return starts, stops, np.add.reduceat(per_use[kept], np.cumsum(sizes) - sizes) / sizes
