@@ -20,12 +20,13 @@ from qsclearn.training.runner import Observers, Runner
 from qsclearn.training.validation import Validation
 
 USES = 10_000
+STEPS = 20  # least squares starts near the optimum
 PAM4 = example("gaussian-interference", taps=[0.4, 0.9, 0.3], constellation="pam4", snr_db=14)
 
 
 def fitters(record, folder=None, **settings):
     runner = Runner(torch.device("cpu"), 1, folder, Observers(progress=False))
-    prepared = prepare(record, Settings.of(settings))
+    prepared = prepare(record, Settings.of({"max_steps": STEPS} | settings))
     return lambda delay: prepared.fitter(runner, delay)
 
 
