@@ -10,8 +10,9 @@ from qsclearn.report.checks import (
 )
 from qsclearn.report.graphs import factor_graph, state_diagram
 from qsclearn.report.memory import matrices, time_scales
+from qsclearn.report.response import impulse_response
 from qsclearn.report.search import model_sizes, training_curves
-from qsclearn.report.signals import constellation, impulse_response, readout
+from qsclearn.report.signals import constellation, readout
 
 __all__ = [
     "along_record",

@@ -1,5 +1,6 @@
 """What the plots share: their axis, their colours, their arguments, and users' labels as plain text."""
 
+import math
 import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # for any text
 ON_PAGE = "report"  # the id of a figure whose text a browser will draw, with all of its own fonts
 REASONS: "WeakKeyDictionary[Axes, str]" = WeakKeyDictionary()  # why an axis holds no plot
 _LETTERS = 16
+_PLAIN_DECADES = 3  # numbers within 10**-3 and 10**3 need no power of ten in an axis's label
 
 
 class NothingToShow(Exception):
@@ -89,6 +91,12 @@ def plain_ticks(axis: Axis, decades: float) -> None:
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.6 else (1,), numticks=7))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(NullLocator())
+
+
+def plain_unit(size: float) -> tuple[float, str]:
+    """A power of 1,000 in which to show numbers of this size, and its words for a label."""
+    power = 3 * int(math.log10(size) // 3) if size and abs(math.log10(size)) > _PLAIN_DECADES else 0
+    return 10.0**power, f", in units of 1e{power}" * bool(power)
 
 
 def legend(ax: Axes, columns: int = 3, title: str | None = None) -> None:

@@ -5,7 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from qsclearn.channels.forgetting import forgetting
-from qsclearn.report import checks, graphs, memory, search, signals, statistics
+from qsclearn.report import checks, graphs, memory, response, search, signals, statistics
 from qsclearn.report.canvas import is_analogue
 
 if TYPE_CHECKING:
@@ -206,9 +206,10 @@ def _checks(result: "FitResult") -> Section:
 def _link(result: "FitResult") -> Section:
     caption = (
         "What one input adds to the samples of its own use and of later ones, as far as that is linear. All "
-        "but the peak is interference."
+        "but the peak is interference. Any rings are a least-squares fit to the test part: where the dots "
+        "miss them, the likelihood fit is too small for the link."
     )
-    panels = [Panel("Impulse response", partial(signals.impulse_response, result), caption)]
+    panels = [Panel("Impulse response", partial(response.impulse_response, result), caption)]
     if len(forgetting(result.likelihood_channel).eigenvalues):
         caption = "The time in which the carrier's phase wanders by about 1.4 radians, beyond a steady turn."
         panels.append(Panel("Coherence time of the carrier", partial(memory.time_scales, result), caption))

@@ -1,4 +1,4 @@
-"""Plots of analogue outputs: the samples, a readout's densities, and a link's impulse response."""
+"""Plots of analogue outputs: the samples, and a readout's densities over them."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -7,7 +7,6 @@ import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.ticker import MaxNLocator
 
 from qsclearn.channels.base import Channel
 from qsclearn.errors import InputError
@@ -17,13 +16,11 @@ from qsclearn.report.canvas import (
     BLUE,
     GREY,
     INK,
-    ORANGE,
     NothingToShow,
-    channel_of,
     drawing,
-    is_analogue,
     label,
     legend,
+    plain_unit,
     require_result,
     sampled,
 )
@@ -41,7 +38,6 @@ _RADIUS = 2.0  # of an ellipse, in standard deviations
 _WEIGHT_STEPS = 30  # of EM for the areas of fixed Gaussians, which settle to within a line's width
 _WEIGHED = 5000  # samples that those steps read
 _RARE = 0.3  # of an even share of the samples, below which an outcome is dotted, and has no number
-_PLAIN_DECADES = 3  # numbers within 10**-3 and 10**3 need no power of ten in an axis's label
 
 
 class _Frame(NamedTuple):
@@ -52,12 +48,6 @@ class _Frame(NamedTuple):
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         return ((points >= self.limits[0]) & (points <= self.limits[1])).all(1)
-
-
-def _unit(size: float) -> tuple[float, str]:
-    """A power of 1,000 in which to show numbers of this size, and its words for a label."""
-    power = 3 * int(np.log10(size) // 3) if size and abs(np.log10(size)) > _PLAIN_DECADES else 0
-    return 10.0**power, f", in units of 1e{power}" * bool(power)
 
 
 def _shown(result: "FitResult") -> Symbols:
@@ -72,7 +62,7 @@ def _frame(ax: Axes, points: np.ndarray, names: tuple[str, ...], remark: str) ->
     if square := len(spans) == 2 and spans.max() < 10 * spans.min():
         spans = np.full(2, spans.max())
     limits = (low + high) / 2 + np.outer([-1, 1], (0.5 + _MARGIN) * spans)
-    unit, words = _unit(np.abs(limits).max())
+    unit, words = plain_unit(np.abs(limits).max())
     frame = _Frame(limits, unit)
     if beyond := np.count_nonzero(~frame.holds(points)):
         remark = f"\n({beyond:,} beyond the axes){remark}"
@@ -247,40 +237,4 @@ def readout(result: "FitResult", ax: Axes | None = None) -> Axes:
         for outcome in np.flatnonzero(common) if common.sum() <= _NUMBERED else []:
             across, up = places[outcome]
             ax.text(across, up, str(outcome), ha="center", va="center", size="small", bbox=box)
-    return ax
-
-
-def impulse_response(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
-    """What an input of 1 adds to the later samples: the part of a trellis model's means that is linear.
-
-    Several samples a use are drawn in turn within their use. Under a wandering carrier, the response is
-    fixed only up to a common phase.
-
-    Args:
-        channel: a channel, or a fit's result, whose likelihood fit is drawn.
-        ax: the Matplotlib axis to draw on; by default, a new one.
-
-    Returns:
-        The axis.
-    """
-    channel = channel_of(channel)
-    with drawing(ax) as ax:
-        if not is_analogue(channel):
-            raise NothingToShow("The outputs are discrete, and this plot is for analogue ones.")
-        if (response := channel.impulse_response()) is None:
-            raise NothingToShow(
-                "Only a trellis model's likelihood fit to numeric inputs has such a response."
-            )
-        (lags, count), (unit, words) = response.shape, _unit(np.abs(response).max())
-        at, taps = np.arange(lags * count) / count, response.ravel() / unit
-        for name, part, colour, marker in (("I", taps.real, BLUE, "o"), ("Q", taps.imag, ORANGE, "s")):
-            if name == "I" or np.iscomplexobj(taps):
-                ax.vlines(at, 0, part, colour, linewidth=0.8)
-                ax.plot(at, part, marker, color=colour, markersize=4 if len(at) < 50 else 2, label=name)
-        ax.axhline(0, color=INK, linewidth=0.5, zorder=1)
-        ax.set(xlim=(-0.5, max(at[-1], 2) + 0.5), ylabel=f"response{words}")
-        ax.set_xlabel("lag, in uses" + f" of {count} samples each" * (count > 1))
-        ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
-        if np.iscomplexobj(taps):
-            legend(ax)
     return ax

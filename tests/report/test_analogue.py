@@ -136,9 +136,20 @@ def test_a_readouts_curves_have_the_outcomes_shares_and_separation(columns):
 
 
 def test_the_impulse_response_is_the_taps():
-    assert points(plots.impulse_response(link(), axis()), "I") == pytest.approx(np.c_[range(3), TAPS])
+    assert points(plots.impulse_response(link(), axis()), "model") == pytest.approx(np.c_[range(3), TAPS])
     ax = plots.impulse_response(link([1, 0.2 - 0.3j], "qam4"), axis())
-    assert points(ax, "I")[:, 1] + 1j * points(ax, "Q")[:, 1] == pytest.approx([1, 0.2 - 0.3j])
+    assert points(ax, "I, model")[:, 1] + 1j * points(ax, "Q, model")[:, 1] == pytest.approx([1, 0.2 - 0.3j])
+
+
+def test_the_measured_response_shows_what_the_model_lacks():
+    taps = [0.2, 1, 0.3j, 0, -0.1]
+    result = result_of(link([1], "qam4"), [1000, 2000], link(taps, "qam4"))
+    test = result.test_part
+    test.samples[50] = 1e6
+    ax = plots.impulse_response(with_test(result, x=np.roll(test.x, 1)), axis())
+    lags, real = points(ax, "I, test part").T
+    assert lags.tolist() == [-1, 0, 1, 2, 3]
+    assert real + 1j * points(ax, "Q, test part")[:, 1] == pytest.approx(taps, abs=0.015)
 
 
 def test_a_links_residuals_are_its_noise_and_are_predicted_to_be_gaussian():
