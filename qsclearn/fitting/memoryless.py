@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 
 from qsclearn.channels.base import Channel
@@ -16,7 +17,8 @@ from qsclearn.training import distributed
 _COUNTED_USES = 4_000_000  # for the memoryless law; more would not change its fourth digit
 _SHARED_COUNTS = (2, 3, 4, 6, 8, 12, 16)  # of outcomes, where the inputs don't tell them apart
 _FEW_INPUTS = 4  # with more, one Gaussian for each input is a far better start than splitting one for all
-_MOST_EACH, _MOST_OUTCOMES = 8, 256  # Gaussians for each input, and in all
+_MOST_EACH = 8  # Gaussians for each input
+_MOST_OUTCOMES = (32, 256)  # between these, two for each input: every figure of the model visits them all
 _USES_EACH = 10  # training uses for each parameter of the Gaussians
 _WORTH_AN_OUTCOME = 0.002  # bits per use in the likelihood; a quarter of that in the bound
 _MOST_HIDDEN = 8  # outcomes of a model with memory, or the number of inputs: the search slows with each
@@ -64,7 +66,8 @@ class Mixtures:
 
     def _grow(self, mixture: Mixture, counts: Sequence[int], patience: int) -> None:
         best, misses, columns = self._record(mixture), 0, self.data.z.shape[1]
-        most = min(_MOST_OUTCOMES, len(self.data.z) // (_USES_EACH * columns * (columns + 3) // 2))
+        most = int(np.clip(2 * self.data.inputs, *_MOST_OUTCOMES))
+        most = min(most, len(self.data.z) // (_USES_EACH * columns * (columns + 3) // 2))
         for count in counts:
             if misses == patience or count > max(most, 2):
                 break

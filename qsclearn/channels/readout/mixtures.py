@@ -15,7 +15,8 @@ from qsclearn.records.symbols import CHUNK, Symbols, compact
 
 _NUMBERS = 1_000_000  # uses times outcomes that an EM step reads; training then refines on all of them
 _FEWEST_USES, _MOST_USES = 20_000, 50_000
-_ITERATIONS = 40
+_ITERATIONS = (8, 40)
+_WORK = 3e7  # densities that the iterations of one mixture may evaluate, about half a second
 _TOLERANCE = 1e-4  # nats a use in one step, which later training makes up for
 _LEAST_VARIANCE = 1e-6  # in standard coordinates, which is 60 dB: a clipped value has no spread at all
 _PRIOR_USES = 0.01  # of the pooled spread in each Gaussian, so that one with no samples stays defined
@@ -122,7 +123,7 @@ def _maximised(standardiser: Standardiser, data: Data, responsibilities: Tensor)
 
 def _by_em(standardiser: Standardiser, data: Data, responsibilities: Tensor, tail: float) -> Mixture:
     mixture, before = replace(_maximised(standardiser, data, responsibilities), tail_weight=tail), -np.inf
-    for _ in range(_ITERATIONS):
+    for _ in range(int(np.clip(_WORK / responsibilities.numel(), *_ITERATIONS))):
         responsibilities, value = mixture.responsibilities(data)
         mixture = _maximised(standardiser, data, responsibilities)
         if value - before < _TOLERANCE:

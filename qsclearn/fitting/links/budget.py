@@ -2,6 +2,7 @@
 
 from qsclearn.channels.trellis import TrellisChannel
 from qsclearn.channels.trellis.phase import grid_size
+from qsclearn.channels.trellis.values import memory_of
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.links.survey import Survey, surveys_of
 
@@ -36,7 +37,10 @@ def phases(fitter: Fitter, survey: Survey, memory: int) -> int:
 
 
 def memories(fitter: Fitter, survey: Survey) -> range:
-    """The memories that a search may try."""
+    """The memories that a search may try: just one, if the size is given."""
+    if (size := fitter.settings.size) is not None:
+        given = memory_of(fitter.data.parts.train.inputs, size)
+        return range(given, given + 1)
     most = _MOST_PHASE_EDGES // min(_needed_phases(survey), _PHASES[0]) if survey.carrier else _MOST_EDGES
     memory, longest = 0, survey.response if fitter.data.parts.train.inputs > 1 else 0
     while memory < longest and _edges(fitter, memory + 1) <= min(most, _MOST_EDGES):
@@ -62,11 +66,11 @@ def is_cheap(fitter: Fitter, channel: TrellisChannel) -> bool:
 
 
 def train(fitter: Fitter, fitted: Fitted, channel: TrellisChannel, objective: str) -> None:
-    """Train `channel` in place, on as many uses as a stage can afford. A worse result is undone."""
+    """Train `channel` in place, on as many uses as a stage can afford."""
     data, settings, cost = fitter.data, fitter.settings, _cost(fitter, channel, objective)
     uses = min(len(data.parts.train), _MOST_USES, _affordable_uses(cost))
     if settings.optimizer == "adam" or settings.batch_size is not None:  # the user's choice, on all the data
-        fitter.train(fitted, channel, objective, objective, only_if_better=True)
+        fitter.train(fitted, channel, objective, objective)
         return
     if uses < min(len(data.parts.train), _USES_PER_PARAMETER * channel.free_parameters):
         return
@@ -74,7 +78,9 @@ def train(fitter: Fitter, fitted: Fitted, channel: TrellisChannel, objective: st
     head.tolerance = _TOLERANCE
     on_head = Fitter(settings, head, "lbfgs", fitter.runner)
     steps = max(_FEWEST_STEPS, min(int(_STAGE_SECONDS / (uses * cost)), _MOST_STEPS))
-    kept = on_head.train(fitted, channel, objective, objective, only_if_better=True, steps=steps)
+    # Training on fewer uses than least squares had must prove its worth.
+    fewer = uses < len(surveys_of(data)[0].train.symbols)
+    kept = on_head.train(fitted, channel, objective, objective, only_if_better=fewer, steps=steps)
     *earlier, (spent, _, last) = fitted.curves.stages[-1][2]
     settled = bool(earlier) and last - max(row[2] for row in earlier) < _SETTLED
     fitted.converged_by[objective] = not kept or settled or spent < min(steps, settings.max_steps)

@@ -30,7 +30,7 @@ def choose_delay(fitter_at: Callable[[int], Fitter], rough: int) -> int:
     shortest = min(int(part.lengths.max()) for part in fitter.data.parts)
     reach = min(survey.response, memories[-1] + 2 + abs(rough - base), shortest // 2)
     orders = range(min(survey.reach, _LONGEST_ORDER) + 1)
-    moments = survey.moments_of(orders, range(-reach, reach + len(memories)))
+    moments = survey.moments_of(orders, range(-reach, reach + memories.stop))
 
     costs = {base + step: best_order(moments, memories, step).cost for step in range(-reach, reach + 1)}
     enough = min(costs.values()) + _CHANCE_BITS / survey.validation.symbols.uses
