@@ -159,6 +159,11 @@ class DiscreteChannel(Channel):
             return None
         return self.with_additive_noise()
 
+    @property
+    def has_fixed_alphabets(self) -> bool:
+        """Whether its constraints are written for just these inputs and outputs."""
+        return False
+
     def relaxed(self) -> Self | None:
         """The same model without its further convex constraints, if it has any."""
         return None

@@ -294,6 +294,10 @@ class QuantumStateChannel(DiscreteChannel):
         nearest = self._operators(self._factors()[0])  # a file can't hold a function, but can its result
         return self.state_dict() | {"factor": _pairs(algebra.triangular(algebra.root(nearest)))}
 
+    @property
+    def has_fixed_alphabets(self) -> bool:
+        return self._has_functions
+
     def relaxed(self) -> Self | None:
         if not self.subject_to:
             return None

@@ -46,7 +46,12 @@ class Found:
 
     @property
     def runners_up(self) -> list[Tensor]:
-        return [optimum["path"][-1] for optimum in self.state["optima"][1:]]
+        """The points of the other optima, in the unrestricted channel."""
+        channel, points = self.channel.copy(), []
+        for optimum in self.state["optima"][1:]:
+            channel.assign(optimum["path"][-1])
+            points.append(channel.unrestricted().point())
+        return points
 
 
 class Search:
@@ -108,7 +113,12 @@ class Search:
         if (relaxed := channel.relaxed()) is not None:
             # The closed form is far quicker, and its optimum is the answer if no further constraint binds.
             free = self.likelihood(relaxed, f"{name}/unconstrained", parents, budget / 2)[0]
-            given = channel.start_points(free.unrestricted().factor.detach().cpu()[None])
+            # With the same ties as the free fit, a comparison of the two shows the constraints alone.
+            if free.additive and not channel.has_fixed_alphabets:
+                channel = channel.with_additive_noise()
+            given = channel.start_points(
+                free.unrestricted().factor.detach().cpu()[None, : len(channel.factor)]
+            )
             found = self._run(channel, stage, "likelihood", budget, [free.parent(), *parents], given=given)
             return found.channel, found
         if (restricted := channel.restricted(self.data.parts.train)) is None:
