@@ -176,6 +176,11 @@ class DiscreteChannel(Channel):
             return None
         return self.with_additive_noise()
 
+    @property
+    def has_fixed_alphabets(self) -> bool:
+        """Whether its constraints are written for just these inputs and outputs."""
+        return False
+
     def relaxed(self) -> Self | None:
         """The same model without its further convex constraints, if it has any."""
         return None
@@ -185,11 +190,6 @@ class DiscreteChannel(Channel):
             return self.copy()
         rolled = torch.stack([self.factor[0].roll(x, 0) for x in range(self.inputs)])
         return self._with_factor(rolled, additive=False)
-
-    @property
-    def has_fixed_outputs(self) -> bool:
-        """Whether its constraints are written for this number of outputs."""
-        return False
 
     def with_split_outputs(self, origins: np.ndarray) -> Self:
         """A channel whose output j is an equal part of this one's output `origins[j]`."""

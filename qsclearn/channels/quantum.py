@@ -295,7 +295,7 @@ class QuantumStateChannel(DiscreteChannel):
         return self.state_dict() | {"factor": _pairs(algebra.triangular(algebra.root(nearest)))}
 
     @property
-    def has_fixed_outputs(self) -> bool:
+    def has_fixed_alphabets(self) -> bool:
         return self._has_functions
 
     def relaxed(self) -> Self | None:

@@ -109,7 +109,7 @@ class Readouts:
         uses, gain = self.fitter.data.parts.train.uses, np.inf
         while gain > _WORTH_SPLITTING and (count := 2 * fitted.tuned.outcomes) <= _MOST_OUTCOMES:
             channel = fitted.tuned
-            if 2 * channel.free_parameters * _USES_EACH > uses or channel.hidden.has_fixed_outputs:
+            if 2 * channel.free_parameters * _USES_EACH > uses or channel.hidden.has_fixed_alphabets:
                 break
             mixture = mixtures.around(channel.gaussians, self.mixtures.data, channel.floor)
             finer, origins = mixtures.split(mixture, self.mixtures.data, count, iterate=False)
