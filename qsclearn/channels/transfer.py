@@ -1,7 +1,5 @@
-"""The matrix form of a channel with discrete outputs, and the bridge from coded records to the engine."""
+"""The matrix form of a channel with discrete outputs."""
 
-import weakref
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,35 +8,9 @@ import torch
 from torch import Tensor
 
 from qsclearn import engine, limits
+from qsclearn.channels.sequences import noise_sequences, output_sequences, pair_sequences
 from qsclearn.channels.sources import Source
-from qsclearn.records.symbols import Symbols, compact
-from qsclearn.records.symmetry import noise_of
-
-_Cache = weakref.WeakKeyDictionary[Symbols, engine.Sequences]
-
-
-def sequences_of(build: Callable[[Symbols], np.ndarray]) -> Callable[[Symbols], engine.Sequences]:
-    """The engine plans each `Sequences` once, so the same symbols must give the same object."""
-    cache: _Cache = weakref.WeakKeyDictionary()
-
-    def sequences(symbols: Symbols) -> engine.Sequences:
-        if symbols not in cache:
-            cache[symbols] = engine.Sequences(build(symbols), symbols.lengths, symbols.weights)
-        return cache[symbols]
-
-    return sequences
-
-
-def _pair_codes(symbols: Symbols) -> np.ndarray:
-    width = symbols.outputs + symbols.has_missing
-    codes = symbols.x.astype(compact(symbols.inputs * width + 1))
-    codes *= width
-    return np.add(codes, symbols.y, out=codes, casting="unsafe")
-
-
-_pairs = sequences_of(_pair_codes)
-_outputs = sequences_of(lambda symbols: symbols.y)
-_noise = sequences_of(lambda symbols: noise_of(symbols).y)
+from qsclearn.records.symbols import Symbols
 
 Problem = tuple[Tensor, Tensor, Tensor, engine.Sequences]
 
@@ -90,9 +62,19 @@ class Transfer(NamedTuple):
     def _problem(self, symbols: Symbols, source: Source | None) -> Problem:
         """The engine's arguments for W(y | x), or for (QW)(y)."""
         if source is None:
-            return self.with_missing(symbols).flatten(-4, -3), self.start, self.readout, _pairs(symbols)
+            return (
+                self.with_missing(symbols).flatten(-4, -3),
+                self.start,
+                self.readout,
+                pair_sequences(symbols),
+            )
         merged = self.driven(source)
-        return merged.with_missing(symbols).squeeze(-4), merged.start, merged.readout, _outputs(symbols)
+        return (
+            merged.with_missing(symbols).squeeze(-4),
+            merged.start,
+            merged.readout,
+            output_sequences(symbols),
+        )
 
     def log_probability(self, symbols: Symbols, source: Source | None = None) -> Tensor:
         return engine.log_likelihood(*self._problem(symbols, source))
@@ -136,7 +118,7 @@ class AdditiveNoise:
             return self.full.log_probability(symbols, source)
         # With fewer symbols, the engine takes longer words in one step.
         tensor = self.noise.with_missing(symbols).squeeze(-4)
-        return engine.log_likelihood(tensor, self.noise.start, self.noise.readout, _noise(symbols))
+        return engine.log_likelihood(tensor, self.noise.start, self.noise.readout, noise_sequences(symbols))
 
     def log_terms(self, symbols: Symbols, source: Source | None = None) -> np.ndarray:
         return self.full.log_terms(symbols, source)

@@ -32,7 +32,7 @@ def _trellis_fits(prepared: Prepared) -> bool:
     return settings.size is None or not settings.hidden_families or settings.size in sizes
 
 
-def _one_gaussian_each(fitter: Fitter) -> float:
+def _one_gaussian_each(fitter: Fitter) -> Estimate:
     train = fitter.data.parts.train
     standardiser = Standardiser.of(train)
     channel = mixtures.first(standardiser, mixtures.Data.of(train, standardiser), by_input=True).channel()
@@ -66,11 +66,12 @@ class _Candidates:
         return delays.choose_delay([readouts.on_decisions(self.fitter_at(each), mixture) for each in nearby])
 
 
-def _strongest(prepared: Prepared, runner: Runner, nearby: list[int]) -> int:
-    """The delay at which one output says most about one input."""
+def _strongest(prepared: Prepared, runner: Runner, nearby: list[int]) -> tuple[int, dict[int, Estimate]]:
+    """The delay at which one output says most about one input, and every delay's score."""
     if len(nearby) < 2:
-        return nearby[0] if nearby else prepared.settings.delay or 0
-    return max(nearby, key=lambda each: _one_gaussian_each(prepared.fitter(runner, each, nearby)))
+        return nearby[0] if nearby else prepared.settings.delay or 0, {}
+    table = {each: _one_gaussian_each(prepared.fitter(runner, each, nearby)) for each in nearby}
+    return max(table, key=lambda each: table[each].value), dict(sorted(table.items()))
 
 
 def _simplest(validation: Validation, tried: list[Fitted]) -> Fitted:
@@ -85,7 +86,7 @@ def _simplest(validation: Validation, tried: list[Fitted]) -> Fitted:
 def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
     """`nearby` lists the delays at which input and output correlate, the simplest first."""
     settings, with_trellis, given = prepared.settings, _trellis_fits(prepared), prepared.settings.delay
-    strongest = _strongest(prepared, runner, nearby)
+    strongest, table = _strongest(prepared, runner, nearby)
     delay = link_delay = strongest if given is None else given
     if with_trellis and given is None and nearby:
         link_delay = links.choose_delay(lambda each: prepared.fitter(runner, each), strongest)
@@ -93,7 +94,7 @@ def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
         nearby, strongest, delay = [], link_delay, link_delay
     models = _Candidates(prepared, runner, [link_delay, *nearby])
     link_fitter, plain = models.fitter_at(link_delay), models.readouts_at(strongest).plain
-    validation, table = link_fitter.validation, dict[int, Estimate]()
+    validation, by_table = link_fitter.validation, strongest
 
     tried = list(links.fit_links(link_fitter, settings.size)) if with_trellis else []
     link = max(tried, key=lambda fitted: validation.mean(fitted.score).value, default=None)
@@ -101,6 +102,7 @@ def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
     if 1 < (settings.size or 2) <= largest and (link is None or _leaves_room(link_fitter, link, plain.score)):
         hidden, table = models.hidden_delay(strongest, nearby) if given is None else (given, {})
         tried += models.readouts_at(hidden).with_memory(None if link is None else link.score)
+        by_table = hidden
     without_memory = (
         models.readouts_at(delay).memoryless() if largest and settings.size in (None, 1) else None
     )
@@ -114,4 +116,11 @@ def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
     fitter.through_layer(chosen)
     bounded = prepared.whole.weights is None and not prepared.law.refusal
     equaliser = links.linear_equaliser(models.fitter_at(strongest)) if bounded else None
-    return Choice(fitter, chosen, tried, plain.tuned, table if chosen.tuned.delay in table else {}, equaliser)
+    return Choice(
+        fitter,
+        chosen,
+        tried,
+        plain.tuned,
+        table if given is None and chosen.tuned.delay == by_table else {},
+        equaliser,
+    )

@@ -89,7 +89,8 @@ def about_model(channel: Channel, parts: Parts, converged: bool) -> list[str]:
             "Training ran out of steps, or was stopped, before it converged. More steps (--max-steps) may "
             "give a better fit."
         )
-    if not parts.train.is_shots and channel.size > 1:
+    # A register forgets at once, and the rate is the same at every carrier phase, however slowly that moves.
+    if not parts.train.is_shots and channel.size > 1 and channel.matrices() is not None:
         slowest = forgetting(channel).time_scales.max(initial=0)
         if 20 * slowest > parts.test.uses:
             warnings.append(

@@ -31,9 +31,9 @@ class Choice:
     equaliser: Channel | None = None
 
 
-def bound_on_validation(fitter: Fitter, channel: Channel) -> float:
+def bound_on_validation(fitter: Fitter, channel: Channel) -> Estimate:
     validation = fitter.data.validation_of("lower-bound")
-    return validation.mean(validation.score(channel)).value
+    return validation.mean(validation.score(channel))
 
 
 def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
@@ -46,5 +46,7 @@ def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
     fitter = prepared.fitter(runner, delay)
     chosen, tried = selection.choose_model(fitter)
     others = (prepared.fitter(runner, each) for each in nearby if each != delay and not prepared.law.refusal)
-    plain = max(chain([fitter], others), key=lambda each: bound_on_validation(each, memoryless.counted(each)))
+    plain = max(
+        chain([fitter], others), key=lambda each: bound_on_validation(each, memoryless.counted(each)).value
+    )
     return Choice(fitter, chosen, tried, memoryless.counted(plain), table)

@@ -79,43 +79,42 @@ class Readouts:
         self.train(fitted := Fitted(f"{channel.kind}-{channel.size}", channel, channel))
         fitted.curves.searches.update(found.curves.searches)
         if found.tuned is not found.likelihood:  # the objective has an optimum of its own
-            rival = self._behind_readout(found.tuned, self._mixture)
-            self._keep_if_better(fitted, rival, f"{self.fitter.objective}-2", None)
+            rival, objective = self._behind_readout(found.tuned, self._mixture), self.fitter.objective
+            self.fitter.train(fitted, rival, objective, f"{objective}-2", patience=_PATIENCE)
+            self._offer(fitted, rival)
         return fitted
 
-    def _keep_if_better(self, fitted: Fitted, rival: ReadoutChannel, stage: str, steps: int | None) -> float:
-        """Train `rival` as `fitted.tuned` was trained, and keep it if it is better. Gives the gain."""
-        fitter = self.fitter
-        describes = steps is not None and fitted.tuned is fitted.likelihood
-        fitter.train(
-            fitted,
-            rival,
-            "likelihood" if describes else fitter.objective,
-            stage,
-            steps=steps,
-            patience=_PATIENCE,
-        )
-        score = fitter.validation.score(rival)
-        if not fitter.validation.beats(score, fitted.score):
-            return 0.0
-        gain = fitter.validation.mean(score - fitted.score).value
-        fitted.tuned, fitted.score = rival, score
-        if describes:
-            fitted.likelihood = rival
-        return gain
+    def _offer(self, fitted: Fitted, rival: ReadoutChannel) -> None:
+        if self.fitter.validation.beats(score := self.fitter.validation.score(rival), fitted.score):
+            fitted.tuned, fitted.score = rival, score
 
-    def _with_more_outcomes(self, fitted: Fitted) -> None:
-        """Split the outcomes in two for as long as that validates better."""
-        uses, gain = self.fitter.data.parts.train.uses, np.inf
-        while gain > _WORTH_SPLITTING and (count := 2 * fitted.tuned.outcomes) <= _MOST_OUTCOMES:
-            channel = fitted.tuned
+    def _split(self, fitted: Fitted, channel: ReadoutChannel, objective: str) -> ReadoutChannel:
+        """`channel` with its outcomes split in two, for as long as the objective gains on validation."""
+        uses, validation = self.fitter.data.parts.train.uses, self.fitter.data.validation_of(objective)
+        gain, score = np.inf, validation.score(channel)
+        while gain > _WORTH_SPLITTING and (count := 2 * channel.outcomes) <= _MOST_OUTCOMES:
             if 2 * channel.free_parameters * _USES_EACH > uses or channel.hidden.has_fixed_alphabets:
                 break
             mixture = mixtures.around(channel.gaussians, self.mixtures.data, channel.floor)
             finer, origins = mixtures.split(mixture, self.mixtures.data, count, iterate=False)
             rival = channel.with_outcomes(origins, finer.gaussians())
             steps = int(np.clip(_SPLIT_BUDGET / rival.cost(uses), *_SPLIT_STEPS))
-            gain = self._keep_if_better(fitted, rival, f"{count}-outcomes", steps)
+            self.fitter.train(
+                fitted, rival, objective, f"{objective}-{count}-outcomes", steps=steps, patience=_PATIENCE
+            )
+            if not validation.beats(its := validation.score(rival), score):
+                break
+            channel, score, gain = rival, its, validation.mean(its - score).value
+        return channel
+
+    def _with_more_outcomes(self, fitted: Fitted) -> None:
+        was_tuned, validation = fitted.tuned is not fitted.likelihood, self.fitter.validation
+        fitted.likelihood = self._split(fitted, fitted.likelihood, "likelihood")
+        if was_tuned:
+            self._offer(fitted, self._split(fitted, fitted.tuned, self.fitter.objective))
+            self._offer(fitted, fitted.likelihood)
+        elif not validation.beats(fitted.score, score := validation.score(fitted.likelihood)):
+            fitted.tuned, fitted.score = fitted.likelihood, score
 
     def with_memory(self, rival: np.ndarray | None) -> list[Fitted]:
         """Candidates of the given size, or of those that could beat the validation score `rival`."""

@@ -55,7 +55,7 @@ def require_result(result: object) -> None:
 
 def channel_of(subject: "Channel | FitResult") -> Channel:
     """The channel itself or, of a result or a decoding metric, the likelihood fit."""
-    channel: Channel = getattr(subject, "likelihood_channel", subject)  # type: ignore[assignment]
+    channel: Any = getattr(subject, "likelihood_channel", subject)
     require_channel("channel", channel)
     return channel if channel.is_law else channel.metadata.likelihood or channel
 

@@ -89,7 +89,8 @@ def _draw_by_input(ax: Axes, points: np.ndarray, x: np.ndarray, frame: _Frame, c
     colours = colormaps["tab10"](np.arange(channel.inputs) % COLOURS)
     if points.shape[1] == 2:
         area = float(np.clip(12_000 / len(points), 1.5, 12))
-        ax.scatter(*(points / frame.unit).T, area, colours[x], alpha=0.7, linewidths=0, rasterized=True)
+        across, up = (points / frame.unit).T
+        ax.scatter(across, up, s=area, c=colours[x], alpha=0.7, linewidths=0, rasterized=True)
     else:
         edges = _edges(points[:, 0], frame)
         for sent in np.unique(x):

@@ -20,15 +20,6 @@ from qsclearn.errors import InputError
 RAGGED = [0, 1, 7, 0, 60, 9, 1, 0], [1, 2, -1, 1, 0.5, 0, -3, 3]
 
 
-@pytest.fixture(autouse=True, scope="module")
-def one_torch_thread():
-    """On a busy machine, torch's spinning workers slow the scan's small operations many times over."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    yield
-    torch.set_num_threads(before)
-
-
 @pytest.fixture(params=["kernel", "scan"])
 def backend(request):
     return request.param

@@ -194,3 +194,14 @@ def test_complex_symbols_go_through_every_command(here, capsys):
 def test_bad_input_names_its_cause(y, settings, message, rng):
     with pytest.raises(InputError, match=message):
         fit(Record(rng.integers(2, size=200), y), **settings)
+
+
+def test_a_readout_that_is_tuned_for_the_bound_keeps_a_likelihood_fit_of_its_own(rng):
+    x, noise = rng.integers(2, size=6000), rng.normal(size=6001)
+    record = Record(x, x + 0.7 * np.roll(x, 1) + 0.5 * np.convolve(noise, [0.7, 0.7], "valid"))
+    tuned, plain = (
+        fit(record, model="classical", size=2, starts=2, objective=aim)
+        for aim in ("lower-bound", "likelihood")
+    )
+    assert tuned.lower_bound.value > plain.lower_bound.value + 0.01
+    assert tuned.log_likelihood.value == pytest.approx(plain.log_likelihood.value, abs=0.02)

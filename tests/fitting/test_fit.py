@@ -92,11 +92,12 @@ def test_size_model_and_latency_are_chosen_with_no_settings():
     assert result.lower_bound.value > result.memoryless_bound.value + 0.03
 
 
-def test_a_precursor_gets_a_positive_delay(rng):
+@pytest.mark.parametrize(("levels", "note"), [(4, "quantised"), ("auto", "fitted as it is")])
+def test_a_precursor_gets_a_positive_delay(levels, note, rng):
     x = rng.integers(2, size=10_000)
     y = x + 0.6 * np.roll(x, -1) + 0.1 * rng.normal(size=len(x))
-    result = fit(Record(x, y), model="classical", size=2)
-    assert result.delay == 1 and {0, 1} <= set(result.delays) and said(result.notes, "quantised")
+    result = fit(Record(x, y), model="classical", size=2, levels=levels)
+    assert result.delay == 1 and {0, 1} <= set(result.delays) and said(result.notes, note)
 
 
 def test_a_memoryless_channel_gets_size_one():
@@ -202,7 +203,7 @@ def test_the_test_outputs_choose_nothing_and_a_seed_repeats(rng):
     y = sent.y + 0.3 * rng.normal(size=3000)
     other = np.concatenate([y[:2400], rng.normal(size=600)])
     first, second, again = (
-        fit(Record(sent.x, values), model="classical", starts=2) for values in (y, other, y)
+        fit(Record(sent.x, values), model="classical", starts=2, levels=4) for values in (y, other, y)
     )
     assert (
         torch.equal(first.channel.law(), second.channel.law())
@@ -222,7 +223,8 @@ def test_the_bound_stage_beats_the_likelihood_where_the_model_is_too_small(rng):
     x, noise = rng.integers(2, size=20_000), rng.normal(size=20_001)
     record = Record(x, x + 0.7 * np.roll(x, 1) + 0.5 * np.convolve(noise, [0.7, 0.7], "valid"))
     tuned, plain = (
-        fit(record, model="classical", size=2, objective=aim) for aim in ("lower-bound", "likelihood")
+        fit(record, model="classical", size=2, levels=8, objective=aim)
+        for aim in ("lower-bound", "likelihood")
     )
     assert tuned.lower_bound.value > plain.lower_bound.value + 0.01
     assert tuned.log_likelihood == plain.log_likelihood
@@ -316,11 +318,13 @@ def test_bad_shots_that_only_the_training_part_holds_widen_the_error(rng):
 
 
 @pytest.mark.parametrize("objective", ["lower-bound", "likelihood"])
-@pytest.mark.parametrize("sequences", [1, 10, 100])
-def test_the_delay_is_validated_for_any_number_of_sequences(sequences, objective, rng):
+@pytest.mark.parametrize(("sequences", "levels"), [(1, 8), (10, 8), (100, 8), (100, "auto")])
+def test_the_delay_is_validated_for_any_number_of_sequences(sequences, levels, objective, rng):
     x = rng.integers(2, size=20_000)
     y = np.roll(x, 1) + 0.1 * x + 0.15 * rng.normal(size=len(x))
-    result = fit(Record(x.reshape(sequences, -1), y.reshape(sequences, -1)), size=1, objective=objective)
+    result = fit(
+        Record(x.reshape(sequences, -1), y.reshape(sequences, -1)), size=1, objective=objective, levels=levels
+    )
     assert result.delay == -1 and 0 in result.delays
 
 

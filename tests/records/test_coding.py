@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qsclearn
-from qsclearn import InputError, Record, engine
+from qsclearn import InputError, Record
 from qsclearn.records.alignment import likely_delays
 from qsclearn.records.coding import Coding
 from qsclearn.records.quantising import choose_coding
@@ -126,5 +126,5 @@ def test_the_shares_of_windows_add_up_to_the_whole_likelihood(lengths, window, d
     channel = qsclearn.QuantumStateChannel(2, 2, 2, seed=0)
     windows = Windows(channel.metadata.coding.encode(record), window, 100)
     shares = [windows.portion(np.arange(len(windows)), index, devices) for index in range(devices)]
-    total = sum(engine.log_likelihood(*channel.transfer().conditional(share)) for share in shares)
+    total = sum(channel.distribution().log_probability(share) for share in shares)
     assert torch.isclose(total / sum(lengths), channel.log_likelihood(record), rtol=1e-12, atol=0)

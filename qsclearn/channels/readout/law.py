@@ -9,13 +9,11 @@ from torch import Tensor
 
 from qsclearn import engine
 from qsclearn.channels.readout.gaussians import Gaussians
+from qsclearn.channels.sequences import constant_sequences, input_sequences
 from qsclearn.channels.sources import Source
-from qsclearn.channels.transfer import Transfer, sequences_of
+from qsclearn.channels.transfer import Transfer
 from qsclearn.engine import readout
 from qsclearn.records.symbols import Symbols
-
-_inputs = sequences_of(lambda symbols: symbols.x)
-_no_input = sequences_of(lambda symbols: np.zeros(len(symbols), np.uint8))
 
 
 @dataclass(frozen=True)
@@ -43,8 +41,8 @@ class ReadoutLaw:
         self, symbols: Symbols, source: Source | None
     ) -> tuple[Tensor, Tensor, Tensor, engine.Sequences, readout.LogDensities]:
         if source is None:
-            return *self.hidden, _inputs(symbols), partial(self._log_densities, symbols)
-        return *self.hidden.driven(source), _no_input(symbols), partial(self._log_densities, symbols)
+            return *self.hidden, input_sequences(symbols), partial(self._log_densities, symbols)
+        return *self.hidden.driven(source), constant_sequences(symbols), partial(self._log_densities, symbols)
 
     def log_probability(self, symbols: Symbols, source: Source | None = None) -> Tensor:
         return readout.log_likelihood(*self._problem(symbols, source))

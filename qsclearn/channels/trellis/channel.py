@@ -236,14 +236,11 @@ class TrellisChannel(Channel):
 
     @torch.no_grad()
     def forgetting(self, source: Source) -> Forgetting:
-        """The register forgets in m uses, and the carrier phase like exp(-step**2 / 2) a use.
-
-        The phase is no slow mode of the rate, which is the same at every phase.
-        """
+        """The register forgets in m uses, and the carrier phase like exp(-step**2 / 2) a use."""
         if self.shape.phases == 1:
             return Forgetting(0.0, 0.0, np.zeros(0, complex))
         decay = math.exp(-0.5 * min(float(self.values().phase_step), 2 * math.pi) ** 2)
-        return Forgetting(decay, decay, np.zeros(0, complex))
+        return Forgetting(decay, decay, np.array([decay], complex))
 
     def confuses_inputs(self, source: Source) -> bool:
         if self.shape.phases == 1 or (points := self.metadata.coding.alphabets()[0].points) is None:

@@ -1,7 +1,6 @@
 """A trellis model at given parameters, and the bridge from coded records to the engine."""
 
 import math
-import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from qsclearn import limits
 from qsclearn.channels.densities import Standardiser, log_tail
+from qsclearn.channels.sequences import input_sequences
 from qsclearn.channels.sources import Source
 from qsclearn.channels.trellis import sampling
 from qsclearn.channels.trellis.filtering import Filtered, filter_uses
@@ -26,15 +26,6 @@ from qsclearn.records.symbols import Symbols
 _EVEN_DAMAGE = 8.0  # noise variances lost from a window, at which the floor weighs as much as the branches
 _EDGE_BYTES = 128  # of the engine's graph, while it is built
 _TINY = 1e-300
-
-_SEQUENCES: "weakref.WeakKeyDictionary[Symbols, Sequences]" = weakref.WeakKeyDictionary()
-
-
-def _sequences(symbols: Symbols) -> Sequences:
-    """The engine plans each `Sequences` once, so the same symbols must give the same object."""
-    if symbols not in _SEQUENCES:
-        _SEQUENCES[symbols] = Sequences(symbols.x, symbols.lengths, symbols.weights)
-    return _SEQUENCES[symbols]
 
 
 def chunks(symbols: Symbols) -> Iterator[tuple[int, int]]:
@@ -120,7 +111,7 @@ class TrellisDistribution:
     def _problem(
         self, symbols: Symbols, source: Source | None
     ) -> tuple[trellis.Trellis, trellis.Signal, Sequences]:
-        return self._trellis(source), partial(self._signal, symbols), _sequences(symbols)
+        return self._trellis(source), partial(self._signal, symbols), input_sequences(symbols)
 
     def log_probability(self, symbols: Symbols, source: Source | None = None) -> Tensor:
         total = trellis.log_likelihood(*self._problem(symbols, source), given_inputs=source is None)
