@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from qsclearn.channels.base import Channel, require_channel
-from qsclearn.channels.classical import FiniteStateChannel
 from qsclearn.channels.kraus import measure
 from qsclearn.channels.quantum import QuantumStateChannel
 from qsclearn.errors import InputError
@@ -87,11 +86,9 @@ def _density(array: np.ndarray) -> np.ndarray:
 
 def _exported(channel: Channel) -> tuple[np.ndarray, np.ndarray]:
     require_channel("channel", channel)
-    if channel.metadata.coding.analogue:
-        raise InputError(
-            "This channel's outputs are analogue. Behind a readout, channel.hidden has the maps."
-        )
-    arrays = (channel.to_quantum() if isinstance(channel, FiniteStateChannel) else channel).arrays()
+    if (matrices := channel.matrices()) is None:
+        raise InputError("A trellis has no maps to export. Fit model='quantum' or 'classical'.")
+    arrays = (channel if matrices.is_choi else channel.to_quantum()).arrays()  # type: ignore[operator]
     return arrays["choi"], arrays["initial_state"]
 
 
@@ -135,7 +132,8 @@ def to_qutip(channel: Channel) -> tuple[list[list[Any]], Any]:
     """A channel's maps N[y | x], for QuTiP.
 
     Args:
-        channel: a quantum or classical channel; the latter gets a diagonal memory.
+        channel: a quantum or classical channel; the latter gets a diagonal memory. Behind a readout, y is
+            the hidden outcome.
 
     Returns:
         The superoperators [x][y] and the initial density matrix [d, d], as `Qobj`s.
@@ -181,7 +179,8 @@ def to_qiskit(channel: Channel) -> tuple[list[list[Any]], Any]:
     """A channel's maps N[y | x], for Qiskit.
 
     Args:
-        channel: a quantum or classical channel; the latter gets a diagonal memory.
+        channel: a quantum or classical channel; the latter gets a diagonal memory. Behind a readout, y is
+            the hidden outcome.
 
     Returns:
         The `Choi` objects [x][y], and the initial `DensityMatrix` [d, d].

@@ -140,7 +140,8 @@ def fit_record(
     """`origin` holds the config keys that say how the record was read."""
     if resume and (out is None or overwrite):
         raise InputError("resume needs the run's folder (out), and can't go with overwrite.")
-    prepared = prepare(record, settings)
+    older = resume and out is not None and runfolder.is_from_first_release(out)
+    prepared = prepare(record, settings, quantise=older)  # that release knew discrete outputs only
     if out is not None and distributed.is_first():
         runfolder.claim(out, record, settings, resume=resume, overwrite=overwrite)
         config = yaml.safe_dump({**origin, **settings.as_dict()}, sort_keys=False, allow_unicode=True)

@@ -46,7 +46,9 @@ class Metadata:
             meta["input_law"] = (source.law.ravel() if source.states == 1 else source.law).tolist()
             meta["input_initial_state"] = source.initial_state.tolist()
         if self.provenance is not None:
-            meta["fitted_on"] = asdict(self.provenance)
+            meta["fitted_on"] = {
+                key: value for key, value in asdict(self.provenance).items() if value is not None
+            }
         if self.bit_labels is not None:
             meta["bit_labels"] = self.bit_labels
         return json.dumps(meta)

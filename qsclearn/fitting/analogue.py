@@ -5,12 +5,11 @@ from functools import cache
 import numpy as np
 
 from qsclearn.channels.densities import Standardiser
-from qsclearn.channels.families import TRELLIS
 from qsclearn.channels.readout import mixtures
 from qsclearn.fitting import delays, links, readouts
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.choice import Choice, bound_on_validation
-from qsclearn.fitting.preparation import Prepared
+from qsclearn.fitting.preparation import Prepared, allows_trellis
 from qsclearn.fitting.readouts import Readouts
 from qsclearn.rates.estimates import Estimate
 from qsclearn.training.runner import Runner
@@ -19,17 +18,6 @@ from qsclearn.training.validation import Validation
 _NEAR_THE_ENTROPY = 0.002  # bits per use: no model can gain more than the inputs' entropy leaves
 _UNEXPLAINED = 0.01  # bits per use in a trellis's residuals, from which on hidden memory is worth a search
 _CLEAR_LEAD = 0.005  # bits per use by which a trellis must beat the memoryless model to count as a link
-
-
-def _trellis_fits(prepared: Prepared) -> bool:
-    """Whether a trellis is allowed, and has neighbouring samples to work with."""
-    settings, whole = prepared.settings, prepared.whole
-    if TRELLIS not in settings.families:
-        return False
-    if settings.hidden_families and whole.weights is not None:
-        return False
-    sizes = [whole.inputs**memory for memory in range(TRELLIS.largest.bit_length())]
-    return settings.size is None or not settings.hidden_families or settings.size in sizes
 
 
 def _one_gaussian_each(fitter: Fitter) -> Estimate:
@@ -85,22 +73,27 @@ def _simplest(validation: Validation, tried: list[Fitted]) -> Fitted:
 
 def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
     """`nearby` lists the delays at which input and output correlate, the simplest first."""
-    settings, with_trellis, given = prepared.settings, _trellis_fits(prepared), prepared.settings.delay
+    settings, given = prepared.settings, prepared.settings.delay
+    with_trellis = allows_trellis(settings, prepared.coding, prepared.whole.weights is not None)
     strongest, table = _strongest(prepared, runner, nearby)
+    by_likelihood = prepared.law.refusal or settings.objective != "lower-bound"
+    if given is None and prepared.whole.is_shots and by_likelihood:
+        # Shots lose outputs to a delay, and densities of different outputs don't compare: all get one delay.
+        given, table = _Candidates(prepared, runner, []).hidden_delay(strongest, nearby)
     delay = link_delay = strongest if given is None else given
     if with_trellis and given is None and nearby:
         link_delay = links.choose_delay(lambda each: prepared.fitter(runner, each), strongest)
     if not prepared.split.allows(prepared.whole, [link_delay, *nearby]):
         nearby, strongest, delay = [], link_delay, link_delay
     models = _Candidates(prepared, runner, [link_delay, *nearby])
-    link_fitter, plain = models.fitter_at(link_delay), models.readouts_at(strongest).plain
-    validation, by_table = link_fitter.validation, strongest
+    link_fitter, plain = models.fitter_at(link_delay), models.readouts_at(delay).plain
+    validation, by_table = link_fitter.validation, delay
 
     tried = list(links.fit_links(link_fitter, settings.size)) if with_trellis else []
     link = max(tried, key=lambda fitted: validation.mean(fitted.score).value, default=None)
     largest = max((family.largest for family in settings.hidden_families), default=0)
     if 1 < (settings.size or 2) <= largest and (link is None or _leaves_room(link_fitter, link, plain.score)):
-        hidden, table = models.hidden_delay(strongest, nearby) if given is None else (given, {})
+        hidden, table = models.hidden_delay(strongest, nearby) if given is None else (given, table)
         tried += models.readouts_at(hidden).with_memory(None if link is None else link.score)
         by_table = hidden
     without_memory = (
@@ -116,11 +109,5 @@ def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
     fitter.through_layer(chosen)
     bounded = prepared.whole.weights is None and not prepared.law.refusal
     equaliser = links.linear_equaliser(models.fitter_at(strongest)) if bounded else None
-    return Choice(
-        fitter,
-        chosen,
-        tried,
-        plain.tuned,
-        table if given is None and chosen.tuned.delay == by_table else {},
-        equaliser,
-    )
+    shown = table if settings.delay is None and chosen.tuned.delay == by_table else {}
+    return Choice(fitter, chosen, tried, models.readouts_at(strongest).plain.tuned, shown, equaliser)

@@ -6,7 +6,7 @@ import numpy as np
 
 from qsclearn.channels.base import Channel
 from qsclearn.channels.forgetting import forgetting
-from qsclearn.rates.bitwise import AMBIGUOUS
+from qsclearn.rates.bitwise import AMBIGUOUS, Receiver
 from qsclearn.rates.conditions import LEAST_USES, InputLaw
 from qsclearn.rates.estimates import Estimate, estimate
 from qsclearn.rates.scoring import likelihood_of
@@ -101,13 +101,10 @@ def about_model(channel: Channel, parts: Parts, converged: bool) -> list[str]:
 
 
 def about_symbols(channel: Channel, parts: Parts, names: tuple[str, str]) -> list[str]:
-    notes = []
-    for column, labels, name in (
-        (parts.train.x, channel.input_labels, names[0]),
-        (parts.train.y, channel.output_labels, names[1]),
-    ):
+    notes, alphabets = [], channel.metadata.coding.alphabets()
+    for column, alphabet, name in zip((parts.train.x, parts.train.y), alphabets, names, strict=True):
         present = set(np.unique(column).tolist())
-        if absent := [repr(label) for index, label in enumerate(labels) if index not in present]:
+        if absent := [repr(label) for index, label in enumerate(alphabet.labels) if index not in present]:
             listed = ", ".join(absent[:8]) + (", ..." if len(absent) > 8 else "")
             notes.append(
                 f"The training part never has {listed} in {name!r}, so the model knows nothing about that."
@@ -133,11 +130,16 @@ def about_law(law: InputLaw) -> list[str]:
     ]
 
 
-def about_samples(channel: Channel, law: InputLaw, names: tuple[str, str]) -> list[str]:
+def about_samples(channel: Channel, law: InputLaw, names: tuple[str, str], receiver: Receiver) -> list[str]:
     notes = [
         f"{names[1]!r} is analogue, and was fitted as it is: {channel.metadata.coding.outputs}. Its "
         "log-likelihood is that of a density, so it depends on the units."
     ]
+    if receiver.bit_error_rate is not None and channel.inputs > 2 and channel.metadata.bit_labels is None:
+        notes.append(
+            f"The bit error rate and the GMI take the values of {names[0]!r} for a Gray-coded constellation, "
+            "or for their own bits if they are strings of bits (--bit-labels changes that)."
+        )
     return notes + [AMBIGUOUS] * channel.confuses_inputs(law.source)
 
 

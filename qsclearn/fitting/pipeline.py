@@ -96,8 +96,8 @@ def _tested(prepared: Prepared, found: Choice, notes: list[str], out: Path | Non
     notes += caveats.about_constraints(settings.as_dict()["subject_to"])
     receiver = bitwise.Receiver()
     if prepared.coding.analogue:
-        receiver = bitwise.receiver(tuned, parts.test, law)
-        notes += caveats.about_samples(tuned, law, prepared.names)
+        receiver = bitwise.receiver(tuned, parts.test, law, bound.estimate.stderr if bound.estimate else 0.0)
+        notes += caveats.about_samples(tuned, law, prepared.names, receiver)
     return FitResult(
         lower_bound=bound.estimate,
         log_likelihood=scoring.likelihood_of(likelihood, parts.test),

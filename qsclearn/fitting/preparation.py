@@ -6,6 +6,7 @@ from functools import cached_property
 
 from qsclearn.channels import loading
 from qsclearn.channels.families import TRELLIS
+from qsclearn.channels.trellis.values import memory_of
 from qsclearn.errors import InputError
 from qsclearn.fitting import caveats
 from qsclearn.fitting.candidate import Fitter
@@ -69,37 +70,44 @@ class Prepared:
         return Fitter(settings, data, optimizer, runner)
 
 
-def _check_model(settings: Settings, coding: Coding) -> None:
+def allows_trellis(settings: Settings, coding: Coding, counted: bool) -> bool:
+    """Whether a trellis is among the candidates. It needs neighbouring samples, which counts hardly have."""
+    if not coding.analogue or TRELLIS not in settings.families:
+        return False
+    if not settings.hidden_families:
+        memory_of(coding.sizes[0], settings.size or 1)
+        return True
+    sizes = [coding.sizes[0] ** memory for memory in range(TRELLIS.largest.bit_length())]
+    return not counted and (settings.size or 1) in sizes and (settings.size or 1) <= TRELLIS.largest
+
+
+def _check_model(settings: Settings, coding: Coding, counted: bool) -> None:
     """Refuse a model that is too large, or constraints that none can meet."""
+    if allows_trellis(settings, coding, counted):
+        return
     size, (inputs, outputs) = settings.size or 1, coding.sizes
-    if not settings.hidden_families or (coding.analogue and TRELLIS in settings.families and size > 1):
-        registers = [inputs**memory for memory in range(TRELLIS.largest.bit_length())]
-        if inputs > 1 and size in registers and size <= TRELLIS.largest:
-            return
-        if not settings.hidden_families:
-            raise InputError(
-                f"A trellis needs inputs that vary, and its size must be a power of their number, {inputs}, "
-                f"up to {TRELLIS.largest:,}; got {size}."
-            )
     family, outputs = settings.hidden_families[0], max(inputs, 2) if coding.analogue else outputs
     family.check_size(inputs, outputs, size)
     if settings.subject_to:  # the constructor checks them
         loading.CLASSES[family.name](inputs, outputs, size, seed=0, **settings.channel_options(size))
 
 
-def prepare(record: Record, settings: Settings) -> Prepared:
+def prepare(record: Record, settings: Settings, *, quantise: bool = False) -> Prepared:
+    """With `quantise`, a continuous output is cut into levels even where the settings name none."""
     device = distributed.choose_device(settings.accelerator, settings.devices)
     split = Split(record, (settings.validation, settings.test), settings.seed)
     options = {name: getattr(settings, name) for name in ("levels", "x_levels", "x_alphabet", "y_alphabet")}
     # The paper's baselines know discrete outputs only.
-    coding, notes = choose_coding(record, split, analogue=settings.optimizer not in BASELINES, **options)
+    coding, notes = choose_coding(
+        record, split, analogue=not quantise and settings.optimizer not in BASELINES, **options
+    )
     if not settings.hidden_families:
         if record.y.dtype.kind == "U":
             raise InputError(f"A trellis needs numbers as outputs, but {record.names[1]!r} holds text.")
         coding = replace(coding, outputs=Samples.of(record.y))
     if settings.bit_labels is not None:
         bit_labels(coding.alphabets()[0].labels, settings.bit_labels)
-    _check_model(settings, coding)
+    _check_model(settings, coding, record.counts is not None)
     whole = coding.encode(record)
     law = input_law_of(whole, split.parts(whole, settings.delay or 0), settings.input_law)
     said = (*record.notes, *notes, *caveats.about_law(law))

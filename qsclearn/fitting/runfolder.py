@@ -31,6 +31,23 @@ def _digest(record: Record) -> str:
     return digest.hexdigest()
 
 
+def is_from_first_release(folder: Path) -> bool:
+    try:
+        return bool(json.loads((folder / "checkpoints" / "run.json").read_text())["qsclearn"] == "0.1.0")
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+def _keep_earlier_results(folder: Path) -> None:
+    """That release's stages can't be taken over, so the fit is redone and may come out a little apart."""
+    kept = folder / "checkpoints" / "results-0.1.0"
+    if is_from_first_release(folder) and (folder / "result.json").exists() and not kept.exists():
+        kept.mkdir()
+        for name in (*_OURS, "checkpoints/model.ckpt"):
+            if (folder / name).is_file():
+                shutil.copy2(folder / name, kept)
+
+
 def claim(folder: Path, record: Record, settings: Settings, *, resume: bool, overwrite: bool) -> None:
     """Make `folder` this run's, or refuse. Files that a run doesn't write are never touched."""
     identity = json.loads(json.dumps({"data": _digest(record), **settings.as_dict()}))
@@ -53,6 +70,7 @@ def claim(folder: Path, record: Record, settings: Settings, *, resume: bool, ove
             if identity[key] != value
         ]:
             raise InputError(f"Can't resume {folder} with other settings: {'; '.join(changed)}.")
+        _keep_earlier_results(folder)
         return
     if any(path.is_file() and path.suffix != ".partial" for path in folder.rglob("*")) and not overwrite:
         hint = "It holds no run to resume." if resume else "--resume continues its run."

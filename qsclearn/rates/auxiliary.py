@@ -63,7 +63,7 @@ def auxiliary_terms(
     law[x] = source.law
     delay = auxiliary.delay - channel.delay
     seen = align(
-        Symbols(x[drawn.x], y, drawn.lengths, None, auxiliary.inputs, auxiliary.outputs, samples), delay
+        Symbols(x[drawn.x], y, drawn.lengths, None, *auxiliary.metadata.coding.sizes, samples), delay
     )
     model = auxiliary.distribution()
     start = (

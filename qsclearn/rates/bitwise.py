@@ -1,5 +1,6 @@
 """What a receiver gets bit by bit: log-likelihood ratios, error rates, and the bit-wise rate (GMI)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from qsclearn.channels.base import Channel
 from qsclearn.rates.conditions import InputLaw
 from qsclearn.rates.estimates import Estimate, estimate
+from qsclearn.records.coding import Alphabet
 from qsclearn.records.labelling import bit_labels
 from qsclearn.records.symbols import Symbols
 
@@ -17,6 +19,11 @@ AMBIGUOUS = (
 )
 _SMALLEST = 1e-300  # a posterior below this has underflowed, and would make a ratio infinite
 _POSTERIORS = 1 << 25  # uses times inputs that are decoded for these figures: 256 MB
+
+
+def bits_of(inputs: Alphabet, declared: Sequence[str] | None) -> np.ndarray | None:
+    """The labelling [x, bit], if there is one. The levels of a quantised input stand for no bits."""
+    return None if declared is None and inputs.cuts is not None else bit_labels(inputs.labels, declared)
 
 
 def llrs(posteriors: np.ndarray, bits: np.ndarray) -> np.ndarray:
@@ -42,14 +49,17 @@ class Receiver:
 
 
 @torch.no_grad()
-def receiver(channel: Channel, symbols: Symbols, law: InputLaw) -> Receiver:
-    """The figures on these held-out symbols; the rates only where the inputs allow a bound."""
+def receiver(channel: Channel, symbols: Symbols, law: InputLaw, least_error: float = 0.0) -> Receiver:
+    """The figures on these held-out symbols; the rates only where the inputs allow a bound.
+
+    `least_error` is the bound's standard error, which allows for rare events that these symbols lack.
+    """
     if channel.inputs == 1 or channel.confuses_inputs(law.source):
         return Receiver()
     symbols = symbols.head(_POSTERIORS // channel.inputs)
     posteriors, weights = channel.distribution().posteriors(symbols, law.source), symbols.use_weights()
     found = Receiver(float(np.average(posteriors.argmax(1) != symbols.x, weights=weights)))
-    if (bits := bit_labels(channel.input_labels, channel.metadata.bit_labels)) is None:
+    if (bits := bits_of(channel.metadata.coding.alphabets()[0], channel.metadata.bit_labels)) is None:
         return found
     # Positive where the receiver leans towards the bit that was sent.
     margins = llrs(posteriors, bits) * (1 - 2.0 * bits[symbols.x])
@@ -59,8 +69,5 @@ def receiver(channel: Channel, symbols: Symbols, law: InputLaw) -> Receiver:
         return found
     doubt = np.logaddexp(0, -margins).sum(1) / np.log(2)
     gmi = estimate(-law.source.log_terms(symbols) - doubt, symbols)
-    unseen = (
-        np.log2(symbols.uses) / symbols.uses
-    )  # as for the bound: an error as rare as 1 in n may be unseen
-    gmi = replace(gmi, value=gmi.value - law.excess(symbols), stderr=max(gmi.stderr, float(unseen)))
+    gmi = replace(gmi, value=gmi.value - law.excess(symbols), stderr=max(gmi.stderr, least_error))
     return replace(found, gmi=gmi, ngmi=1 - float(np.average(doubt, weights=weights)) / bits.shape[1])

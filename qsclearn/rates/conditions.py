@@ -62,7 +62,7 @@ def _fault(symbols: Symbols, source: Source, estimated: bool) -> str | None:
     seen = inputs.sample(symbols)
     if (seen.x == seen.x[0]).all():
         return "The input never changes, so the record can't show what the channel carries."
-    if period := inputs.find_period(seen):
+    if period := inputs.find_period(seen) or inputs.find_period(symbols):
         return f"The inputs are periodic, with period {period:,}. A bound needs random inputs."
     if estimated:  # the estimate's own error is no fault of the inputs, and `excess` pays for it
         source = Source(*markov.markov_law(seen, _order(source)))

@@ -10,7 +10,6 @@ import torch
 from qsclearn.channels.base import Channel, source_of
 from qsclearn.errors import InputError
 from qsclearn.rates import bitwise
-from qsclearn.records import labelling
 from qsclearn.records.alignment import align, shift
 from qsclearn.records.coding import Coding, Label
 from qsclearn.records.record import Record
@@ -76,7 +75,7 @@ def decode(
     if channel.confuses_inputs(source):
         found = replace(found, warnings=(bitwise.AMBIGUOUS,))
     declared = channel.metadata.bit_labels if bit_labels is None else bit_labels
-    if (bits := labelling.bit_labels(inputs.labels, declared)) is None:
+    if (bits := bitwise.bits_of(inputs, declared)) is None:
         return found
     llrs = bitwise.llrs(posteriors, bits)
     return replace(found, llrs=llrs, bit_error_rate=rate_of(((llrs < 0) != bits[recorded.x]).mean(1)))

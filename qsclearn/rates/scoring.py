@@ -120,6 +120,14 @@ def _unseen_part(
             parts.train,
             [f"The model was fitted to this record. Only its test part can give a bound; {optimistic}"],
         )
+    if fitted.markers is not None and whole.weights is None:
+        start, stop = fitted.markers.longest_new(whole.x, fitted.used, abs(channel.delay))
+        if stop - start < len(whole):
+            warning = (
+                "This record repeats inputs that the model was fitted to, and repeats are not fresh data. "
+                f"Only a stretch of {stop - start:,} other uses can give a bound; {optimistic}"
+            )
+            return whole.between(start, stop), None, [warning]
     if unaligned.opening() == fitted.opening:
         used = min(fitted.used, len(whole))
         return (

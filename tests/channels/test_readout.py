@@ -171,3 +171,13 @@ def test_a_damaged_file_names_its_fault(tmp_path, key, value, message):
     np.savez(tmp_path / "model.npz", **qsclearn.example("qubit-iq-readout").entries() | {key: value})
     with pytest.raises(InputError, match=message):
         qsclearn.load(tmp_path / "model.npz")
+
+
+def test_conversions_and_exports_reach_the_hidden_channel(rng):
+    channel, record = random_readout(FiniteStateChannel, 1, 0, 3), Record([0, 1, 1], rng.normal(size=3))
+    quantum = channel.to_quantum()
+    assert quantum.kind == "quantum" and torch.allclose(
+        quantum.log_likelihood(record), channel.log_likelihood(record)
+    )
+    maps, _ = qsclearn.interop.to_qiskit(channel)
+    assert len(maps[0]) == channel.outputs == len(channel.output_labels) == channel.law().shape[1] == 3

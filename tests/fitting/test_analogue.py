@@ -185,7 +185,7 @@ def test_complex_symbols_go_through_every_command(here, capsys):
     [
         (np.full(200, 1j), {}, "constant"),
         (np.linspace(0, 1j, 200), {"levels": 4}, "only one real number"),
-        (np.linspace(0, 1, 200), {"model": "trellis", "size": 3}, "power of their number"),
+        (np.linspace(0, 1, 200), {"model": "trellis", "size": 3}, "must be one of 1, 2, 4"),
         (np.linspace(0, 1, 200), {"model": "trellis", "levels": 4}, "leave levels"),
         (np.full(200, "dark"), {"model": "trellis"}, "holds text"),
         (np.linspace(0, 1, 200), {"bit_labels": ["0", "0"]}, "bit"),
@@ -197,7 +197,7 @@ def test_bad_input_names_its_cause(y, settings, message, rng):
 
 
 def test_a_readout_that_is_tuned_for_the_bound_keeps_a_likelihood_fit_of_its_own(rng):
-    x, noise = rng.integers(2, size=6000), rng.normal(size=6001)
+    x, noise = rng.integers(2, size=20_000), rng.normal(size=20_001)
     record = Record(x, x + 0.7 * np.roll(x, 1) + 0.5 * np.convolve(noise, [0.7, 0.7], "valid"))
     tuned, plain = (
         fit(record, model="classical", size=2, starts=2, objective=aim)
@@ -205,3 +205,43 @@ def test_a_readout_that_is_tuned_for_the_bound_keeps_a_likelihood_fit_of_its_own
     )
     assert tuned.lower_bound.value > plain.lower_bound.value + 0.01
     assert tuned.log_likelihood.value == pytest.approx(plain.log_likelihood.value, abs=0.02)
+
+
+def test_fitted_inputs_are_not_fresh_when_rounded_or_captured_again(rng):
+    record = simulate(example("dicode"), 3000, seed=0)
+    result, clean = fit(record), np.diff(record.x, prepend=0) / np.sqrt(2)
+    rounded = qsclearn.score(result.channel, Record(record.x, record.y.round(4)))
+    assert rounded.lower_bound.value == pytest.approx(result.lower_bound.value, abs=1e-3)
+    again = Record(np.roll(record.x, 1000), np.roll(clean, 1000) + 0.56 * rng.normal(size=3000))
+    assert "stretch of 600 other uses" in qsclearn.score(result.channel, again).warnings[0]
+    assert qsclearn.score(result.channel, Record(record.x[500:2000], record.y[500:2000])).lower_bound is None
+    assert not qsclearn.score(result.channel, simulate(example("dicode"), 3000, seed=1)).warnings
+
+
+def test_a_wandering_phase_is_found_behind_indices_and_two_real_columns(rng):
+    x = rng.integers(4, size=3000)
+    y = blobs(rng, x, [1, 1j, -1, -1j], 0.15) * np.exp(1j * rng.normal(0.05, 0.05, 3000).cumsum())
+    result = fit(Record(x, np.stack([y.real, y.imag], 1)), model="trellis")
+    assert result.lower_bound.value > 1.9 and result.symbol_error_rate is result.gmi is None
+
+
+def test_a_quantised_input_has_no_bits(rng):
+    x = rng.normal(size=2000)
+    result = fit(Record(x, x + 0.3 * rng.normal(size=2000)), size=1)
+    assert result.symbol_error_rate > 0 and result.gmi is result.bit_error_rate is None
+
+
+def test_the_units_of_shots_do_not_choose_their_delay(rng):
+    x = rng.integers(2, size=(300, 10))
+    y = x + 0.6 * np.roll(x, -1, 1) * (np.arange(10) < 9) + 0.3 * rng.normal(size=x.shape)
+    small, large = (
+        fit(Record(x, unit * y), objective="likelihood", size=2, starts=2) for unit in (1e-3, 1e3)
+    )
+    assert small.delay == large.delay and small.lower_bound.value == pytest.approx(
+        large.lower_bound.value, abs=0.002
+    )
+
+
+def test_counts_with_a_size_that_only_a_trellis_has_are_refused(rng):
+    with pytest.raises(InputError, match="too large"):
+        fit(Record(rng.integers(2, size=(50, 2)), rng.normal(size=(50, 2)), counts=np.full(50, 9)), size=512)

@@ -70,6 +70,32 @@ def test_a_trainer_goes_on_from_a_checkpoint_with_the_optimisers_memory():
 def test_an_interrupted_run_resumes_with_its_own_settings_only(here, capsys):
     (here / "run" / "checkpoints").mkdir(parents=True)
     shutil.copy(FOLDER / "run.json", here / "run" / "checkpoints")
+    (here / "run" / "result.json").write_text("{}")
     words = ["fit", "--config", str(FOLDER / "config.yaml"), "--out", "run", "--quiet", "--resume"]
     assert main([*words, "--seed", "5"]) == 2 and "other settings" in capsys.readouterr().err
     assert main(words) == 0 and qsclearn.load("run/model.npz").delay == -2
+    assert (here / "run" / "checkpoints" / "results-0.1.0" / "result.json").read_text() == "{}"
+
+
+def test_a_run_that_quantised_by_default_does_so_again_when_it_resumes(here):
+    manifest = json.loads((FOLDER / "run.json").read_text())
+    manifest["run"]["levels"] = "auto"
+    (here / "run" / "checkpoints").mkdir(parents=True)
+    (here / "run" / "checkpoints" / "run.json").write_text(json.dumps(manifest))
+    assert (
+        main(
+            [
+                "fit",
+                "--config",
+                str(FOLDER / "config.yaml"),
+                "--levels",
+                "auto",
+                "--out",
+                "run",
+                "--quiet",
+                "--resume",
+            ]
+        )
+        == 0
+    )
+    assert np.load("run/model.npz")["format_version"] == 1

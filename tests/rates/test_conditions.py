@@ -156,3 +156,9 @@ def test_a_few_long_shots_are_not_taken_for_many_batches():
     each = 1 + np.log2(np.where(x == y, 0.95, 0.05)).mean(1)
     found = qsclearn.score(qsclearn.example("binary-symmetric", p=0.05), Record(x, y)).lower_bound
     assert found.stderr == pytest.approx(each.std(ddof=1) / 2, rel=0.01)
+
+
+def test_a_period_longer_than_the_sample_that_the_other_tests_read_is_refused():
+    x = np.tile(RNG.integers(256, size=65_536), 4)
+    law = qsclearn.RecordDataModule(Record(x, x), qsclearn.FiniteStateChannel(256, 256, 1)).law
+    assert "period 65,536" in law.refusal

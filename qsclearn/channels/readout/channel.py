@@ -17,17 +17,26 @@ from qsclearn.channels.sources import Source
 from qsclearn.channels.validity import as_array, check_positive
 from qsclearn.errors import InputError
 from qsclearn.io.modelfile import Entries
-from qsclearn.records.coding import Coding, Samples
+from qsclearn.records.coding import Coding, Label, Samples
 
-_OF_THE_HIDDEN = ("law", "choi", "kraus", "initial_state", "rank", "constraint", "subject_to")
+_OF_THE_HIDDEN = (
+    "law",
+    "choi",
+    "kraus",
+    "to_memory_channel",
+    "initial_state",
+    "rank",
+    "constraint",
+    "subject_to",
+)
 _DENSITY_COST = 1e-7  # seconds for one density and its gradient
 
 
 class ReadoutChannel(Channel):
     """W(y | x) = sum over outcomes k_1..k_n of W_hidden(k | x) prod_t f_{k_t}(y_t), with Gaussian f.
 
-    `kind`, `size`, `law()`, `choi()`, `kraus()` and `initial_state()` are those of the hidden channel, whose
-    outputs are the outcomes.
+    `kind`, `size`, `outputs`, `law()`, `choi()`, `kraus()` and `initial_state()` are those of the hidden
+    channel, whose outputs are the outcomes.
 
     Args:
         hidden: a quantum-state or finite-state channel.
@@ -40,12 +49,23 @@ class ReadoutChannel(Channel):
         super().__init__(
             Coding(hidden.metadata.coding.inputs, samples or Samples(columns, False)), hidden.size
         )
-        self.family, self.kind = hidden.family, hidden.kind
+        self.family, self.kind, self.outputs = hidden.family, hidden.kind, hidden.outputs
         self.hidden, self.gaussians = hidden, gaussians
         hidden.metadata = Metadata(Coding(hidden.inputs, hidden.outputs))
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.hidden, name) if name in _OF_THE_HIDDEN else super().__getattr__(name)
+
+    @property
+    def output_labels(self) -> tuple[Label, ...]:
+        """The numbers of the hidden outcomes."""
+        return self.hidden.output_labels
+
+    def to_quantum(self) -> Self:
+        """The same readout, behind the hidden classical channel's `to_quantum()`."""
+        other = self._with_hidden(self.hidden.to_quantum())  # type: ignore[operator]
+        other.family, other.kind = other.hidden.family, other.hidden.kind
+        return other
 
     def extra_repr(self) -> str:
         return f"outcomes={self.outcomes}, {self.metadata.coding.outputs}"

@@ -242,10 +242,9 @@ class TrellisChannel(Channel):
         decay = math.exp(-0.5 * min(float(self.values().phase_step), 2 * math.pi) ** 2)
         return Forgetting(decay, decay, np.array([decay], complex))
 
+    @torch.no_grad()
     def confuses_inputs(self, source: Source) -> bool:
-        if self.shape.phases == 1 or (points := self.metadata.coding.alphabets()[0].points) is None:
-            return self.shape.phases > 1
-        return diagnostics.has_rotational_symmetry(points)
+        return self.shape.phases > 1 and diagnostics.has_rotational_symmetry(self.values())
 
     def impulse_response(self) -> np.ndarray | None:
         coding = self.metadata.coding

@@ -5,7 +5,7 @@ import torch
 
 from qsclearn.channels.trellis.distribution import TrellisDistribution, chunks
 from qsclearn.channels.trellis.phase import turned
-from qsclearn.channels.trellis.values import branch_inputs, branches_of
+from qsclearn.channels.trellis.values import Values, branch_inputs, branches_of
 from qsclearn.records.symbols import Symbols
 
 _LONGEST_RESPONSE = 64  # lags that an autoregression may add
@@ -37,6 +37,9 @@ def expected(model: TrellisDistribution, symbols: Symbols) -> tuple[np.ndarray, 
         here = positions == position
         means[here], deviations[here] = table[branches[here]], np.sqrt(variances)[branches[here]]
     return means, deviations
+
+
+_SYMMETRIC = 0.15  # of the largest amplitude: about the error of points that were learned from a short record
 
 
 def filtered(model: TrellisDistribution, symbols: Symbols) -> tuple[np.ndarray, np.ndarray]:
@@ -76,8 +79,11 @@ def impulse_response(model: TrellisDistribution, points: np.ndarray) -> np.ndarr
     return response[:length] @ np.linalg.inv(model.standardiser.whitening.cpu().numpy())
 
 
-def has_rotational_symmetry(points: np.ndarray) -> bool:
-    """Whether a turn by a whole fraction of the circle takes the constellation to itself, to three digits."""
-    turns = np.exp(2j * np.pi / np.array([k for k in range(2, len(points) + 1) if len(points) % k < 2]))
+def has_rotational_symmetry(values: Values) -> bool:
+    """Whether a turn takes the constellation to itself. It is the learned one: labels may be mere indices."""
+    inputs, axes = values.inputs, range(values.memory + 1)
+    means = values.means.cpu().numpy().copy().view(complex).reshape([inputs] * len(axes))
+    points = max((np.moveaxis(means, axis, 0).reshape(inputs, -1).mean(1) for axis in axes), key=np.var)
+    turns = np.exp(2j * np.pi / np.array([k for k in range(2, inputs + 1) if inputs % k < 2]))
     misses = (np.abs((points * turn)[:, None] - points).min(1).max() for turn in turns)
-    return any(miss < 1e-3 * np.abs(points).max() for miss in misses)
+    return any(miss < _SYMMETRIC * np.abs(points).max() for miss in misses)

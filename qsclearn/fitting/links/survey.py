@@ -130,7 +130,11 @@ def _surveys(data: PartsDataModule) -> list[Survey]:
     train = data.parts.train.head(min(_TRAINING_USES, most))
     validation = data.parts.validation.head(min(_VALIDATION_USES, most))
     response = int(min(_LONGEST_RESPONSE, len(train) // _USES_PER_LAG, train.lengths.max() - 1))
-    moving = _moving(train, validation, points, response) if coding.outputs.is_complex else None
+    # Real columns in pairs may be I and Q under other names.
+    paired = coding.outputs.columns == 2 or (
+        coding.outputs.columns % 2 == 0 and points is not None and points.dtype.kind == "c"
+    )
+    moving = _moving(train, validation, points, response) if coding.outputs.is_complex or paired else None
     if moving and moving.carrier and moving.carrier.essential:
         return [moving]
     return [_still(train, validation, points, response), *([moving] if moving else [])]
