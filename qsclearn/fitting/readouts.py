@@ -71,7 +71,9 @@ class Readouts:
     def train(self, fitted: Fitted) -> None:
         """The hidden channel and the Gaussians together: on the likelihood, then on the objective."""
         self.fitter.train(fitted, fitted.likelihood, "likelihood", "likelihood", patience=_PATIENCE)
-        self.fitter.tune(fitted, _PATIENCE)
+        self.fitter.tune(
+            fitted, _PATIENCE if fitted.likelihood.size > 1 else 1
+        )  # a mixture has little to gain
 
     def _from_decisions(self, found: Fitted) -> Fitted:
         """A fit to the decisions, put behind the readout and trained."""

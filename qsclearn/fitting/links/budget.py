@@ -17,6 +17,7 @@ _FEWEST_STEPS, _MOST_STEPS = 30, 80  # gradients. The start is close to the opti
 _MOST_USES = 500_000  # past that, the error of a few hundred parameters is below 0.0005 bit
 _USES_PER_PARAMETER = 100  # in a head. With fewer, training loses more than least squares on all uses did
 _TOLERANCE = 0.0002  # bits per use that the last 20 gradients must gain in training
+_PATIENCE = 2  # epochs without a gain on validation
 _SETTLED = 0.0005  # bits per use in the last epoch, below which a stage that ran out counts as converged
 
 
@@ -80,7 +81,9 @@ def train(fitter: Fitter, fitted: Fitted, channel: TrellisChannel, objective: st
     steps = max(_FEWEST_STEPS, min(int(_STAGE_SECONDS / (uses * cost)), _MOST_STEPS))
     # Training on fewer uses than least squares had must prove its worth.
     fewer = uses < len(surveys_of(data)[0].train.symbols)
-    kept = on_head.train(fitted, channel, objective, objective, only_if_better=fewer, steps=steps)
+    kept = on_head.train(
+        fitted, channel, objective, objective, only_if_better=fewer, steps=steps, patience=_PATIENCE
+    )
     *earlier, (spent, _, last) = fitted.curves.stages[-1][2]
     settled = bool(earlier) and last - max(row[2] for row in earlier) < _SETTLED
     fitted.converged_by[objective] = not kept or settled or spent < min(steps, settings.max_steps)
