@@ -16,8 +16,11 @@ from qsclearn.training.runner import Runner
 from qsclearn.training.validation import Validation
 
 _NEAR_THE_ENTROPY = 0.002  # bits per use: no model can gain more than the inputs' entropy leaves
-_UNEXPLAINED = 0.01  # bits per use in a trellis's residuals, from which on hidden memory is worth a search
-_CLEAR_LEAD = 0.005  # bits per use by which a trellis must beat the memoryless model to count as a link
+_UNEXPLAINED = 0.01  # of a trellis's lead: more structure in its residuals makes hidden memory worth a search
+_UNEXPLAINED_BITS = (0.0005, 0.01)  # per use: from the least that counts, to what counts behind any lead
+_KEPT_BY_DECISIONS = 0.5  # hard decisions keep about this much of what the samples gain from a memory
+_FEW_INPUTS = 4  # a readout has a handful of blobs; a larger constellation that turns has a real carrier
+_CLEAR_LEAD = 0.005  # bits per use by which a trellis with Gaussian residuals must lead to end the choice
 
 
 def _one_gaussian_each(fitter: Fitter) -> Estimate:
@@ -28,15 +31,24 @@ def _one_gaussian_each(fitter: Fitter) -> Estimate:
     return bound_on_validation(fitter, channel.to(fitter.runner.device))
 
 
-def _leaves_room(fitter: Fitter, link: Fitted, plain: np.ndarray) -> bool:
-    """Whether a model with hidden memory might beat this trellis, and the memoryless score `plain`."""
+def _gain_to_match(fitter: Fitter, link: Fitted | None, plain: np.ndarray) -> float | None:
+    """What a hidden memory must gain on hard decisions to be worth training; None if it can't win at all.
+
+    `plain` is the memoryless model's score, and `link` the best trellis.
+    """
+    if link is None:
+        return 0.0
     validation = fitter.validation
     if fitter.objective == "lower-bound":
         entropy = -validation.mean(validation.source.log_terms(validation.symbols)).value
         if entropy - validation.mean(validation.best([link.score, plain])).value < _NEAR_THE_ENTROPY:
-            return False
-    is_link = validation.beats(link.score, plain) and validation.mean(link.score - plain).value > _CLEAR_LEAD
-    return not is_link or links.unexplained(fitter, link) > _UNEXPLAINED
+            return None
+    lead = validation.mean(link.score - plain).value
+    # A hidden state that swaps the blobs can pass for a carrier phase, and leave Gaussian residuals.
+    by_phase = link.tuned.dimension > link.tuned.size and link.tuned.inputs <= _FEW_INPUTS
+    if by_phase or links.unexplained(fitter, link) > np.clip(_UNEXPLAINED * lead, *_UNEXPLAINED_BITS):
+        return lead * _KEPT_BY_DECISIONS
+    return None if lead > _CLEAR_LEAD else max(lead, 0) + _UNEXPLAINED_BITS[0]
 
 
 class _Candidates:
@@ -92,9 +104,12 @@ def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
     tried = list(links.fit_links(link_fitter, settings.size)) if with_trellis else []
     link = max(tried, key=lambda fitted: validation.mean(fitted.score).value, default=None)
     largest = max((family.largest for family in settings.hidden_families), default=0)
-    if 1 < (settings.size or 2) <= largest and (link is None or _leaves_room(link_fitter, link, plain.score)):
+    if (
+        1 < (settings.size or 2) <= largest
+        and (gain := _gain_to_match(link_fitter, link, plain.score)) is not None
+    ):
         hidden, table = models.hidden_delay(strongest, nearby) if given is None else (given, table)
-        tried += models.readouts_at(hidden).with_memory(None if link is None else link.score)
+        tried += models.readouts_at(hidden).with_memory(gain)
         by_table = hidden
     without_memory = (
         models.readouts_at(delay).memoryless() if largest and settings.size in (None, 1) else None

@@ -118,38 +118,23 @@ class Readouts:
         elif not validation.beats(fitted.score, score := validation.score(fitted.likelihood)):
             fitted.tuned, fitted.score = fitted.likelihood, score
 
-    def with_memory(self, rival: np.ndarray | None) -> list[Fitted]:
-        """Candidates of the given size, or of those that could beat the validation score `rival`."""
+    def with_memory(self, gain: float) -> list[Fitted]:
+        """Candidates of the given size, or of those that gain this much over no memory, on hard decisions."""
         decided = on_decisions(self.fitter, self._mixture)
-        if self.fitter.settings.size is None and not selection.affords_memory(decided):
+        validation, any_size = decided.validation, self.fitter.settings.size is None
+        if any_size and not selection.affords_memory(decided):
             return []
-        tried = selection.candidates(decided, self._promising(decided, rival))
+
+        def promising(plain: Fitted, found: Fitted) -> bool:
+            gained = validation.mean(found.score - plain.score).value
+            return gained >= gain and validation.beats(found.score, plain.score)
+
+        tried = selection.candidates(decided, promising)
         scores = [found.score for found in tried]
-        simplest = decided.validation.first_within_noise(scores)
         # The samples tell models apart better than decisions do, so the best one gets its chance too.
-        best = max(range(len(tried)), key=lambda index: decided.validation.mean(scores[index]).value)
-        kept = [tried[index] for index in dict.fromkeys((simplest, best))]
-        if self.fitter.settings.size is None:
-            beaten = [found for found in kept if decided.validation.beats(found.score, scores[0])]
-            kept = [found for found in beaten if self._could_win(decided, found.score, scores[0], rival)]
-        fits = [self._from_decisions(found) for found in kept]
+        best = max(range(len(tried)), key=lambda index: validation.mean(scores[index]).value)
+        kept = [tried[index] for index in dict.fromkeys((validation.first_within_noise(scores), best))]
+        fits = [self._from_decisions(found) for found in kept if not any_size or promising(tried[0], found)]
         if fits:
             self._with_more_outcomes(fits[self.fitter.validation.first_within_noise([f.score for f in fits])])
         return fits
-
-    def _could_win(
-        self, decided: Fitter, score: np.ndarray, plain: np.ndarray, rival: np.ndarray | None
-    ) -> bool:
-        """Whether twice a gain over the memoryless model on decisions would reach the rival on samples."""
-        if rival is None:
-            return True
-        needed = self.fitter.validation.mean(rival - self.plain.score).value
-        return 2 * decided.validation.mean(score - plain).value >= needed
-
-    def _promising(self, decided: Fitter, rival: np.ndarray | None) -> selection.Promising:
-        def promising(plain: Fitted, last: Fitted) -> bool:
-            """A family goes on only if it has shown memory, and is on its way to the rival."""
-            shown = decided.validation.beats(last.score, plain.score)
-            return shown and self._could_win(decided, last.score, plain.score, rival)
-
-        return promising

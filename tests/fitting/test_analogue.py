@@ -59,6 +59,11 @@ def test_with_no_settings_bursts_get_a_readout(rng):
     assert result.lower_bound.value > result.memoryless_bound.value + 0.03
 
 
+def test_a_qubit_that_swaps_the_blobs_is_not_taken_for_a_carrier_phase():
+    result = fit(READOUT, size="auto", starts=3, max_steps=40)
+    assert result.model != "trellis" and result.lower_bound.value > exact(QUBIT, READOUT) - 0.02
+
+
 def test_with_no_settings_interference_gets_a_trellis_and_no_slow_search():
     record = simulate(truth := example("epr4", snr_db=6), 20_000, seed=0)
     result = fit(record, callbacks=(steps := Steps()))
