@@ -1,4 +1,4 @@
-"""What users stored in format 1 must open, whole, in every release. Never regenerate these fixtures."""
+"""What users stored must open, whole, in every release. Never regenerate these fixtures."""
 
 import json
 import shutil
@@ -99,3 +99,21 @@ def test_a_run_that_quantised_by_default_does_so_again_when_it_resumes(here):
         == 0
     )
     assert np.load("run/model.npz")["format_version"] == 1
+
+
+@pytest.mark.parametrize("name", ["trellis", "readout"])
+def test_format_2_gives_the_figures_that_it_gave_when_it_was_written(name):
+    folder = FOLDER.with_name("format2")
+    record, written = (
+        qsclearn.read_record(folder / "record.csv"),
+        json.loads((folder / "figures.json").read_text()),
+    )
+    saved = qsclearn.load(folder / f"{name}.npz")
+    assert qsclearn.score(saved, record).log_likelihood.value == pytest.approx(
+        written[name]["log_likelihood"]
+    )
+    for channel in saved, qsclearn.ChannelModule.load_from_checkpoint(folder / f"{name}.ckpt").channel:
+        assert qsclearn.score(channel, record).lower_bound.value == pytest.approx(
+            written[name]["lower_bound"]
+        )
+        assert channel.input_labels == (-1 - 1j, -1 + 1j, 1 - 1j, 1 + 1j)
