@@ -146,8 +146,10 @@ def _search(result: "FitResult") -> Section:
         elif curves.searches.get(objective):
             caption = (
                 "Each grey line is a start, and poor ones are stopped early: if only one reaches the top, "
-                "more starts may do better. Blue and orange follow one model on the whole training part."
+                "more starts may do better."
             )
+            if any(own == objective for _, own, _ in curves.stages):
+                caption += " Blue and orange follow one model on the whole training part."
         draw = partial(search.training_curves, result, objective=objective)
         panels.append(Panel(f"Training for the {search.SCORES[objective]}", draw, caption))
     introduction = "These figures come from the training and validation parts: they are scores, not bounds."

@@ -121,3 +121,29 @@ def test_a_damaged_checkpoint_costs_only_its_stage(here):
     (here / "run" / "checkpoints" / "steps" / "classical-2" / "search.ckpt").write_bytes(b"PK")
     assert fit(out="run", delay=0, resume=True, callbacks=(steps := Steps())).to_dict() == expected.to_dict()
     assert steps.stages == ["classical-2/search"]
+
+
+@pytest.mark.parametrize(
+    ("model", "stage"),
+    [
+        ("trellis", "trellis-2-causal/likelihood"),
+        ("quantum", "quantum-2/likelihood"),
+        ("quantum", "quantum-2/cvxpylayers"),
+    ],
+)
+def test_an_analogue_fit_resumes_from_the_middle_of_a_stage(here, monkeypatch, model, stage):
+    class Interrupt(pl.Callback):
+        def on_train_epoch_start(self, trainer, module):
+            if module.name == stage and module.epochs_done == 1:
+                raise KeyboardInterrupt
+
+    monkeypatch.setattr(runner, "_SAVE_EVERY", 0)
+    record, settings = (
+        simulate(example("dicode"), 1500, seed=0),
+        {"model": model, "starts": 1, "max_steps": 20},
+    )
+    expected = fit(record, callbacks=(every := Steps()), **settings)
+    with pytest.raises(KeyboardInterrupt):
+        fit(record, callbacks=[steps := Steps(), Interrupt()], out="run", **settings)
+    resumed = fit(record, callbacks=steps, out="run", resume=True, **settings)
+    assert steps.rows == every.rows and resumed.lower_bound == expected.lower_bound
