@@ -44,6 +44,8 @@ def fit(
     input_law: Any = "auto",
     validation: float = 0.1,
     test: float = 0.2,
+    scoring: Literal["held-out", "rolling"] = "held-out",
+    skip: int | str | Sequence[int | str] | None = None,
     optimizer: Literal["auto", "lbfgs", "adam", "projected-gradient", "em"] = "auto",
     starts: int | Auto = "auto",
     max_steps: int = 1000,
@@ -64,7 +66,7 @@ def fit(
     """Learn a channel A from a record, and bound the information rate from below on held-out data.
 
     The bound is (log2 A(y | x) - log2 (QA)(y)) / n, the paper's eq. (76), with Q the law of the inputs. It is
-    evaluated once, on the n uses of the test part.
+    evaluated once, on n uses that the model which scores them has not seen.
 
     Args:
         record: a `Record`, or whatever `read_record` takes.
@@ -85,6 +87,10 @@ def fit(
             of a PAM, QAM or PSK constellation.
         input_law: Q, as "uniform", a `Source` or its table; "auto" estimates it on the training part.
         validation, test: the fractions of the record that choose the model, and that give the figures.
+        scoring: "rolling" chooses the model on the first 30% of the record, and scores each later block with
+            that model trained on all that precedes the block. The result's channels have seen everything.
+        skip: rows to leave out: N for the first N, -N for the last N, "A-B" for rows A to B counted from 1,
+            or a list of these. Idle stretches and preambles are found without it.
         optimizer: of the stages after the search. "projected-gradient" and "em" are the paper's baselines,
             and replace the search too.
         starts: how many starts each search tries; "auto" goes on while they find better optima.

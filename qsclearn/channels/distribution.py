@@ -14,7 +14,8 @@ class Distribution(Protocol):
     """The law W(y | x) of one channel, or of a batch of channels of one shape. Logarithms are to base 2.
 
     Given a `source` Q, the first two methods describe the output law (QW)(y) = sum_x Q(x) W(y | x), and do
-    not read the recorded inputs. Only `log_probability` is differentiable, and only it takes a batch.
+    not read the recorded inputs, but for `symbols.pilots`: there the input is certain, and Q must draw the
+    others independently. Only `log_probability` is differentiable, and only it takes a batch.
     """
 
     def log_probability(self, symbols: Symbols, source: Source | None = None) -> Tensor:

@@ -43,6 +43,14 @@ class Family:
         """The number of free parameters of a law of full rank."""
         return inputs * self.dimension(size) * (outputs * self.dimension(size) - 1)
 
+    def largest_within(self, span: int, inputs: int) -> int:
+        """The largest size that can't follow a generator whose symbols are independent `span` at a time.
+
+        A register must hold no more than those. A hidden memory could carry one parity bit from the first
+        of them to the next symbol, if it had two states for each step.
+        """
+        return 2 * span - 1 if self.sizes else int(inputs ** (span - 1))
+
     def training_bytes(self, inputs: int, outputs: int, size: int) -> int:
         return inputs * outputs * self.dimension(size) ** 2 * self.entry_bytes * _COPIES
 

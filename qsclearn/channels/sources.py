@@ -121,11 +121,16 @@ class Source(nn.Module):
         return law, initial, torch.ones_like(initial)
 
     def log_terms(self, symbols: Symbols) -> np.ndarray:
-        """log2 Q(x_t | earlier inputs), as [use]."""
+        """log2 Q(x_t | earlier inputs), as [use]. It is 0 at a pilot."""
+        if symbols.pilots is not None:
+            with np.errstate(divide="ignore"):
+                return np.where(symbols.pilots, 0.0, np.log2(self.law.ravel())[symbols.x])
         return engine.log_terms(*self._on_host(), engine.Sequences(symbols.x, symbols.lengths))
 
     def predictions(self, symbols: Symbols) -> np.ndarray:
         """Q(x | earlier inputs), as [use, x]."""
+        if symbols.pilots is not None:
+            return np.where(symbols.pilots[:, None], np.eye(self.inputs)[symbols.x], self.law.ravel())
         if self.states == 1:
             return np.broadcast_to(self.law.ravel(), (len(symbols), self.inputs))
         law, initial, ones = self._on_host()

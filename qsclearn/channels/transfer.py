@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from qsclearn import engine, limits
+from qsclearn.channels.pilots import certain_at_pilots, coded_pilots
 from qsclearn.channels.sequences import noise_sequences, output_sequences, pair_sequences
 from qsclearn.channels.sources import Source
 from qsclearn.records.symbols import Symbols
@@ -53,6 +54,12 @@ class Transfer(NamedTuple):
             readout = self.readout.repeat(source.states)
         return Transfer(tensor if keep_inputs else tensor.sum(-4, keepdim=True), start, readout)
 
+    def with_pilots(self, source: Source, symbols: Symbols) -> tuple["Transfer", Symbols]:
+        """The output law as a channel, and its record. Input 0 is the source's, and the rest are pilots."""
+        values, coded = coded_pilots(symbols)
+        known = self.tensor[..., values, :, :, :]
+        return self._replace(tensor=torch.cat([self.driven(source).tensor, known], -4)), coded
+
     def with_missing(self, symbols: Symbols) -> Tensor:
         """The tensor, with one more output that sums the others if the record needs it."""
         if not symbols.has_missing:
@@ -61,6 +68,14 @@ class Transfer(NamedTuple):
 
     def _problem(self, symbols: Symbols, source: Source | None) -> Problem:
         """The engine's arguments for W(y | x), or for (QW)(y)."""
+        if source is not None and symbols.pilots is not None:
+            channel, coded = self.with_pilots(source, symbols)
+            return (
+                channel.with_missing(coded).flatten(-4, -3),
+                self.start,
+                self.readout,
+                pair_sequences(coded),
+            )
         if source is None:
             return (
                 self.with_missing(symbols).flatten(-4, -3),
@@ -84,7 +99,10 @@ class Transfer(NamedTuple):
 
     def posteriors(self, symbols: Symbols, source: Source) -> np.ndarray:
         parts = self.driven(source, keep_inputs=True).with_missing(symbols).transpose(0, 1)
-        return engine.posteriors(*self._problem(symbols, source), parts, smooth=True)
+        problem = self._problem(symbols, source)
+        if symbols.pilots is not None:
+            parts = parts.repeat(len(problem[0]) // len(parts), 1, 1, 1)
+        return certain_at_pilots(engine.posteriors(*problem, parts, smooth=True), symbols)
 
     def predictions(self, symbols: Symbols, classes: np.ndarray) -> np.ndarray:
         """P(the output's class | this input and the past), as [use, class]. Output y is in `classes[y]`."""

@@ -118,6 +118,7 @@ def parser() -> argparse.ArgumentParser:
         "--bit-labels", metavar="LIST", help="as in 00,01,11,10 (default: the fit's, else Gray's)"
     )
     score.add_argument("--baseline", metavar="MODEL", help="a second model, to be compared use by use")
+    _settings(score, ("skip",))
 
     simulate = add("simulate", "draw a record from a channel", "CHANNEL --length N --out FILE")
     simulate.add_argument("--length", type=int, required=True, metavar="N", help="uses in each sequence")

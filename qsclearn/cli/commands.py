@@ -124,14 +124,16 @@ def score(arguments: Namespace) -> Output:
 
     baseline = None if arguments.baseline is None else _channel(arguments.baseline)
     law = parse_list(arguments.input_law)
-    found = scoring.score(_channel(arguments.model), record, input_law=law, baseline=baseline)
+    found = scoring.score(
+        _channel(arguments.model), record, input_law=law, baseline=baseline, skip=arguments.skip
+    )
     keys: dict[str, Any] = {}
     for name in "lower_bound", "log_likelihood":
         keys |= figures(name, getattr(found, name))
         if baseline is not None:
             keys |= figures(f"{name}_gain", getattr(found, f"{name}_gain"))
-    keys |= {"warnings": list(found.warnings), "notes": list(record.notes)}
-    return keys, text.score(found, record.notes)
+    notes = [*record.notes, *found.notes]
+    return keys | {"warnings": list(found.warnings), "notes": notes}, text.score(found, notes)
 
 
 def decode(arguments: Namespace) -> Output:

@@ -6,6 +6,7 @@ import numpy as np
 
 from qsclearn.channels.base import Channel
 from qsclearn.channels.forgetting import forgetting
+from qsclearn.rates.allowances import CAUSES
 from qsclearn.rates.bitwise import AMBIGUOUS, Receiver
 from qsclearn.rates.conditions import LEAST_USES, InputLaw
 from qsclearn.rates.estimates import Estimate, estimate
@@ -113,7 +114,7 @@ def about_symbols(channel: Channel, parts: Parts, names: tuple[str, str]) -> lis
 
 
 def about_law(law: InputLaw) -> list[str]:
-    if law.refusal:
+    if law.refusal or law.screen.generator is not None or (law.departure and not law.estimated):
         return []
     if not law.estimated:
         return ["The inputs passed the tests against the declared input law."]
@@ -140,7 +141,7 @@ def about_samples(channel: Channel, law: InputLaw, names: tuple[str, str], recei
             f"The bit error rate and the GMI take the values of {names[0]!r} for a Gray-coded constellation, "
             "or for their own bits if they are strings of bits (--bit-labels changes that)."
         )
-    return notes + [AMBIGUOUS] * channel.confuses_inputs(law.source)
+    return notes + [AMBIGUOUS] * (channel.confuses_inputs(law.source) and law.screen.pilots is None)
 
 
 def about_constraints(names: list[str]) -> list[str]:
@@ -151,5 +152,21 @@ def about_delay(delay: int, found: bool, names: tuple[str, str]) -> str:
     if not found:
         return "No latency stands out from chance, so the delay is 0."
     when = f"t{delay:+}" if delay else "t"
-    note = f"The delay was chosen as {delay}: {names[1]}[t] is paired with {names[0]}[{when}]."
-    return note + " That assumes the inputs were chosen without seeing the outputs." * (delay > 0)
+    return f"The delay was chosen as {delay}: {names[1]}[t] is paired with {names[0]}[{when}]."
+
+
+def about_positive_delay(delay: int) -> str:
+    return (
+        f"At the delay of {delay} that was chosen, each output is paired with a later input. {CAUSES} If it "
+        "is feedback, up to all of the figure did not pass through the channel."
+    )
+
+
+def about_rolling(opening: int, blocks: int, has_equaliser: bool) -> str:
+    simple = "with no memory" + " and of the equaliser" * has_equaliser
+    return (
+        f"Rolling scoring: the model was chosen on the first {opening:,} uses, and the figures are those of "
+        f"{blocks} models in turn, each trained on all that precedes its block. The saved model was then "
+        "trained on the whole record, so it has no figure of its own: score it on a new record. The report's "
+        f"plots show it on data that it has seen. The figures {simple} are of models from the opening part."
+    )

@@ -1,5 +1,6 @@
 """A fit from end to end: choose the delay and the model on validation, then evaluate the test part once."""
 
+import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -10,12 +11,12 @@ import torch
 
 from qsclearn import engine
 from qsclearn.channels.base import Channel
-from qsclearn.fitting import analogue, caveats, choice
+from qsclearn.fitting import analogue, caveats, choice, rolling
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.choice import Choice
 from qsclearn.fitting.preparation import Prepared
 from qsclearn.fitting.result import Candidate, FitResult
-from qsclearn.rates import bitwise, scoring
+from qsclearn.rates import allowances, bitwise, bounds, scoring
 from qsclearn.records.alignment import likely_delays
 from qsclearn.records.splitting import Parts
 from qsclearn.training import distributed
@@ -38,7 +39,9 @@ def _cores_to_the_engine(processes: int) -> Iterator[None]:
 
 def _nearby_delays(prepared: Prepared) -> list[int]:
     split, whole, nearby = prepared.split, prepared.whole, list[int]()
-    for delay in likely_delays(split.parts(whole).train, prepared.coding.alphabets()[0].points):
+    screen, points = prepared.law.screen, prepared.coding.alphabets()[0].points
+    period = None if screen.generator is None else screen.period or math.inf
+    for delay in likely_delays(split.parts(whole).train, points, period):
         nearby += [delay] * split.allows(whole, [*nearby, delay])
     return nearby
 
@@ -56,9 +59,12 @@ def run(prepared: Prepared, out: Path | None, observers: Observers) -> FitResult
         found = (analogue if prepared.coding.analogue else choice).choose(prepared, runner, nearby)
         if settings.delay is None and prepared.whole.inputs > 1 and prepared.whole.weights is None:
             notes.append(caveats.about_delay(found.chosen.tuned.delay, bool(nearby), prepared.names))
-        runner.save("model.ckpt", _final_module(found.fitter, found.chosen))
+        rolled = None
+        if settings.scoring == "rolling":
+            rolled = rolling.roll(prepared, runner, found.chosen, found.fitter.objective)
+        runner.save("model.ckpt", _final_module(found.fitter, rolled.final if rolled else found.chosen))
         with torch.no_grad():
-            return _tested(prepared, found, notes, out) if distributed.rank() == 0 else None
+            return _tested(prepared, found, rolled, notes, out) if distributed.rank() == 0 else None
 
 
 def _final_module(fitter: Fitter, chosen: Fitted) -> ChannelModule:
@@ -73,10 +79,22 @@ def _candidate(fitter: Fitter, fitted: Fitted, chosen: bool) -> Candidate:
     )
 
 
-def _tested(prepared: Prepared, found: Choice, notes: list[str], out: Path | None) -> FitResult:
-    """The only place where a fit reads the outputs of the test part. The figures are the saved files' own."""
+def _feedback(prepared: Prepared, channel: Channel, bound: bounds.Bound) -> list[str]:
+    law, delay = prepared.law, channel.delay
+    found = allowances.about_feedback(prepared.whole, law, delay, bound.estimate)
+    # A generator can't react to the outputs.
+    if not found and delay > 0 and prepared.settings.delay is None and law.screen.generator is None:
+        found = caveats.about_positive_delay(delay) if bound.estimate else None
+    return [found] if found else []
+
+
+def _tested(
+    prepared: Prepared, found: Choice, rolled: rolling.Rolled | None, notes: list[str], out: Path | None
+) -> FitResult:
+    """The only place where a fit scores the test part. Held-out figures are the saved files' own."""
     settings, law, fitter, chosen = prepared.settings, prepared.law, found.fitter, found.chosen
-    tuned, likelihood = chosen.tuned.as_saved(), chosen.likelihood.as_saved()
+    final = rolled.final if rolled else chosen
+    tuned, likelihood = final.tuned.as_saved(), final.likelihood.as_saved()
     if not tuned.is_law:
         tuned.metadata = replace(tuned.metadata, likelihood=likelihood)
 
@@ -84,11 +102,21 @@ def _tested(prepared: Prepared, found: Choice, notes: list[str], out: Path | Non
     def parts_at(delay: int) -> Parts:
         return prepared.split.parts(prepared.whole, delay)
 
-    def bound_of(channel: Channel) -> scoring.Bound:
-        return scoring.bound(channel, parts_at(channel.delay).test, law, parts_at(channel.delay).train)
+    def bound_of(channel: Channel) -> bounds.Bound:
+        return bounds.bound(channel, parts_at(channel.delay).test, law, parts_at(channel.delay).train)
 
-    parts, plain_parts, bound = parts_at(tuned.delay), parts_at(found.memoryless.delay), bound_of(tuned)
-    drift = filter(None, [caveats.drift(parts, likelihood, plain_parts, found.memoryless)])
+    parts, plain_parts = parts_at(tuned.delay), parts_at(found.memoryless.delay)
+    drift = filter(None, [caveats.drift(parts, chosen.likelihood, plain_parts, found.memoryless)])
+    scorers = (rolled.tuned, rolled.likelihood) if rolled else (None, None)
+    if rolled:
+        parts = parts._replace(test=rolled.scored)
+        opening, blocks = parts.train.uses + parts.validation.uses, len(rolled.tuned.models) - 1
+        notes.append(caveats.about_rolling(opening, blocks, found.equaliser is not None))
+    bound = bounds.bound(tuned, parts.test, law, parts.train, scorer=scorers[0])
+    cautions = [*bound.cautions, *drift, *caveats.about_model(likelihood, parts, chosen.converged)]
+    (notes if scoring.is_waveform(tuned, prepared.whole) else cautions).extend(
+        _feedback(prepared, tuned, bound)
+    )
     if fitter.objective != settings.objective:
         notes.append("With no bound to maximise, the model was fitted and chosen by its likelihood.")
     if tuned.family.caution and len(settings.families) > 1:
@@ -96,11 +124,11 @@ def _tested(prepared: Prepared, found: Choice, notes: list[str], out: Path | Non
     notes += caveats.about_constraints(settings.as_dict()["subject_to"])
     receiver = bitwise.Receiver()
     if prepared.coding.analogue:
-        receiver = bitwise.receiver(tuned, parts.test, law, bound.estimate.stderr if bound.estimate else 0.0)
+        receiver = bitwise.receiver(tuned, parts.test, law, bound, scorers[0])
         notes += caveats.about_samples(tuned, law, prepared.names, receiver)
     return FitResult(
         lower_bound=bound.estimate,
-        log_likelihood=scoring.likelihood_of(likelihood, parts.test),
+        log_likelihood=scoring.likelihood_of(likelihood, parts.test, scorers[1]),
         memoryless_bound=bound_of(found.memoryless).estimate,
         memoryless_log_likelihood=scoring.likelihood_of(found.memoryless, plain_parts.test),
         model=tuned.kind,
@@ -112,7 +140,7 @@ def _tested(prepared: Prepared, found: Choice, notes: list[str], out: Path | Non
         n_validation=parts.validation.uses,
         n_test=parts.test.uses,
         refusal=bound.refusal,
-        cautions=(*bound.cautions, *drift, *caveats.about_model(likelihood, parts, chosen.converged)),
+        cautions=tuple(cautions),
         notes=(*notes, *caveats.about_symbols(tuned, parts, prepared.names)),
         channel=tuned,
         likelihood_channel=likelihood,
@@ -121,5 +149,7 @@ def _tested(prepared: Prepared, found: Choice, notes: list[str], out: Path | Non
         out=out,
         test_part=parts.test,
         linear_equaliser_bound=None if found.equaliser is None else bound_of(found.equaliser).estimate,
+        scoring=settings.scoring,
+        subtracted=bound.subtracted,
         **vars(receiver),
     )

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 from qsclearn.channels import loading
 from qsclearn.channels.families import TRELLIS
@@ -11,13 +10,14 @@ from qsclearn.errors import InputError
 from qsclearn.fitting import caveats
 from qsclearn.fitting.candidate import Fitter
 from qsclearn.fitting.settings import Settings
-from qsclearn.rates.conditions import InputLaw, input_law_of
+from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, screen_of
 from qsclearn.records.coding import Coding, Samples
 from qsclearn.records.labelling import bit_labels
 from qsclearn.records.provenance import Provenance
 from qsclearn.records.quantising import choose_coding
 from qsclearn.records.record import Record
-from qsclearn.records.splitting import Split
+from qsclearn.records.rows import Rows
+from qsclearn.records.splitting import Parts, Split
 from qsclearn.records.symbols import Symbols
 from qsclearn.training import distributed, lbfgs
 from qsclearn.training.data import PartsDataModule
@@ -30,7 +30,7 @@ _MINI_BATCH = 500_000
 
 @dataclass(frozen=True)
 class Prepared:
-    """A record that is coded, split and checked. `whole` is all of it, with no delay."""
+    """A record that is coded, split and checked. `whole` is all that was kept of it, with no delay."""
 
     settings: Settings
     whole: Symbols
@@ -40,15 +40,14 @@ class Prepared:
     device: str
     names: tuple[str, str]
     notes: tuple[str, ...]
-
-    @cached_property
-    def provenance(self) -> Provenance:
-        return Provenance.of(self.whole, self.split, self.law.estimated)
+    provenance: Provenance
 
     def fitter(self, runner: Runner, delay: int, rivals: Sequence[int] = ()) -> Fitter:
         """For this delay, on the uses that the `rivals` can pair too."""
-        settings, devices = self.settings, distributed.world()
-        parts, batch = self.split.parts(self.whole, delay, rivals), settings.batch_size
+        return self.fitter_on(runner, self.split.parts(self.whole, delay, rivals), delay)
+
+    def fitter_on(self, runner: Runner, parts: Parts, delay: int) -> Fitter:
+        settings, devices, batch = self.settings, distributed.world(), self.settings.batch_size
         if (
             batch is None
             and settings.optimizer in ("auto", "adam")
@@ -92,15 +91,11 @@ def _check_model(settings: Settings, coding: Coding, counted: bool) -> None:
         loading.CLASSES[family.name](inputs, outputs, size, seed=0, **settings.channel_options(size))
 
 
-def prepare(record: Record, settings: Settings, *, quantise: bool = False) -> Prepared:
-    """With `quantise`, a continuous output is cut into levels even where the settings name none."""
-    device = distributed.choose_device(settings.accelerator, settings.devices)
-    split = Split(record, (settings.validation, settings.test), settings.seed)
+def _coding(record: Record, settings: Settings, split: Split, quantise: bool) -> tuple[Coding, list[str]]:
     options = {name: getattr(settings, name) for name in ("levels", "x_levels", "x_alphabet", "y_alphabet")}
     # The paper's baselines know discrete outputs only.
-    coding, notes = choose_coding(
-        record, split, analogue=not quantise and settings.optimizer not in BASELINES, **options
-    )
+    analogue = not quantise and settings.optimizer not in BASELINES
+    coding, notes = choose_coding(record, split, analogue=analogue, **options)
     if not settings.hidden_families:
         if record.y.dtype.kind == "U":
             raise InputError(f"A trellis needs numbers as outputs, but {record.names[1]!r} holds text.")
@@ -108,7 +103,23 @@ def prepare(record: Record, settings: Settings, *, quantise: bool = False) -> Pr
     if settings.bit_labels is not None:
         bit_labels(coding.alphabets()[0].labels, settings.bit_labels)
     _check_model(settings, coding, record.counts is not None)
-    whole = coding.encode(record)
-    law = input_law_of(whole, split.parts(whole, settings.delay or 0), settings.input_law)
-    said = (*record.notes, *notes, *caveats.about_law(law))
-    return Prepared(settings, whole, split, coding, law, device, record.names, said)
+    return coding, notes
+
+
+def prepare(record: Record, settings: Settings, *, quantise: bool = False) -> Prepared:
+    """With `quantise`, a continuous output is cut into levels even where the settings name none."""
+    device = distributed.choose_device(settings.accelerator, settings.devices)
+    skip = Rows.parsed(settings.skip, record)
+    split = Split(record, settings.held_out, settings.seed, skip)
+    coding, notes = _coding(record, settings, split, quantise)
+    declared = declared_source(settings.input_law, coding.sizes[0])
+    screen = screen_of(coding.encode(record), coding, declared, skip, settings.bit_labels)
+    if screen.rows.count > skip.count:  # the parts move, and with them any cuts
+        split = Split(record, settings.held_out, settings.seed, screen.rows)
+        again, notes = _coding(record, settings, split, quantise)
+        coding = replace(coding, outputs=again.outputs)
+    whole = screen.applied(recorded := coding.encode(record))
+    law = input_law_of(whole, split.parts(whole, settings.delay or 0), declared, screen)
+    provenance = Provenance.of(recorded, split, law.estimated, saw_all=settings.scoring == "rolling")
+    said = (*record.notes, *notes, *caveats.about_law(law), *law.notes())
+    return Prepared(settings, whole, split, coding, law, device, record.names, said, provenance)

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qsclearn.channels.base import Channel
+from qsclearn.rates.bounds import warnings_of
 from qsclearn.rates.estimates import Estimate
 from qsclearn.rates.figures import figures
-from qsclearn.rates.scoring import warnings_of
 from qsclearn.records.symbols import Symbols
 from qsclearn.version import __version__
 
@@ -59,6 +59,8 @@ class FitResult:
         linear_equaliser_bound: for analogue outputs, the bound of a linear filter with a Gaussian metric.
         symbol_error_rate, bit_error_rate, gmi, ngmi: for analogue outputs, what a BCJR receiver with
             `channel` achieves. The last three need a labelling of the inputs by bits.
+        scoring: "held-out" or "rolling". With the latter, the figures are those of earlier versions of the
+            two channels, each on a block that it had not seen, and the test part is all these blocks.
     """
 
     lower_bound: Estimate | None
@@ -87,6 +89,8 @@ class FitResult:
     bit_error_rate: float | None = None
     gmi: Estimate | None = None
     ngmi: float | None = None
+    scoring: str = "held-out"
+    subtracted: float = field(default=0.0, repr=False)  # from the mean of the bound's terms
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -112,7 +116,7 @@ class FitResult:
             "memoryless_log_likelihood",
         )
         estimates += ("linear_equaliser_bound", "gmi")
-        plain += ("symbol_error_rate", "bit_error_rate", "ngmi")
+        plain += ("symbol_error_rate", "bit_error_rate", "ngmi", "scoring")
         return {
             **{key: value for name in estimates for key, value in figures(name, getattr(self, name)).items()},
             "lower_bound_interval": self.lower_bound and list(self.lower_bound.interval()),

@@ -25,7 +25,8 @@ def _affordable(fitter: Fitter, family: Family, size: int) -> bool:
     sizes = data.metadata.coding.sizes
     slow = fitter.settings.always_projects or fitter.optimizer == "projected-gradient"
     return (
-        family.parameters(*sizes, size) * _USES_EACH <= data.parts.train.uses
+        size <= data.law.largest_size(family)
+        and family.parameters(*sizes, size) * _USES_EACH <= data.parts.train.uses
         and family.training_bytes(*sizes, size) <= MOST_BYTES
         and (fitter.objective == "likelihood" or dimension * data.law.source.states <= _MOST_JOINT_STATES)
         and not (slow and dimension > _MOST_SLOW_STATES)

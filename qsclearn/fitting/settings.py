@@ -18,6 +18,9 @@ from qsclearn.channels.families import (
 from qsclearn.errors import InputError
 from qsclearn.training.objectives import BASELINES, OBJECTIVES, OPTIMIZERS
 
+# Rolling scoring trains on this share before it chooses. More would narrow its interval less, and less would
+# choose too small a model.
+_OPENING = 0.2
 _FUNCTION = "the Python function "
 
 
@@ -56,6 +59,14 @@ class Settings:
     )
     validation: float = _setting(0.1, "the fraction of the record that chooses the model", least=0, of=float)
     test: float = _setting(0.2, "the fraction that is held out for the final figures", least=0, of=float)
+    scoring: str = _setting(
+        "held-out",
+        "rolling scores most of the record, each block by a model of what precedes it",
+        choices=("held-out", "rolling"),
+    )
+    skip: str | None = _setting(
+        None, "rows to leave out: N first ones, -N last ones, A-B, or a list of these", of=range
+    )
     optimizer: str = _setting("auto", "the last two are the paper's baselines", choices=("auto", *OPTIMIZERS))
     starts: int | None = _setting(None, "how many starts each search tries", least=1)
     max_steps: int = _setting(1000, "the most gradient evaluations in a stage", least=1)
@@ -96,6 +107,11 @@ class Settings:
         return {name: "auto" if value is None else value for name, value in plain.items()}
 
     @property
+    def held_out(self) -> tuple[float, float]:
+        """The shares of the record that choose the model, and that are scored."""
+        return self.validation, 1 - _OPENING - self.validation if self.scoring == "rolling" else self.test
+
+    @property
     def always_projects(self) -> bool:
         return self.constraint == "cvxpylayers" or bool(self.subject_to)
 
@@ -127,6 +143,9 @@ class Settings:
     def _check_together(self) -> None:
         clashes = {
             "validation and test must sum to less than 1.": self.validation + self.test >= 1,
+            "Rolling scoring scores all that follows the validation part: leave test out.": (
+                self.scoring == "rolling" and self.test != Settings.test
+            ),
             "A trellis reads the samples as they are, with lbfgs or adam: leave levels and y_alphabet out.": (
                 not self.hidden_families
                 and (self.levels is not None or self.y_alphabet is not None or self.optimizer in BASELINES)
@@ -204,6 +223,9 @@ def _checked(name: str, value: Any, default: Any, rule: Mapping[str, Any]) -> An
         if isinstance(value, list) and any(str(item).startswith(_FUNCTION) for item in value):
             raise InputError(f"{name} names a Python function, which a file can't hold. Call qsclearn.fit.")
         return listed_constraints(None if value == "none" else value)
+    if rule["of"] is range:  # `Rows` checks it against the record
+        listed = value if isinstance(value, str) else parse_list(value)
+        return ",".join(map(str, listed)) if isinstance(listed, list) else str(listed)
     if rule["of"] is str:
         words = value.split(",") if isinstance(value, str) else parse_list(value)
         if not (isinstance(words, list) and all(isinstance(word, str) for word in words)):

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 
 from qsclearn.channels.base import Channel
+from qsclearn.channels.distribution import Distribution
+from qsclearn.rates.bounds import Bound
 from qsclearn.rates.conditions import InputLaw
 from qsclearn.rates.estimates import Estimate, estimate
 from qsclearn.records.coding import Alphabet
@@ -49,15 +51,27 @@ class Receiver:
 
 
 @torch.no_grad()
-def receiver(channel: Channel, symbols: Symbols, law: InputLaw, least_error: float = 0.0) -> Receiver:
+def receiver(
+    channel: Channel,
+    symbols: Symbols,
+    law: InputLaw,
+    bound: Bound | None = None,
+    scorer: Distribution | None = None,
+) -> Receiver:
     """The figures on these held-out symbols; the rates only where the inputs allow a bound.
 
-    `least_error` is the bound's standard error, which allows for rare events that these symbols lack.
+    The GMI gets the `bound`'s allowances, and at least its error. A `scorer` decodes in place of `channel`.
     """
-    if channel.inputs == 1 or channel.confuses_inputs(law.source):
+    if channel.inputs == 1 or (channel.confuses_inputs(law.source) and symbols.pilots is None):
         return Receiver()
-    symbols = symbols.head(_POSTERIORS // channel.inputs)
-    posteriors, weights = channel.distribution().posteriors(symbols, law.source), symbols.use_weights()
+    limit = _POSTERIORS // channel.inputs
+    symbols = symbols.head(limit) if scorer is None else symbols.between(0, limit)
+    posteriors, weights = (
+        (scorer or channel.distribution()).posteriors(symbols, law.source),
+        symbols.use_weights(),
+    )
+    if symbols.pilots is not None:
+        weights = weights * ~symbols.pilots
     found = Receiver(float(np.average(posteriors.argmax(1) != symbols.x, weights=weights)))
     if (bits := bits_of(channel.metadata.coding.alphabets()[0], channel.metadata.bit_labels)) is None:
         return found
@@ -65,9 +79,10 @@ def receiver(channel: Channel, symbols: Symbols, law: InputLaw, least_error: flo
     margins = llrs(posteriors, bits) * (1 - 2.0 * bits[symbols.x])
     errors = np.average(((margins < 0) + (margins == 0) / 2).mean(1), weights=weights)
     found = replace(found, bit_error_rate=float(errors))
-    if law.refusal:
+    if law.refusal_for(channel):
         return found
     doubt = np.logaddexp(0, -margins).sum(1) / np.log(2)
     gmi = estimate(-law.source.log_terms(symbols) - doubt, symbols)
-    gmi = replace(gmi, value=gmi.value - law.excess(symbols), stderr=max(gmi.stderr, least_error))
+    if bound is not None and bound.estimate is not None:
+        gmi = replace(gmi, value=gmi.value - bound.subtracted, stderr=max(gmi.stderr, bound.estimate.stderr))
     return replace(found, gmi=gmi, ngmi=1 - float(np.average(doubt, weights=weights)) / bits.shape[1])

@@ -1,104 +1,238 @@
 """The law of a record's inputs, and whether a bound may rest on it."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
+from qsclearn.channels.base import Channel
+from qsclearn.channels.families import Family
 from qsclearn.channels.sources import Source, as_source
 from qsclearn.errors import InputError
 from qsclearn.rates.estimates import estimate
-from qsclearn.records import inputs, markov
+from qsclearn.records import markov
+from qsclearn.records.coding import Coding
+from qsclearn.records.inputs import departures
+from qsclearn.records.inputs.repeats import Duplicates, find_duplicates
+from qsclearn.records.inputs.screening import Screen, screen_inputs
+from qsclearn.records.inputs.tables import sample
+from qsclearn.records.rows import Rows
 from qsclearn.records.splitting import Parts
 from qsclearn.records.symbols import Symbols
 
 LEAST_USES = 50  # in the part that is scored; fewer give no usable standard error
-_MAX_CONTEXTS = 16  # of a fitted Markov source; each one multiplies the memory that the bound must track
 _LEAST_SURPRISE = 40  # bits, in all the inputs together
+_LOWER_ORDER = 1e-5  # the chance of passing over the true order
 
 
 @dataclass(frozen=True)
 class InputLaw:
-    """A source for the inputs, and the reason why no bound may rest on it, if there is one."""
+    """A source for the inputs, and what the tests found.
+
+    Attributes:
+        refusal: why no bound may rest on the source, if so.
+        departure: a small one from the source, which the bound pays for.
+        screen: the record's pilots and generator, and the rows that were left out.
+        duplicates: of the record's rows.
+    """
 
     source: Source
     estimated: bool
     refusal: str | None
+    departure: tuple[str, float] | None = None
+    screen: Screen = field(default_factory=lambda: Screen(0))
+    duplicates: Duplicates | None = None
 
     @property
     def order(self) -> int:
         return _order(self.source)
 
     def excess(self, symbols: Symbols) -> float:
-        """The bits by which the bound would overshoot because an estimated law is not the true one.
+        """The bits by which the bound would overshoot because the law is not quite the true one.
 
         With Q' in place of Q, the usual formula is too high by the divergence of Q from Q'. This measures
         that divergence on the scored inputs, and errs on the high side.
         """
+        departure = 0.0 if self.departure is None else self.departure[1]
         if not self.estimated:
-            return 0.0
+            return departure
         symbols = symbols.head(4_000_000)
-        cost = -estimate(self.source.log_terms(symbols), symbols).value
-        return max(cost - markov.empirical_entropy(symbols, self.order), 0.0)
+        payload = symbols.payload()
+        cost = -estimate(self.source.log_terms(payload), payload).value
+        error = max(cost - markov.empirical_entropy(payload, self.order), 0.0)
+        return departure + error * payload.uses / symbols.uses
+
+    def refusal_for(self, channel: Channel) -> str | None:
+        """Why this model can give no bound, if so: it may be too long for the inputs' generator."""
+        generator, period = self.screen.generator, self.screen.period
+        if self.refusal or generator is None:
+            return self.refusal
+        if period is not None and 2 * abs(channel.delay) >= period:
+            return (
+                f"A delay of {channel.delay:,} reaches the next period of the inputs, which repeat after "
+                f"{period:,} uses. Give the equivalent delay nearest to 0."
+            )
+        if channel.size > (largest := self.largest_size(channel.family)):
+            return (
+                f"A {channel.kind} model of size {channel.size:,} could follow the inputs' generator, "
+                f"{generator.name}. Use a size of at most {largest:,}, or a PRBS of higher degree."
+            )
+        return None
+
+    def largest_size(self, family: Family) -> float:
+        generator = self.screen.generator
+        return math.inf if generator is None else family.largest_within(generator.span, self.source.inputs)
+
+    def notes(self) -> list[str]:
+        notes = self.screen.notes()
+        if self.departure is not None and not self.refusal:
+            notes.append(
+                f"The inputs depart a little from their law: {self.departure[0]}. That could add "
+                f"{self.departure[1]:.2g} bit to the figure, which was therefore subtracted."
+            )
+        return notes
 
 
 def _order(source: Source) -> int:
     return int(math.log(source.states, source.inputs) + 1e-9) if source.inputs > 1 else 0
 
 
-def estimate_source(train: Symbols) -> Source:
-    """The Markov source of the lowest order that the inputs don't contradict; i.i.d. if none fits."""
-    seen, order = inputs.sample(train), 0
-    while train.inputs > 1 and train.inputs**order <= _MAX_CONTEXTS and order < train.lengths.max():
-        source = Source(*markov.markov_law(seen, order))
-        if inputs.dependence(seen, source.predictions(seen), level=1e-5) is None:
-            return source
-        order += 1
-    return Source(*markov.markov_law(seen, 0))
-
-
-def _fault(symbols: Symbols, source: Source, estimated: bool) -> str | None:
-    seen = inputs.sample(symbols)
-    if (seen.x == seen.x[0]).all():
-        return "The input never changes, so the record can't show what the channel carries."
-    if period := inputs.find_period(seen) or inputs.find_period(symbols):
-        return f"The inputs are periodic, with period {period:,}. A bound needs random inputs."
-    if estimated:  # the estimate's own error is no fault of the inputs, and `excess` pays for it
-        source = Source(*markov.markov_law(seen, _order(source)))
-    if not np.isfinite(source.log_terms(seen)).all():
-        return "The record holds inputs that the input law forbids."
-    if fault := inputs.find_fault(seen, source.predictions(seen)):
-        law = (
-            f"No Markov source of up to {_MAX_CONTEXTS} contexts fits"
-            if estimated
-            else "The declared input law does not fit"
-        )
-        return f"{law}: {fault}. A bound needs inputs that were drawn from a known law."
-    if estimated and markov.empirical_entropy(seen, _order(source)) * seen.uses < _LEAST_SURPRISE:
-        return "The inputs hardly vary, or follow a schedule. A bound needs random inputs."
-    return None
-
-
-def judge(source: Source, estimated: bool, whole: Symbols, scored: Symbols) -> InputLaw:
-    """Test the record's inputs against `source`. The tests can only refuse a bound, never change it."""
-    refusal: str | None
-    if whole.inputs == 1:
-        refusal = "The record has no input that varies, so it has no information rate."
-    elif scored.uses < LEAST_USES:
-        refusal = f"Only {scored.uses} uses can be scored; a bound and its error need at least {LEAST_USES}."
-    else:
-        refusal = _fault(whole, source, estimated)
-        if refusal is None and scored is not whole and len(inputs.sample(whole)) < len(whole):
-            refusal = _fault(scored, source, estimated)
-    return InputLaw(source.frozen(), estimated, refusal)
-
-
-def input_law_of(whole: Symbols, parts: Parts, declared: Any) -> InputLaw:
-    """The law of a record that is to be fitted: the declared one, or one estimated on the training part."""
-    if declared is None:
-        return judge(estimate_source(parts.train), True, whole, parts.test)
+def declared_source(declared: Any, inputs: int) -> Source | None:
     if isinstance(declared, dict) and not {"law"} <= set(declared) <= {"law", "initial_state"}:
         raise InputError("input_law must be a list of probabilities, in the order of the input labels.")
     source = Source(**declared) if isinstance(declared, dict) else declared
-    return judge(as_source(source, whole.inputs), False, whole, parts.test)
+    return None if declared is None else as_source(source, inputs)
+
+
+def screen_of(
+    whole: Symbols, coding: Coding, declared: Source | None, skip: Rows | None = None, bits: Any = None
+) -> Screen:
+    """`whole` is the record as `coding` reads it, with no delay."""
+    if whole.inputs == 1:
+        return Screen(len(whole), {"as asked": skip} if skip else {})
+    return screen_inputs(
+        whole,
+        coding.alphabets()[0].labels,
+        skip=skip,
+        bits=bits,
+        surprise=declared and (lambda symbols: -declared.log_terms(symbols).clip(-64)),
+        independent=declared is None or declared.states == 1,
+    )
+
+
+def refitted(source: Source, symbols: Symbols) -> Source:
+    """The Markov source of the same order that fits these inputs."""
+    return Source(*markov.markov_law(symbols.payload(), _order(source)))
+
+
+def _sources(train: Symbols) -> Iterator[Source]:
+    """The Markov source of the lowest order that the training inputs don't contradict, and the next."""
+    seen = sample(train).payload()
+    highest = min(markov.highest_order(train.inputs), seen.lengths.max() - 1) if train.pilots is None else 0
+
+    @cache
+    def source(order: int) -> Source:
+        return Source(*markov.markov_law(seen, order))
+
+    for order in range(highest + 1):
+        if departures.dependence(seen, source(order).predictions(seen), _LOWER_ORDER) is None:
+            yield from map(source, range(order, min(order + 1, highest) + 1))
+            return
+    yield source(0)
+
+
+def _rows(found: departures.Departure, seen: Symbols, first: int | None, screen: Screen) -> str:
+    """Where a departure lies, if `seen` begins at the use `first` of those that were kept."""
+    if first is None:
+        return "in the shots"
+    rows = screen.rows.restored(Rows.of(*([first + use] for use in found.uses)))
+    how = "throughout" if found.uses == (0, len(seen)) else "most of all in"
+    return f"{how} {rows.described(screen.length)}"
+
+
+def _tested(law: InputLaw, symbols: Symbols, first: int) -> InputLaw:
+    """The law with what these inputs show. They begin at the use `first` of those that were kept."""
+    seen = sample(symbols)
+    if (seen.x == seen.x[0]).all():
+        return replace(
+            law, refusal="The input never changes, so the record can't show what the channel carries."
+        )
+    # An estimate's own error is no fault of the inputs, and `excess` pays for it.
+    source = refitted(law.source, seen) if law.estimated else law.source
+    if source.states > 1 and seen.pilots is not None:
+        return replace(law, refusal="Around pilots, the law must draw the inputs independently.")
+    if not np.isfinite(terms := source.log_terms(seen)).all():
+        row = law.screen.rows.in_record(first + int(terms.argmin()))
+        where = "" if seen.is_shots else f", the first in row {row + 1:,}"
+        return replace(law, refusal=f"The record holds inputs that the input law forbids{where}.")
+    found = departures.departure(seen, source.predictions(seen))
+    if law.estimated and markov.empirical_entropy(seen, law.order) * seen.uses < _LEAST_SURPRISE:
+        return replace(
+            law, refusal="The inputs hardly vary, or follow a schedule. A bound needs random inputs."
+        )
+    if found is None:
+        return law
+    if found.small and found.size is not None:
+        larger = law.departure is None or found.size > law.departure[1]
+        return replace(law, departure=(found.cause, found.size)) if larger else law
+    fits = (
+        f"No Markov source of up to {markov.MOST_CONTEXTS} contexts fits"
+        if law.estimated
+        else "The declared input law does not fit"
+    )
+    where = _rows(
+        found,
+        seen,
+        None if seen.weights is not None or (seen.is_shots and seen is not symbols) else first,
+        law.screen,
+    )
+    size = "" if found.size is None else f" That could add {found.size:.2g} bit or more to the figure."
+    remedy = "A bound needs inputs that were drawn from a known law; --skip leaves rows out."
+    return replace(law, refusal=f"{fits}: {found.cause}, {where}.{size} {remedy}")
+
+
+def judge(source: Source, estimated: bool, whole: Symbols, scored: Symbols, screen: Screen) -> InputLaw:
+    """Test the inputs against `source`: those of the `whole` record that `screen` kept, and its last part."""
+    law = InputLaw(source.frozen(), estimated, screen.refusal, None, screen)
+    if whole.inputs == 1:
+        return replace(law, refusal="The record has no input that varies, so it has no information rate.")
+    if not law.refusal and scored.uses < LEAST_USES:
+        refusal = f"Only {scored.uses} uses can be scored; a bound and its error need at least {LEAST_USES}."
+        return replace(law, refusal=refusal)
+    if not law.refusal and not _is_generators(source, screen):
+        law = _tested(law, whole, 0)
+        # The whole record dilutes what only the scored part has.
+        if not law.refusal and scored is not whole and (law.departure or len(sample(whole)) < len(whole)):
+            law = _tested(law, scored, len(whole) - len(scored))
+    return law if law.refusal else replace(law, duplicates=find_duplicates(whole))
+
+
+def _uniform(screen: Screen) -> np.ndarray:
+    assert screen.generator is not None
+    return screen.generator.used / screen.generator.used.sum()
+
+
+def _is_generators(source: Source, screen: Screen) -> bool:
+    return (
+        screen.generator is not None
+        and source.states == 1
+        and np.allclose(source.law.ravel(), _uniform(screen))
+    )
+
+
+def input_law_of(whole: Symbols, parts: Parts, declared: Source | None, screen: Screen) -> InputLaw:
+    """The declared law, the generator's, or one that is estimated on the training part."""
+    if declared is None and screen.generator is not None:
+        declared = Source(_uniform(screen))
+    if declared is not None:
+        return judge(declared, False, whole, parts.test, screen)
+    # The whole record can show a weak dependence that its training part did not.
+    refused = []
+    for source in _sources(parts.train):
+        if not (law := judge(source, True, whole, parts.test, screen)).refusal:
+            return law
+        refused.append(law)
+    return refused[0]

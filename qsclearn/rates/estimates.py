@@ -1,7 +1,7 @@
 """Averages over a record, with standard errors that respect its memory."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from qsclearn.records.symbols import Symbols
 
 _BATCHES = 32
 _FEWEST = 8
+_SKEW_FACTOR = (2 * 1.96**2 + 1) / (6 * 1.96)
+_LEAST_SKEW = 0.15  # of the mean: twice what Gaussian batches show by chance
 
 
 @dataclass(frozen=True)
@@ -81,13 +83,28 @@ def estimate(terms: np.ndarray, symbols: Symbols) -> Estimate:
         count //= 2
     sums, sizes = batches(terms, symbols, count)
     batchings = [(sums, sizes)]
-    if 1 < len(symbols.lengths) < 2 * _FEWEST:  # the batches cut these, but each may have a level of its own
+    # The batches cut a few long shots, but each may have a level of its own.
+    if 1 < len(symbols.lengths) < 2 * _FEWEST and not symbols.pieces:
         batchings.append((np.add.reduceat(terms, symbols.offsets[:-1]), symbols.lengths))
     found = [
         Estimate(mean, _spread(sums - mean * sizes, np.ones(len(sums)), len(terms)), max(len(sums) - 1, 1))
         for sums, sizes in batchings
     ]
     return max(found, key=lambda one: one.stderr)
+
+
+def for_skew(found: Estimate, terms: np.ndarray, symbols: Symbols) -> Estimate:
+    """With a larger error where a few bad batches make most of the spread.
+
+    A record with fewer of them than usual has both a high mean and a small spread, so Student's interval
+    lies too high too often. The factor is that of the Cornish-Fisher expansion, for the 95% interval.
+    """
+    if symbols.weights is not None:
+        return found
+    sums, sizes = batches(terms, symbols, _BATCHES)
+    residuals = sums - found.value * sizes
+    skew = -float((residuals**3).sum() / max((residuals**2).sum(), 1e-18) ** 1.5)
+    return replace(found, stderr=found.stderr * (1 + _SKEW_FACTOR * skew)) if skew > _LEAST_SKEW else found
 
 
 def _lag_one(sums: np.ndarray, sizes: np.ndarray, mean: float) -> float:

@@ -7,13 +7,19 @@ from typing import Any, NamedTuple
 import torch
 
 from qsclearn.channels.base import Channel, law_of, require_channel, source_of
-from qsclearn.channels.sources import as_source
+from qsclearn.channels.distribution import Distribution
+from qsclearn.channels.sources import Source
 from qsclearn.errors import InputError
-from qsclearn.rates.conditions import InputLaw, estimate_source, judge
-from qsclearn.rates.estimates import Estimate, estimate, is_slow
+from qsclearn.rates.allowances import about_feedback
+from qsclearn.rates.bounds import bound
+from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, judge, screen_of
+from qsclearn.rates.estimates import Estimate, estimate
 from qsclearn.rates.terms import minus, terms
+from qsclearn.records.alignment import align
+from qsclearn.records.inputs.screening import Screen
 from qsclearn.records.record import Record
-from qsclearn.records.splitting import Split
+from qsclearn.records.rows import Rows
+from qsclearn.records.splitting import Parts, Split
 from qsclearn.records.symbols import Symbols
 
 
@@ -25,6 +31,7 @@ class Score:
         lower_bound: None if no bound may be claimed; `warnings` then says why.
         log_likelihood: None only for a decoding metric without its likelihood fit, as in a checkpoint.
         lower_bound_gain, log_likelihood_gain: the model's figure less the baseline's, if one was given.
+        notes: what was assumed of the inputs, and the rows that were left out.
     """
 
     lower_bound: Estimate | None
@@ -32,72 +39,32 @@ class Score:
     warnings: tuple[str, ...]
     lower_bound_gain: Estimate | None = None
     log_likelihood_gain: Estimate | None = None
+    notes: tuple[str, ...] = ()
 
 
-def likelihood_of(channel: Channel, symbols: Symbols) -> Estimate:
-    law = law_of(channel, "has no likelihood")
-    return estimate(terms(law.distribution(), symbols, "likelihood"), symbols)
+def likelihood_of(channel: Channel, symbols: Symbols, scorer: Distribution | None = None) -> Estimate:
+    model = scorer or law_of(channel, "has no likelihood").distribution()
+    return estimate(terms(model, symbols, "likelihood"), symbols)
 
 
-def warnings_of(refusal: str | None, cautions: tuple[str, ...]) -> tuple[str, ...]:
-    return cautions if refusal is None else (f"No bound. {refusal}", *cautions)
-
-
-class Bound(NamedTuple):
-    """A lower bound or the reason why there is none, and what else a reader must know."""
-
-    estimate: Estimate | None
-    refusal: str | None = None
-    cautions: tuple[str, ...] = ()
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return warnings_of(self.refusal, self.cautions)
-
-
-@torch.no_grad()
-def bound(channel: Channel, symbols: Symbols, law: InputLaw, earlier: Symbols | None = None) -> Bound:
-    """The paper's lower bound, eqs. (76) and (79), on held-out symbols.
-
-    The `earlier` part of the record only serves to widen the error: it may show bursts or bad shots that the
-    held-out part happens to lack.
-    """
-    if law.refusal:
-        return Bound(None, law.refusal)
-    per_use = terms(channel.distribution(), symbols, "lower-bound", law.source)
-    found = estimate(per_use, symbols)
-    if not math.isfinite(found.value):
-        return Bound(None, "The model gives probability 0 to something in the record.")
-    if not math.isfinite(found.stderr):
-        return Bound(None, "One sequence alone gives no standard error.")
-    # An error-free record has no spread, yet an error as rare as 1 in n, costing log2 n bits, may be unseen.
-    unseen = math.log2(symbols.uses) / symbols.uses
-    found = replace(found, value=found.value - law.excess(symbols), stderr=max(found.stderr, unseen))
-    if earlier is not None:
-        earlier = earlier.head(2_000_000)
-        other = estimate(terms(channel.distribution(), earlier, "lower-bound", law.source), earlier)
-        if found.stderr < (scaled := other.stderr * math.sqrt(earlier.uses / symbols.uses)) < math.inf:
-            found = replace(other, value=found.value, stderr=scaled)
-    warnings = []
-    if found.value < 0:
-        warnings.append("The estimate is negative, and is reported as it is; the trivial bound is 0.")
-    elif found.interval()[0] <= 0:
-        warnings.append("The bound is not significantly above 0, which is the trivial bound.")
-    if is_slow(per_use, symbols):
-        warnings.append("The bound wanders along the record, so its standard error may be too small.")
-    return Bound(found, None, tuple(warnings))
+def is_waveform(channel: Channel, symbols: Symbols) -> bool:
+    """Whether the outputs are samples of a signal, in which precursors are normal."""
+    sampled = channel.metadata.coding.analogue or channel.metadata.coding.alphabets()[1].cuts is not None
+    return sampled and (not symbols.is_shots or channel.matrices() is None)
 
 
 def _input_law(
-    channel: Channel, whole: Symbols, scored: Symbols, declared: Any
+    channel: Channel, whole: Symbols, scored: Symbols, declared: Source | None, screen: Screen
 ) -> tuple[InputLaw, list[str]]:
     if declared is not None:
-        return judge(as_source(declared, channel.inputs), False, whole, scored), []
+        return judge(declared, False, whole, scored, screen), []
     estimated = (fitted := channel.metadata.provenance) is not None and fitted.estimated
-    own = None if channel.source is None else judge(source_of(channel, None), estimated, whole, scored)
-    if own is not None and own.refusal is None and (scored is not whole or own.excess(scored) < 1e-3):
-        return own, []
-    law = judge(estimate_source(whole), True, whole, scored)
+    own = None
+    if channel.source is not None and screen.generator is None:
+        own = judge(source_of(channel, None), estimated, whole, scored, screen)
+        if own.refusal is None and (scored is not whole or own.excess(scored) < 1e-3):
+            return own, []
+    law = input_law_of(whole, Parts(whole, whole, scored), None, screen)
     if own is None or law.refusal or (own.refusal is None and own.excess(scored) < 0.01):
         return law, []
     return law, [
@@ -105,40 +72,54 @@ def _input_law(
     ]
 
 
-def _unseen_part(
-    channel: Channel, record: Record, whole: Symbols
-) -> tuple[Symbols, Symbols | None, list[str]]:
-    """What of the record the model has not seen, and the training part if the record has it."""
+class _Unseen(NamedTuple):
+    """What of a record a model has not seen; None is all of it. `earlier` is its training part, if there."""
+
+    symbols: Symbols | None = None
+    earlier: Symbols | None = None
+    warning: str | None = None
+    repeats: bool = False
+
+
+def _aligned(symbols: Symbols, delay: int) -> Symbols:
+    return align(symbols, delay) if abs(delay) < symbols.lengths.max(initial=0) else symbols.between(0, 0)
+
+
+def _unseen_part(channel: Channel, record: Record, recorded: Symbols, screen: Screen) -> _Unseen:
+    """`recorded` is all of the record, with no delay."""
     if (fitted := channel.metadata.provenance) is None:
-        return whole, None, []
-    unaligned = replace(channel.metadata.coding, delay=0).encode(record)
-    optimistic = "the log-likelihood is from all of it, and is optimistic."
-    if unaligned.digest() == fitted.digest:
-        parts = Split(record, fitted.held_out, fitted.seed).parts(unaligned, channel.delay)
-        return (
-            parts.test,
-            parts.train,
-            [f"The model was fitted to this record. Only its test part can give a bound; {optimistic}"],
-        )
-    if fitted.markers is not None and whole.weights is None:
-        start, stop = fitted.markers.longest_new(whole.x, fitted.used, abs(channel.delay))
-        if stop - start < len(whole):
+        return _Unseen()
+    length, optimistic = len(recorded), "the log-likelihood is from all of it, and is optimistic."
+
+    def only(start: int, stop: int, warning: str) -> _Unseen:
+        kept = screen.applied(recorded, Rows.of([0, stop], [start, length]))
+        return _Unseen(_aligned(kept, channel.delay), None, f"{warning}; {optimistic}")
+
+    if recorded.digest() == fitted.digest:
+        if not fitted.held_out[1]:
+            return only(0, 0, "The model was trained on all of this record, so only another can give a bound")
+        warning = "The model was fitted to this record. Only its test part can give a bound"
+        if screen.rows.pairs() != fitted.rows.pairs():
+            return only(fitted.used, length, warning)
+        split = Split(record, fitted.held_out, fitted.seed, fitted.rows)
+        train, _, test = split.parts(screen.applied(recorded), channel.delay)
+        return _Unseen(test, train, f"{warning}; {optimistic}")
+    begins_alike = recorded.opening() == fitted.opening
+    if fitted.markers is not None and recorded.weights is None and not (begins_alike and screen.generator):
+        start, stop = fitted.markers.longest_new(recorded.x, fitted.used, abs(channel.delay))
+        if screen.generator is not None and 2 * (stop - start) < length:
+            return _Unseen(repeats=True)  # every capture of a PRBS has the same inputs
+        if stop - start < length:
             warning = (
                 "This record repeats inputs that the model was fitted to, and repeats are not fresh data. "
-                f"Only a stretch of {stop - start:,} other uses can give a bound; {optimistic}"
+                f"Only a stretch of {stop - start:,} other uses can give a bound"
             )
-            return whole.between(start, stop), None, [warning]
-    if unaligned.opening() == fitted.opening:
-        used = min(fitted.used, len(whole))
-        return (
-            whole.between(used, len(whole)),
-            None,
-            [
-                f"This record begins as the one that the model was fitted to. Only what follows its "
-                f"first {used:,} uses can give a bound; {optimistic}"
-            ],
-        )
-    return whole, None, []
+            return only(start, stop, warning)
+    if begins_alike:
+        used = min(fitted.used, length)
+        warning = "This record begins as the one that the model was fitted to."
+        return only(used, length, f"{warning} Only what follows its first {used:,} uses can give a bound")
+    return _Unseen()
 
 
 def _gain(channel: Channel, baseline: Channel, symbols: Symbols, objective: str, law: InputLaw) -> Estimate:
@@ -150,7 +131,9 @@ def _gain(channel: Channel, baseline: Channel, symbols: Symbols, objective: str,
     return estimate(minus(own, other), symbols)
 
 
-def _check_baseline(channel: Channel, baseline: Channel, record: Record, held_out: Symbols) -> None:
+def _check_baseline(
+    channel: Channel, baseline: Channel, record: Record, screen: Screen, held_out: Symbols | None
+) -> None:
     require_channel("baseline", baseline)
     own, other = (each.metadata.coding for each in (channel, baseline))
     if (own.alphabets(record), own.analogue, own.delay) != (
@@ -162,8 +145,9 @@ def _check_baseline(channel: Channel, baseline: Channel, record: Record, held_ou
             "The two models read the record differently, so their figures can't be paired. Fit both with the "
             "same labels, --levels and --delay."
         )
-    its = _unseen_part(baseline, record, other.encode(record))[0]
-    if not len(held_out) or its.digest() != held_out.digest():
+    its = _unseen_part(baseline, record, replace(other, delay=0).encode(record), screen).symbols
+    digests = {None if part is None else part.digest() for part in (its, held_out)}
+    if len(digests) > 1 or (held_out is not None and not len(held_out)):
         raise InputError(
             "The two models must hold out the same part of this record. Compare them on a new record, or fit "
             "both with the same --validation, --test and --seed."
@@ -172,7 +156,12 @@ def _check_baseline(channel: Channel, baseline: Channel, record: Record, held_ou
 
 @torch.no_grad()
 def score(
-    channel: Channel, record: Record, *, input_law: Any = None, baseline: Channel | None = None
+    channel: Channel,
+    record: Record,
+    *,
+    input_law: Any = None,
+    baseline: Channel | None = None,
+    skip: Any = None,
 ) -> Score:
     """Evaluate a model A on a record: the lower bound of the paper's eq. (76), and the log-likelihood.
 
@@ -186,24 +175,44 @@ def score(
             and is otherwise estimated on the record.
         baseline: a second model, to be compared use by use on the held-out data. The error of such a paired
             difference is far smaller than that of either figure.
+        skip: rows to leave out, as in `fit`. Idle stretches and preambles are found without it.
 
     Returns:
-        `lower_bound` (or None), `log_likelihood` and `warnings`; with a baseline, also `lower_bound_gain` and
-        `log_likelihood_gain`. Each figure is in bits per use, and has `value`, `stderr` and `interval()`.
+        `lower_bound` (or None), `log_likelihood`, `warnings` and `notes`; with a baseline, also
+        `lower_bound_gain` and `log_likelihood_gain`. Each figure is in bits per use, and has `value`,
+        `stderr` and `interval()`.
     """
     require_channel("channel", channel)
-    whole = channel.metadata.coding.encode(record)
-    scored, earlier, warnings = _unseen_part(channel, record, whole)
-    law, remarks = _input_law(channel, whole, scored, input_law)
-    found, likelihood = bound(channel, scored, law, earlier), None
+    coding, fitted = channel.metadata.coding, channel.metadata.provenance
+    coding.encode(record)  # refuses a delay that leaves nothing to pair
+    recorded, declared = replace(coding, delay=0).encode(record), declared_source(input_law, channel.inputs)
+    asked = Rows.parsed(skip, record)
+    if fitted is not None and fitted.left_out and recorded.digest() == fitted.digest:
+        asked |= fitted.rows
+    screen = screen_of(
+        recorded,
+        replace(coding, inputs=coding.alphabets(record)[0]),
+        declared,
+        asked,
+        channel.metadata.bit_labels,
+    )
+    kept, unseen = screen.applied(recorded), _unseen_part(channel, record, recorded, screen)
+    whole = align(kept, channel.delay)
+    scored = whole if unseen.symbols is None else unseen.symbols
+    law, remarks = _input_law(channel, kept, kept if scored is whole else scored, declared, screen)
+    found, likelihood = bound(channel, scored, law, unseen.earlier, repeats=unseen.repeats), None
     if channel.is_law or channel.metadata.likelihood is not None:
-        likelihood = likelihood_of(channel, whole)
+        likelihood = likelihood_of(channel, align(asked.dropped(recorded), channel.delay))
+    warnings, notes = [*found.warnings], law.notes()
     if likelihood is not None and likelihood.value == -math.inf and law.refusal:
-        warnings.insert(0, "The model gives probability 0 to something in the record.")
-    result = Score(found.estimate, likelihood, (*found.warnings, *warnings, *remarks))
+        warnings.append("The model gives probability 0 to something in the record.")
+    if feedback := about_feedback(kept, law, channel.delay, found.estimate):
+        (notes if is_waveform(channel, kept) else warnings).append(feedback)
+    warnings += filter(None, [unseen.warning, *remarks])
+    result = Score(found.estimate, likelihood, tuple(warnings), notes=tuple(notes))
     if baseline is None:
         return result
-    _check_baseline(channel, baseline, record, scored)
+    _check_baseline(channel, baseline, record, screen, unseen.symbols)
     return replace(
         result,
         lower_bound_gain=found.estimate and _gain(channel, baseline, scored, "lower-bound", law),

@@ -7,11 +7,13 @@ import numpy as np
 
 from qsclearn.errors import InputError
 from qsclearn.records import features
+from qsclearn.records.inputs.tables import bennett
 from qsclearn.records.symbols import Symbols
 
 MAX_LATENCY = 20_000
 _SAMPLE = 200_000  # uses; they show any delay at which a rate could be measured
 _NUMBERS = 8_000_000  # fewer uses where each has many samples, to bound the memory
+_BESIDE = 100  # uses by which a fit may move the delay from the peak
 _FALSE_ALARM = 1e-4  # a false delay only costs a few more fits
 
 
@@ -63,11 +65,16 @@ def _unforeseen(signals: np.ndarray, x: np.ndarray) -> np.ndarray:
     return signals - means[:, before]
 
 
-def _signal_pairs(symbols: Symbols, points: np.ndarray | None) -> list[tuple[np.ndarray, np.ndarray]]:
+def _signal_pairs(
+    symbols: Symbols, points: np.ndarray | None, pseudo_random: bool
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """Signals [signal, use] of the inputs and of the outputs that may correlate. The plainest come first."""
     x, present = _symbol_signals(symbols.x, symbols.inputs), symbols.y < symbols.outputs
     if symbols.samples is None:
-        return [(x, features.centred(_symbol_signals(symbols.y, symbols.outputs), present))]
+        y = features.centred(_symbol_signals(symbols.y, symbols.outputs), present)
+        # The changes of a PRBS are the same PRBS at another delay, so they pair only with changes.
+        return [(x[:-1], y[:-1]), (x[-1:], y[-1:])] if pseudo_random else [(x, y)]
+    x = x[:-1] if pseudo_random else x
     sent = features.constellation_signals(symbols.x, np.arange(symbols.inputs) if points is None else points)
     y = features.clipped(symbols.samples.T, present)
     paired = np.concatenate([present[:1], present[1:] & present[:-1]])
@@ -77,6 +84,7 @@ def _signal_pairs(symbols: Symbols, points: np.ndarray | None) -> list[tuple[np.
 
 class _Correlation(NamedTuple):
     power: np.ndarray  # at each delay; chi-squared where input and output are independent
+    sure: np.ndarray  # the same, less what a few rare symbols that coincide would put there
     freedom: int
 
 
@@ -98,22 +106,29 @@ def _correlation(symbols: Symbols, x: np.ndarray, y: np.ndarray, delays: np.ndar
         return fft.irfft(first * second.conj(), size)[delays]
 
     ones, outputs = spectrum(np.ones(len(symbols))), [spectrum(signal) for signal in y]
-    power = sum(correlate(first, second) ** 2 for first in map(spectrum, x) for second in outputs)
-    power = power / np.maximum(correlate(ones, ones), 1)
+    pairs, power, sure = np.maximum(correlate(ones, ones), 1), np.zeros(len(delays)), np.zeros(len(delays))
+    for sent, first in zip(x, map(spectrum, x), strict=True):
+        for received, second in zip(y, outputs, strict=True):
+            total = correlate(first, second)
+            power += total**2 / pairs
+            sure += 2 * bennett(total, pairs, np.abs(sent).max() * np.abs(received).max())
     freedom = len(x) * len(y)
     # Memory in both columns widens the chance correlations; the typical delay shows by how much.
     spread = max(1.0, float(np.median(power)) / stats.chi2.median(freedom)) if reach >= 16 else 1.0
-    power /= 1.5 * spread
-    if power.max() < stats.chi2.isf(_FALSE_ALARM / len(delays), freedom):
+    power, sure = power / (1.5 * spread), sure / (1.5 * spread)
+    if sure.max() < stats.chi2.isf(_FALSE_ALARM / len(delays), freedom):
         return None
-    return _Correlation(power, freedom)
+    return _Correlation(power, sure, freedom)
 
 
-def likely_delays(symbols: Symbols, points: np.ndarray | None = None) -> list[int]:
+def likely_delays(
+    symbols: Symbols, points: np.ndarray | None = None, period: float | None = None
+) -> list[int]:
     """The delay at which input and output correlate most, and the nearby ones at which they correlate at all.
 
     The simplest choice comes first. The list is empty if no delay stands out from chance. `points` is the
     real or complex value of each input symbol: with it, the delay of samples is found under a turning phase.
+    `period` is that of pseudo-random inputs, or infinity. No delay reaches half of it.
     """
     from scipy import stats
 
@@ -122,16 +137,21 @@ def likely_delays(symbols: Symbols, points: np.ndarray | None = None) -> list[in
     if symbols.weights is not None or (symbols.y == symbols.outputs).all():
         return []
     reach = min(MAX_LATENCY, len(symbols) // len(symbols.lengths) // 2)
+    reach = reach if period is None else int(min(reach, period / 2 - _BESIDE - 1))
     if not reach:
         return []
     delays = np.arange(-reach, reach + 1)
-    found = [c for x, y in _signal_pairs(symbols, points) if (c := _correlation(symbols, x, y, delays))]
+    found = [
+        c
+        for x, y in _signal_pairs(symbols, points, period is not None)
+        if (c := _correlation(symbols, x, y, delays))
+    ]
     if not found:
         return []
     strongest = max(correlation.power.max() for correlation in found)
-    power, freedom = next(c for c in found if features.PLAINER * c.power.max() >= strongest)
+    power, sure, freedom = next(c for c in found if features.PLAINER * c.power.max() >= strongest)
     peaks = delays[power >= 0.9 * power.max()]
     peak = int(peaks[np.abs(peaks).argmin()])
-    real = set(delays[power > stats.chi2.isf(_FALSE_ALARM, freedom)].tolist())
+    real = set(delays[sure > stats.chi2.isf(_FALSE_ALARM, freedom)].tolist())
     nearby = [0] * (abs(peak) <= 2) + [peak + step for step in (0, 1, 2, -1, 3, 4)]
     return [delay for delay in dict.fromkeys(nearby) if delay in real]

@@ -13,11 +13,11 @@ _FEWEST_CHANGES = 16  # of symbol within a window: no other random window then e
 _BASE = 0x9E3779B97F4A7C15  # any odd number with mixed bits
 
 
-def _hashes(x: np.ndarray) -> np.ndarray:
+def window_hashes(x: np.ndarray, window: int = _WINDOW) -> np.ndarray:
     """sum_j x[p + j] base**j modulo 2**64 for each place p, over a window."""
     forward, back = (np.full(len(x), base, np.uint64).cumprod() for base in (_BASE, pow(_BASE, -1, 1 << 64)))
     sums = np.concatenate([np.zeros(1, np.uint64), (x.astype(np.uint64) * forward).cumsum()])
-    return (sums[_WINDOW:] - sums[:-_WINDOW]) * back[: max(len(x) - _WINDOW + 1, 0)]
+    return (sums[window:] - sums[:-window]) * back[: max(len(x) - window + 1, 0)]
 
 
 @dataclass(frozen=True)
@@ -32,14 +32,14 @@ class Markers:
         spaced = np.linspace(0, max(len(x) - _WINDOW, 0), _MARKERS if len(x) >= _WINDOW else 0)
         windows = {place: x[place : place + _WINDOW] for place in map(int, spaced)}
         varied = {p: w for p, w in windows.items() if np.count_nonzero(w[1:] != w[:-1]) >= _FEWEST_CHANGES}
-        return cls(tuple(varied), tuple(f"{_hashes(window)[0]:x}" for window in varied.values()))
+        return cls(tuple(varied), tuple(f"{window_hashes(window)[0]:x}" for window in varied.values()))
 
     def offsets(self, x: np.ndarray) -> Iterator[int]:
         """Where the pattern begins, or would begin, for each marker that `x` holds."""
         places = {int(text, 16): place for place, text in zip(self.places, self.hashes, strict=True)}
         wanted = np.array(list(places), np.uint64)
         for start in range(0, len(x) - _WINDOW + 1, CHUNK):
-            found = _hashes(x[start : start + CHUNK + _WINDOW - 1])
+            found = window_hashes(x[start : start + CHUNK + _WINDOW - 1])
             for index in np.flatnonzero(np.isin(found, wanted)).tolist():
                 yield start + index - places[int(found[index])]
 

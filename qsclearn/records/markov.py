@@ -1,11 +1,18 @@
 """Markov laws of a record's inputs, by counting."""
 
+import math
 from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
 
 from qsclearn.records.symbols import Symbols
+
+MOST_CONTEXTS = 16  # of a fitted Markov source; each one multiplies the memory that the bound must track
+
+
+def highest_order(inputs: int) -> int:
+    return int(math.log(MOST_CONTEXTS + 0.5, inputs)) if inputs > 1 else 0
 
 
 def contexts(symbols: Symbols) -> Iterator[np.ndarray]:
@@ -46,6 +53,14 @@ def markov_law(symbols: Symbols, order: int) -> tuple[np.ndarray, np.ndarray]:
     following = first[longer] + ((state - first[length]) * inputs + x) % inputs**longer
     law[x, following, state] = table / table.sum(1, keepdims=True)
     return law, np.eye(len(table))[0]
+
+
+def surprise(law: np.ndarray, order: int, x: np.ndarray) -> np.ndarray:
+    """The bits in each input of one sequence, under a law [context, x]. Its end stands in for its past."""
+    cells = np.zeros(len(x), np.int32)
+    for age in range(order, -1, -1):
+        cells = cells * law.shape[1] + np.roll(x, age)
+    return -np.log2(law).ravel()[cells]
 
 
 def empirical_entropy(symbols: Symbols, order: int) -> float:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qsclearn.records.markers import Markers
+from qsclearn.records.rows import Rows
 from qsclearn.records.splitting import Split
 from qsclearn.records.symbols import Symbols
 
@@ -19,6 +20,7 @@ class Provenance:
         estimated: whether the input law was estimated, and not declared.
         markers: of the used inputs, for analogue outputs. Those never repeat exactly, and even rounding them
             changes the digests.
+        left_out: the starts and stops of the rows that were taken out before the split.
     """
 
     digest: str
@@ -28,12 +30,30 @@ class Provenance:
     seed: int
     estimated: bool
     markers: Markers | None = None
+    left_out: tuple[tuple[int, int], ...] | None = None
+
+    @property
+    def rows(self) -> Rows:
+        pairs = self.left_out or ()
+        return Rows.of([start for start, _ in pairs], [stop for _, stop in pairs])
 
     @classmethod
-    def of(cls, whole: Symbols, split: Split, estimated: bool) -> "Provenance":
-        used = len(whole) if split.weights is not None else split.edges[2]
+    def of(cls, whole: Symbols, split: Split, estimated: bool, *, saw_all: bool = False) -> "Provenance":
+        """`whole` has all rows. If the model `saw_all` of them, its `held_out` shares are 0."""
+        used, held_out = len(whole), (0.0, 0.0) if saw_all else split.held_out
+        if split.weights is None and not saw_all:
+            used = int(split.left_out.in_record(split.edges[2]))
         markers = None if whole.samples is None or whole.weights is not None else Markers.of(whole.x[:used])
-        return cls(whole.digest(), whole.opening(), used, split.held_out, split.seed, estimated, markers)
+        return cls(
+            whole.digest(),
+            whole.opening(),
+            used,
+            held_out,
+            split.seed,
+            estimated,
+            markers,
+            split.left_out.pairs() or None,
+        )
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Provenance":
@@ -46,4 +66,7 @@ class Provenance:
             markers = Markers(
                 tuple(int(p) for p, _ in rows), tuple(f"{int(h, 16) % 2**64:x}" for _, h in rows)
             )
-        return cls(digest, opening, used, (validation, test), seed, bool(stored["estimated"]), markers)
+        left_out = tuple((int(start), int(stop)) for start, stop in stored.get("left_out") or ()) or None
+        return cls(
+            digest, opening, used, (validation, test), seed, bool(stored["estimated"]), markers, left_out
+        )

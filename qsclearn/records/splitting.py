@@ -1,6 +1,6 @@
 """Training, validation and test parts: contiguous for a long record, whole shots for many, thinned counts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -10,7 +10,10 @@ import numpy as np
 from qsclearn.errors import InputError
 from qsclearn.records.alignment import shift
 from qsclearn.records.record import Record
+from qsclearn.records.rows import Rows
 from qsclearn.records.symbols import MANY, Symbols
+
+_BLOCKS = 4  # of rolling scoring: each model then has three quarters of the uses that the next one has
 
 
 class Parts(NamedTuple):
@@ -20,16 +23,22 @@ class Parts(NamedTuple):
 
 
 class Split:
-    """Which outputs belong to which part. That depends on the record's shape alone, not on the delay."""
+    """Which outputs belong to which part. That depends on the record's shape alone, not on the delay.
 
-    def __init__(self, record: Record, held_out: tuple[float, float], seed: int) -> None:
+    The rows that are `left_out` belong to none, and the symbols that are split must lack them.
+    """
+
+    def __init__(
+        self, record: Record, held_out: tuple[float, float], seed: int, left_out: Rows | None = None
+    ) -> None:
         validation, test = held_out
         if not (validation > 0 and test > 0 and validation + test < 1):
             raise InputError(
                 f"The validation and test shares must be positive and sum to less than 1; got {held_out}."
             )
         self.held_out, self.seed, self.lengths, self.weights = held_out, seed, record.lengths, None
-        total = len(record)
+        self.left_out = left_out or Rows()
+        total = len(record) - self.left_out.count
         if record.counts is not None:
             rng = np.random.default_rng([seed, 2])  # not the stream that may have drawn the record
             tested = rng.binomial(record.counts, test)
@@ -44,9 +53,12 @@ class Split:
             )
         second = min(max(round((1 - test) * total), 2), total - 1)
         first = min(max(round((1 - test - validation) * total), 1), second - 1)
-        ends = np.cumsum(record.lengths)
+        ends = np.cumsum(self.left_out.lengths_left(record.lengths))
         near = [int(ends[np.abs(ends - edge).argmin()]) for edge in (first, second)]
-        close = len(ends) >= MANY or max(abs(near[0] - first), abs(near[1] - second)) <= 0.05 * total
+        close = (
+            min(len(ends), len(record.lengths)) >= MANY
+            or max(abs(near[0] - first), abs(near[1] - second)) <= 0.05 * total
+        )
         self.edges = (0, *(near if close and near[0] < near[1] < total else (first, second)), total)
 
     def training_values(
@@ -63,8 +75,9 @@ class Split:
             if len(weights) <= limit
             else np.random.default_rng(0).integers(len(weights), size=limit)
         )
-        rows = rows[(weights[rows] > 0) & (True if missing is None else ~missing[rows])]
-        return values[rows], weights[rows]
+        places = self.left_out.in_record(rows)
+        usable = (weights[rows] > 0) & (True if missing is None else ~missing[places])
+        return values[places[usable]], weights[rows[usable]]
 
     def allows(self, symbols: Symbols, delays: Sequence[int]) -> bool:
         """Whether every part has outputs that can be paired at all these delays."""
@@ -84,15 +97,40 @@ class Split:
             return Parts(*(shifted.between(*span) for span in pairwise(self.edges)))
         if not self.allows(symbols, (delay, *rivals)):
             raise InputError(f"A delay of {delay} leaves a part of the record with nothing to pair.")
-        stretches = (_paired(symbols, (delay, *rivals), *span) for span in pairwise(self.edges))
-        return Parts(
-            *(
-                replace(
-                    symbols.gather(first, lengths, None), x=symbols.gather(first + delay, lengths, None).x
-                )
-                for first, lengths in stretches
-            )
-        )
+        return Parts(*(_taken(symbols, delay, rivals, *span) for span in pairwise(self.edges)))
+
+    def blocks(self, symbols: Symbols, delay: int) -> Iterator[tuple[Symbols, Symbols]]:
+        """The test part in blocks, as pairs of all that precedes and the block. The last block is empty.
+
+        Each block makes the record longer by one factor, so that every model lags by about the same share.
+        """
+        opening = 1 - self.held_out[1]
+        shares = np.geomspace(opening, 1, _BLOCKS + 1)
+        if self.weights is not None:
+            shifted, rng, rest = shift(symbols, delay), np.random.default_rng([self.seed, 4]), self.weights[2]
+            counts = np.sum(self.weights, 0)
+            for before, after in pairwise(shares):
+                block = rng.binomial(rest, min((after - before) / (1 - before), 1))
+                yield shifted.reweighted(counts - rest), shifted.reweighted(block)
+                rest = rest - block
+            yield shifted.reweighted(counts), shifted.between(0, 0)
+            return
+        edges = np.append(
+            self.edges[2], np.maximum(np.round(shares[1:] * len(symbols)), self.edges[2])
+        ).astype(int)
+        if symbols.is_shots:
+            edges[1:] = symbols.offsets[np.searchsorted(symbols.offsets, edges[1:])]
+        for start, stop in pairwise([*edges.tolist(), len(symbols)]):
+            yield _taken(symbols, delay, (), 0, start), _taken(symbols, delay, (), start, stop)
+
+
+def _taken(symbols: Symbols, delay: int, rivals: Sequence[int], start: int, stop: int) -> Symbols:
+    """The outputs from `start` to `stop`, each with its input."""
+    if symbols.is_shots or not any((delay, *rivals)):
+        return shift(symbols, delay).between(start, stop)
+    first, lengths = _paired(symbols, (delay, *rivals), start, stop)
+    sent = replace(symbols, samples=None).gather(first + delay, lengths, None)
+    return replace(symbols.gather(first, lengths, None), x=sent.x, pilots=sent.pilots)
 
 
 def _paired(symbols: Symbols, delays: Sequence[int], start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,9 +1,10 @@
 """A record after coding: compact symbol indices, with the cuts and shifts that training needs."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,9 @@ class Symbols:
     An analogue record has `samples`: real [uses, columns] in the record's own type, a complex sample as its
     real and imaginary parts, and finite where the output is missing. Its `y` only marks the missing outputs
     (`outputs` is 1), or holds hard decisions.
+
+    `pilots` is true where the input is known to the receiver. `pieces` says that the sequences were cut from
+    a long record, so that they are no shots however many they are.
     """
 
     x: np.ndarray
@@ -32,6 +36,8 @@ class Symbols:
     inputs: int
     outputs: int
     samples: np.ndarray | None = None
+    pilots: np.ndarray | None = None
+    pieces: bool = False
 
     def __len__(self) -> int:
         return len(self.y)
@@ -52,7 +58,7 @@ class Symbols:
 
     @property
     def is_shots(self) -> bool:
-        return self.weights is not None or len(self.lengths) >= MANY
+        return self.weights is not None or (len(self.lengths) >= MANY and not self.pieces)
 
     def positions(self) -> np.ndarray:
         """The place of each use within its sequence."""
@@ -79,10 +85,22 @@ class Symbols:
     def _taken(
         self, take: Callable[[np.ndarray], np.ndarray], lengths: np.ndarray, weights: np.ndarray | None
     ) -> "Symbols":
-        samples = None if self.samples is None else take(self.samples)
-        return replace(
-            self, x=take(self.x), y=take(self.y), lengths=lengths, weights=weights, samples=samples
-        )
+        columns: dict[str, Any] = {name: take(values) for name, values in self.columns().items()}
+        return replace(self, lengths=lengths, weights=weights, **columns)
+
+    def columns(self) -> dict[str, Any]:
+        """The fields that have an entry for each use."""
+        named = {"x": self.x, "y": self.y, "samples": self.samples, "pilots": self.pilots}
+        return {name: values for name, values in named.items() if values is not None}
+
+    def payload(self) -> "Symbols":
+        """The uses that are no pilots. Each sequence closes up."""
+        if self.pilots is None:
+            return self
+        free = ~self.pilots
+        lengths = np.add.reduceat(free, self.offsets[:-1], dtype=np.int64)
+        weights = None if self.weights is None else self.weights[lengths > 0]
+        return replace(self._taken(lambda column: column[free], lengths[lengths > 0], weights), pilots=None)
 
     def reweighted(self, weights: np.ndarray) -> "Symbols":
         """The same sequences with other weights, less those of weight zero."""
@@ -121,3 +139,14 @@ class Symbols:
     def opening(self) -> str:
         """The digest of the first uses, which a shortened or extended copy of the record shares."""
         return self.between(0, 256).digest()
+
+
+def joined(parts: Sequence[Symbols]) -> Symbols:
+    """The sequences of these parts of one record, end to end."""
+    first = parts[0]
+    columns: dict[str, Any] = {
+        name: np.concatenate([part.columns()[name] for part in parts]) for name in first.columns()
+    }
+    weights = [part.weights for part in parts if part.weights is not None]
+    lengths = np.concatenate([part.lengths for part in parts])
+    return replace(first, lengths=lengths, weights=np.concatenate(weights) if weights else None, **columns)

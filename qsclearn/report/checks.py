@@ -6,8 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from qsclearn.channels.base import source_of
-from qsclearn.rates.conditions import InputLaw
 from qsclearn.report import residuals as analogue
 from qsclearn.report import statistics
 from qsclearn.report.canvas import (
@@ -204,8 +202,7 @@ def along_record(result: "FitResult", ax: Axes | None = None) -> Axes:
             starts, stops, means = statistics.stretches(result.likelihood_channel, test, "likelihood")
         else:
             starts, stops, means = statistics.stretches(channel, test, "lower-bound")
-            estimated = (fitted := channel.metadata.provenance) is not None and fitted.estimated
-            means, name = means - InputLaw(source_of(channel, None), estimated, None).excess(test), "bound"
+            means, name = means - result.subtracted, "bound"
         ax.plot((starts + stops) / 2, means, "o-", color=INK, markersize=3.5, lw=0.5, label="one stretch")
         ax.axhline(whole.value, color=BLUE, linewidth=1, zorder=1)
         if np.isfinite(whole.stderr):

@@ -71,9 +71,10 @@ def _verdict(result: "FitResult") -> list[str]:
     if (bound := result.lower_bound) is None:
         return [_text("p", "No bound on the information rate", "headline"), _text("p", result.refusal or "")]
     value, low, high = (f"{each:.{bound.digits}f}" for each in (bound.value, *bound.interval()))
+    scorer = "the model that scored them" if result.scoring == "rolling" else "the model"
     sentences = [
         f"Its 95% interval is {low} to {high}. It was evaluated once, on {result.n_test:,} uses that played "
-        "no part in fitting or choosing the model. The true rate may be higher."
+        f"no part in fitting or choosing {scorer}. The true rate may be higher."
     ]
     if (plain := result.memoryless_bound) is not None:
         sentences.append(f"A model with no memory gives {plain.value:.4f}.")

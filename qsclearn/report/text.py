@@ -89,7 +89,7 @@ def fit(result: "FitResult") -> str:
         *_remarks("Assumed", result.notes),
         *_tried(result),
         "",
-        f"{_UNITS}, on the test part",
+        f"{_UNITS}, on the test part" + ", block by block" * (result.scoring == "rolling"),
         _bound(result.lower_bound),
         *([_row("  with no memory", result.memoryless_bound)] if result.lower_bound else []),
         *(

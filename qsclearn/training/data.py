@@ -12,7 +12,7 @@ import numpy as np
 from qsclearn import limits
 from qsclearn.channels.base import Channel
 from qsclearn.channels.metadata import Metadata
-from qsclearn.rates.conditions import InputLaw, input_law_of
+from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, screen_of
 from qsclearn.records.coding import Coding
 from qsclearn.records.provenance import Provenance
 from qsclearn.records.record import Record
@@ -155,11 +155,14 @@ class RecordDataModule(PartsDataModule):
     ) -> None:
         coding = channel.metadata.coding
         whole = replace(coding, delay=0).encode(record)
-        split = Split(record, (validation, test), seed)
-        parts = split.parts(whole, channel.delay)
-        law = input_law_of(whole, parts, input_law)
         inputs, outputs = coding.alphabets(record)
         coding = Coding(inputs, coding.outputs if coding.analogue else outputs, channel.delay)
+        declared = declared_source(input_law, whole.inputs)
+        screen = screen_of(whole, coding, declared, bits=channel.metadata.bit_labels)
+        split, kept = Split(record, (validation, test), seed, screen.rows), screen.applied(whole)
+        parts = split.parts(kept, channel.delay)
+        law = input_law_of(kept, parts, declared, screen)
+        law = replace(law, refusal=law.refusal_for(channel))
         provenance = Provenance.of(whole, split, law.estimated)
         options: dict[str, Any] = {"batch_size": batch_size, "burn_in": burn_in, "seed": seed}
         super().__init__(parts, law, coding, provenance, bit_labels=channel.metadata.bit_labels, **options)

@@ -12,7 +12,7 @@ from qsclearn.channels import loading
 from qsclearn.channels.base import Channel, require_law
 from qsclearn.channels.distribution import Distribution
 from qsclearn.errors import InputError
-from qsclearn.rates import scoring, terms
+from qsclearn.rates import bounds, terms
 from qsclearn.training import distributed
 from qsclearn.training.data import Batch, PartsDataModule
 from qsclearn.training.lbfgs import LBFGS
@@ -155,7 +155,7 @@ class ChannelModule(pl.LightningModule):
         figures = {}
         if self.channel.is_law:
             figures["test/log_likelihood"] = -float(loss_of(self.channel.distribution(), batch, "likelihood"))
-        found = scoring.bound(self.channel, batch.symbols, batch.law, batch.earlier)
+        found = bounds.bound(self.channel, batch.symbols, batch.law, batch.earlier)
         if (bound := found.estimate) is not None:
             figures |= {"test/lower_bound": bound.value, "test/lower_bound_stderr": bound.stderr}
         for warning in found.warnings:

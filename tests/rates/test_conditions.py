@@ -1,5 +1,7 @@
 """When a figure may be called a bound."""
 
+import re
+
 import numpy as np
 import pytest
 from oracles import entropy
@@ -43,19 +45,23 @@ def echoing(lag):
     [
         (np.arange(1000) % 2, "periodic, with period 2"),
         (np.resize(max_len_seq(7)[0], 5000), "period 127"),
-        (np.resize(max_len_seq(15)[0], 40_000), "No Markov source"),
+        (np.resize(max_len_seq(13)[0], 5000), "PRBS13"),
+        (np.resize(max_len_seq(23, length=9000)[0][2000:], 40_000), "period 7,000"),
+        (np.resize(BITS[:3000], 5000), "earlier ones come again in the last 2,000 rows"),
+        (np.repeat(BITS[:63], 8)[:500], "only every 8 rows"),
+        (BITS[(np.arange(2000) / 7.3).astype(int)], "only every 7.3"),
         (np.arange(40_000) // 1000 % 2, "period 2,000"),
         (np.arange(5000) // 2000 > 0, "schedule"),
         (np.zeros(500, int), "never changes"),
         (noisy(np.resize(BITS[:300], 40_000), 0.2), "No Markov source"),
-        (echoing(7), "No Markov source"),
+        (echoing(7), "the one 7 uses before it"),
         (echoing(700), "repeat themselves after 700"),
         (RNG.random(40_000) < np.repeat([0.45, 0.55], 20_000), "frequencies change along the record"),
         (RNG.random((2000, 10)) < np.where(np.arange(10) == 7, 0.9, 0.5), "position in the sequence"),
         (np.tile(BITS[:20], (500, 1)), "periodic"),
         (shuffled([0, 1] * 50, 400), "balanced in blocks of 100"),
         (shuffled([0, 1] * 100, 400)[7:], "too even"),
-        (np.where(np.arange(40_000) % 400 < 4, np.resize([0, 1, 1, 0], 40_000), BITS), "frame that recurs"),
+        (RNG.random(40_000) < np.where(np.arange(40_000) % 40 < 8, 0.85, 0.5), "frame that recurs every 40"),
         (BITS[:30], "at least 50"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -158,7 +164,54 @@ def test_a_few_long_shots_are_not_taken_for_many_batches():
     assert found.stderr == pytest.approx(each.std(ddof=1) / 2, rel=0.01)
 
 
-def test_a_period_longer_than_the_sample_that_the_other_tests_read_is_refused():
+def test_a_long_pattern_that_loops_counts_once():
     x = np.tile(RNG.integers(256, size=65_536), 4)
-    law = qsclearn.RecordDataModule(Record(x, x), qsclearn.FiniteStateChannel(256, 256, 1)).law
-    assert "period 65,536" in law.refusal
+    data = qsclearn.RecordDataModule(Record(x, x), qsclearn.FiniteStateChannel(256, 256, 1))
+    assert data.law.refusal is None and sum(map(len, data.parts)) == 65_536
+
+
+def lagged(lag, flips, length=200_000):
+    """x[t] is x[t - lag] but for flips, so its entropy rate is that of the flips."""
+    return (RNG.random((length // lag, lag)) < flips).cumsum(0).ravel() % 2
+
+
+@pytest.mark.parametrize(
+    ("make", "law", "chance"),
+    [
+        (lambda: lagged(7, 0.45), None, 0.45),
+        (lambda: lagged(300, 0.45), None, 0.45),
+        (lambda: lagged(1, 0.46), "uniform", 0.46),
+        (lambda: (RNG.random(200_000) < 0.46).astype(int), "uniform", 0.46),
+    ],
+    ids=["near", "far", "declared", "biased"],
+)
+def test_a_small_departure_costs_what_it_could_add(make, law, chance):
+    found = over_a_wire(make(), input_law=law)
+    assert found.lower_bound.value == pytest.approx(entropy(np.array([chance, 1 - chance])), abs=0.0015)
+    assert "was therefore subtracted" in found.notes[-1] and not found.warnings
+
+
+@pytest.mark.parametrize(("length", "stay"), [(20_000, 0.52), (1500, 0.58)])
+def test_weak_markov_inputs_are_never_refused(length, stay):
+    channel = FiniteStateChannel(2, 2, 1)
+    for seed in range(25):
+        x = np.cumsum(np.random.default_rng(seed).random(length) < 1 - stay) % 2
+        assert qsclearn.RecordDataModule(Record(x, x), channel).law.refusal is None
+
+
+def test_short_oversampled_records_give_no_bound():
+    for seed in range(15):
+        x = np.repeat(np.random.default_rng(seed).integers(0, 2, 500), 8)[:500]
+        assert "oversampled" in over_a_wire(x).warnings[0]
+
+
+def test_a_large_departure_is_located():
+    x = RNG.random(40_000) < np.repeat([0.5, 0.9, 0.5], [10_000, 10_000, 20_000])
+    rows = re.search(r"most of all in rows ([\d,]+) to ([\d,]+)\.", over_a_wire(x).warnings[0]).groups()
+    assert [int(row.replace(",", "")) for row in rows] == pytest.approx([10_001, 20_000], abs=200)
+    assert over_a_wire(x, skip="10001-20000").lower_bound.value == pytest.approx(1, abs=0.001)
+
+
+def test_a_forbidden_input_is_located():
+    x = np.where(np.arange(3000) == 1234, 2, BITS[:3000])
+    assert "the first in row 1,235" in over_a_wide_wire(x, 3, input_law=[0.5, 0.5, 0]).warnings[0]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from qsclearn import engine
+from qsclearn.channels.pilots import certain_at_pilots
 from qsclearn.channels.readout.gaussians import Gaussians
 from qsclearn.channels.sequences import constant_sequences, input_sequences
 from qsclearn.channels.sources import Source
@@ -42,6 +43,9 @@ class ReadoutLaw:
     ) -> tuple[Tensor, Tensor, Tensor, engine.Sequences, readout.LogDensities]:
         if source is None:
             return *self.hidden, input_sequences(symbols), partial(self._log_densities, symbols)
+        if symbols.pilots is not None:
+            hidden, coded = self.hidden.with_pilots(source, symbols)
+            return *hidden, input_sequences(coded), partial(self._log_densities, symbols)
         return *self.hidden.driven(source), constant_sequences(symbols), partial(self._log_densities, symbols)
 
     def log_probability(self, symbols: Symbols, source: Source | None = None) -> Tensor:
@@ -51,8 +55,9 @@ class ReadoutLaw:
         return readout.log_terms(*self._problem(symbols, source))
 
     def posteriors(self, symbols: Symbols, source: Source) -> np.ndarray:
-        parts = self.hidden.driven(source, keep_inputs=True).tensor[None]
-        return readout.posteriors(*self._problem(symbols, source), parts, smooth=True)
+        problem, parts = self._problem(symbols, source), self.hidden.driven(source, keep_inputs=True).tensor
+        found = readout.posteriors(*problem, parts.expand(len(problem[0]), *parts.shape), smooth=True)
+        return certain_at_pilots(found, symbols)
 
     def sample(self, x: np.ndarray, lengths: np.ndarray, rng: np.random.Generator) -> Symbols:
         hidden = self.hidden.sample(x, lengths, rng)

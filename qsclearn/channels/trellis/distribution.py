@@ -26,6 +26,7 @@ from qsclearn.records.symbols import Symbols
 _EVEN_DAMAGE = 8.0  # noise variances lost from a window, at which the floor weighs as much as the branches
 _EDGE_BYTES = 128  # of the engine's graph, while it is built
 _TINY = 1e-300
+_LEAST_PRIOR = 1e-30  # of an input that only pilots have
 
 
 def chunks(symbols: Symbols) -> Iterator[tuple[int, int]]:
@@ -111,10 +112,25 @@ class TrellisDistribution:
     def _problem(
         self, symbols: Symbols, source: Source | None
     ) -> tuple[trellis.Trellis, trellis.Signal, Sequences]:
-        return self._trellis(source), partial(self._signal, symbols), input_sequences(symbols)
+        model = self._trellis(source)
+        if source is not None and symbols.pilots is not None:
+            assert model.priors is not None
+            model = model._replace(priors=model.priors.clamp_min(_LEAST_PRIOR))
+        return model, partial(self._signal, symbols), input_sequences(symbols)
+
+    def _pilot_terms(self, symbols: Symbols, source: Source) -> Tensor:
+        """The bits that the engine charges for drawing each pilot from the source, as [use]."""
+        law = source()[0].flatten().clamp_min(_LEAST_PRIOR).to(self.values.means.device)
+        x, pilots = (torch.tensor(each, device=law.device) for each in (symbols.x, symbols.pilots))
+        return -law.log2()[x.long()] * pilots
 
     def log_probability(self, symbols: Symbols, source: Source | None = None) -> Tensor:
-        total = trellis.log_likelihood(*self._problem(symbols, source), given_inputs=source is None)
+        problem = self._problem(symbols, source)
+        total = trellis.log_likelihood(*problem, given_inputs=source is None, pilots=symbols.pilots)
+        if source is not None and symbols.pilots is not None:
+            total = total + self._pilot_terms(symbols, source) @ torch.from_numpy(symbols.use_weights()).to(
+                total
+            )
         for begin, end in chunks(symbols) if self.values.causal else ():
             if torch.is_grad_enabled() and end < len(symbols):
                 total = total + checkpoint(self._common_total, symbols, begin, end, use_reentrant=False)
@@ -124,14 +140,17 @@ class TrellisDistribution:
 
     @torch.no_grad()
     def log_terms(self, symbols: Symbols, source: Source | None = None) -> np.ndarray:
-        terms = trellis.log_terms(*self._problem(symbols, source), given_inputs=source is None)
+        problem = self._problem(symbols, source)
+        terms = trellis.log_terms(*problem, given_inputs=source is None, pilots=symbols.pilots)
+        if source is not None and symbols.pilots is not None:
+            terms += self._pilot_terms(symbols, source).cpu().numpy()
         for begin, end in chunks(symbols) if self.values.causal else ():
             terms[begin:end] += self._common_terms(symbols, begin, end).cpu().numpy()
         return terms
 
     @torch.no_grad()
     def posteriors(self, symbols: Symbols, source: Source) -> np.ndarray:
-        return trellis.posteriors(*self._problem(symbols, source))
+        return trellis.posteriors(*self._problem(symbols, source), pilots=symbols.pilots)
 
     @torch.no_grad()
     def phase_estimates(self, symbols: Symbols) -> np.ndarray:

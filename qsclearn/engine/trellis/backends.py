@@ -3,6 +3,7 @@
 import math
 from typing import Any, Protocol
 
+import numpy as np
 from torch import Tensor
 
 from qsclearn.engine.sequences import Sequences
@@ -45,6 +46,7 @@ class Evaluation:
 
     Args:
         columns: the width of the marginals that will be asked for, if any.
+        pilots: `[n]`, true at the uses whose recorded inputs the output law keeps.
     """
 
     def __init__(
@@ -55,15 +57,16 @@ class Evaluation:
         given_inputs: bool,
         backend: str,
         columns: int = 0,
+        pilots: np.ndarray | None = None,
     ) -> None:
         if backend not in ("auto", "kernel", "scan"):
             raise InputError(f"backend must be 'auto', 'kernel' or 'scan'; got {backend!r}.")
         check_trellis(trellis)
-        if given_inputs:
+        if given_inputs or pilots is not None:
             sequences.require_alphabet(trellis.inputs)
         source_states = 0 if trellis.source is None else trellis.source.shape[-1]
         self._graph = graph_for(trellis.inputs, trellis.memory, trellis.phases, source_states, given_inputs)
-        self._signal, self._sequences = signal, sequences
+        self._signal, self._sequences, self._pilots = signal, sequences, None if given_inputs else pilots
         self.tables, self._log_floor, self.valid = tabulate(trellis, given_inputs)
         kind = Kernel if backend == "kernel" or (backend == "auto" and trellis.means.is_cpu) else Scan
         self._backend: Backend = kind(self._graph, Tables(*(table.detach() for table in self.tables)))
@@ -73,7 +76,11 @@ class Evaluation:
         self._betas: list[Message] = [None] * (len(self.ranges) + 1)
 
     def chunk(self, k: int) -> Chunk:
-        return chunk_at(self._sequences, self._graph, *self.ranges[k])
+        chunk, uses = chunk_at(self._sequences, self._graph, *self.ranges[k]), slice(*self.ranges[k])
+        if self._pilots is None:
+            return chunk
+        sent = self._sequences.symbols[uses].astype(np.int64)
+        return chunk._replace(pilots=np.where(self._pilots[uses], sent, -1))
 
     def samples(self, k: int) -> Samples:
         return read_samples(self._signal, *self.ranges[k], self._log_floor, self.tables.means.shape[-1])

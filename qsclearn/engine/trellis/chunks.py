@@ -31,11 +31,13 @@ class Chunk(NamedTuple):
         positions: `[n + 1]`, each use's place in its sequence, then the next use's, or 0 if there is none.
         known: `[n]`, the number whose digits are the last m + 1 inputs of the sequence. 0 in the output law.
         weights: `[n]`, the weight of each use's sequence.
+        pilots: `[n]`, in the output law the only input that a use may have, or -1 if it may have any.
     """
 
     positions: np.ndarray
     known: np.ndarray
     weights: np.ndarray
+    pilots: np.ndarray
 
 
 class Samples(NamedTuple):
@@ -106,4 +108,4 @@ def _chunk(sequences: Sequences, graph: Graph, begin: int, end: int) -> Chunk:
         digits = sequences.symbols[np.maximum(uses[:-1] - lag, 0)].astype(np.int64)
         known += np.where(positions[:-1] >= lag, digits, 0) * graph.inputs**lag
     weights = np.ones(end - begin) if sequences.weights is None else sequences.weights[owners[:-1]]
-    return Chunk(positions, known, weights)
+    return Chunk(positions, known, weights, np.full(end - begin, -1))

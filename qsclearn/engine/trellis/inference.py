@@ -15,7 +15,13 @@ from qsclearn.errors import InputError
 
 @torch.no_grad()
 def log_terms(
-    trellis: Trellis, signal: Signal, sequences: Sequences, *, given_inputs: bool, backend: str = "auto"
+    trellis: Trellis,
+    signal: Signal,
+    sequences: Sequences,
+    *,
+    given_inputs: bool,
+    pilots: np.ndarray | None = None,
+    backend: str = "auto",
 ) -> np.ndarray:
     """`log2 q(z_t | the earlier z of its sequence)`, given the inputs up to t or with them summed out.
 
@@ -24,7 +30,7 @@ def log_terms(
     Returns:
         `[n]`. A term is -inf if its sample is not finite, and all are if the parameters are not valid.
     """
-    evaluation = Evaluation(trellis, signal, sequences, given_inputs, backend)
+    evaluation = Evaluation(trellis, signal, sequences, given_inputs, backend, pilots=pilots)
     terms = np.full(len(sequences.symbols), -math.inf)
     for k, (begin, end) in enumerate(evaluation.ranges if evaluation.valid else []):
         nats = evaluation.forward(k, evaluation.chunk(k), evaluation.samples(k))
@@ -34,16 +40,21 @@ def log_terms(
 
 @torch.no_grad()
 def posteriors(
-    trellis: Trellis, signal: Signal, sequences: Sequences, *, backend: str = "auto"
+    trellis: Trellis,
+    signal: Signal,
+    sequences: Sequences,
+    *,
+    pilots: np.ndarray | None = None,
+    backend: str = "auto",
 ) -> np.ndarray:
-    """`P(x_t | all z of its sequence)`, by the BCJR algorithm. It never reads the recorded inputs.
+    """`P(x_t | all z of its sequence)`, by the BCJR algorithm. Of the inputs, it reads only the pilots.
 
     The arguments are those of `log_likelihood`.
 
     Returns:
         `[n, X]`, with rows that sum to 1.
     """
-    evaluation = Evaluation(trellis, signal, sequences, False, backend, trellis.inputs)
+    evaluation = Evaluation(trellis, signal, sequences, False, backend, trellis.inputs, pilots)
     result = np.empty((len(sequences.symbols), trellis.inputs))
     for uses, marginals in _marginals(evaluation, of_phase=False):
         result[uses] = marginals

@@ -34,6 +34,7 @@ class Model(NamedTuple):
     edges: Array  # [edges, 4]
     origins: Array  # register: the state that each branch leaves
     targets: Array  # register: the state that each branch enters
+    newest: Array  # [cells], the input of each cell's branch
     first_branches: Array  # register: the first branch of each state
     wrapped: Array  # the phases from -w to P + w, modulo P
     register: bool
@@ -55,6 +56,7 @@ class Uses(NamedTuple):
     positions: Array
     known: Array
     weights: Array
+    pilots: Array
     z: Array
     log_floors: Array
     present: Array
@@ -146,6 +148,7 @@ def model_for(graph: Graph, tables: Tables) -> Model:
         edges=np.concatenate([layer.edges for layer in graph.layers]),
         origins=branch // graph.inputs,
         targets=branch % states,
+        newest=to_rows(graph, np.arange(branches)[:, None] % graph.inputs, -1.0),
         first_branches=np.arange(padded(states), dtype=np.int64) % states * graph.inputs,
         wrapped=phase % graph.phases,
         register=register,

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -15,7 +16,13 @@ from qsclearn.errors import InputError
 
 
 def log_likelihood(
-    trellis: Trellis, signal: Signal, sequences: Sequences, *, given_inputs: bool, backend: str = "auto"
+    trellis: Trellis,
+    signal: Signal,
+    sequences: Sequences,
+    *,
+    given_inputs: bool,
+    pilots: np.ndarray | None = None,
+    backend: str = "auto",
 ) -> Tensor:
     """The sum over sequences of `weight * log2 q(y | x)`, or of `weight * log2 sum_x Q(x) q(y | x)`.
 
@@ -26,14 +33,15 @@ def log_likelihood(
     Args:
         trellis: the parameters.
         signal: the filtered outputs. On a record of several chunks the backward pass calls it again.
-        sequences: the inputs x. The output law reads only their lengths and weights.
+        sequences: the inputs x. The output law reads only their lengths and weights, and the pilots.
         given_inputs: True for q(y | x), False for the output law.
+        pilots: `[n]`, true where the output law sums only over the recorded input, with its prior.
         backend: "kernel" is compiled for the CPU, "scan" is plain torch, and "auto" chooses by device.
 
     Returns:
         A scalar on the device of the trellis.
     """
-    evaluation = Evaluation(trellis, signal, sequences, given_inputs, backend)
+    evaluation = Evaluation(trellis, signal, sequences, given_inputs, backend, pilots=pilots)
     values: dict[int, Tensor] = {}
 
     def add_chunk(total: Tensor, k: int) -> Tensor:

@@ -76,6 +76,17 @@ def evaluate(model: Model, uses: Uses, t: int, layer: int, gaussians: Pointer) -
 
 
 @inlined
+def rule_out(model: Model, uses: Uses, t: int, layer: int, cells: Pointer, value: float) -> None:
+    """At a pilot, write `value` in the cells whose branches have another input."""
+    width = model.metric_width
+    for row in range(model.layers[layer + ROWS]):
+        first = row * model.layers[layer + STRIDE] * width
+        for i in range(width):
+            if model.newest[first + i] != uses.pilots[t]:
+                cells[row * width + i] = value
+
+
+@inlined
 def _add_moment(
     model: Model, sums: Sums, posterior: Vector, z: Vector, cell: int, axis: int
 ) -> tuple[Vector, Vector]:

@@ -88,6 +88,9 @@ class Scan:
             branches = known + layer.stride * torch.arange(layer.rows, device=known.device)
             selected = indices(uses, known)
             metrics, references = _metrics(tables, branches, Samples(*(part[selected] for part in samples)))
+            if (chunk.pilots[uses] >= 0).any():
+                sent = indices(chunk.pilots[uses, None], known)
+                metrics = metrics * ((sent < 0) | (branches % self._graph.inputs == sent))[..., None]
             _, _, rows, priors = self._edges[index]
             factors = metrics[:, rows] * tables.priors[known + priors][..., None]
             groups.append(_Group(index, uses, factors, references))

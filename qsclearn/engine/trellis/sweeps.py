@@ -11,7 +11,7 @@ from qsclearn.engine.jit import compiled, inlined
 from qsclearn.engine.simd import at
 from qsclearn.engine.trellis.graph import LEAST_OVERLAP
 from qsclearn.engine.trellis.layout import AFTER, BEFORE, COLUMNS, SLOT, Buffers, Model, Sums, Uses
-from qsclearn.engine.trellis.metrics import add_gradients, add_marginals, evaluate
+from qsclearn.engine.trellis.metrics import add_gradients, add_marginals, evaluate, rule_out
 from qsclearn.engine.trellis.transitions import (
     add_step_gradients,
     edges_backward,
@@ -42,6 +42,8 @@ def _forward(model: Model, uses: Uses, buffers: Buffers, begin: int, end: int, k
         if uses.positions[t] == 0:
             copy(shifted(buffers.alphas, slot), model.start, model.layers[BEFORE] * model.message_width)
         evaluate(model, uses, t, layer, shifted(buffers.gaussians, slot))
+        if uses.pilots[t] >= 0:  # with the floor, that makes a metric of 0
+            rule_out(model, uses, t, layer, shifted(buffers.gaussians, slot), -uses.floors[t])
         if model.register:
             register_forward(model, buffers, slot, uses.floors[t])
         else:
@@ -78,12 +80,16 @@ def _backward(
                 add_step_gradients(model, buffers, sums, slot, rows, scale)
         else:
             evaluate(model, uses, t, layer, buffers.gaussians)
+            if uses.pilots[t] >= 0:
+                rule_out(model, uses, t, layer, buffers.gaussians, -uses.floors[t])
         if model.register:
             register_backward(model, buffers, sums, slot, uses.floors[t], scale, smooth)
         else:
             edges_backward(model, buffers, sums, slot, uses.floors[t], scale, smooth, layer, uses.known[t])
         gaussians = shifted(buffers.gaussians, slot)
         size = model.layers[layer + BEFORE] * model.message_width
+        if smooth and uses.pilots[t] >= 0:
+            rule_out(model, uses, t, layer, buffers.sensitivities, 0.0)
         if smooth and uses.columns:
             add_marginals(model, uses, t, layer, gaussians, buffers.sensitivities)
         elif smooth and uses.present[t]:

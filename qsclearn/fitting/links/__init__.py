@@ -12,8 +12,9 @@ part chooses among them, and only the best are trained.
 | `branches`, `starts` | the branches behind a filter, and the channel made of both |
 """
 
+from qsclearn.fitting.links.budget import cost
 from qsclearn.fitting.links.delay import choose_delay
 from qsclearn.fitting.links.residuals import unexplained
 from qsclearn.fitting.links.selection import fit_links, linear_equaliser
 
-__all__ = ["choose_delay", "fit_links", "linear_equaliser", "unexplained"]
+__all__ = ["choose_delay", "cost", "fit_links", "linear_equaliser", "unexplained"]

@@ -44,12 +44,14 @@ def memories(fitter: Fitter, survey: Survey) -> range:
         return range(given, given + 1)
     most = _MOST_PHASE_EDGES // min(_needed_phases(survey), _PHASES[0]) if survey.carrier else _MOST_EDGES
     memory, longest = 0, survey.response if fitter.data.parts.train.inputs > 1 else 0
+    longest = min(longest, longest if (made := fitter.data.law.screen.generator) is None else made.span - 1)
     while memory < longest and _edges(fitter, memory + 1) <= min(most, _MOST_EDGES):
         memory += 1
     return range(memory + 1)
 
 
-def _cost(fitter: Fitter, channel: TrellisChannel, objective: str) -> float:
+def cost(fitter: Fitter, channel: TrellisChannel, objective: str) -> float:
+    """About the seconds of one gradient, for each use."""
     shape = channel.shape
     given = _USE_COST + _TAP_COST * shape.taps * shape.columns * shape.width + _PHASE_COST * shape.phases
     summed = _EDGE_COST * _edges(fitter, channel.memory) * shape.phases * max(1, shape.rank / 2)
@@ -63,13 +65,13 @@ def _affordable_uses(cost: float) -> int:
 def is_cheap(fitter: Fitter, channel: TrellisChannel) -> bool:
     """Whether a stage on the bound can afford at least half of the uses that least squares had."""
     seen = len(surveys_of(fitter.data)[0].train.symbols)
-    return _affordable_uses(_cost(fitter, channel, "lower-bound")) >= seen / 2
+    return _affordable_uses(cost(fitter, channel, "lower-bound")) >= seen / 2
 
 
 def train(fitter: Fitter, fitted: Fitted, channel: TrellisChannel, objective: str) -> None:
     """Train `channel` in place, on as many uses as a stage can afford."""
-    data, settings, cost = fitter.data, fitter.settings, _cost(fitter, channel, objective)
-    uses = min(len(data.parts.train), _MOST_USES, _affordable_uses(cost))
+    data, settings, each = fitter.data, fitter.settings, cost(fitter, channel, objective)
+    uses = min(len(data.parts.train), _MOST_USES, _affordable_uses(each))
     if settings.optimizer == "adam" or settings.batch_size is not None:  # the user's choice, on all the data
         fitter.train(fitted, channel, objective, objective)
         return
@@ -78,7 +80,7 @@ def train(fitter: Fitter, fitted: Fitted, channel: TrellisChannel, objective: st
     head = data.head(uses)
     head.tolerance = _TOLERANCE
     on_head = Fitter(settings, head, "lbfgs", fitter.runner)
-    steps = max(_FEWEST_STEPS, min(int(_STAGE_SECONDS / (uses * cost)), _MOST_STEPS))
+    steps = max(_FEWEST_STEPS, min(int(_STAGE_SECONDS / (uses * each)), _MOST_STEPS))
     # Training on fewer uses than least squares had must prove its worth.
     fewer = uses < len(surveys_of(data)[0].train.symbols)
     kept = on_head.train(

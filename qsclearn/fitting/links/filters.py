@@ -47,10 +47,10 @@ def shortening(survey: Survey, memory: int) -> Filter:
         window = moments.samples(range(-lead, lag + 1))
         return moments.regress(newest, window, moments.one, earlier, bits=_TAP_BITS)
 
-    lengths = sorted({min(length, survey.reach) for length in _LENGTHS})
-    lead = min(lengths, key=lambda lead: regression(lead, survey.reach // 2).cost)
-    lag = min(lengths, key=lambda lag: regression(lead, lag).cost)
-    lead = min(lengths, key=lambda lead: regression(lead, lag).cost)
+    leads, lags = (sorted({min(length, most) for length in _LENGTHS}) for most in survey.window(memory))
+    lead = min(leads, key=lambda lead: regression(lead, min(survey.reach // 2, lags[-1])).cost)
+    lag = min(lags, key=lambda lag: regression(lead, lag).cost)
+    lead = min(leads, key=lambda lead: regression(lead, lag).cost)
     found, count = regression(lead, lag), (lead + lag + 1) * columns
     taps, bias = found.coefficients[:count], found.coefficients[count]
     if survey.carrier is None:
@@ -97,6 +97,7 @@ def truncation(survey: Survey, memory: int, order: int) -> float:
 
 def autoregression(survey: Survey, memory: int, order: int) -> Filter:
     """The samples less their prediction from the `order` earlier ones, given the inputs."""
+    order = min(order, survey.window(memory)[1])
     found, columns = _prediction(survey.moments, order, range(memory + 1)), survey.train.samples.shape[1]
     past, constant, response = np.split(found.coefficients, [order * columns, order * columns + 1])
     taps = np.vstack([np.eye(columns), -past]).reshape(order + 1, columns, columns)

@@ -12,6 +12,7 @@ from qsclearn.fitting.links.carrier import Carrier, find_carrier
 from qsclearn.fitting.links.levels import learn_levels
 from qsclearn.fitting.links.regression import Moments, Part
 from qsclearn.records.coding import Samples
+from qsclearn.records.inputs.generators import Generator
 from qsclearn.records.symbols import Symbols
 from qsclearn.training.data import PartsDataModule
 
@@ -36,6 +37,7 @@ class Survey:
         limit: the standardised sample beyond which a use is an outlier.
         levels: [x, level], in which the samples are about linear. With a carrier, a complex point.
         response: the lags to either side at which an input is looked for.
+        generator: of the inputs, if they are a PRBS.
     """
 
     standardiser: Standardiser
@@ -45,6 +47,7 @@ class Survey:
     levels: np.ndarray
     response: int
     carrier: Carrier | None = None
+    generator: Generator | None = None
 
     @property
     def reach(self) -> int:
@@ -52,6 +55,13 @@ class Survey:
         symbols, columns = self.train.symbols, self.train.samples.shape[1]
         taps = min(_MOST_TAPS, len(symbols) // _USES_PER_TAP) // columns
         return int(min(_LONGEST_REACH, taps // 2, symbols.lengths.max() - 1))
+
+    def window(self, memory: int) -> tuple[int, int]:
+        """The same ahead and back, beside a register of this memory, which must not predict those inputs."""
+        if self.generator is None:
+            return self.reach, self.reach
+        ahead, back = self.generator.reach(memory, self.levels)
+        return min(ahead, self.reach), min(back, self.reach)
 
     def moments_of(self, sample_lags: range, input_lags: range) -> Moments:
         return Moments(self.train, self.validation, self.levels, sample_lags, input_lags)
@@ -146,5 +156,5 @@ _SURVEYS: "weakref.WeakKeyDictionary[PartsDataModule, list[Survey]]" = weakref.W
 def surveys_of(data: PartsDataModule) -> list[Survey]:
     """The views that are worth a model, the one with a moving carrier last. They live as long as `data`."""
     if data not in _SURVEYS:
-        _SURVEYS[data] = _surveys(data)
+        _SURVEYS[data] = [replace(each, generator=data.law.screen.generator) for each in _surveys(data)]
     return _SURVEYS[data]

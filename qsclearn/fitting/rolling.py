@@ -1,0 +1,94 @@
+"""Rolling scoring: each later block of a record is scored by a model trained on all that precedes it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from qsclearn.channels.base import Channel
+from qsclearn.channels.distribution import Distribution
+from qsclearn.channels.sources import Source
+from qsclearn.fitting import links
+from qsclearn.fitting.candidate import Fitted, Fitter
+from qsclearn.fitting.preparation import Prepared
+from qsclearn.records.splitting import Parts
+from qsclearn.records.symbols import MANY, Symbols, joined
+from qsclearn.training.runner import Runner
+
+_BUDGET = 2.0  # of a stage, in the units of `channel.cost`. It begins near its optimum
+_STEPS = (10, 40)
+_WATCHED = 200_000  # training uses on which a stage's progress is judged
+
+
+@dataclass(frozen=True)
+class InBlocks:
+    """A `Distribution` for scoring, under which each block of a record has its own model."""
+
+    models: Sequence[Distribution]
+    edges: Sequence[int]
+
+    def _each(self, symbols: Symbols, figures: Callable[[Distribution, Symbols], np.ndarray]) -> np.ndarray:
+        blocks = (symbols.between(*span) for span in pairwise(self.edges))
+        pairs = zip(self.models, blocks, strict=True)
+        return np.concatenate([figures(model, block) for model, block in pairs if len(block)])
+
+    def log_terms(self, symbols: Symbols, source: Source | None = None) -> np.ndarray:
+        return self._each(symbols, lambda model, block: model.log_terms(block, source))
+
+    def posteriors(self, symbols: Symbols, source: Source) -> np.ndarray:
+        return self._each(symbols, lambda model, block: model.posteriors(block, source))
+
+    def log_probability(self, symbols: Symbols, source: Source | None = None) -> Tensor:
+        raise TypeError("Models in blocks only score.")
+
+    def sample(self, x: np.ndarray, lengths: np.ndarray, rng: np.random.Generator) -> Symbols:
+        raise TypeError("Models in blocks only score.")
+
+
+class Rolled(NamedTuple):
+    """The scored blocks end to end, the models that score them, and the fit that saw the whole record."""
+
+    scored: Symbols
+    tuned: InBlocks
+    likelihood: InBlocks
+    final: Fitted
+
+
+def _trained_on(fitter: Fitter, fitted: Fitted, start: Any, objective: str, stage: str) -> Channel:
+    channel, uses = start.copy(), len(fitter.data.parts.train)
+    fitter.data.attach(channel)
+    if channel.family.sizes:
+        cost = channel.cost(uses) * (1 if objective == "likelihood" else 2)
+    else:
+        cost = links.cost(fitter, channel, objective) * uses
+    fitter.train(
+        fitted, channel, objective, f"{stage}-{objective}", steps=int(np.clip(_BUDGET / cost, *_STEPS))
+    )
+    return channel
+
+
+def roll(prepared: Prepared, runner: Runner, chosen: Fitted, objective: str) -> Rolled:
+    """Train the model that was `chosen` on the opening part again, before each block and after the last."""
+    delay, fitted = chosen.tuned.delay, chosen
+    blocks, fits = list[Symbols](), list[Fitted]()
+    for number, (earlier, block) in enumerate(prepared.split.blocks(prepared.whole, delay), 1):
+        fitter = prepared.fitter_on(runner, Parts(earlier, earlier.head(_WATCHED), block), delay)
+        stage = f"rolling-{number}"
+        likelihood = tuned = _trained_on(fitter, chosen, fitted.likelihood, "likelihood", stage)
+        if fitted.tuned is not fitted.likelihood:
+            tuned = _trained_on(fitter, chosen, fitted.tuned, objective, stage)
+        fitted = replace(chosen, likelihood=likelihood, tuned=tuned)
+        blocks.append(block)
+        fits.append(fitted)
+    scored, edges = joined(blocks), np.cumsum([0, *map(len, blocks)]).tolist()
+    if len(prepared.whole.lengths) == 1 or not (prepared.whole.is_shots or len(scored.lengths) < MANY):
+        scored = replace(scored, pieces=True)
+    return Rolled(
+        scored,
+        InBlocks([each.tuned.distribution() for each in fits], edges),
+        InBlocks([each.likelihood.distribution() for each in fits], edges),
+        fitted,
+    )

@@ -1,0 +1,120 @@
+"""What a bound must allow for beyond its batch means: unseen bursts, repeats, and feedback."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from qsclearn.channels.base import Channel
+from qsclearn.rates.conditions import InputLaw, refitted
+from qsclearn.rates.estimates import Estimate, estimate
+from qsclearn.rates.terms import terms
+from qsclearn.records.inputs import feedback
+from qsclearn.records.inputs.departures import departure
+from qsclearn.records.inputs.repeats import WINDOW, first_occurrences
+from qsclearn.records.symbols import Symbols, joined
+
+SHORT = 2000  # uses. So few often hold no burst at all, and nothing in them shows that
+CAUSES = "The cause is feedback, an offset between the columns or a precursor, and the data can't tell which."
+_SAMPLE = 2_000_000
+_SIMULATED_BELOW, _SIMULATED = 10_000, 100_000  # uses: longer records show their own bursts
+_SIGNIFICANT = 4  # standard deviations
+_OUTLIER = 4  # a residual counts as at most this many
+
+
+def widened(found: Estimate, uses: int, other: Estimate, its_uses: int) -> Estimate:
+    """With the error that the spread of `other` data implies, if that is larger."""
+    scaled = other.stderr * math.sqrt(its_uses / uses)
+    return replace(other, value=found.value, stderr=scaled) if found.stderr < scaled < math.inf else found
+
+
+def for_the_models_bursts(found: Estimate, channel: Channel, symbols: Symbols, law: InputLaw) -> Estimate:
+    """A short record may lack the bursts that the model knows of. A simulation of the model has them."""
+    hidden = channel.size > 1 and channel.matrices() is not None
+    if not hidden or symbols.is_shots or symbols.uses >= _SIMULATED_BELOW:
+        return found
+    rng, lengths = np.random.default_rng(0), np.full(_SIMULATED // symbols.uses, symbols.uses)
+    drawn = channel.distribution().sample(law.source.sample(lengths, rng), lengths, rng)
+    means = terms(channel.distribution(), drawn, "lower-bound", law.source).reshape(len(lengths), -1).mean(1)
+    return replace(found, stderr=max(found.stderr, means.std(ddof=1))) if np.isfinite(means).all() else found
+
+
+def for_repeats(found: Estimate, per_use: np.ndarray, symbols: Symbols) -> Estimate:
+    """Uses at the same place in a repeated pattern go into the same batch."""
+    head = symbols.between(0, _SAMPLE)
+    if len(head) < 2 * WINDOW:
+        return found
+    first, values = first_occurrences(head.x, WINDOW), per_use[: len(head) - WINDOW + 1]
+    if (first == np.arange(len(first))).all():
+        return found
+    line = replace(head.between(0, len(values)), lengths=np.array([len(values)]))
+    by_time, by_place = estimate(values, line), estimate(values[np.argsort(first, kind="stable")], line)
+    return replace(found, stderr=math.sqrt(found.stderr**2 + max(by_place.stderr**2 - by_time.stderr**2, 0)))
+
+
+def _noise(channel: Channel, symbols: Symbols) -> np.ndarray:
+    """What the model doesn't predict of each output, as [use, column], of variance 1 under the model."""
+    law = channel if channel.is_law else channel.metadata.likelihood
+    present = (symbols.y < symbols.outputs)[:, None]
+    if symbols.samples is None:
+        classes = (np.arange(symbols.outputs) < symbols.outputs // 2).astype(int)
+        chance = law.predictions(symbols, classes)[:, -1:]
+        surprise = classes[symbols.y.clip(max=symbols.outputs - 1), None] - chance
+        return present * surprise / math.sqrt(max(np.mean(chance * (1 - chance)), 1e-12))
+    if (residuals := law.residuals(symbols)) is None:
+        found = terms(law.distribution(), symbols, "likelihood")[:, None]
+        residuals = (found - found.mean()) / (found.std() or 1)
+    return present * np.nan_to_num(residuals).clip(-_OUTLIER, _OUTLIER)
+
+
+def repeated_noise(channel: Channel, earlier: Symbols, symbols: Symbols) -> float:
+    """The correlation of the scored uses' noise with that of earlier uses at their place in the pattern."""
+    earlier = earlier.between(0, _SAMPLE // 2)
+    both = joined([earlier, symbols.between(0, _SAMPLE // 2)])
+    first = first_occurrences(both.x, WINDOW)
+    later = len(earlier) + np.flatnonzero(first[len(earlier) :] < len(earlier))
+    if len(later) < 2 or (not channel.is_law and channel.metadata.likelihood is None):
+        return 0.0
+    noise = _noise(channel, both)
+    products = (noise[later + WINDOW // 2] * noise[first[later] + WINDOW // 2]).mean(1)
+    significant = products.mean() > _SIGNIFICANT * products.std() / math.sqrt(len(later))
+    return min(float(products.mean()), 1.0) * len(later) / (len(first) - len(earlier)) if significant else 0.0
+
+
+def memorised(channel: Channel, share: float, distinct: float, headroom: float) -> float:
+    """The bits by which a fit to `distinct` uses flatters data that share their noise, by Akaike's rule.
+
+    Each parameter adds one nat in all. A model near the inputs' entropy has no noise to learn: `headroom`.
+    """
+    return min(share * channel.free_parameters / distinct / math.log(2), max(headroom, 0))
+
+
+def about_feedback(recorded: Symbols, law: InputLaw, delay: int, figure: Estimate | None) -> str | None:
+    """Says so if earlier outputs predict the inputs. `recorded` has no delay, and `delay` is the model's."""
+    if recorded.inputs == 1 or law.screen.generator is not None or law.screen.refusal:
+        return None
+    limit = feedback.NUMBERS // recorded.inputs
+    # What matters is the part that was scored, which is the last.
+    seen = (
+        recorded.head(limit)
+        if recorded.is_shots
+        else recorded.between(max(len(recorded) - limit, 0), len(recorded))
+    )
+    source = refitted(law.source, seen) if law.estimated else law.source
+    if len(seen) < 2 or not np.isfinite(source.log_terms(seen)).all():
+        return None
+    predicted = source.predictions(seen)
+    if (law.refusal or law.departure) and (other := departure(seen, predicted, to_the_end=True)):
+        if other.size is None:  # the inputs have a pattern of their own, which outputs would reveal too
+            return None
+        predicted = other.predicted
+    found = feedback.find_feedback(seen, predicted, delay)
+    if found is None:
+        return None
+    rows = f"{found.lag:,} row{'s' * (found.lag > 1)}"
+    text = f"Earlier outputs predict the inputs, most of all the output {rows} before. {CAUSES}"
+    if figure is None or figure.value <= 0:
+        return f"{text} They tell {found.bits:.3f} bit of each input."
+    share = f"{min(found.bits, figure.value):.3f} of the figure's {figure.value:.3f} bit"
+    amount = f"at least {share}, and perhaps all," if delay > 0 else f"about {share}"
+    return f"{text} If it is feedback, {amount} did not pass through the channel."

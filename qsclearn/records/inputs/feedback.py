@@ -1,0 +1,102 @@
+"""Whether earlier outputs predict the inputs, beyond what earlier inputs do.
+
+The information between x and y is the sum of two directed ones: from the inputs to the outputs, and from
+earlier outputs to the inputs. Only the first went through the channel. This estimates the second.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qsclearn.records import features
+from qsclearn.records.inputs.tables import MOST_CELLS, corrected, differs, earlier, gains
+from qsclearn.records.symbols import Symbols
+
+NUMBERS = 600_000  # uses times inputs that are read
+_FALSE_ALARM = 1e-4  # of all tests together
+_NEAR = 8  # lags that are all tested; correlation proposes others
+_FARTHEST = 20_000
+_WINDOWS = (2, 3, 4)  # of the latest uses together
+_LEVELS = 8, 4  # into which the samples' first direction is cut, or each of the first two
+
+
+class Feedback(NamedTuple):
+    """The lag of the output that says most, and the bits per use that all of them say."""
+
+    lag: int
+    bits: float
+
+
+def _discrete(symbols: Symbols) -> Symbols:
+    """Samples cut at the quantiles of their principal components."""
+    if symbols.samples is None:
+        return symbols
+    present = symbols.y < symbols.outputs
+    signals = features.clipped(symbols.samples.T, present)
+    components = np.linalg.eigh(signals @ signals.T)[1][:, -2:].T @ signals
+    levels, y = _LEVELS[len(components) - 1], np.zeros(len(symbols), np.int64)
+    for component in components:
+        cuts = np.quantile(component[present], np.arange(1, levels) / levels)
+        y = y * levels + np.searchsorted(cuts, component)
+    outputs = levels ** len(components)
+    return replace(symbols, y=np.where(present, y, outputs), outputs=outputs, samples=None)
+
+
+def _far_lags(symbols: Symbols, predicted: np.ndarray) -> set[int]:
+    """The lags at which the commonest inputs and outputs correlate most."""
+    from scipy import signal
+
+    reach = min(_FARTHEST, int(symbols.lengths.max()) // 2)
+    if reach <= _NEAR or symbols.weights is not None:
+        return set()
+    common = np.bincount(symbols.x).argmax()
+    surprise, found = (symbols.x == common) - predicted[:, common], set()
+    for output in features.indicators(symbols.y, symbols.outputs)[: min(symbols.outputs - 1, 2)]:
+        sums = signal.fftconvolve(surprise, output[::-1] - output.mean())[len(symbols) :][:reach]
+        found.add(int(np.abs(sums).argmax()) + 1)
+    return found
+
+
+def _groupings(
+    symbols: Symbols, lags: list[int], latency: int
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """A lag, groups by earlier inputs, and finer groups by the outputs that those inputs gave."""
+    inputs, outputs = symbols.inputs + 1, symbols.outputs + 2
+
+    def pair(lag: int) -> tuple[np.ndarray, np.ndarray]:
+        x = earlier(symbols, symbols.x, inputs - 1, lag + latency)
+        return x, x * outputs + earlier(symbols, symbols.y, outputs - 1, lag)
+
+    for lag in lags:
+        x, both = pair(lag)
+        if inputs**2 * outputs <= MOST_CELLS:
+            yield lag, x, both
+        if symbols.inputs > 4:  # that table may be too sparse to show anything
+            yield lag, 0 * x, both % outputs
+    x, both = pair(1)
+    for lag in _WINDOWS:
+        if (symbols.inputs * symbols.outputs) ** lag * symbols.inputs * 10 > symbols.uses:
+            break
+        older_x, older = pair(lag)
+        x, both = x * inputs + older_x, both * inputs * outputs + older
+        yield 1, x, both
+
+
+def find_feedback(symbols: Symbols, predicted: np.ndarray, delay: int) -> Feedback | None:
+    """`symbols` are as recorded, `predicted` is from earlier inputs alone, and `delay` is the model's."""
+    if (symbols.y == symbols.outputs).all():
+        return None
+    symbols = _discrete(symbols)
+    near = {*range(1, _NEAR + 1), *range(max(delay - 1, 1), delay + 2)}
+    far = _far_lags(symbols, predicted) - near
+    lags = [lag for lag in sorted(near | far) if lag < symbols.lengths.max()]
+    found: dict[int, float] = {}
+    for lag, by_inputs, by_both in _groupings(symbols, lags, max(-delay, 0)) if lags else ():
+        level = _FALSE_ALARM / (4 * _NEAR) / (_FARTHEST if lag in far else 1)
+        known = corrected(symbols, predicted, by_inputs)
+        if differs(symbols, known, by_both, level):
+            predicted = corrected(symbols, known, by_both)
+            found[lag] = found.get(lag, 0) + float(gains(symbols, predicted, known).sum())
+    return Feedback(max(found, key=lambda lag: found[lag]), sum(found.values())) if found else None
