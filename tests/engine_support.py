@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from qsclearn.engine import Sequences, log_likelihood, plan, scan
+from qsclearn.engine import Sequences, log_likelihood, pieces, plan
 from qsclearn.engine.simd import padded
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -51,7 +51,7 @@ def split(sequences):
 def shrink_tiles(patch, size, tokens):
     patch.setattr(plan, "TILE_BYTES", tokens * 8 * padded(size))
     patch.setattr(plan, "CHUNK", 7 * tokens)
-    patch.setattr(scan, "TREE_BYTES", tokens * 8 * (size + 4) ** 2)
+    patch.setattr(pieces, "TENSOR_BYTES", tokens * 8 * (size + 8))
 
 
 def probability(matrices, start, readout):

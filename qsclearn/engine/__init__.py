@@ -13,7 +13,10 @@ Read `reference` first: it is the whole method in a few lines. Two back ends fin
 
 - the compiled CPU kernel. `plan` parses the sequences into frequent words, `words` finds each word's matrix,
   and `messages` takes one step a word. `recursion` drives them for one model, and `batch` for many;
-- `scan`, in plain torch for CUDA, which multiplies along the binary trees of `tree`.
+- `scan`, in plain torch for CUDA. `pieces` runs stretches of the record side by side, `groups` gathers those
+  that meet the same matrix, and `tree` joins them.
+
+`costs` predicts which of the two is quicker.
 """
 
 from qsclearn.engine.inference import log_terms, posteriors

@@ -1,33 +1,39 @@
 """The likelihood and its gradient in plain torch, for any device.
 
-Matrices are multiplied up a binary tree, and the forward and backward messages come down it, so the number
-of operations grows with the logarithm of the length. No value is ever read on the host. Every tensor has
-one leading axis of models. The messages are those of eqs. (89)-(92), and the gradient that of (93)-(94).
+With `v u'` at each break, all the sequences are one chain, whose messages `pieces` finds. They are those of
+eqs. (89)-(92), and the gradient is that of (93)-(94). Every tensor has one leading axis of models.
 """
 
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from qsclearn.engine.plan import BREAK
+from qsclearn.engine.groups import Groups, grouped
+from qsclearn.engine.pieces import IDENTITY, Chain, Pieces, chain_length, piece_length, side_by_side
+from qsclearn.engine.plan import BREAK, plan_for
 from qsclearn.engine.sequences import Sequences
-from qsclearn.engine.tree import Groups, Tree, trees_for
-from qsclearn.engine.words import LARGEST_SHIFT, ROUND_OFF
+from qsclearn.engine.words import ROUND_OFF
 
-TREE_BYTES = 1 << 29  # of matrices in one tree, if no two pairs are equal
-
-_ZERO = -(2.0**50)  # the exponent of 0: under any true one, yet sums with it stay exact
-_OVERFLOW = 900  # a larger exponent leaves too little of float64's range for the products that follow
-_VECTOR_ROWS = 4  # a token's messages and exponents take about the memory of this many more rows and columns
+_RESTART = IDENTITY + 1  # the token of a break. The symbols that occur come after it
 
 
-class _Table(NamedTuple):
-    """Matrices with a power of two for each column: a long product's columns can be 1e308 apart."""
+class _Stretch(NamedTuple):
+    """As many tokens as fit in memory at once. Positions are in the order `[step, piece]`."""
 
-    values: Tensor
-    exponents: Tensor
+    pieces: Pieces
+    groups: Groups
+    owners: Tensor  # the sequence at each position; a break belongs to the one that it ends
+
+
+class _Layout(NamedTuple):
+    """Sequences on a device. They are laid out once, so that an evaluation has only fixed shapes."""
+
+    symbols: Tensor  # those that occur
+    weights: Tensor  # of each sequence, with a 0 before the first and after the last
+    stretches: list[_Stretch]
 
 
 def scan(
@@ -35,140 +41,75 @@ def scan(
 ) -> list[Tensor]:
     """The value for each model and, if asked, its gradients in the three tensors."""
     models, _, size, _ = transfer.shape
-    length = 1 << max(TREE_BYTES // (8 * models * (size + _VECTOR_ROWS) ** 2), 2).bit_length() - 1
-    symbols, trees = trees_for(sequences, size, length, transfer.device)
-    readout = readout.expand_as(start)
-    entries = torch.cat([transfer.flatten(1), start, readout], dim=1)
-    threshold = torch.where((entries < 0).any(1, keepdim=True), math.log2(ROUND_OFF), _ZERO / 2)
+    symbols, weights, stretches = _layout_for(sequences, size, models, transfer.device)
+    entries = torch.cat([transfer.flatten(1), start, readout.expand_as(start)], dim=1)
+    threshold = (entries < 0).any(1, keepdim=True).double() * ROUND_OFF
     possible = entries.isfinite().all(1)
-
-    # With `v u'` at each break, all the sequences are one chain.
+    # A harmless model stands in for one that is not finite, so that the others' sweeps can end.
+    start, readout = (torch.where(possible[:, None], end, 1.0) for end in (start, readout))
     identity = torch.eye(size, dtype=start.dtype, device=start.device).expand(models, 1, size, size)
     restart = start[:, None, :, None] * readout[:, None, None, :]
-    matrices = torch.cat([identity, restart, transfer.index_select(1, symbols)], dim=1)
-    leaves, norms = _normalised(matrices, 0), matrices.abs().amax((-2, -1)).log2()
-    entering = [readout[:, None]]
-    for tree in trees[:-1]:
-        root = _products(leaves, tree)[-1]
-        entering.append(_aligned(entering[-1], root.exponents[:, -1:])[0] @ root.values[:, -1].mT)
+    occurring = torch.where(possible[:, None, None, None], transfer.index_select(1, symbols), 1.0)
+    matrices = torch.cat([identity, restart, occurring], dim=1)
+    norms = matrices.abs().amax((-2, -1), keepdim=True)
+    matrices /= norms.masked_fill_(norms == 0, 1.0)
 
-    value, leaving = start.new_zeros(models), start[:, None]
-    gradients, ends = torch.zeros_like(matrices), start.new_zeros(2, models, size)
-    for tree, first in zip(trees[::-1], entering[::-1], strict=True):
-        tables = _products(leaves, tree)
-        before, middles = _forward(tables, tree, first)
-        after, shifts = _step_forward(leaves, tree.leaves, before)
-        terms = shifts + after.abs().amax(-1).log2()
-        closing = before.index_select(1, tree.breaks)
-        probabilities = closing @ readout[..., None]
-        possible &= (terms - norms.index_select(1, tree.leaves.nodes) > threshold).all(1)
-        possible &= (probabilities > 0).all((1, 2))
-        value += (terms * tree.weights).sum(1)
-        if gradient:
-            backward = _backward(tables, tree, leaving, middles)
-            leaving = _rescaled_backward(
-                leaving @ tables[-1].values[:, -1], tables[-1].exponents[:, -1:], first
-            )
-            coefficients = tree.weights * torch.exp2(-shifts) / (backward * after).sum(-1)
-            _add_outers(gradients, tree.leaves, backward * coefficients[..., None], before)
-            opening = backward.index_select(1, tree.breaks)
-            ends[0] += tree.opening @ (opening / (opening @ start[..., None]))
-            ends[1] += tree.weights.index_select(0, tree.breaks) @ (closing / probabilities)
-        del tables  # before the next tree's are made
+    def chain_of(stretch: _Stretch, first: Tensor) -> Chain:
+        return Chain(matrices[:, :, None], stretch.pieces, first, start)
+
+    def totals_of(chain: Chain) -> Tensor:
+        return (chain.messages.flatten(1, 2) @ readout[..., None])[:, : chain.pieces.tokens.numel(), 0]
+
+    value, entering, chain = start.new_zeros(models), [readout], None
+    for stretch in stretches:
+        del chain  # before the next one is made
+        chain, tokens = chain_of(stretch, entering[-1]), stretch.pieces.tokens.flatten()
+        scales = chain.scales.flatten(1)
+        possible &= ((scales > threshold) & ((totals_of(chain) > 0) | (tokens != _RESTART))).all(1)
+        terms = scales.log2() + norms.flatten(1).log2().index_select(1, tokens)
+        value += (terms * weights.index_select(0, stretch.owners)).sum(1)
+        entering.append(chain.leaving)
     results = [torch.where(possible, value, -math.inf)]
-    if gradient:
-        full = torch.zeros_like(transfer).index_copy_(1, symbols.long(), gradients[:, BREAK + 2 :])
-        for part in full, *ends:
-            mask = possible.view(-1, *[1] * (part.ndim - 1))
-            results.append(torch.where(mask, (part / math.log(2)).nan_to_num(), 0.0))
+    if not gradient:
+        return results
+
+    sums, ends, last = torch.zeros_like(matrices), start.new_zeros(2, models, 1, size), entering.pop()
+    for stretch in reversed(stretches):
+        first = entering.pop()
+        chain = chain or chain_of(stretch, first)
+        backward, last = chain.backward(last, readout)
+        before, backward, totals = chain.messages.flatten(1, 2), backward.flatten(1, 2), totals_of(chain)
+        breaks, own = stretch.pieces.tokens.flatten() == _RESTART, weights.index_select(0, stretch.owners)
+        following = weights.index_select(0, stretch.owners + breaks)
+        ends[0] += torch.where(breaks, following * totals / norms[:, _RESTART, 0], 0.0)[:, None] @ backward
+        ends[1] += torch.where(breaks, own / totals, 0.0)[:, None] @ before[:, : len(own)]
+        stretch.groups.add_outers(sums, backward.mul_(own[:, None]), before)
+        chain = None
+        del before, backward
+    full = torch.zeros_like(transfer).index_copy_(1, symbols, (sums / norms)[:, _RESTART + 1 :])
+    for part in full, *ends.squeeze(2):
+        mask = possible.view(-1, *[1] * (part.ndim - 1))
+        results.append(torch.where(mask, (part / math.log(2)).nan_to_num(), 0.0))
     return results
 
 
-def _aligned(values: Tensor, exponents: Tensor, dim: int = -1) -> tuple[Tensor, Tensor]:
-    """`values * 2**exponents`, exactly, as numbers of at most 1 along `dim` and their power of two."""
-    mantissas, powers = torch.frexp(values)
-    powers = (exponents + powers).masked_fill_(values == 0, _ZERO)
-    top = powers.amax(dim, keepdim=True)
-    return mantissas.mul_(powers.sub_(top).exp2_()), top.squeeze(dim)
+def _layout_for(sequences: Sequences, size: int, models: int, device: torch.device) -> _Layout:
+    plan = plan_for(sequences, 1, merge=False)  # single symbols are the same at every size
+    length = min(chain_length(size, models), len(plan.stream))
+
+    def build() -> _Layout:
+        stretches, before = [], 0
+        for begin in range(0, len(plan.stream), length):
+            words = plan.stream[begin : begin + length]
+            tokens = torch.from_numpy(words.astype(np.int32)).to(device) + (_RESTART - BREAK)
+            stretches.append(_stretch(tokens, len(plan.symbols) + 2, size, before))
+            before += int(np.count_nonzero(words == BREAK))
+        return _Layout(*(torch.from_numpy(a).to(device) for a in (plan.symbols, plan.weights)), stretches)
+
+    return sequences.on_device(("scan", length, piece_length(size, length), device), build)
 
 
-def _normalised(matrices: Tensor, exponents: Tensor | int) -> _Table:
-    """Move the magnitude of each column into its exponent."""
-    largest = matrices.abs().amax(-2)
-    powers = torch.frexp(largest).exponent.clamp(min=-LARGEST_SHIFT).to(matrices.dtype)
-    return _Table(
-        matrices * torch.exp2(-powers).unsqueeze(-2), (exponents + powers).masked_fill_(largest == 0, _ZERO)
-    )
-
-
-def _products(leaves: _Table, tree: Tree) -> list[_Table]:
-    """The distinct products at each level, from the leaves to the root."""
-    tables = [leaves]
-    for level in tree.levels:
-        earlier, later = (
-            _Table(*(part.index_select(1, nodes) for part in tables[-1])) for nodes in level.operands
-        )
-        aligned, top = _aligned(earlier.values, later.exponents.unsqueeze(-1), dim=-2)
-        tables.append(_normalised(later.values @ aligned, earlier.exponents + top))
-    return tables
-
-
-def _blocks(vectors: Tensor, groups: Groups) -> Tensor:
-    return vectors.index_select(1, groups.picks).unflatten(1, (len(groups.matrices), -1))
-
-
-def _times(vectors: Tensor, matrices: Tensor, groups: Groups) -> Tensor:
-    """Each row vector times the matrix of its position."""
-    products = _blocks(vectors, groups) @ matrices.index_select(1, groups.matrices)
-    return products.flatten(1, 2).index_select(1, groups.slots)
-
-
-def _add_outers(gradients: Tensor, groups: Groups, left: Tensor, right: Tensor) -> None:
-    """Add `outer(left, right)` at each position to the gradient of that position's matrix."""
-    spaced = left.new_zeros(len(left), len(groups.picks), left.shape[-1])
-    spaced.index_copy_(1, groups.slots.long(), left)
-    sums = spaced.unflatten(1, (len(groups.matrices), -1)).mT @ _blocks(right, groups)
-    # Unlike index_add_, this adds in a fixed order on CUDA.
-    gradients.transpose(0, 1).index_put_((groups.matrices,), sums.transpose(0, 1), accumulate=True)
-
-
-def _step_forward(table: _Table, groups: Groups, messages: Tensor) -> tuple[Tensor, Tensor]:
-    """Each forward message after its position's matrix, and the power of two taken out of it."""
-    aligned, top = _aligned(messages, table.exponents.index_select(1, groups.nodes))
-    return _times(aligned, table.values.mT, groups), top
-
-
-def _rescaled_backward(products: Tensor, exponents: Tensor, forward: Tensor) -> Tensor:
-    """A backward message, scaled by the states that the forward message reaches.
-
-    Another state can be more than 1e308 times as likely. Its gradient would overflow, and is dropped.
-    """
-    mantissas, powers = torch.frexp(products)
-    powers = (exponents + powers).masked_fill_(products == 0, _ZERO)
-    powers -= powers.masked_fill(forward == 0, _ZERO).amax(-1, keepdim=True)
-    return mantissas * powers.masked_fill_(powers > _OVERFLOW, _ZERO).exp2_()
-
-
-def _interleaved(earlier: Tensor, later: Tensor) -> Tensor:
-    return torch.stack([earlier, later], dim=2).flatten(1, 2)
-
-
-def _forward(tables: list[_Table], tree: Tree, messages: Tensor) -> tuple[Tensor, list[Tensor]]:
-    """The message before each token, scaled to 1, and those inside each level's pairs, from the top."""
-    middles = []
-    for table, level in zip(tables[-2::-1], tree.levels[::-1], strict=True):
-        messages = messages[:, : len(level.earlier.nodes)]
-        middles.append(_step_forward(table, level.earlier, messages)[0])
-        messages = _interleaved(messages, middles[-1])
-    messages = messages[:, : len(tree.weights)]
-    return messages / messages.abs().amax(-1, keepdim=True), middles
-
-
-def _backward(tables: list[_Table], tree: Tree, messages: Tensor, middles: list[Tensor]) -> Tensor:
-    """The message after each token."""
-    for table, level, middle in zip(tables[-2::-1], tree.levels[::-1], middles, strict=True):
-        messages = messages[:, : len(level.later.nodes)]
-        exponents = table.exponents.index_select(1, level.later.nodes)
-        inside = _rescaled_backward(_times(messages, table.values, level.later), exponents, middle)
-        messages = _interleaved(inside, messages)
-    return messages[:, : len(tree.weights)]
+def _stretch(tokens: Tensor, alphabet: int, size: int, breaks_before: int) -> _Stretch:
+    pieces, breaks = Pieces.of(tokens, alphabet, size), (tokens == _RESTART).int()
+    owners = side_by_side(breaks.cumsum(0) - breaks + breaks_before, len(pieces.tokens), 0)
+    return _Stretch(pieces, *grouped(pieces.tokens.view(1, -1), alphabet), owners.flatten().int())

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 
 from qsclearn.errors import InputError
@@ -14,6 +15,12 @@ T = TypeVar("T")
 
 # One lock a process: a lock that another thread held during a fork would never open in the child.
 _locks: dict[int, threading.RLock] = {}
+_KEPT_USES = 1 << 23  # more than a fit takes as one batch, unless it is told to
+_KEPT_ON_DEVICES = 4  # a round of the search goes through four numbers of starts
+
+
+def _lock() -> threading.RLock:
+    return _locks.setdefault(os.getpid(), threading.RLock())
 
 
 class Sequences:
@@ -50,10 +57,30 @@ class Sequences:
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """The result of `build()`, which runs once for each key."""
         if key not in self._cache:
-            with _locks.setdefault(os.getpid(), threading.RLock()):
+            with _lock():
                 if key not in self._cache:
                     self._cache[key] = build()
         return self._cache[key]
+
+    def on_device(self, key: Hashable, build: Callable[[], T]) -> T:
+        """As `cached`, for tensors that take a device's memory: only the last few keys are kept."""
+        kept: dict[Hashable, Any] = self.cached("on devices", dict)
+        with _lock():
+            if key not in kept:
+                with torch.inference_mode(False):  # or they could not serve a later call outside that mode
+                    kept[key] = build()
+            kept[key] = found = kept.pop(key)
+            if len(kept) > _KEPT_ON_DEVICES:
+                del kept[next(iter(kept))]
+        return found
+
+    def chunk_on_device(self, key: Hashable, index: int, build: Callable[[], T]) -> T:
+        """As `on_device`, for one of the chunks that share a key. A very long record's are not kept."""
+        chunks: dict[int, T] = self.on_device(key, dict) if len(self.symbols) <= _KEPT_USES else {}
+        if index not in chunks:
+            with torch.inference_mode(False):
+                chunks[index] = build()
+        return chunks[index]
 
     def require_alphabet(self, size: int) -> None:
         """Refuse symbols that `size` matrices do not cover: the kernels do not check their indices."""

@@ -1,97 +1,102 @@
-"""Index plans for the scan: a binary tree of products over each stretch of the stream.
+"""All the messages of a chain of matrices, in a number of torch operations that grows with its logarithm.
 
-They are built once on the host and kept on the device, so that an evaluation has only fixed shapes.
+Neighbours are multiplied up a binary tree, and the messages come down it. Only their directions are kept.
+The first axis runs along the chain, and any further leading axes hold independent chains.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from qsclearn.engine.plan import BREAK, plan_for
-from qsclearn.engine.sequences import Sequences
+from qsclearn.engine.words import LARGEST_SHIFT
 
-IDENTITY = 0  # the first matrix of every level, which pads an odd count; a word's number is one higher
-_LARGEST_BLOCK = 256  # by now, copying a block's matrix costs little beside its product
-
-
-class Groups(NamedTuple):
-    """Positions in blocks that share a matrix, so that no matrix is copied for each position."""
-
-    nodes: Tensor  # the matrix of each position
-    matrices: Tensor  # the matrix of each block
-    picks: Tensor  # the position in each slot of each block; spare slots repeat position 0
-    slots: Tensor  # the slot of each position
+_ZERO = -(2.0**50)  # the exponent of 0: under any true one, yet sums with it stay exact
+_OVERFLOW = 900  # a larger exponent leaves too little of float64's range for the products that follow
 
 
-class Level(NamedTuple):
-    """Adjacent nodes in pairs. Equal pairs are multiplied once."""
+class Scaled(NamedTuple):
+    """Matrices with a power of two for each column: a long product's columns can be 1e308 apart."""
 
-    earlier: Groups
-    later: Groups
-    operands: Tensor  # [2, distinct pairs]: the earlier and the later matrix of each product
+    values: Tensor  # [..., D, D]
+    exponents: Tensor  # [..., D]
 
+    @classmethod
+    def of(cls, matrices: Tensor, exponents: Tensor | int = 0) -> "Scaled":
+        """Move the magnitude of each column into its exponent."""
+        largest = torch.linalg.vector_norm(matrices, torch.inf, -2)
+        powers = torch.frexp(largest).exponent.clamp(-LARGEST_SHIFT, LARGEST_SHIFT).to(matrices.dtype)
+        values = matrices / torch.exp2(powers).unsqueeze(-2)
+        return cls(values, (exponents + powers).masked_fill_(largest == 0, _ZERO))
 
-class Tree(NamedTuple):
-    """A stretch of the stream."""
+    @classmethod
+    def joined(cls, parts: list["Scaled"]) -> "Scaled":
+        return parts[0] if len(parts) == 1 else cls(*map(torch.cat, zip(*parts, strict=True)))
 
-    leaves: Groups
-    levels: list[Level]  # from the leaves up. The root is the last matrix that the last level makes
-    weights: Tensor  # of each token's sequence; a break belongs to the one that it ends
-    breaks: Tensor
-    opening: Tensor  # the weight of the sequence that each break begins
+    def at(self, index: Any) -> "Scaled":
+        return Scaled(self.values[index], self.exponents[index])
 
-
-def trees_for(
-    sequences: Sequences, size: int, length: int, device: torch.device
-) -> tuple[Tensor, list[Tree]]:
-    """The symbols that occur, and a tree for every `length` tokens."""
-
-    def build() -> tuple[Tensor, list[Tree]]:
-        plan = plan_for(sequences, size, merge=False)
-        trees, before = [], 0
-        for start in range(0, len(plan.stream), length):
-            tokens = plan.stream[start : start + length].astype(np.int64)
-            trees.append(_tree(tokens, plan.weights[before:], device))
-            before += len(trees[-1].breaks)
-        return _moved(plan.symbols, device), trees
-
-    # Tensors made in inference mode could not serve a later call outside it.
-    with torch.inference_mode(False):
-        return sequences.cached(("trees", length, device), build)
+    def then(self, later: "Scaled") -> "Scaled":
+        """The products `later @ self`."""
+        aligned, taken = _aligned(self.values, later.exponents.unsqueeze(-1))
+        return Scaled.of(later.values @ aligned, self.exponents + taken)
 
 
-def _moved(array: np.ndarray, device: torch.device) -> Tensor:
-    return torch.from_numpy(array.astype(np.int32) if array.dtype.kind == "i" else array).to(device)
+class Tree:
+    """The forward messages of `matrices[m, ..., D, D]` from `first[..., D]`, and on request the backward.
+
+    Attributes:
+        before: `[m, ..., D]`, the forward message that enters each matrix.
+    """
+
+    def __init__(self, matrices: Scaled, first: Tensor) -> None:
+        self.levels = [matrices]
+        while (count := len((level := self.levels[-1]).values)) > 1:
+            products = level.at(slice(0, count - 1, 2)).then(level.at(slice(1, None, 2)))
+            # A last node without a partner moves up as it is.
+            self.levels.append(Scaled.joined([products, *[level.at(slice(-1, None))] * (count % 2)]))
+
+        self.before = first[None]
+        self.middles: list[Tensor] = []  # the forward message inside each pair, level by level from the top
+        for values, exponents in self.levels[-2::-1]:
+            pairs = len(values) // 2
+            entering = _aligned(self.before[:pairs, ..., None], exponents[: 2 * pairs : 2, ..., None])[0]
+            self.middles.append((values[: 2 * pairs : 2] @ entering)[..., 0])
+            self.before = _interleaved(self.before[:pairs], self.middles[-1], self.before[pairs:])
+
+    def backward(self, last: Tensor) -> Tensor:
+        """Given the last backward message, that after each matrix, as `[m, ..., D]`."""
+        after = last[None]
+        for level, middles in zip(self.levels[-2::-1], self.middles, strict=True):
+            pairs = len(middles)
+            inside = _step_back(after[:pairs], level.at(slice(1, None, 2)), middles)
+            after = _interleaved(inside, after[:pairs], after[pairs:])
+        return after
 
 
-def _tree(tokens: np.ndarray, weights: np.ndarray, device: torch.device) -> Tree:
-    nodes = tokens + 1
-    levels: list[Level] = []
-    while len(nodes) > 1 or not levels:
-        earlier, later = np.append(nodes, [IDENTITY] * (len(nodes) % 2)).astype(np.int64).reshape(-1, 2).T
-        base = nodes.max() + 1
-        pairs, inverse = np.unique(np.append(IDENTITY, earlier * base + later), return_inverse=True)
-        operands = _moved(np.stack(np.divmod(pairs, base)), device)
-        levels.append(Level(_groups(earlier, device), _groups(later, device), operands))
-        nodes = inverse[1:]
-    breaks = tokens == BREAK
-    sequence = np.cumsum(breaks)
-    arrays = weights[sequence - breaks], np.flatnonzero(breaks), weights[sequence[breaks]]
-    return Tree(_groups(tokens + 1, device), levels, *(_moved(array, device) for array in arrays))
+def _split(values: Tensor, exponents: Tensor) -> tuple[Tensor, Tensor]:
+    """`values * 2**exponents`, exactly, as mantissas and exponents."""
+    mantissas, powers = torch.frexp(values)
+    return mantissas, (exponents + powers).masked_fill_(values == 0, _ZERO)
 
 
-def _groups(nodes: np.ndarray, device: torch.device) -> Groups:
-    counts = np.bincount(nodes)
-    # At this size, the spare slots are at most half as many as the positions.
-    block = int(np.clip(len(nodes) // (2 * np.count_nonzero(counts)), 1, _LARGEST_BLOCK))
-    blocks = -(-counts // block)
-    spares = blocks * block - counts
-    order = np.argsort(nodes, kind="stable")
-    slots = np.empty_like(order)
-    slots[order] = np.arange(len(nodes)) + np.repeat(np.cumsum(spares) - spares, counts)
-    picks = np.zeros(blocks.sum() * block, np.int64)
-    picks[slots] = np.arange(len(nodes))
-    matrices = np.repeat(np.arange(len(counts)), blocks)
-    return Groups(*(_moved(array, device) for array in (nodes, matrices, picks, slots)))
+def _aligned(values: Tensor, exponents: Tensor) -> tuple[Tensor, Tensor]:
+    """`values * 2**exponents` as columns of magnitude near 1, and the power of two taken out of each."""
+    mantissas, powers = _split(values, exponents)
+    taken = powers.amax(-2, keepdim=True)
+    return mantissas.mul_(powers.sub_(taken).exp2_()), taken.squeeze(-2)
+
+
+def _step_back(messages: Tensor, matrices: Scaled, forward: Tensor) -> Tensor:
+    """The backward messages before some matrices, scaled by the states that the forward messages reach.
+
+    Another state can be more than 1e308 times as likely. Its gradient would overflow, and is dropped.
+    """
+    mantissas, powers = _split((messages.unsqueeze(-2) @ matrices.values).squeeze(-2), matrices.exponents)
+    powers -= powers.masked_fill(forward == 0, _ZERO).amax(-1, keepdim=True)
+    return mantissas * powers.masked_fill_(powers > _OVERFLOW, _ZERO).exp2_()
+
+
+def _interleaved(earlier: Tensor, later: Tensor, rest: Tensor) -> Tensor:
+    pairs = torch.stack([earlier, later], dim=1).flatten(0, 1)
+    return torch.cat([pairs, rest]) if len(rest) else pairs

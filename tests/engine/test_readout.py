@@ -339,7 +339,7 @@ def test_the_scan_stays_on_its_device_and_takes_few_operations(monkeypatch, leng
     with Watch() as watch:
         log_likelihood(*model, sequences, reader(table)).backward()
     assert watch.devices == {"meta"}
-    assert watch.count < 1200
+    assert watch.count < 1300
 
 
 @cuda

@@ -1,7 +1,7 @@
-"""The back end in plain torch, for any device. No value is ever read on the host.
+"""The back end in plain torch, for any device.
 
-Each use's matrix is formed, and a `Tree` gives the messages between them. With `v u'` before the first use of
-each sequence, all the sequences are one chain.
+With `v u'` before the first use of each sequence, all the sequences are one chain, whose messages `pieces`
+finds.
 """
 
 import math
@@ -11,26 +11,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qsclearn.engine.groups import Groups, grouped
+from qsclearn.engine.pieces import IDENTITY, Chain, Pieces, chain_length, side_by_side
 from qsclearn.engine.readout.chunks import Chunk, Chunks
 from qsclearn.engine.readout.model import BITS_PER_NAT, LARGEST_LOG_RATIO, Gradients, Model
-from qsclearn.engine.readout.tree import Tree
 from qsclearn.engine.sequences import Sequences
-
-CHUNK_BYTES = 1 << 29  # of one matrix for each use. The peak is several times this
-_VECTOR_ROWS = 2  # a use's messages and exponents take about the memory of this many more rows and columns
-_LARGEST_BLOCK = 256  # by now, copying a block's matrices costs little beside their product
 
 
 class _Indices(NamedTuple):
-    """A chunk on the device. Its uses are grouped in blocks that share a symbol, and so K matrices."""
+    """A chunk on the device."""
 
     symbols: Tensor  # [m]
     opens: Tensor  # [m, 1]: whether a use is the first of its sequence
     closes: Tensor  # [m, 1]: or the last
     weights: Tensor  # [m]
-    block_symbols: Tensor  # [blocks]
-    picks: Tensor  # [blocks, slots]: the use in each slot. Spare slots have m, which stands for zeros
-    slots: Tensor  # [m]: the slot of each use, counted through all blocks
+    links: Tensor  # those of `Scan.links` that occur
+    pieces: Pieces  # its tokens count through `links`
+    groups: Groups  # of the symbols
 
 
 class _Forward(NamedTuple):
@@ -38,77 +35,76 @@ class _Forward(NamedTuple):
 
     value: Tensor
     mixture: Tensor  # [m, K]
-    matrices: Tensor  # [m, D, D]
-    tree: Tree
+    chain: Chain
     before: Tensor  # [m, D]: a_(t-1), with largest magnitude 1 unless it is v
-    after: Tensor  # [m, D]: the matrix times that
-    leaving: Tensor  # [D]
+    parts: Tensor  # [m, K, D]: each outcome's weighted matrix times that
+    after: Tensor  # [m, D]: their sum
 
 
 class Scan:
-    """A model's value and gradients on one chunk at a time."""
+    """A model's value and gradients on one chunk at a time.
+
+    Attributes:
+        links: `[1 + 2 S, K, D, D]`: the identity, each symbol's matrices, and those times `v u'`.
+    """
 
     def __init__(self, model: Model, sequences: Sequences) -> None:
-        longest = CHUNK_BYTES // (8 * (len(model.start) + _VECTOR_ROWS) ** 2)
-        self.model, self.chunks = model, Chunks(sequences, longest, weighted=True)
+        _, outcomes, size, _ = model.matrices.shape
+        self.model, self.chunks = model, Chunks(sequences, chain_length(size, outcomes), weighted=True)
+        identity = torch.eye(size, dtype=torch.float64, device=model.start.device)
+        opening = (model.matrices @ model.start)[..., None] * model.readout
+        self.links = torch.cat([identity.expand(1, outcomes, size, size), model.matrices, opening])
 
     def value(self, index: int, log_densities: Tensor, entering: Tensor | None) -> tuple[Tensor, Tensor]:
         """A chunk's part of the value, and the forward message after it."""
         forward = self._forward(self._indices(index), log_densities, entering)
-        return forward.value, forward.leaving
+        return forward.value, forward.chain.leaving
 
     def value_and_gradients(
         self, index: int, log_densities: Tensor, entering: Tensor | None, returning: Tensor | None
     ) -> tuple[Tensor, Tensor, Gradients]:
         """A chunk's part of the value, the backward message before it, and its finite gradients."""
         model, uses = self.model, self._indices(index)
-        value, mixture, matrices, tree, before, after, _ = self._forward(uses, log_densities, entering)
-        backward, leaving = tree.backward(model.readout if returning is None else returning)
-        del tree
-        backward = torch.where(uses.closes, model.readout, backward)
+        value, mixture, chain, before, parts, after = self._forward(uses, log_densities, entering)
+        last = model.readout[None]
+        backward, leaving = chain.backward(last if returning is None else returning, last)
+        del chain
+        backward = torch.where(uses.closes, model.readout, _by_use(backward, len(after)))
         coefficients = (uses.weights * BITS_PER_NAT / (backward * after).sum(-1))[:, None]
         counted = uses.weights[:, None] != 0
-        backward = torch.where(counted, backward * coefficients, 0.0)
-        start = torch.where(uses.opens, (backward[:, None] @ matrices)[:, 0], 0.0).sum(0)
+        backward = torch.where(counted, backward * coefficients, 0.0).nan_to_num_(0.0, 0.0, 0.0)
         readout = torch.where(uses.closes & counted, after * coefficients, 0.0).sum(0)
+        densities = (parts @ backward[..., None])[..., 0]
+        del parts
 
-        outers = (_blocks(backward, uses)[..., None] * _blocks(before, uses)[..., None, :]).flatten(2)
-        flat = model.matrices.flatten(2)
-        # Unlike index_add_, this adds in a fixed order on CUDA.
-        sums = torch.zeros_like(flat).index_put_(
-            (uses.block_symbols,), _blocks(mixture, uses).mT @ outers, accumulate=True
-        )
-        transfer = (sums / model.norms[..., None]).view(model.matrices.shape)
-        densities = mixture * (outers @ flat[uses.block_symbols].mT).flatten(0, 1)[uses.slots]
+        # The last column sums the backward messages of the uses that open a sequence.
+        left, right = (mixture[..., None] * backward[:, None]).flatten(1), torch.cat([before, uses.opens], 1)
+        sums = left.new_zeros(1, len(model.matrices), left.shape[1], right.shape[1])
+        sums = uses.groups.add_outers(sums, left[None], right[None])[0]
+        start = sums[..., -1].flatten().nan_to_num(0.0, 0.0, 0.0) @ model.matrices.flatten(0, 2)
+        transfer = sums[..., :-1].unflatten(1, (mixture.shape[1], -1)) / model.norms[..., None, None]
         return value, leaving, Gradients(*(g.nan_to_num_() for g in (transfer, start, readout, densities)))
 
     def _indices(self, index: int) -> _Indices:
-        device = self.model.matrices.device
-        # Tensors made in inference mode could not serve a later call outside it.
-        with torch.inference_mode(False):
-            return self.chunks.cached(device, index, lambda: _moved(self.chunks[index], device))
+        chunks, matrices = self.chunks, self.model.matrices
+        key = "readout", chunks.length, matrices.shape, matrices.device
+        return chunks.sequences.chunk_on_device(key, index, lambda: _moved(chunks[index], matrices))
 
     def _forward(self, uses: _Indices, log_densities: Tensor, entering: Tensor | None) -> _Forward:
-        model, size = self.model, len(self.model.start)
+        model, (count, outcomes) = self.model, log_densities.shape
         log_norms, counted = model.log_norms[uses.symbols], uses.weights != 0
         offsets = (log_densities + log_norms).amax(1, keepdim=True)
         exponents = log_densities + log_norms.nan_to_num(neginf=0.0) - offsets
         mixture = torch.where(offsets.isfinite(), exponents.clamp_(max=LARGEST_LOG_RATIO).exp_(), 0.0)
-        blocks = _blocks(mixture, uses) @ model.matrices.flatten(2)[uses.block_symbols]
-        matrices = blocks.view(-1, size, size)[uses.slots]
-        del blocks
 
-        # A sequence of weight 0 may be impossible, so the messages pass it by.
-        links = torch.where(
-            uses.opens[..., None], (matrices @ model.start)[..., None] * model.readout, matrices
-        )
-        identity = torch.eye(size, dtype=links.dtype, device=links.device)
-        links = torch.where(counted[:, None, None], links, identity)
-        tree = Tree(links, model.readout if entering is None else entering)
-        directions = _normalised(tree.before)
-        leaving = _normalised(links[-1] @ directions[-1])
-        before = torch.where(uses.opens, model.start, directions)
-        after = (matrices @ before[..., None])[..., 0]
+        shares = torch.where(counted[:, None], mixture, 1 / outcomes)
+        shares = side_by_side(shares, len(uses.pieces.tokens), 1 / outcomes)
+        first = model.readout[None] if entering is None else entering
+        chain = Chain(self.links[None, uses.links], uses.pieces, first, model.start[None], shares)
+        before = torch.where(uses.opens, model.start, _by_use(chain.messages[:, :-1], count))
+        parts = uses.groups.times(before[None], model.matrices.flatten(1, 2).mT[None])
+        parts = parts.view(count, outcomes, -1).mul_(mixture[..., None])
+        after = parts.sum(1)
 
         largest, totals, closes = after.abs().amax(1), after @ model.readout, uses.closes[:, 0]
         possible = largest > model.threshold * before.abs().amax(1)
@@ -116,30 +112,24 @@ class Scan:
         terms = torch.where(closes, totals, largest).log2() + offsets[:, 0] * BITS_PER_NAT
         value = torch.where(counted, terms * uses.weights, 0.0).sum()
         value = torch.where((possible | ~counted).all(), value, -math.inf)
-        return _Forward(value, mixture, matrices, tree, before, after, leaving)
+        return _Forward(value, mixture, chain, before, parts, after)
 
 
-def _normalised(messages: Tensor) -> Tensor:
-    return (messages / messages.abs().amax(-1, keepdim=True)).nan_to_num_(0.0)
+def _by_use(messages: Tensor, uses: int) -> Tensor:
+    """`[1, step, piece, D]` as `[use, D]`."""
+    return messages[0].transpose(0, 1).flatten(0, 1)[:uses]
 
 
-def _blocks(rows: Tensor, uses: _Indices) -> Tensor:
-    """`[m, width]` as `[blocks, slots, width]`."""
-    return torch.cat([rows, torch.zeros_like(rows[:1])])[uses.picks]
-
-
-def _moved(chunk: Chunk, device: torch.device) -> _Indices:
-    counts, length = np.bincount(chunk.symbols), len(chunk.symbols)
-    # At this size, the spare slots are at most an eighth as many as the uses.
-    size = int(np.clip(length // (8 * np.count_nonzero(counts)), 1, _LARGEST_BLOCK))
-    blocks = -(-counts // size)
-    spares = blocks * size - counts
-    slots = np.empty(length, np.int64)
-    slots[np.argsort(chunk.symbols, kind="stable")] = np.arange(length) + np.repeat(
-        spares.cumsum() - spares, counts
-    )
-    picks = np.full(blocks.sum() * size, length)
-    picks[slots] = np.arange(length)
+def _moved(chunk: Chunk, matrices: Tensor) -> _Indices:
+    alphabet, _, size, _ = matrices.shape
+    # A sequence of weight 0 may be impossible, so the messages pass it by.
+    links = np.where(chunk.weights != 0, 1 + chunk.symbols + alphabet * chunk.edges[:-1], IDENTITY)
+    occurs = np.bincount(links) > 0
+    occurs[IDENTITY] = True
     sequences = chunk.edges[:-1, None], chunk.edges[1:, None], chunk.weights
-    groups = np.repeat(np.arange(len(counts)), blocks), picks.reshape(-1, size), slots
-    return _Indices(*(torch.from_numpy(array).to(device) for array in (chunk.symbols, *sequences, *groups)))
+    arrays = chunk.symbols, *sequences, np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[links]
+    symbols, opens, closes, weights, occurring, tokens = (
+        torch.from_numpy(array).to(matrices.device) for array in arrays
+    )
+    pieces, (groups,) = Pieces.of(tokens, len(occurring), size), grouped(symbols[None], alphabet)
+    return _Indices(symbols, opens, closes, weights, occurring, pieces, groups)

@@ -1,19 +1,22 @@
 """What a back end does for one chunk, and a record's chunks with the messages between them."""
 
 import math
+from functools import partial
 from typing import Any, Protocol
 
 from torch import Tensor
 
 from qsclearn.engine.sequences import Sequences
-from qsclearn.engine.trellis.chunks import Chunk, Samples, Signal, chunk_at, chunk_ranges, read_samples
+from qsclearn.engine.trellis.chunks import Samples, Signal, chunk_at, chunk_ranges, read_samples
 from qsclearn.engine.trellis.graph import graph_for
 from qsclearn.engine.trellis.kernel import Kernel
 from qsclearn.engine.trellis.model import Trellis, check_trellis
+from qsclearn.engine.trellis.plan import plan_for
 from qsclearn.engine.trellis.scan import Scan
 from qsclearn.engine.trellis.tables import Tables, tabulate
 from qsclearn.errors import InputError
 
+Indices = Any  # of a chunk: a `Chunk` for the kernel, and a `Plan` for the scan. Both have its `weights`
 Message = Any  # in a back end's own layout, or None at an end of the record
 
 # The numbers in the marginals of one chunk: 64 MB.
@@ -26,16 +29,16 @@ class Backend(Protocol):
     def costs(self) -> tuple[float, float]:
         """The fractions of a chunk's memory that a use and a sequence's start take."""
 
-    def forward(self, chunk: Chunk, samples: Samples, alpha: Message) -> tuple[Tensor, Message]:
+    def forward(self, chunk: Indices, samples: Samples, alpha: Message) -> tuple[Tensor, Message]:
         """Each use's term in nats, and the forward message after the chunk."""
 
     def gradients(
-        self, chunk: Chunk, samples: Samples, alpha: Message, beta: Message
+        self, chunk: Indices, samples: Samples, alpha: Message, beta: Message
     ) -> tuple[Tensor, list[Tensor], Message]:
         """The terms, the weighted gradients in z, the log floors and each table, and the new `beta`."""
 
     def marginals(
-        self, chunk: Chunk, samples: Samples, alpha: Message, beta: Message, of_phase: bool
+        self, chunk: Indices, samples: Samples, alpha: Message, beta: Message, of_phase: bool
     ) -> tuple[Tensor, Message]:
         """The posteriors of the phase `[n, P]` or of the input `[n, X]`, and the new `beta`."""
 
@@ -62,29 +65,35 @@ class Evaluation:
         if given_inputs:
             sequences.require_alphabet(trellis.inputs)
         source_states = 0 if trellis.source is None else trellis.source.shape[-1]
-        self._graph = graph_for(trellis.inputs, trellis.memory, trellis.phases, source_states, given_inputs)
+        shape = trellis.inputs, trellis.memory, trellis.phases, source_states, given_inputs
+        self._graph = graph_for(*shape)
         self._signal, self._sequences = signal, sequences
         self.tables, self._log_floor, self.valid = tabulate(trellis, given_inputs)
         kind = Kernel if backend == "kernel" or (backend == "auto" and trellis.means.is_cpu) else Scan
         self._backend: Backend = kind(self._graph, Tables(*(table.detach() for table in self.tables)))
         per_use, per_sequence = self._backend.costs()
         self.ranges = chunk_ranges(sequences, per_use + columns / _MOST_MARGINALS, per_sequence)
+        self._key = "trellis", shape, tuple(self.ranges), trellis.means.device
         self._alphas: list[Message] = [None] * (len(self.ranges) + 1)
         self._betas: list[Message] = [None] * (len(self.ranges) + 1)
 
-    def chunk(self, k: int) -> Chunk:
-        return chunk_at(self._sequences, self._graph, *self.ranges[k])
+    def chunk(self, k: int) -> Indices:
+        on_host = partial(chunk_at, self._sequences, self._graph, *self.ranges[k])
+        if isinstance(self._backend, Kernel):
+            return on_host()
+        device = self.tables.means.device
+        return self._sequences.chunk_on_device(self._key, k, lambda: plan_for(on_host(), self._graph, device))
 
     def samples(self, k: int) -> Samples:
         return read_samples(self._signal, *self.ranges[k], self._log_floor, self.tables.means.shape[-1])
 
-    def forward(self, k: int, chunk: Chunk, samples: Samples) -> Tensor:
+    def forward(self, k: int, chunk: Indices, samples: Samples) -> Tensor:
         """The terms in nats, with -inf where a sample is not finite."""
         clean, broken = samples.cleaned()
         terms, self._alphas[k + 1] = self._backend.forward(chunk, clean, self._alphas[k])
         return terms.masked_fill(broken, -math.inf)
 
-    def gradients(self, k: int, chunk: Chunk, samples: Samples) -> tuple[Tensor, list[Tensor]]:
+    def gradients(self, k: int, chunk: Indices, samples: Samples) -> tuple[Tensor, list[Tensor]]:
         """The terms, and the gradients of the whole record's weighted sum through this chunk's uses."""
         clean, broken = samples.cleaned()
         messages = self._alphas[k], self._betas[k + 1]

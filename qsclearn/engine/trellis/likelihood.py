@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from qsclearn.engine.sequences import Sequences
-from qsclearn.engine.trellis.backends import Evaluation
-from qsclearn.engine.trellis.chunks import Chunk, Samples, Signal
+from qsclearn.engine.trellis.backends import Evaluation, Indices
+from qsclearn.engine.trellis.chunks import Samples, Signal
 from qsclearn.engine.trellis.model import Trellis
 from qsclearn.errors import InputError
 
@@ -94,8 +94,8 @@ class _AddChunk(torch.autograd.Function):
         return None, None, None, None, outer, z, log_floors, None, *tables
 
 
-def _weighted_sum(terms: Tensor, chunk: Chunk) -> Tensor:
-    weights = torch.from_numpy(chunk.weights).to(terms.device)
+def _weighted_sum(terms: Tensor, chunk: Indices) -> Tensor:
+    weights = torch.as_tensor(chunk.weights, device=terms.device)
     weighted = torch.where(weights == 0, 0.0, weights * terms)
     # Torch splits a long sum among its threads, so its last bits would depend on their number.
     return torch.as_tensor(weighted.numpy().sum()) if weighted.is_cpu else weighted.sum()

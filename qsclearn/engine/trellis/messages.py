@@ -62,70 +62,93 @@ def move_phase(message: Tensor, steps: Tensor | None, forward: bool) -> Tensor:
     return conv1d(extended.reshape(-1, 1, phases + 2 * reach), taps[None, None]).reshape(message.shape)
 
 
-def indices(array: np.ndarray, like: Tensor) -> Tensor:
-    """A host array on the device of `like`."""
-    return torch.from_numpy(np.ascontiguousarray(array)).to(like.device)
+class _Cut(NamedTuple):
+    """Stretches in pieces. Only a piece that its stretch continues after is inner, and needs a matrix."""
+
+    piece: int  # the uses in an inner piece
+    owners: Tensor  # the stretch of each piece
+    inner: Tensor
+    begins: Tensor  # the first use of each inner piece
+    opens: Tensor  # whether it is the first of its stretch
+
+
+class Schedule(NamedTuple):
+    """The stretches, or their pieces, from longest to shortest, and the uses that each step takes of them."""
+
+    cut: _Cut | None
+    order: Tensor
+    steps: tuple[Tensor, ...]
+
+
+def indices(array: np.ndarray, device: torch.device) -> Tensor:
+    """A host array on the device."""
+    return torch.from_numpy(array.copy()).to(device)
+
+
+def piece_uses(size: int, longest: int) -> int | None:
+    """The uses in a piece, for messages of `size` numbers; None if no stretch is worth cutting."""
+    piece = max(PIECE_USES, size)
+    return piece if size <= MOST_DENSE_STATES and longest >= _FEWEST_PIECES * piece else None
+
+
+def schedule_for(firsts: np.ndarray, count: int, size: int, device: torch.device) -> Schedule:
+    """For `count` uses in consecutive stretches, whose first uses ascend from 0."""
+    uses, cut = np.arange(count), None
+    if size == 1:  # such a message is always 1, so each use may start from that of the first stretch
+        return Schedule(None, indices(0 * uses, device), (indices(uses, device),))
+    if piece := piece_uses(size, np.diff(firsts, append=count).max()):
+        owners = np.searchsorted(firsts, uses, side="right") - 1
+        cuts = np.flatnonzero((uses - firsts[owners]) % piece == 0)
+        inner = np.flatnonzero(owners[cuts[1:]] == owners[cuts[:-1]])
+        arrays = owners[cuts], inner, cuts[inner], np.isin(cuts[inner], firsts)
+        firsts, cut = cuts, _Cut(piece, *(indices(array, device) for array in arrays))
+    lengths = np.diff(firsts, append=count)
+    order = np.argsort(-lengths, kind="stable")
+    running = np.searchsorted(-lengths[order], -np.arange(lengths.max()))
+    uses = np.concatenate([firsts[order[:alive]] + step for step, alive in enumerate(running)])
+    return Schedule(cut, indices(order, device), indices(uses, device).split(running.tolist()))
 
 
 def recursion(
-    transition: Transition, factors: Tensor, firsts: np.ndarray, starts: Tensor
+    transition: Transition, factors: Tensor, schedule: Schedule, starts: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Run consecutive stretches of uses, each from its own message.
 
     Args:
         factors: `[n, E, P]`, the prior times the metric on each edge.
-        firsts: the first use of each stretch, ascending from 0.
         starts: `[stretches, states, P]`.
 
     Returns:
         The message before each use, the message after it, and the log of the sum that scaled the latter.
     """
-    count, size = len(factors), starts[0].numel()
-    lengths, piece = np.diff(firsts, append=count), max(PIECE_USES, size)
-    if size == 1:  # such a message is always 1
-        firsts, starts = np.arange(count), starts.new_ones(count, 1, 1)
-    elif size <= MOST_DENSE_STATES and lengths.max() >= _FEWEST_PIECES * piece:
-        firsts, starts = _cut(transition, factors, firsts, starts, piece)
-    order, schedule = _schedule(firsts, np.diff(firsts, append=count), factors)
-    message = starts[order]
-    before, after = (starts.new_empty(count, *starts.shape[1:]) for _ in range(2))
-    log_totals = starts.new_empty(count)
-    for uses in schedule:
+    if starts[0].numel() == 1:
+        starts = torch.ones_like(starts)
+    elif schedule.cut is not None:
+        starts = _before_pieces(transition, factors, schedule.cut, starts)
+    message = starts[schedule.order]
+    before, after = (starts.new_empty(len(factors), *starts.shape[1:]) for _ in range(2))
+    log_totals = starts.new_empty(len(factors))
+    for uses in schedule.steps:
         before[uses] = message = message[: len(uses)]
         message, log_totals[uses] = transition.advance(message, factors[uses])
         after[uses] = message
     return before, after, log_totals
 
 
-def _schedule(firsts: np.ndarray, lengths: np.ndarray, like: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
-    """The stretches from longest to shortest, and for each step the uses of those that are still running."""
-    order = np.argsort(-lengths, kind="stable")
-    running = np.searchsorted(-lengths[order], -np.arange(lengths.max()))
-    uses = np.concatenate([firsts[order[:count]] + step for step, count in enumerate(running)])
-    return indices(order, like), indices(uses, like).split(running.tolist())
-
-
-def _cut(
-    transition: Transition, factors: Tensor, firsts: np.ndarray, starts: Tensor, piece: int
-) -> tuple[np.ndarray, Tensor]:
-    """Stretches of at most `piece` uses: the first use of each, and the message before it."""
-    uses, size = np.arange(len(factors)), starts[0].numel()
-    owners = np.searchsorted(firsts, uses, side="right") - 1
-    cuts = np.flatnonzero((uses - firsts[owners]) % piece == 0)
-    # Only a piece that its stretch continues after needs a matrix, and such a piece has the full length.
-    inner = np.flatnonzero(owners[cuts[1:]] == owners[cuts[:-1]])
-    result = starts[indices(owners[cuts], starts)]
+def _before_pieces(transition: Transition, factors: Tensor, cut: _Cut, starts: Tensor) -> Tensor:
+    """The message before each piece."""
+    piece, owners, inner, begins, opens = cut
+    result, size = starts[owners], starts[0].numel()
     # A stretch's first piece starts every row from the stretch's message, and so forgets all before it.
-    opens = indices(np.isin(cuts[inner], firsts), starts)[:, None, None, None]
     basis = torch.eye(size, dtype=starts.dtype, device=starts.device).reshape(size, *starts.shape[1:])
-    rows = torch.where(opens, result[indices(inner, starts)][:, None], basis)
-    log_scales, begins = starts.new_zeros(len(inner), size), indices(cuts[inner], starts)
+    rows = torch.where(opens[:, None, None, None], result[inner][:, None], basis)
+    log_scales = starts.new_zeros(len(inner), size)
     for step in range(piece):
         rows, log_totals = transition.advance(rows, factors[begins + step][:, None])
         log_scales += log_totals
-    ends = _prefix_products(rows.flatten(2), log_scales, opens.flatten(), transition.least)
-    result[indices(inner + 1, starts)] = ends[:, 0].reshape(-1, *starts.shape[1:])
-    return cuts, result
+    ends = _prefix_products(rows.flatten(2), log_scales, opens, transition.least)
+    result[inner + 1] = ends[:, 0].reshape(-1, *starts.shape[1:])
+    return result
 
 
 def _prefix_products(rows: Tensor, log_scales: Tensor, complete: Tensor, least: float) -> Tensor:
