@@ -22,7 +22,12 @@ from qsclearn.records.windows import Windows
 from qsclearn.training import distributed
 from qsclearn.training.validation import Validation
 
+FULL_BATCH = 5_000_000  # uses on each device; past that, "auto" trains with Adam on mini-batches
+MINI_BATCH = 500_000
 MAX_BATCHES = 50  # in an epoch, so that a very long record is still validated often
+# The uses of the mini-batches that a process keeps, with discrete and with analogue outputs. Their plans
+# take one or two gigabytes on a device.
+_KEPT_SYMBOLS, _KEPT_SAMPLES = 1 << 25, 1 << 23
 _NEGLIGIBLE_BITS = 0.2  # in the whole training part: far less than one parameter gains by fitting noise
 _TOLERANCES = (1e-7, 1e-4)  # bits per use: from round-off to the precision that figures are printed with
 
@@ -52,22 +57,37 @@ class _Repeated:
 
 
 class _MiniBatches:
-    """Not a DataLoader: Lightning would add a sampler to that, and the windows are divided up already."""
+    """Not a DataLoader: Lightning would add a sampler to that, and the windows are divided up already.
+
+    The windows are dealt into batches once, and each epoch takes the batches in a new order. A batch that
+    comes again is the same object, so the engine finds its plans there.
+    """
 
     def __init__(self, data: "PartsDataModule", size: int) -> None:
         self.data, train = data, data.parts.train
         self.windows = Windows(train, max(size // 8, min(size // 2, 4 * data.burn_in)), data.burn_in)
-        self.each = max(1, round(len(self.windows) * size / len(train)))
+        each = max(1, round(len(self.windows) * size / len(train)))
+        order = np.random.default_rng(data.seed).permutation(len(self.windows))
+        self.rows = np.array_split(order, -(-len(order) // each))
+        self.kept: dict[int, Batch] = {}
+        self.room = _KEPT_SYMBOLS if train.samples is None else _KEPT_SAMPLES
 
     def __len__(self) -> int:
-        return min(MAX_BATCHES, -(-len(self.windows) // self.each))
+        return min(MAX_BATCHES, len(self.rows))
 
     def __iter__(self) -> Iterator[Batch]:
         epoch = getattr(self.data.trainer.lightning_module, "epochs_done", 0) if self.data.trainer else 0
-        order = np.random.default_rng([self.data.seed, epoch]).permutation(len(self.windows))
-        for rows in np.array_split(order[: len(self) * self.each], len(self)):
-            own = self.windows.portion(np.sort(rows), distributed.rank(), distributed.world())
-            yield Batch(own, self.windows.uses(rows), self.data.law)
+        order = np.random.default_rng([self.data.seed, epoch + 1]).permutation(len(self.rows))
+        return map(self._batch, order[: len(self)].tolist())
+
+    def _batch(self, index: int) -> Batch:
+        if index in self.kept:
+            return self.kept[index]
+        own = self.windows.portion(np.sort(self.rows[index]), distributed.rank(), distributed.world())
+        batch = Batch(own, self.windows.uses(self.rows[index]), self.data.law)
+        if len(own) <= self.room:
+            self.kept[index], self.room = batch, self.room - len(own)
+        return batch
 
 
 class PartsDataModule(pl.LightningDataModule):
