@@ -52,16 +52,6 @@ def agreed(value: T) -> T:
     return box[0]
 
 
-def choose_device(accelerator: str, devices: int) -> str:
-    """The kind of device. Apple's GPUs have no float64, so "auto" never takes them."""
-    found = torch.cuda.device_count() if torch.cuda.is_available() and accelerator != "cpu" else 0
-    if (accelerator == "cuda" or found) and found < devices:
-        raise InputError(
-            f"{devices} CUDA device(s) were asked for, but torch finds {found}. Try --accelerator cpu."
-        )
-    return "cuda" if found else "cpu"
-
-
 def local_device(kind: str) -> torch.device:
     return (
         torch.device(kind, int(os.environ.get("LOCAL_RANK", 0)) if world() > 1 else 0)
