@@ -19,13 +19,10 @@ from qsclearn.records.quantising import choose_coding
 from qsclearn.records.record import Record
 from qsclearn.records.splitting import Split
 from qsclearn.records.symbols import Symbols
-from qsclearn.training import distributed, lbfgs
-from qsclearn.training.data import PartsDataModule
+from qsclearn.training import accelerator, distributed, lbfgs
+from qsclearn.training.data import FULL_BATCH, MINI_BATCH, PartsDataModule
 from qsclearn.training.objectives import BASELINES
 from qsclearn.training.runner import Runner
-
-_FULL_BATCH = 5_000_000  # uses on each device; past that, "auto" trains with Adam on mini-batches
-_MINI_BATCH = 500_000
 
 
 @dataclass(frozen=True)
@@ -52,9 +49,9 @@ class Prepared:
         if (
             batch is None
             and settings.optimizer in ("auto", "adam")
-            and len(parts.train) > _FULL_BATCH * devices
+            and len(parts.train) > FULL_BATCH * devices
         ):
-            batch = _MINI_BATCH * devices
+            batch = MINI_BATCH * devices
         optimizer = settings.optimizer if settings.optimizer != "auto" else "adam" if batch else "lbfgs"
         data = PartsDataModule(
             parts,
@@ -94,7 +91,6 @@ def _check_model(settings: Settings, coding: Coding, counted: bool) -> None:
 
 def prepare(record: Record, settings: Settings, *, quantise: bool = False) -> Prepared:
     """With `quantise`, a continuous output is cut into levels even where the settings name none."""
-    device = distributed.choose_device(settings.accelerator, settings.devices)
     split = Split(record, (settings.validation, settings.test), settings.seed)
     options = {name: getattr(settings, name) for name in ("levels", "x_levels", "x_alphabet", "y_alphabet")}
     # The paper's baselines know discrete outputs only.
@@ -109,6 +105,7 @@ def prepare(record: Record, settings: Settings, *, quantise: bool = False) -> Pr
         bit_labels(coding.alphabets()[0].labels, settings.bit_labels)
     _check_model(settings, coding, record.counts is not None)
     whole = coding.encode(record)
-    law = input_law_of(whole, split.parts(whole, settings.delay or 0), settings.input_law)
-    said = (*record.notes, *notes, *caveats.about_law(law))
+    law = input_law_of(whole, parts := split.parts(whole, settings.delay or 0), settings.input_law)
+    device, why = accelerator.choose_device(settings, coding, len(parts.train), law.source.states)
+    said = (*record.notes, *notes, *caveats.about_law(law), *why)
     return Prepared(settings, whole, split, coding, law, device, record.names, said)
