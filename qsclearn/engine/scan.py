@@ -104,7 +104,8 @@ def _layout_for(sequences: Sequences, size: int, models: int, device: torch.devi
             tokens = torch.from_numpy(words.astype(np.int32)).to(device) + (_RESTART - BREAK)
             stretches.append(_stretch(tokens, len(plan.symbols) + 2, size, before))
             before += int(np.count_nonzero(words == BREAK))
-        return _Layout(*(torch.from_numpy(a).to(device) for a in (plan.symbols, plan.weights)), stretches)
+        symbols, weights = (torch.from_numpy(array).to(device) for array in (plan.symbols, plan.weights))
+        return _Layout(symbols, weights, stretches)
 
     return sequences.on_device(("scan", length, piece_length(size, length), device), build)
 
@@ -112,4 +113,4 @@ def _layout_for(sequences: Sequences, size: int, models: int, device: torch.devi
 def _stretch(tokens: Tensor, alphabet: int, size: int, breaks_before: int) -> _Stretch:
     pieces, breaks = Pieces.of(tokens, alphabet, size), (tokens == _RESTART).int()
     owners = side_by_side(breaks.cumsum(0) - breaks + breaks_before, len(pieces.tokens), 0)
-    return _Stretch(pieces, *grouped(pieces.tokens.view(1, -1), alphabet), owners.flatten().int())
+    return _Stretch(pieces, grouped(pieces.tokens.view(1, -1), alphabet)[0], owners.flatten().int())
