@@ -30,6 +30,11 @@ CASES = [
     ("two-time-qubit/counts.csv", "none"),
     ("radio-loss/packets.csv", "none"),
 ]
+CASES += [
+    (record, f"{flags} --scoring rolling".removeprefix("none "))
+    for record, flags in (*CASES[:5], *CASES[7:])
+    if "capture1" not in record
+]
 KEYS = ["model", "size", "delay", "lower_bound", "lower_bound_stderr", "memoryless_bound"]
 KEYS += ["linear_equaliser_bound", "symbol_error_rate", "gmi", "log_likelihood", "memoryless_log_likelihood"]
 
@@ -80,8 +85,9 @@ def main(folder: Path) -> None:
         start = time.perf_counter()
         result = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
         row = {key: result[key] for key in KEYS} | {"seconds": round(time.perf_counter() - start)}
+        row["lower_end"] = (result["lower_bound_interval"] or [None])[0]
         reference = {"spin-readout": hmmlearn_best, "two-time-qubit": ceiling}.get(paths[0].parent.name)
-        return row | {"reference": reference and reference(parts_of(paths[0]))}
+        return row | {"reference": None if words else reference and reference(parts_of(paths[0]))}
 
     print(
         complete(

@@ -19,13 +19,10 @@ from qsclearn.records.record import Record
 from qsclearn.records.rows import Rows
 from qsclearn.records.splitting import Parts, Split
 from qsclearn.records.symbols import Symbols
-from qsclearn.training import distributed, lbfgs
-from qsclearn.training.data import PartsDataModule
+from qsclearn.training import accelerator, distributed, lbfgs
+from qsclearn.training.data import FULL_BATCH, MINI_BATCH, PartsDataModule
 from qsclearn.training.objectives import BASELINES
 from qsclearn.training.runner import Runner
-
-_FULL_BATCH = 5_000_000  # uses on each device; past that, "auto" trains with Adam on mini-batches
-_MINI_BATCH = 500_000
 
 
 @dataclass(frozen=True)
@@ -51,9 +48,9 @@ class Prepared:
         if (
             batch is None
             and settings.optimizer in ("auto", "adam")
-            and len(parts.train) > _FULL_BATCH * devices
+            and len(parts.train) > FULL_BATCH * devices
         ):
-            batch = _MINI_BATCH * devices
+            batch = MINI_BATCH * devices
         optimizer = settings.optimizer if settings.optimizer != "auto" else "adam" if batch else "lbfgs"
         data = PartsDataModule(
             parts,
@@ -108,7 +105,6 @@ def _coding(record: Record, settings: Settings, split: Split, quantise: bool) ->
 
 def prepare(record: Record, settings: Settings, *, quantise: bool = False) -> Prepared:
     """With `quantise`, a continuous output is cut into levels even where the settings name none."""
-    device = distributed.choose_device(settings.accelerator, settings.devices)
     skip = Rows.parsed(settings.skip, record)
     split = Split(record, settings.held_out, settings.seed, skip)
     coding, notes = _coding(record, settings, split, quantise)
@@ -119,7 +115,8 @@ def prepare(record: Record, settings: Settings, *, quantise: bool = False) -> Pr
         again, notes = _coding(record, settings, split, quantise)
         coding = replace(coding, outputs=again.outputs)
     whole = screen.applied(recorded := coding.encode(record))
-    law = input_law_of(whole, split.parts(whole, settings.delay or 0), declared, screen)
+    law = input_law_of(whole, parts := split.parts(whole, settings.delay or 0), declared, screen)
+    device, why = accelerator.choose_device(settings, coding, len(parts.train), law.source.states)
     provenance = Provenance.of(recorded, split, law.estimated, saw_all=settings.scoring == "rolling")
-    said = (*record.notes, *notes, *caveats.about_law(law), *law.notes())
+    said = (*record.notes, *notes, *caveats.about_law(law), *law.notes(), *why)
     return Prepared(settings, whole, split, coding, law, device, record.names, said, provenance)
