@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := build/lowest
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test install
+.PHONY: demo test install lowest
 
 demo: install
 	$(BIN)/qsclearn demo
@@ -16,6 +17,15 @@ test: .venv/dev.stamp
 	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 
 install: .venv/install.stamp
+
+# The lowest versions that pyproject.toml allows, in an environment of their own. Not a part of `test`: on Linux,
+# that torch is a CUDA build of several GB.
+lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check uv
+	$(LOWEST)/bin/uv pip install --python $(LOWEST) --resolution lowest-direct --requirements pyproject.toml .
+	$(LOWEST)/bin/qsclearn demo --constraint cvxpylayers --quiet --out $(LOWEST)/run
+	test -s $(LOWEST)/run/report.html
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "qsclearn needs Python 3.11 or newer: try make PYTHON=python3.12")'
