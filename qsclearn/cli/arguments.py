@@ -26,6 +26,10 @@ READING = {
     "dtype": ("TYPE", "of a binary file with no header, such as int8, '>i2', float32 or complex64"),
     "samples": ("K", "consecutive samples that make one use"),
     "sync": ("", "find the sent pattern in a capture of another length, also if it loops or is inverted"),
+    "bit_order": (
+        "ORDER",
+        "each string of bits is a shot: 'left-to-right', or Qiskit's 'right-to-left'",
+    ),
 }
 _CHANNEL = "a model file, a YAML description, or an example's name such as gilbert-elliott"
 _LAW = "'uniform', 0.3,0.7 or Markov rows '0.9,0.1;0.2,0.8' (default: the model's own, else {})"
@@ -45,7 +49,7 @@ def _record(command: argparse.ArgumentParser, *, optional: bool = False) -> None
             group.add_argument(f"--{name}", action="store_true", default=None, help=text)
             continue
         action = "append" if name in ("x", "y", "missing", "text") else "store"
-        group.add_argument(f"--{name}", metavar=metavar, help=text, action=action)
+        group.add_argument(f"--{name.replace('_', '-')}", metavar=metavar, help=text, action=action)
 
 
 def _settings(command: argparse.ArgumentParser, names: Sequence[str] = ()) -> None:

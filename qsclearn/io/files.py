@@ -34,8 +34,16 @@ def read_yaml(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The keys and values of a YAML file. In a key, a hyphen is the same as an underscore."""
     import yaml
 
+    from qsclearn.io.yamlloader import MAX_SIZE, LimitError, Loader
+
     try:
-        content = yaml.safe_load(Path(path).read_bytes())
+        with open(path, "rb") as stream:
+            text = stream.read(MAX_SIZE + 1)
+        if len(text) > MAX_SIZE:
+            raise LimitError(f"is larger than the limit of {MAX_SIZE >> 20} MiB")
+        content = yaml.load(text, Loader)
+    except LimitError as error:
+        raise InputError(f"{path} {error}.") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}.") from None
     except (yaml.YAMLError, ValueError) as error:

@@ -13,8 +13,8 @@ import numpy as np
 from qsclearn.errors import InputError
 from qsclearn.io.files import atomic
 from qsclearn.io.reading import read_record
+from qsclearn.io.reading.archives import pyarrow_parquet
 from qsclearn.io.reading.cells import Cells, Interpreter, number, unmark
-from qsclearn.io.reading.formats import pyarrow_parquet
 from qsclearn.io.reading.pairs import numbered_name
 from qsclearn.io.reading.table import PREVIEW
 from qsclearn.records.columns import Column

@@ -1,16 +1,18 @@
 """The symbols of one column: labels, the points of a constellation, or the levels of a quantiser."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qsclearn.errors import InputError
+from qsclearn.limits import MAX_SYMBOLS
 from qsclearn.records.symbols import CHUNK, compact
 
 Label = bool | int | float | complex | str
 
+MAX_LABELS = 1 << 16  # in a column that is read; a model takes fewer
 ROUNDING = 1e-6  # relative: several roundings to float32, or one to the seven digits that it prints as
 _CANCELLED = 1e-12  # relative to the largest label: what float64 arithmetic leaves of a zero
 _SEPARATION = 100  # a rounded value is this many times closer to its label than to any other
@@ -104,6 +106,11 @@ class Alphabet:
     @classmethod
     def of(cls, labels: Iterable[Any]) -> "Alphabet":
         """The alphabet of these labels, in their order."""
+        if isinstance(labels, Sized) and len(labels) > MAX_LABELS:
+            raise InputError(
+                f"A column has over {MAX_LABELS:,} different labels, and a model takes at most "
+                f"{MAX_SYMBOLS:,}. Check that it is the right column."
+            )
         return cls(tuple(map(_plain, labels)))
 
     def encode(self, values: np.ndarray, name: str, missing: np.ndarray | None = None) -> np.ndarray:

@@ -13,14 +13,16 @@ from qsclearn.io.reading.formats import open_table
 from qsclearn.io.reading.raw import sample_type
 from qsclearn.io.reading.roles import find
 from qsclearn.io.reading.selection import Selection, cut, select
-from qsclearn.io.reading.table import LAYOUTS, Options, Table
-from qsclearn.io.reading.variables import from_frame, from_variables, given
+from qsclearn.io.reading.table import BIT_ORDERS, LAYOUTS, Options, Table
+from qsclearn.io.reading.variables import from_frame, from_saved
+from qsclearn.records.columns import read_column
 from qsclearn.records.packing import UseError
 from qsclearn.records.record import CountError, Record, assemble
 
 __all__ = ["read_record"]
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
+_SWITCH = {"yes": True, "on": True, "no": False, "off": False}  # as a config file may have it
 
 
 def read_record(
@@ -42,6 +44,7 @@ def read_record(
     dtype: Any = None,
     samples: int | None = None,
     sync: bool = False,
+    bit_order: str | None = None,
 ) -> Record:
     """Read a record from a path, a pandas DataFrame or a mapping of arrays; `outputs` may hold y apart.
 
@@ -63,6 +66,7 @@ def read_record(
         dtype: the NumPy type of a binary file with no header, such as "int8", ">i2" or "complex64".
         samples: K, to take K consecutive outputs as one use: [n * K] becomes [n, K].
         sync: find the pattern x in a free-running capture y of any length, and keep at most one period.
+        bit_order: "left-to-right" or "right-to-left", to take each string of bits as a shot in that order.
 
     Returns:
         A `Record`, whose `x` is [n] or None and whose `y` is [n] or [n, k], real or complex.
@@ -78,6 +82,7 @@ def read_record(
         if role not in ("x", "y") or "none" in map(str.lower, names):
             raise InputError(f"--{role} can't be all of {', '.join(names)}. Give one.")
     per_use = _samples(samples)
+    sync = _SWITCH.get(str(sync).lower(), sync)
     if sync not in (True, False, None):
         raise InputError(f"--sync must be true or false, not {sync!r}.")
     options = Options(
@@ -93,6 +98,7 @@ def read_record(
         paired=outputs is not None,
         several=several,
         dtype=sample_type(dtype),
+        bit_order=_one_of("bit-order", bit_order, BIT_ORDERS),
     )
     if options.roles.get("y") == "none" or (options.paired and options.roles.get("x") == "none"):
         raise InputError("A record needs outputs, and --x none needs just one file. Correct --x or --y.")
@@ -106,6 +112,7 @@ def read_record(
         _holders(tables, name, "text")
     selection = _pair(tables, options) if options.paired else select(tables[0], options.roles, "xy", options)
     notes = [note for table in tables for note in table.notes]
+    _check_split(selection, options, origin)
     cut(selection, origin, notes)
     try:
         if sync:
@@ -120,6 +127,22 @@ def read_record(
     except InputError as error:
         placed = isinstance(error, UseError) and selection.place is not None
         raise InputError(str(error) if placed else f"{origin}: {error}") from None
+
+
+def _check_split(selection: Selection, options: Options, origin: str) -> None:
+    x, y = selection.values.get("x"), selection.values["y"]
+    name = selection.names["y"]
+    if options.bit_order is not None and not selection.split:
+        raise InputError(f"{origin}: --bit-order is for strings of 0 and 1, and {name!r} holds none.")
+    # One input a shot would make the shot's bits the samples of one use.
+    if "y" in selection.split and x is not None and np.size(y[0]) > 1 < len(y):
+        inputs = read_column(x, selection.names["x"])
+        if len(inputs.values) == len(y):
+            raise InputError(
+                f"{origin}: each string of bits in {name!r} is a shot of several uses, but "
+                f"{selection.names['x']!r} has one input a shot. Give an input for each bit, or pass "
+                "--x none, or --text y to take each string as one outcome."
+            )
 
 
 def _assembled(selection: Selection, notes: list[str]) -> Record:
@@ -141,7 +164,7 @@ def _table(source: Any, options: Options) -> Table:
     if isinstance(source, str | os.PathLike):
         return open_table(Path(os.path.expanduser(source)), options)
     if isinstance(source, Mapping):
-        return from_variables(given(source), "the mapping", options)
+        return from_saved({str(name): value for name, value in source.items()}, "the mapping", options)
     if hasattr(source, "iloc") and source.ndim == 2:
         return from_frame(source, "the data frame", options)
     raise InputError(
@@ -183,7 +206,14 @@ def _pair(tables: list[Table], options: Options) -> Selection:
             )
     places = [side.place for side in sides if side.place]
     place = (lambda index: " and ".join(place(index) for place in places)) if places else None
-    return Selection(first.values | second.values, first.names | second.names, place, wide=second.wide)
+    return Selection(
+        first.values | second.values,
+        first.names | second.names,
+        place,
+        None,
+        second.wide,
+        first.split | second.split,
+    )
 
 
 def _strings(items: Any) -> tuple[str, ...]:

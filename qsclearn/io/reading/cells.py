@@ -3,14 +3,18 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, NoReturn
 
 import numpy as np
 
 from qsclearn.errors import InputError
 from qsclearn.io.reading.guards import Budget
+from qsclearn.io.reading.table import PREVIEW
+from qsclearn.limits import MAX_SYMBOLS
+from qsclearn.records.alphabets import MAX_LABELS
 
 FEW = 64  # more distinct numbers than this are measurements, not labels
 _NEVER_LABELS = {"nan", "-nan", "n/a", "#n/a", "<na>"}
@@ -23,6 +27,8 @@ _COMPLEX = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 _SPELLED = re.compile(r"[(-]?\d[\d.,'\s]*[)-]?")  # 1,234.5 or (12)
+_LONGEST_NUMBER = 15  # digits that a float64 keeps
+_SPLIT = "If each is a shot, pass --bit-order left-to-right, or right-to-left for Qiskit's."
 SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}$")
 
 
@@ -94,6 +100,21 @@ def bit_strings(cells: Iterable[str]) -> bool:
     return all(not cell.strip("01") for cell in cells)
 
 
+def _may_be_numbers(bits: Collection[str]) -> bool:
+    lengths = set(map(len, bits))
+    if any(len(text) > 1 and text[0] == "0" for text in bits):
+        return False
+    return len(lengths) != 1 or (max(lengths) <= _LONGEST_NUMBER and len(bits) <= FEW)
+
+
+def _is_fragment(text: str) -> bool:
+    """Whether a cell is a piece of a list, an object or markup, which the delimiter has cut."""
+    unbalanced = sum(map(text.count, "[{(")) != sum(map(text.count, "]})"))
+    return (unbalanced and bool(re.match(r"[\[{].", text))) or bool(
+        re.match(r"""["']\w+["']:|<\w+>.*</""", text)
+    )
+
+
 @dataclass
 class Interpreter:
     """Reads one column. `role` is x, y, sequence or count; `verbatim` makes every cell a label."""
@@ -111,8 +132,10 @@ class Interpreter:
         tally: Counter[str] = Counter()
         for piece in self.cells.pieces:
             if not isinstance(piece, np.ndarray):
+                self._check_number_of_labels(piece.categories)
                 counts = np.bincount(piece.codes[piece.codes >= 0], minlength=len(piece.categories))
                 tally.update({c: n for c, n in zip(piece.categories, counts.tolist(), strict=True) if n})
+                self._check_number_of_labels(tally)
         meaning = self._meaning(tally)
         found = np.array(list(meaning.values()) or [0])
         dtype = found.dtype if found.dtype != object else np.dtype(float)
@@ -134,6 +157,22 @@ class Interpreter:
                 gaps[span] = np.array([text not in meaning for text in texts])[piece.codes]
         return np.ma.array(values, mask=gaps) if gaps.any() else values
 
+    def _check_number_of_labels(self, found: Collection[str]) -> None:
+        """Refuse from a sample, since interpreting each of a million labels takes long."""
+        if len(found) <= MAX_LABELS or self.role == "sequence":
+            return
+        sample = list(islice(found, PREVIEW))
+        words = (
+            sample if self.verbatim or bit_strings(sample) else [c for c in sample if not numeric(c.strip())]
+        )
+        if 2 * len(words) > len(sample):
+            fix = "If they are numbers, remove units and thousands separators."
+            raise InputError(
+                f"{self.place(self._first(words[:1])[0])}: column {self.name!r} has over "
+                f"{MAX_LABELS:,} different labels, such as {words[0][:60]!r}, and a model takes at most "
+                f"{MAX_SYMBOLS:,}. Check --x and --y. {_SPLIT if bit_strings(sample) else fix}"
+            )
+
     def _meaning(self, tally: Counter[str]) -> dict[str, Any]:
         """The value of each distinct cell, leaving out those that are missing."""
         declared = {"", *(word.casefold() for word in self.missing)}
@@ -153,10 +192,8 @@ class Interpreter:
             words = [raw for raw in words if raw not in numbers]
         many = any(isinstance(piece, np.ndarray) for piece in self.cells.pieces)
         if not words:
-            padded = any(len(text) > 1 and text[0] == "0" for text in present.values())
-            if padded and not many and bit_strings(present.values()):
-                self.notes.append(f"{self.name!r} holds bit strings, which are kept as labels.")
-                return present
+            if not many and bit_strings(present.values()) and not _may_be_numbers(present.values()):
+                return self._bit_labels(present, tally)
             return numbers
         if self.role == "sequence" and not (many or numbers):
             return {raw: labels[raw] for raw in present}
@@ -173,6 +210,17 @@ class Interpreter:
             return {raw: text.casefold() == "true" for raw, text in present.items()}
         self._check_labels(present)
         return self._one_spelling(self._without_gaps(texts), tally)
+
+    def _bit_labels(self, texts: dict[str, str], tally: Counter[str]) -> dict[str, str]:
+        if self.role not in ("x", "y"):
+            return texts
+        if max(map(len, texts.values())) > _LONGEST_NUMBER and 2 * len(texts) > tally.total():
+            raise InputError(
+                f"{self.place(0)}: column {self.name!r} holds long strings of bits, most of them different. "
+                f"{_SPLIT} If each is one label, pass --text {_argument(self.name)}."
+            )
+        self.notes.append(f"{self.name!r} holds bit strings, which are kept as labels. {_SPLIT}")
+        return texts
 
     def _complex_numbers(self, words: dict[str, str], among_real: bool) -> dict[str, complex]:
         """Those of the words that are complex numbers. Words such as 1j and 2j alone stay labels."""
@@ -210,6 +258,8 @@ class Interpreter:
                 problem = "not a plain number. Remove units and thousands separators"
             elif "\n" in text:
                 problem = "several lines long. Close its quotation mark"
+            elif _is_fragment(text):
+                problem = "a piece of JSON, XML or a printed list. Save a table, or valid JSON alone"
             elif text == self.name and len(text) > 1:
                 problem = "the header again. Remove the row"
             elif SHEET_ERROR.match(text):

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import chain, pairwise
+from itertools import pairwise
 from statistics import multimode
 
 from qsclearn.errors import InputError
@@ -14,7 +14,10 @@ from qsclearn.io.reading.table import PREVIEW, Options
 
 _Row = tuple[int, list[str]]
 _DELIMITERS = "\t;,| "
-_UNIT = re.compile(r"[(\[].*[)\]]|-?|[kmunpµμ]?(s|v|a|w|hz)|db[mc]?|bits?|volts?|counts|a\.?u\.?|%|lsb", re.I)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|-?|[kmunpµμ]?(s|v|a|w|hz)|db[mc]?|(bit|volt|amp|ampere|watt|sec|second)s?|counts|a\.?u\.?|%|lsb",
+    re.IGNORECASE,
+)
 _INSPECTED = 32  # columns
 
 
@@ -129,8 +132,7 @@ class _Shape:
 
     def __init__(self, rows: list[_Row], options: Options) -> None:
         self.rows, self.gaps = rows, GAPS | {word.casefold() for word in options.missing}
-        wanted = chain(options.roles.values(), *options.several.values())
-        self.wanted = {names.key(name) for name in wanted if not name.isdigit()}
+        self.wanted = {names.key(name) for name in options.names_of() if not name.isdigit()}
         self.tail = [cells for _, cells in rows[len(rows) // 2 :]]
         # The widest that is common: an output that is often missing still has its column.
         self.fields = max(multimode(map(len, self.tail)))
@@ -186,7 +188,12 @@ class _Shape:
             start = self.first_full_row()
             return max(candidates, key=lambda row: (self.known(row[1]), row[0] == start), default=None)
         lines = {line for line, _ in candidates}
-        named = [row for row in candidates if not (row[0] - 1 in lines and _units(row[1]))]
+        above = dict(zip((line for line, _ in self.above[1:]), self.above, strict=False))
+        named = [
+            (line, cells)
+            for line, cells in candidates
+            if not (line in above and above[line][0] in lines and _units(cells[: self.width]))
+        ]
         return max(named, key=lambda row: (self.known(row[1]), row[0]), default=None)
 
     def below(self, header: _Row, notes: list[str]) -> int:
@@ -220,7 +227,9 @@ class _Shape:
 
 
 def _units(cells: list[str]) -> bool:
-    return all(_UNIT.fullmatch(cell) for cell in cells)
+    """Rigol's oscilloscopes give Sequence as the unit of the column that numbers the samples."""
+    numbered = len(cells) > 1 and cells[0].casefold() == "sequence" and all(len(cell) > 2 for cell in cells)
+    return all(_UNIT.fullmatch(cell) for cell in cells[numbered:])
 
 
 def _check_title(above: list[_Row], shape: _Shape, origin: str, delimiter: str) -> None:

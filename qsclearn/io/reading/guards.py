@@ -1,8 +1,10 @@
-"""Refusals that all formats share: a file that is damaged, or that would expand too far."""
+"""Refusals that all formats share: a file is damaged, would expand too far, or needs a missing library."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from qsclearn.errors import InputError
 
@@ -35,6 +37,16 @@ def check_deflated(path: Path, pieces: Iterable[bytes], consumed: Callable[[], i
         # Extrapolated once a fair share is seen, so that the refusal is quick.
         if expanded > LIMIT / 16:
             Budget(str(path)).spend(expanded * size / consumed())
+
+
+def library(module: str, package: str, needed_by: str) -> Any:
+    """An optional dependency."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{needed_by} need {package}, which is not installed: pip install {package}"
+        ) from error
 
 
 @contextmanager

@@ -50,8 +50,8 @@ def blocks(opener: Opener, origin: str, encoding: str | None, notes: list[str]) 
                 if "\0" in block:
                     line += block.count("\n", 0, block.index("\0"))
                     raise InputError(
-                        f"{origin}, line {line}: binary data. The file is damaged, or is not text, "
-                        "xlsx, Parquet, .npy, .npz, MATLAB or HDF5. For text, pass --encoding."
+                        f"{origin}, line {line}: binary data. The file is damaged, or is in no format "
+                        "that is known. For text, pass --encoding."
                     )
                 # Blank lines wait for the next block, in case they are the file's last.
                 last = len(block.rstrip())

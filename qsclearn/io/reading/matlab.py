@@ -1,4 +1,4 @@
-"""MATLAB files up to version 7. Those of version 7.3 are HDF5."""
+"""MATLAB files up to version 7, and the tables and strings of any version. Version 7.3 is HDF5."""
 
 import math
 import struct
@@ -13,31 +13,89 @@ from typing import IO, Any
 import numpy as np
 
 from qsclearn.errors import InputError
-from qsclearn.io.reading.guards import Budget, check_deflated
-from qsclearn.io.reading.variables import Loaders, given
+from qsclearn.io.reading.guards import Budget, check_deflated, library
 
 _COMPRESSED = 15
 _BYTES = {"logical": 1, "int8": 1, "uint8": 1, "int16": 2, "uint16": 2, "int32": 4, "uint32": 4, "single": 4}
-OBJECTS = "MATLAB tables, strings and other objects cannot be read. Save plain arrays, or use writetable."
+_VERSION_4_BYTES = (8, 4, 4, 2, 2, 1)
 
 
-def read_matlab(path: Path) -> Loaders:
+def is_version_5(start: bytes) -> bool:
+    return start[126:128] in (b"IM", b"MI") and b"\0" in start[124:126]
+
+
+def is_version_4(start: bytes) -> bool:
+    """It has no mark. Five numbers give the first variable's type and size, and its name follows."""
+    for order, machine in ("<", 0), (">", 1):
+        code, rows, columns, imaginary, length = struct.unpack(order + "5i", start[:20].ljust(20))
+        known = code // 100 == 10 * machine and code // 10 % 10 < len(_VERSION_4_BYTES) and code % 10 < 3
+        name, end, _ = start[20 : 20 + max(length, 0)].partition(b"\0")
+        if (
+            known
+            and min(rows, columns) >= 0
+            and imaginary in (0, 1)
+            and end
+            and name.decode("latin-1").isidentifier()
+        ):
+            return True
+    return False
+
+
+def read_matlab(path: Path, version_4: bool = False) -> dict[str, Any]:
     from scipy.io import loadmat, whosmat
     from scipy.io.matlab import MatlabOpaque
 
     with open(path, "rb") as stream, warnings.catch_warnings():
         warnings.simplefilter("error")  # SciPy only warns of a variable that it cannot read
-        check_deflated(path, _inflated(stream), stream.tell)
+        if not version_4:
+            check_deflated(path, _inflated(stream), stream.tell)
+            _check_survivable(path, stream)
         try:
             listed = whosmat(stream)
-        except TypeError as error:
-            raise InputError(f"{path} is damaged, or holds objects. {OBJECTS}") from error
+        except TypeError:
+            stream.seek(116)
+            if version_4 or not stream.read(8).strip(b"\0 "):  # where the content of any objects is
+                raise
+            return read_objects(path)
         Budget(str(path)).spend(sum(math.prod(shape) * _BYTES.get(kind, 8) for _, shape, kind in listed))
-        _check_survivable(path, stream)
         content = loadmat(stream, simplify_cells=True)
-    if any(isinstance(value, MatlabOpaque) for value in content.values()):
-        raise InputError(f"{path}: {OBJECTS}")
-    return given(dict(_flat({name: value for name, value in content.items() if not name.startswith("__")})))
+    found = dict(flatten({name: value for name, value in content.items() if not name.startswith("__")}))
+    cells = (cell for value in found.values() for cell in (value[:1] if isinstance(value, list) else [value]))
+    return read_objects(path) if any(isinstance(cell, MatlabOpaque) for cell in cells) else found
+
+
+def read_objects(path: Path, names: list[str] | None = None) -> dict[str, Any]:
+    """The variables of a file with tables or strings, which SciPy cannot read."""
+    import pandas as pd
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about times, and objects that are left as they are
+        # The library changes this option of pandas when it is imported.
+        with pd.option_context("future.infer_string", pd.get_option("future.infer_string")):
+            matio = library("matio", "mat-io", f"{path}: MATLAB's tables, strings and other objects")
+        content = matio.load_from_mat(path, variable_names=names)
+    return dict(flatten({name: _simplified(v) for name, v in content.items() if not name.startswith("__")}))
+
+
+def _simplified(value: Any) -> Any:
+    """As SciPy's simplify_cells has it. A table is a struct of its columns, and any other object its name."""
+    import pandas as pd
+
+    if isinstance(value, pd.DataFrame):
+        return {str(name): _simplified(np.asarray(column)) for name, column in value.items()}
+    if isinstance(value, pd.Categorical):
+        value = np.asarray(value)
+    if hasattr(value, "toarray") or np.isscalar(value) or value is None:
+        return value
+    if not isinstance(value, np.ndarray):
+        return f"a MATLAB {getattr(value, 'classname', 'object')}"
+    value = np.asarray(value.astype(object) if value.dtype.kind == "T" else value).squeeze()
+    if fields := value.dtype.names:
+        structs = [{field: _simplified(item[field]) for field in fields} for item in value.flat]
+        return structs if len(structs) > 1 else structs[0] if structs else {}
+    if value.dtype == object:
+        value = np.fromiter(map(_simplified, value.flat), object).reshape(value.shape)
+    return value[()]
 
 
 def _check_survivable(path: Path, stream: IO[bytes]) -> None:
@@ -46,28 +104,25 @@ def _check_survivable(path: Path, stream: IO[bytes]) -> None:
     if _COMPRESSED in stream.read(4):
         return
     trial = "import sys, scipy.io; scipy.io.loadmat(sys.argv[1], appendmat=False)"
-    if subprocess.run([sys.executable, "-P", "-c", trial, path], capture_output=True).returncode not in (
-        0,
-        1,
-    ):
+    status = subprocess.run([sys.executable, "-P", "-c", trial, path], capture_output=True).returncode
+    if status not in (0, 1):
         raise InputError(f"{path} cannot be read as a MATLAB file: it is damaged. Save or copy it again.")
 
 
-def _flat(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each array with its name; the field of a struct is named struct/field."""
+def flatten(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each array or string with its name; the field of a struct is named struct/field."""
     for name, value in variables.items():
-        if isinstance(value, list) and value and isinstance(value[0], dict):
-            value = {field: [item[field] for item in value] for field in value[0]}
+        cells = getattr(value, "dtype", None) == np.dtype(object)
+        items = list(value.flat) if cells else value
+        if isinstance(items, list) and items and all(isinstance(item, dict) for item in items):
+            value = {field: [item.get(field) for item in items] for field in items[0]}
         if isinstance(value, dict):
-            yield from _flat(value, f"{prefix}{name}/")
+            yield from flatten(value, f"{prefix}{name}/")
         elif hasattr(value, "toarray"):
             Budget(repr(name)).spend(math.prod(value.shape) * value.dtype.itemsize)
             yield prefix + name, value.toarray()
         elif isinstance(value, list) or np.size(value):
-            yield (
-                prefix + name,
-                cell_array(value) if getattr(value, "dtype", None) == np.dtype(object) else value,
-            )
+            yield prefix + name, cell_array(value) if cells else value
 
 
 def cell_array(cells: np.ndarray) -> Any:

@@ -36,9 +36,18 @@ def hints(name: str) -> set[str]:
     return {_KINDS[word] for word in _words(name) + _words(name.replace("/", " ")) if word in _KINDS}
 
 
+def is_among(name: str, wanted: list[str]) -> bool:
+    """Whether a variable is one of those wanted, with or without its group."""
+    return bool({key(name), key(name.rsplit("/", 1)[-1])} & {key(other.lstrip("/")) for other in wanted})
+
+
 def distinct(names: list[str]) -> list[str]:
     """Names for all columns: a blank or repeated one gets the column's number."""
     return [
         f"{name or 'unnamed'} ({number})" if not name or names.count(name) > 1 else name
         for number, name in enumerate(names, 1)
     ]
+
+
+def quoted(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:20])) + (f" and {len(names) - 20:,} more" if len(names) > 20 else "")

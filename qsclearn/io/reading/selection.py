@@ -1,18 +1,21 @@
 """Load the chosen columns of a table, and cut them into sequences."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from qsclearn.errors import InputError
+from qsclearn.io.reading.bits import split_bits
 from qsclearn.io.reading.cells import Cells, Interpreter, number
-from qsclearn.io.reading.names import key
-from qsclearn.io.reading.roles import choose
+from qsclearn.io.reading.roles import choose, find
 from qsclearn.io.reading.signals import columns_of, describe, group, join
 from qsclearn.io.reading.table import Options, Table
 from qsclearn.records.columns import read_column
+
+_OVERLOAD = (9.89e37, 9.92e37)
 
 
 @dataclass
@@ -24,24 +27,33 @@ class Selection:
     place: Callable[[int], str] | None
     lengths: np.ndarray | None = None
     wide: bool = False  # whether y is [uses, k], joined from k columns
+    split: set[str] = field(default_factory=set)  # the roles whose shots were strings of bits
 
 
 def select(table: Table, given: dict[str, str], needed: str, options: Options) -> Selection:
-    grouped, given, signals = group(table, given, options.several)
+    grouped, given, signals = group(table, _with_settled(table, given, needed), options.several)
     roles = choose(grouped, given, needed)
     place = table.place or (lambda index: f"{table.origin}, index {index}")
-    as_text = {key(name) for name in options.text}
+    as_text, shots = _text_columns(table, options), set()
     wanted = [(role, c) for role, name in roles.items() for c in columns_of(signals.get(name, [(name,)]))]
     loaded: dict[str, dict[str, Any]] = {role: {} for role in roles}
     for (role, name), data in zip(wanted, table.load([name for _, name in wanted]), strict=True):
         missing = options.missing if role == "y" else ()
         if (cells := data if isinstance(data, Cells) else _text_cells(data)) is not None:
             shape = None if cells is data else np.shape(data)
-            verbatim = bool(as_text & {key(name), role})
+            verbatim = name in as_text or role in options.text
+            flat = cells.lengths is None and sum(size > 1 for size in shape or ()) < 2
+            may_split = role in ("x", "y") and flat and not verbatim
+            if may_split and (bits := split_bits(cells, name, table, options, place)) is not None:
+                loaded[role][name] = _shots(*bits)
+                shots.add(role)
+                continue
             data = Interpreter(cells, name, role, place, table.notes, missing, verbatim).values()
             data = data.reshape(shape) if shape else data
             data = data if cells.lengths is None else _shots(data, cells.lengths)
         loaded[role][name] = _masked(data, missing) if missing else data
+        if role == "y" and not table.raw:
+            table.notes += _overloads(loaded[role][name], name)
     values = {}
     for role, name in roles.items():
         if name in signals:
@@ -51,7 +63,35 @@ def select(table: Table, given: dict[str, str], needed: str, options: Options) -
             values[role] = loaded[role][name]
     wide = len(signals.get(roles.get("y", ""), ())) > 1 and getattr(values["y"], "ndim", 0) == 2
     names = {role: name if table.named else role for role, name in roles.items()}
-    return Selection(values, names, table.place, wide=wide)
+    return Selection(values, names, None if shots else table.place, wide=wide, split=shots)
+
+
+def _with_settled(table: Table, given: dict[str, str], needed: str) -> dict[str, str]:
+    """With the roles that the format settles. In the first of two files, the outcomes are the inputs."""
+    settled = {"x" if role == "y" and needed == "x" else role: name for role, name in table.roles.items()}
+    return settled | given
+
+
+def _text_columns(table: Table, options: Options) -> set[str]:
+    found = set()
+    for name in options.text:
+        with suppress(InputError):  # it may name a role, or a column of the other file
+            found.add(find(table, name, "text"))
+    return found
+
+
+def _overloads(data: Any, name: str) -> list[str]:
+    """A note on the numbers that SCPI instruments write for an overload and for no reading."""
+    if getattr(getattr(data, "dtype", None), "kind", None) != "f" or not data.size:
+        return []
+    values, present = np.asarray(data), ~np.ma.getmask(data) if np.ma.isMaskedArray(data) else True
+    extremes = [float(end.reduce(values, None, where=present, initial=0)) for end in (np.fmax, np.fmin)]
+    return [
+        f"{name!r} holds {value:.3g}, an instrument's code for an overload or a failed reading. It is kept "
+        f"as a value; --missing {value:.3g} makes it a missing output."
+        for value in extremes
+        if _OVERLOAD[0] < abs(value) < _OVERLOAD[1]
+    ]
 
 
 def _text_cells(data: Any) -> Cells | None:

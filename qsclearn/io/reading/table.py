@@ -8,6 +8,7 @@ import numpy as np
 
 PREVIEW = 1000
 LAYOUTS = ("columns", "rows", "shots", "shot-columns")
+LEFT_FIRST, RIGHT_FIRST = BIT_ORDERS = ("left-to-right", "right-to-left")
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,12 @@ class Options:
     paired: bool = False
     several: dict[str, tuple[str, ...]] = field(default_factory=dict)
     dtype: np.dtype | None = None
+    bit_order: str | None = None
+
+    def names_of(self, *roles: str) -> list[str]:
+        """The columns that the options name, for these roles or for any."""
+        named = {role: (name,) for role, name in self.roles.items()} | self.several
+        return [name for role, names in named.items() if role in (roles or named) for name in names]
 
 
 @dataclass
@@ -45,3 +52,6 @@ class Table:
     named: bool = True
     ordered: bool = True
     raw: bool = False  # whether it is a binary file with no header
+    aside: set[str] = field(default_factory=set)  # axes and settings, which get a role only from an option
+    roles: dict[str, str] = field(default_factory=dict)  # those that the format settles
+    bit_order: str | None = None  # where the format says that a string of bits is a shot

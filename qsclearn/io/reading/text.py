@@ -11,6 +11,7 @@ import numpy as np
 
 from qsclearn.errors import InputError
 from qsclearn.io.reading import names
+from qsclearn.io.reading.bits import are_shots
 from qsclearn.io.reading.cells import FEW, Cells, bit_strings, decimal_mark, number
 from qsclearn.io.reading.dialect import sniff
 from qsclearn.io.reading.guards import readable
@@ -18,6 +19,7 @@ from qsclearn.io.reading.lines import COMMENT, Opener, blocks, joined, split
 from qsclearn.io.reading.table import Options, Table
 
 _WIDEST = 8  # a table with no header and more columns than this holds shots
+_SETTINGS = ("start", "increment")  # Rigol's oscilloscopes list these among the columns, with no values
 
 
 def read_text(opener: Opener, origin: str, options: Options, unit: str = "line") -> Table:
@@ -47,7 +49,11 @@ def read_text(opener: Opener, origin: str, options: Options, unit: str = "line")
             table = read_text(turned, origin, options, "field")
             table.notes[:0] = text.notes
             return table
-        return text.shots() if layout == "shots" else text.columns()
+        return (
+            text.shots()
+            if layout == "shots" and (options.text or not text.holds_bit_strings())
+            else text.columns()
+        )
 
 
 class _Text:
@@ -66,7 +72,17 @@ class _Text:
             self.notes.append("No header was found; --header gives its line if there is one.")
         titles = self.dialect.header or [""] * len(self.names)
         used = [name for column, name in enumerate(self.names) if titles[column] or self._sample(column)]
-        return Table(self.origin, used, self._peek, self._load, self.notes, self._place, named=named)
+        table = Table(self.origin, used, self._peek, self._load, self.notes, self._place, named=named)
+        table.aside = {name for name in used if names.key(name) in _SETTINGS and not len(self._peek(name))}
+        return table
+
+    def holds_bit_strings(self) -> bool:
+        """Whether the output has several bits in each cell, so that a row's shot is within its cells."""
+        if len(self.names) == 1:
+            return are_shots(self._sample(0))
+        wanted = self.options.names_of("y")
+        outputs = [n for n in self.names[:_WIDEST] if names.kind(n) == "y" or names.is_among(n, wanted)]
+        return len(outputs) == 1 and are_shots(self._sample(self.names.index(outputs[0])))
 
     def shots(self) -> Table:
         import pandas as pd

@@ -1,16 +1,18 @@
 """Named arrays, from whichever container, as a table."""
 
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from qsclearn.errors import InputError
-from qsclearn.io.reading.names import distinct, hints
+from qsclearn.io.reading.names import distinct, hints, is_among, kind, quoted
 from qsclearn.io.reading.table import PREVIEW, Options, Table
 
 Loaders = dict[str, Callable[[], Any]]
+_REPEATS = 6  # a string is a sequence if its characters occur this often on average
 
 
 def given(variables: Mapping[Any, Any]) -> Loaders:
@@ -20,6 +22,40 @@ def given(variables: Mapping[Any, Any]) -> Loaders:
         for name, value in variables.items()
         if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
     }
+
+
+def from_saved(variables: Mapping[str, Any], origin: str, options: Options) -> Table:
+    """Variables in memory, among which a string may be a sequence, with a character for each use."""
+    spelled, skipped = spell(variables, options)
+    return noting(from_variables(given({**variables, **spelled}), origin, options), skipped)
+
+
+def spell(
+    variables: Mapping[str, Any], options: Options, sizes: Collection[int] = ()
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The characters of the strings that are sequences, and the names of the others, such as titles.
+
+    `sizes` are those of further variables.
+    """
+    strings = {name: value for name, value in variables.items() if isinstance(value, str) and len(value) > 1}
+    lengths = Counter([*sizes, *(len(value) for value in variables.values() if _is_sized(value))])
+    spelled = {}
+    for name, text in strings.items():
+        usual = kind(name) in ("x", "y") and (lengths[len(text)] > 1 or not text.strip("01"))
+        unbroken = len(text.split()) == 1 and (usual or _REPEATS * len(set(text)) <= len(text))
+        if unbroken or is_among(name, options.names_of("x", "y")):
+            spelled[name] = np.array([text]) if not text.strip("01") else np.array([text]).view("U1")
+    return spelled, [name for name in strings if name not in spelled]
+
+
+def _is_sized(value: Any) -> bool:
+    return isinstance(value, str | list) or getattr(value, "ndim", 0) > 0
+
+
+def noting(table: Table, skipped: list[str]) -> Table:
+    if skipped:
+        table.notes.append(f"Skipped, since they are not arrays: {quoted(skipped)}.")
+    return table
 
 
 def from_frame(frame: Any, origin: str, options: Options) -> Table:
