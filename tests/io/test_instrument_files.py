@@ -105,6 +105,9 @@ def test_a_description_and_a_record_have_the_same_labels():
         ("X,CH1,Start,Increment,\nSequence,Volt,-6e-3,1e-6\n", "{i},{y},", None),
         ("X,CH1,CH2,\nSecond,Volt,Volt,\n", "{t:.2e},{x},{y},", X),
         ("x-axis,1,2\nsecond,Volt,Volt\n", "{t:.2e},{x},{y}", X),
+        ("X,CH1,CH2,Start,Increment,Note\nSequence,Volt,Volt,0,1e-6,\n", "{i},{x},{y},,,ok", X),
+        ("X,CH1,MATH,Start,Increment,\nSequence,V,Unknown,0,1e-6\n", "{i},{x},{y},", X),
+        ("in s,C1 in V\n", "{t},{y}", None),
         ("X,sent,received\n", "{t},{x},{y}", X),
         ("t (ms),probe\n", "{t:.4f},{y}", None),
         ("", "{t:.4f},{y}", None),
@@ -115,6 +118,11 @@ def test_an_axis_is_never_the_input(read, header, row, x):
     record = read(header + "\n".join(rows))
     assert (None if record.x is None else record.x.tolist(), outputs(record)) == (x, Y)
     assert len(record.lengths) == 1 and "uneven" not in " ".join(record.notes)
+
+
+def test_a_time_is_never_the_output(read):
+    with pytest.raises(InputError, match="'second' is a time"):
+        read("second\n" + "".join(f"{n // 2 / 10}\n" for n in range(12)))
 
 
 def test_an_input_that_rises_stays_the_input(read):
@@ -159,7 +167,9 @@ def test_a_refusal_says_what_the_file_seems_to_be(read, content, seems):
         read(content)
 
 
-@pytest.mark.parametrize("title", ["[Run 7]", "<run 7>", "{run 7}", "Date: 2024-01-01", "[0] first try"])
+@pytest.mark.parametrize(
+    "title", ["[Run 7]", "<run 7>", "{run 7}", "[0] first try", '{"rate": 5}', "Gains: [1, 2, 3]\n"]
+)
 def test_a_title_is_not_taken_for_another_format(read, title):
     assert outputs(read(f"{title}\nx,y\n0,5\n1,6\n1,7\n")) == [5, 6, 7]
 

@@ -26,6 +26,7 @@ SAVED = {
     "lines": LINES,
     "lines of pairs": "\n".join(json.dumps(pair) for pair in zip(X, Y, strict=True)),
     "a key left out": LINES.replace('"rx": null, ', ""),
+    "commented": "// run 7\n" + LINES,
     "utf-16": LINES.replace("\n", "\r\n\r\n").encode("utf-16"),
     "gzip": gzip.compress(LINES.encode("utf-8-sig")),
 }
@@ -67,7 +68,7 @@ def test_what_qiskit_and_stim_wrote():
     assert shots(read_record(WRITTEN / "aer-memory.json")) == memory
     assert shots(read_record(WRITTEN / "aer-result.json")) == memory
     counted = read_record(WRITTEN / "aer-counts.json")
-    assert (shots(counted), counted.counts.tolist()) == (["11010", "11000"], [4, 2])
+    assert (shots(counted), counted.counts.tolist()) == (["11000", "11010"], [2, 4])
     assert shots(read_record(WRITTEN / "stim.01")) == ["1101", "1101", "1100", "1100", "1101", "1100"]
     # BitArray.from_samples(["0000000011", "1000000001", "0111000000"]), through RuntimeEncoder.
     assert shots(read_record(WRITTEN / "runtime-result.json")) == ["1100000000", "1000000001", "0000001110"]
@@ -76,7 +77,7 @@ def test_what_qiskit_and_stim_wrote():
 def test_hexadecimal_counts_take_their_width_from_the_result(read):
     result = json.loads((WRITTEN / "aer-result.json").read_text())
     del result["results"][0]["data"]["memory"]
-    assert shots(read(result)) == ["11010", "11000"]
+    assert shots(read(result)) == ["11000", "11010"]
 
 
 def test_the_bit_order_can_be_changed_or_the_strings_kept(read):

@@ -9,7 +9,7 @@ from qsclearn.io.reading.names import hints, key, kind
 from qsclearn.io.reading.table import Table
 
 CONVINCING = 8  # rows; fewer may rise by chance
-_SECONDS = re.compile(r"t|[mun]?s|sec|seconds?|.*[(\[/] ?[mµμunp]?s[)\]]?", re.IGNORECASE)
+_SECONDS = re.compile(r"t|sec|seconds?|t? ?(in |[(\[/_])?[mµμunp]?s[)\]]?", re.IGNORECASE)
 _X_AXIS = re.compile(r"x(-?axis|value)?([(\[].*)?")
 _DIGITS = 12  # that a time is searched for
 
@@ -25,6 +25,15 @@ def is_x_axis(table: Table, name: str) -> bool:
     return len(values) >= CONVINCING and (
         rises(values, 1) or _creeps(values, CONVINCING) or (_creeps(values, 3) and bool((values % 1).any()))
     )
+
+
+def is_time(table: Table, name: str) -> bool:
+    """Whether both its name and its values show that a column is a time."""
+    return _may_be_time(name) and _creeps(table.peek(name), 3)
+
+
+def _may_be_time(name: str) -> bool:
+    return bool("time" in hints(name) or _SECONDS.fullmatch(name) or _X_AXIS.fullmatch(key(name)))
 
 
 def is_index(table: Table, name: str, roles: dict[str, str]) -> bool:
@@ -97,8 +106,7 @@ def doubts(table: Table, roles: dict[str, str], ignored: list[str]) -> list[str]
     """Notes on times that don't fit one use a row, and on an input that looks like a time."""
     notes = []
     for name in ignored if table.noun == "column" else ():
-        timed = "time" in hints(name) or _SECONDS.fullmatch(name) or _X_AXIS.fullmatch(key(name))
-        if not timed or (values := table.peek(name)).dtype.kind not in "iuf":
+        if not _may_be_time(name) or (values := table.peek(name)).dtype.kind not in "iuf":
             continue
         if rises(values[::-1], 1):
             notes.append(f"{name!r} runs backwards, but the rows are taken in the file's order.")

@@ -188,18 +188,18 @@ class _Shape:
             start = self.first_full_row()
             return max(candidates, key=lambda row: (self.known(row[1]), row[0] == start), default=None)
         lines = {line for line, _ in candidates}
-        above = dict(zip((line for line, _ in self.above[1:]), self.above, strict=False))
+        below = {lower[0] for upper, lower in pairwise(self.above) if upper[0] in lines}
         named = [
-            (line, cells)
-            for line, cells in candidates
-            if not (line in above and above[line][0] in lines and _units(cells[: self.width]))
+            row for row in candidates if not (row[0] in below and (_units(row[1]) or _is_rigols(row[1])))
         ]
         return max(named, key=lambda row: (self.known(row[1]), row[0]), default=None)
 
     def below(self, header: _Row, notes: list[str]) -> int:
         """The line where data start: below the header and any row of units."""
         line, cells = next((row for row in self.rows if row[0] > header[0]), (header[0] + 1, []))
-        if any(self.numeric) and cells and not any(self._fits(cells)) and (self.width > 1 or _units(cells)):
+        words = any(self.numeric) and cells and not any(self._fits(cells))
+        rigols = _is_rigols(cells) and "increment" in map(str.casefold, header[1])
+        if rigols or (words and (self.width > 1 or _units(cells))):
             notes.append(f"Line {line} is taken as units, not as data.")
             return line + 1
         return header[0] + 1 if self.width == 1 and line > header[0] + 1 else line
@@ -227,9 +227,12 @@ class _Shape:
 
 
 def _units(cells: list[str]) -> bool:
-    """Rigol's oscilloscopes give Sequence as the unit of the column that numbers the samples."""
-    numbered = len(cells) > 1 and cells[0].casefold() == "sequence" and all(len(cell) > 2 for cell in cells)
-    return all(_UNIT.fullmatch(cell) for cell in cells[numbered:])
+    return all(_UNIT.fullmatch(cell) for cell in cells)
+
+
+def _is_rigols(cells: list[str]) -> bool:
+    """Whether a row holds the units of a Rigol oscilloscope, and its first time and time step."""
+    return "sequence" in map(str.casefold, cells) and sum(map(numeric, cells)) == 2
 
 
 def _check_title(above: list[_Row], shape: _Shape, origin: str, delimiter: str) -> None:

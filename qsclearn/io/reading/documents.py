@@ -14,16 +14,23 @@ from qsclearn.io.reading.guards import Budget, readable
 from qsclearn.io.reading.lines import Opener, blocks
 from qsclearn.io.reading.names import distinct, hints, is_among, kind, quoted
 from qsclearn.io.reading.shots import Shots, is_counts, shots_in
+from qsclearn.io.reading.signatures import ends_as_table
 from qsclearn.io.reading.table import RIGHT_FIRST, Options, Table
 from qsclearn.io.reading.variables import from_saved
 
 SUFFIXES = (".json", ".jsonl", ".ndjson")
-MARK = re.compile(
+_START = re.compile(
     r'\A(\{\s*["}]|\[\s*([\[{"\]]|(-?[\d.]+(e[-+]?\d+)?|true|false|null|NaN)\s*(,|\]\s*(\[|$))))'
 )
 _BYTES_PER_CHARACTER = 16  # once parsed
 _BLANKS = re.compile(r"\s*")
+_COMMENT = re.compile(r"^[ \t]*(//|#|```).*", re.MULTILINE)
 _PER_SHOT = ("memory", "bitstrings", "bit_strings")
+
+
+def is_json(top: str) -> bool:
+    """Whether text starts as JSON does, and is not a table below a line of JSON or a title in brackets."""
+    return _START.match(_COMMENT.sub("", top).lstrip()) is not None and not ends_as_table(top)
 
 
 def read_json(opener: Opener, origin: str, options: Options) -> Table:
@@ -48,7 +55,7 @@ def _parsed(opener: Opener, origin: str, options: Options, notes: list[str]) -> 
     budget, parts = Budget(origin), []
     for _, block in blocks(opener, origin, options.encoding, notes):
         budget.spend(_BYTES_PER_CHARACTER * len(block))
-        parts.append(block)
+        parts.append(_COMMENT.sub("", block))
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(found := dict(pairs)) < len(pairs):

@@ -88,14 +88,14 @@ def _open_text(opener: Opener, origin: str, options: Options) -> Table:
     top = start.decode(marked_encoding(start) or options.encoding or "utf-8", "replace")
     top = "\n".join(top.lstrip("\ufeff").lstrip().splitlines())
     suffix = Path(origin.lower().removesuffix(".gz")).suffix
-    if labview.MARK.search(top):
-        return labview.read_labview(opener, origin, options)
     if options.delimiter is None:
+        if labview.MARK.search(top):
+            return labview.read_labview(opener, origin, options)
         if octave.MARK.search(top):
             return octave.read_octave(opener, origin, options)
         if seeming := binary_refusal(start, surely=True) or text_refusal(top):
             raise InputError(f"{origin} seems to be {seeming} If it is a table, pass --delimiter.")
-        if documents.MARK.match(top) or suffix in documents.SUFFIXES:
+        if documents.is_json(top) or suffix in documents.SUFFIXES:
             return documents.read_json(opener, origin, options)
         if suffix == ".01":  # Stim's: a shot in each line, with its first measurement on the left
             table = read_text(opener, origin, replace(options, delimiter="|", header=options.header or 0))

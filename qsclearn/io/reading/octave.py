@@ -21,7 +21,7 @@ _NUMERIC = re.compile(r"(null_|bool |u?int\d+ |(float )?(complex )?)(matrix|scal
 def read_octave(opener: Opener, origin: str, options: Options) -> Table:
     text = "".join(block for _, block in blocks(opener, origin, options.encoding, []))
     entries = re.split(r"^[#%] name: ", text, flags=re.MULTILINE)[:0:-1]
-    variables = {}
+    variables: dict[str, Any] = {}
     with readable(origin, "Octave's text"):
         while entries:
             variables.update([_variable(entries, origin)])

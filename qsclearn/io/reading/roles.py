@@ -3,7 +3,7 @@
 import re
 
 from qsclearn.errors import InputError
-from qsclearn.io.reading.axes import CONVINCING, doubts, is_index, is_x_axis, rises
+from qsclearn.io.reading.axes import CONVINCING, doubts, is_index, is_time, is_x_axis, rises
 from qsclearn.io.reading.names import hints, key, kind, quoted
 from qsclearn.io.reading.table import Table
 
@@ -74,6 +74,8 @@ def choose(table: Table, given: dict[str, str], needed: str) -> dict[str, str]:
         free[:] = [name for name in free if kind(name) not in {"x", "y"} - set(open_roles)]
     if open_roles and (len(free) != len(open_roles) or (len(free) == 2 and not table.ordered)):
         raise _undecided(table, open_roles, needed)
+    if open_roles == ["y"] and needed == "xy" and is_time(table, free[0]):
+        raise InputError(f"{table.origin}: {free[0]!r} is a time, and no other column has values. Check --y.")
     for role, name in list(zip(open_roles, free, strict=False)):
         take(role, name)
     _describe(table, roles, needed)

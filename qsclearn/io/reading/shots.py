@@ -4,6 +4,7 @@ import base64
 import io
 import re
 import zlib
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +30,8 @@ def is_counts(value: Any) -> bool:
     return (
         isinstance(value, dict)
         and all(_BITS.fullmatch(key) or _HEXADECIMAL.fullmatch(key) for key in value)
-        and {type(count) for count in value.values()} in ({int}, {float}, {int, float})
+        and not any(isinstance(count, dict | list) for count in value.values())
+        and any(isinstance(count, int | float) or str(count).isdecimal() for count in value.values())
     )
 
 
@@ -55,9 +57,14 @@ def shots_in(value: Any, origin: str) -> Shots | None:
 
 
 def _counted(counts: dict[str, Any], width: int | None, origin: str) -> Shots:
-    if any(count % 1 for count in counts.values()):
-        raise InputError(f"{origin} holds probabilities of bit strings. Save the counts, which are whole.")
-    return Shots(_binary(list(counts), width, origin), list(counts.values()))
+    """In the order of the strings, since that of the keys means nothing."""
+    for string, count in counts.items():
+        if not str(count).removesuffix(".0").isdecimal():
+            raise InputError(
+                f"{origin}: the count of {string!r} is {count!r}. Save whole numbers, and not probabilities."
+            )
+    pairs = sorted(zip(_binary(list(counts), width, origin), counts.values(), strict=True), key=itemgetter(0))
+    return Shots([string for string, _ in pairs], [int(float(count)) for _, count in pairs])
 
 
 def _binary(strings: list[str], width: int | None, origin: str) -> list[str]:

@@ -28,17 +28,21 @@ _LONG = {
     rb"(AG|RG)[01]\d..[\0-\x1f]\0|.{0,32}WAVEDESC|..:WFM#00|:WFMP(RE)?:": _WAVEFORM,
 }
 _TEXT = {
-    r"<(\?xml|!doctype|html|table|[\w:]+( [\w:]+=[^>]*)?>\s*<)": f"XML or HTML. {_SAVE}",
     r"\{\\rtf": "rich text. Save it as plain text.",
     r"\$(date|version|timescale|comment|scope)\s": "a value change dump. Export a row for each use.",
     r"(![^\n]*\n\s*)*# *[kmg]?hz +[syzgh] ": "a Touchstone file, which holds no sequence of uses.",
     r"OPENQASM \d": "a circuit, which holds no outcomes. Save the counts or bit strings as JSON.",
     r"(shot( [MDL]\d+)*\r?\n)*shot [MDL]\d": "in Stim's dets format. Write it with --out_format 01.",
     r"version https://git-lfs": "a Git LFS pointer. Fetch the file with git lfs pull.",
+}
+# A table may have a title or metadata in these forms.
+_OPENINGS = {
+    r"<(\?xml|!doctype|html|table|[\w:]+( [\w:]+=[^>]*)?>\s*<)": f"XML or HTML. {_SAVE}",
     r"(---\s+|%YAML|(#[^\n]*\n\s*)*)(- \w+: |\w+:\s+(- |[\[{][^\n]*,))": f"YAML. {_SAVE}",
     r"(\[\s*)?(\{\s*('|\d+:)|(\w+\()+[\[{])|\[\s*'": "printed Python, not JSON. Save it with json.dump.",
     r"\[+ *-?[\d.]+(e[-+]\d+)? +-?\d": "a printed NumPy array, which may be abridged. Use numpy.save.",
 }
+_ROW = re.compile(r"""(?!- |.*: )[\w+.-][^\[\]{}<>]*(?<!,)""")
 
 
 def binary_refusal(start: bytes, *, surely: bool = False) -> str | None:
@@ -49,4 +53,11 @@ def binary_refusal(start: bytes, *, surely: bool = False) -> str | None:
 
 
 def text_refusal(top: str) -> str | None:
-    return next((what for mark, what in _TEXT.items() if re.match(mark, top, re.IGNORECASE)), None)
+    marks = _TEXT if ends_as_table(top) else _TEXT | _OPENINGS
+    return next((what for mark, what in marks.items() if re.match(mark, top, re.IGNORECASE)), None)
+
+
+def ends_as_table(top: str) -> bool:
+    """Whether the last whole lines at the top of a file are plain rows."""
+    lines = [line for line in top.split("\n") if line.strip()][-3:-1]
+    return len(lines) == 2 and all(map(_ROW.fullmatch, lines))
