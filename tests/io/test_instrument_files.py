@@ -107,6 +107,7 @@ def test_a_description_and_a_record_have_the_same_labels():
         ("x-axis,1,2\nsecond,Volt,Volt\n", "{t:.2e},{x},{y}", X),
         ("X,CH1,CH2,Start,Increment,Note\nSequence,Volt,Volt,0,1e-6,\n", "{i},{x},{y},,,ok", X),
         ("X,CH1,MATH,Start,Increment,\nSequence,V,Unknown,0,1e-6\n", "{i},{x},{y},", X),
+        ("Source,CH1\nSecond,Volt\n", "{t:.2e},{y}", None),
         ("in s,C1 in V\n", "{t},{y}", None),
         ("X,sent,received\n", "{t},{x},{y}", X),
         ("t (ms),probe\n", "{t:.4f},{y}", None),

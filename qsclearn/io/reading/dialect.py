@@ -14,10 +14,7 @@ from qsclearn.io.reading.table import PREVIEW, Options
 
 _Row = tuple[int, list[str]]
 _DELIMITERS = "\t;,| "
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|-?|[kmunpµμ]?(s|v|a|w|hz)|db[mc]?|(bit|volt|amp|ampere|watt|sec|second)s?|counts|a\.?u\.?|%|lsb",
-    re.IGNORECASE,
-)
+_UNIT = re.compile(r"[(\[].*[)\]]|-?|[kmunpµμ]?(s|v|a|w|hz)|db[mc]?|bits?|volts?|counts|a\.?u\.?|%|lsb", re.I)
 _INSPECTED = 32  # columns
 
 
@@ -188,10 +185,8 @@ class _Shape:
             start = self.first_full_row()
             return max(candidates, key=lambda row: (self.known(row[1]), row[0] == start), default=None)
         lines = {line for line, _ in candidates}
-        below = {lower[0] for upper, lower in pairwise(self.above) if upper[0] in lines}
-        named = [
-            row for row in candidates if not (row[0] in below and (_units(row[1]) or _is_rigols(row[1])))
-        ]
+        named = [row for row in candidates if not (row[0] - 1 in lines and _units(row[1]))]
+        named = [row for row in named if not _is_rigols(row[1])] or named
         return max(named, key=lambda row: (self.known(row[1]), row[0]), default=None)
 
     def below(self, header: _Row, notes: list[str]) -> int:
