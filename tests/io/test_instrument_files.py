@@ -121,6 +121,12 @@ def test_an_axis_is_never_the_input(read, header, row, x):
     assert len(record.lengths) == 1 and "uneven" not in " ".join(record.notes)
 
 
+@pytest.mark.parametrize("cell", ["NaN", "#REF!"])
+def test_an_axis_with_a_damaged_cell(read, cell):
+    content = (FILES / "04-scope-x-is-time.csv").read_text().replace("0.003", cell)
+    assert read(content, y="CH 2").x.tolist() == X
+
+
 def test_a_time_is_never_the_output(read):
     with pytest.raises(InputError, match="'second' is a time"):
         read("second\n" + "".join(f"{n // 2 / 10}\n" for n in range(12)))

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from qsclearn.io.reading.cells import complex_number
+from qsclearn.io.reading.cells import complex_number, number
 from qsclearn.io.reading.names import hints, key, kind
 from qsclearn.io.reading.table import Table
 
@@ -22,6 +22,10 @@ def is_x_axis(table: Table, name: str) -> bool:
     if kind(name) == "x" and "y" in others and "x" not in others:
         return False
     values = table.peek(name)
+    if values.dtype.kind == "U":  # a damaged cell must not turn the axis into the input
+        values = np.array([number(cell.replace(",", ".")) for cell in values], float)
+    if values.dtype.kind == "f":
+        values = values[np.isfinite(values)]
     return len(values) >= CONVINCING and (
         rises(values, 1) or _creeps(values, CONVINCING) or (_creeps(values, 3) and bool((values % 1).any()))
     )

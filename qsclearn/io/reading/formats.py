@@ -74,7 +74,7 @@ def open_table(path: Path, options: Options) -> Table:
     try:
         return _open_text(lambda: open(path, "rb"), origin, options)
     except InputError as error:
-        if is_text(start) or start.decode("latin-1").isprintable():
+        if is_text(start) or start.startswith((b'{"', b"[{")) or start.decode("latin-1").isprintable():
             raise
         if b"\n" not in start and b"\r" not in start:
             raise InputError(f"{path} has no lines of text, and is in no known format. {IF_RAW}") from error

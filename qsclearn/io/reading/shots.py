@@ -75,6 +75,7 @@ def _binary(strings: list[str], width: int | None, origin: str) -> list[str]:
             f"{origin} holds hexadecimal outcomes, which don't say how many bits a shot has. Save "
             "get_counts(), get_memory(), or the whole of result.to_dict()."
         )
+    width = int(width)
     guards.Budget(origin).spend(width * len(strings))
     return [format(int(text, 16), f"0{width}b") for text in strings]
 
