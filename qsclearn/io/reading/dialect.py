@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import chain, pairwise
+from itertools import pairwise
 from statistics import multimode
 
 from qsclearn.errors import InputError
@@ -129,8 +129,7 @@ class _Shape:
 
     def __init__(self, rows: list[_Row], options: Options) -> None:
         self.rows, self.gaps = rows, GAPS | {word.casefold() for word in options.missing}
-        wanted = chain(options.roles.values(), *options.several.values())
-        self.wanted = {names.key(name) for name in wanted if not name.isdigit()}
+        self.wanted = {names.key(name) for name in options.names_of() if not name.isdigit()}
         self.tail = [cells for _, cells in rows[len(rows) // 2 :]]
         # The widest that is common: an output that is often missing still has its column.
         self.fields = max(multimode(map(len, self.tail)))
@@ -187,12 +186,15 @@ class _Shape:
             return max(candidates, key=lambda row: (self.known(row[1]), row[0] == start), default=None)
         lines = {line for line, _ in candidates}
         named = [row for row in candidates if not (row[0] - 1 in lines and _units(row[1]))]
+        named = [row for row in named if not _is_rigols(row[1])] or named
         return max(named, key=lambda row: (self.known(row[1]), row[0]), default=None)
 
     def below(self, header: _Row, notes: list[str]) -> int:
         """The line where data start: below the header and any row of units."""
         line, cells = next((row for row in self.rows if row[0] > header[0]), (header[0] + 1, []))
-        if any(self.numeric) and cells and not any(self._fits(cells)) and (self.width > 1 or _units(cells)):
+        words = any(self.numeric) and cells and not any(self._fits(cells))
+        rigols = _is_rigols(cells) and "increment" in map(str.casefold, header[1])
+        if rigols or (words and (self.width > 1 or _units(cells))):
             notes.append(f"Line {line} is taken as units, not as data.")
             return line + 1
         return header[0] + 1 if self.width == 1 and line > header[0] + 1 else line
@@ -221,6 +223,11 @@ class _Shape:
 
 def _units(cells: list[str]) -> bool:
     return all(_UNIT.fullmatch(cell) for cell in cells)
+
+
+def _is_rigols(cells: list[str]) -> bool:
+    """Whether a row holds the units of a Rigol oscilloscope, and its first time and time step."""
+    return "sequence" in map(str.casefold, cells) and sum(map(numeric, cells)) == 2
 
 
 def _check_title(above: list[_Row], shape: _Shape, origin: str, delimiter: str) -> None:
