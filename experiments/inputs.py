@@ -18,6 +18,7 @@ import qsclearn
 from experiments.tables import Row, complete
 from qsclearn import Record
 from qsclearn.channels.base import Channel
+from qsclearn.fitting.result import FitResult
 
 SEEDS = 200
 STARTS = 20
@@ -64,7 +65,7 @@ def true_rate(channel: str) -> float:
     return qsclearn.rate(CHANNELS[channel](), length=8_000_000).rate.value
 
 
-def fitted(record: Record, channel: str, **settings: Any) -> qsclearn.FitResult:
+def fitted(record: Record, channel: str, **settings: Any) -> FitResult:
     return qsclearn.fit(record, progress=False, **TRUE_SIZES.get(channel, TWO_STATES) | settings)
 
 

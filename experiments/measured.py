@@ -1,13 +1,14 @@
 """Fit the public measured records: `python -m experiments.measured FOLDER`. It resumes if stopped.
 
-Each fit is the `qsclearn fit` command, timed whole. Run folders and reports go to experiments/scratch.
+Each fit is the `qsclearn fit` command, timed whole, by its processor time on one thread.
+Run folders and reports go to experiments/scratch.
 """
 
 import argparse
 import json
+import os
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -82,9 +83,11 @@ def main(folder: Path) -> None:
             "--overwrite",
             "--json",
         ]
-        start = time.perf_counter()
-        result = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-        row = {key: result[key] for key in KEYS} | {"seconds": round(time.perf_counter() - start)}
+        start, environment = sum(os.times()[2:4]), os.environ | {"OMP_NUM_THREADS": "1"}
+        result = json.loads(
+            subprocess.run(command, check=True, env=environment, stdout=subprocess.PIPE).stdout
+        )
+        row = {key: result[key] for key in KEYS} | {"seconds": round(sum(os.times()[2:4]) - start)}
         row["lower_end"] = (result["lower_bound_interval"] or [None])[0]
         reference = {"spin-readout": hmmlearn_best, "two-time-qubit": ceiling}.get(paths[0].parent.name)
         return row | {"reference": None if words else reference and reference(parts_of(paths[0]))}

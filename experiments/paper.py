@@ -35,9 +35,9 @@ def seed_of(*key: object) -> int:
 
 def gap(truth: Channel, seed: int, **settings: object) -> Row:
     record = qsclearn.simulate(truth, USES, seed=seed)
-    start = time.perf_counter()
+    start = time.process_time()
     result = qsclearn.fit(record, progress=False, **settings)
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     rates = qsclearn.rate(truth, auxiliary=result.channel, length=FRESH, seed=seed)
     return {
         "rate": rates.rate.value,
@@ -120,10 +120,10 @@ class Clock(pl.Callback):
         self.fresh, self.rows, self.elapsed, self.due = fresh, [], 0.0, 0.0
 
     def on_train_epoch_start(self, *_: object) -> None:
-        self.start = time.perf_counter()
+        self.start = time.process_time()
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: qsclearn.ChannelModule) -> None:
-        self.elapsed += time.perf_counter() - self.start
+        self.elapsed += time.process_time() - self.start
         trainer.should_stop = self.elapsed > BASELINE_SECONDS
         if self.elapsed > self.due or trainer.should_stop:
             self.rows.append({"seconds": self.elapsed, "lower_bound": bound_on(self.fresh, module.channel)})
@@ -139,9 +139,9 @@ def convergence() -> None:
     record, fresh = qsclearn.simulate(truth, USES, seed=1), qsclearn.simulate(truth, 500_000, seed=2)
 
     def ours(starts: int | None) -> Row:
-        start = time.perf_counter()
+        start = time.process_time()
         result = qsclearn.fit(record, model="quantum", size=4, starts=starts, progress=False)
-        return {"seconds": time.perf_counter() - start, "lower_bound": bound_on(fresh, result.channel)}
+        return {"seconds": time.process_time() - start, "lower_bound": bound_on(fresh, result.channel)}
 
     def measure(method: str, kind: str, size: int) -> list[Row]:
         if method == "default":
@@ -151,7 +151,12 @@ def convergence() -> None:
         channel, clock = build(2, 2, size, seed=0), Clock(fresh)
         module = qsclearn.ChannelModule(channel, objective="likelihood", optimizer=method)
         with quiet():
-            options = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+            options = {
+                "logger": False,
+                "enable_checkpointing": False,
+                "enable_progress_bar": False,
+                "enable_model_summary": False,
+            }
             trainer = pl.Trainer(
                 accelerator="cpu", max_epochs=-1, limit_val_batches=0, callbacks=[clock], **options
             )
