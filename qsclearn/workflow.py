@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -13,13 +14,14 @@ from lightning.pytorch.loggers import Logger
 
 from qsclearn.errors import InputError
 from qsclearn.fitting import pipeline, runfolder
-from qsclearn.fitting.preparation import prepare
+from qsclearn.fitting.preparation import Prepared, prepare
 from qsclearn.fitting.result import FitResult
 from qsclearn.fitting.settings import Settings
 from qsclearn.io.files import write_text
 from qsclearn.io.reading import read_record
 from qsclearn.records.record import Record
-from qsclearn.training import distributed
+from qsclearn.training import distributed, launcher
+from qsclearn.training.interrupts import stoppable
 from qsclearn.training.runner import Observers
 
 Auto = Literal["auto"] | None
@@ -141,14 +143,22 @@ def fit_record(
     if resume and (out is None or overwrite):
         raise InputError("resume needs the run's folder (out), and can't go with overwrite.")
     older = resume and out is not None and runfolder.is_from_first_release(out)
-    prepared = prepare(record, settings, quantise=older)  # that release knew discrete outputs only
-    if out is not None and distributed.is_first():
-        runfolder.claim(out, record, settings, resume=resume, overwrite=overwrite)
-        config = yaml.safe_dump({**origin, **settings.as_dict()}, sort_keys=False, allow_unicode=True)
-        write_text(out / "config.yaml", config)
-    result = distributed.run(
-        partial(pipeline.run, prepared, out, observers), prepared.device, settings.devices
-    )
+    with stoppable(), ExitStack() as stack:
+        prepared = prepare(record, settings, quantise=older)  # that release knew discrete outputs only
+        if out is not None and distributed.is_first():
+            stack.enter_context(runfolder.locked(out))
+            runfolder.claim(out, record, settings, resume=resume, overwrite=overwrite)
+            config = yaml.safe_dump({**origin, **settings.as_dict()}, sort_keys=False, allow_unicode=True)
+            write_text(out / "config.yaml", config)
+        job = partial(_fit_and_write, prepared, origin, out, observers)
+        return launcher.run(job, prepared.device, settings.devices)
+
+
+def _fit_and_write(
+    prepared: Prepared, origin: dict[str, Any], out: Path | None, observers: Observers
+) -> FitResult | None:
+    """Every process runs this, so the results are written before the processes shut down."""
+    result = pipeline.run(prepared, out, observers)
     if out is not None and result is not None:
         from qsclearn.report.page import write_report
 

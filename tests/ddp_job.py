@@ -1,10 +1,20 @@
-"""What each process runs in tests/test_distributed.py. It must be importable, to be sent to the others."""
+"""What each process runs in training/test_distributed.py. The others must be able to import it."""
 
 import lightning.pytorch as pl
 import torch
 from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 
 import qsclearn
+from qsclearn.fitting import pipeline
+from qsclearn.fitting.preparation import prepare
+from qsclearn.fitting.settings import Settings
+from qsclearn.training.runner import Observers
+
+
+def fit_with_adam(record, devices):
+    settings = {"model": "quantum", "size": 2, "starts": 4, "max_steps": 60, "optimizer": "adam"}
+    prepared = prepare(record, Settings.of(settings | {"accelerator": "cpu", "devices": devices}))
+    return pipeline.run(prepared, None, Observers(progress=False))
 
 
 def loss_and_gradient(records, devices):

@@ -2,7 +2,11 @@
 
 import hashlib
 import json
+import os
 import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +50,28 @@ def _keep_earlier_results(folder: Path) -> None:
         for name in (*_OURS, "checkpoints/model.ckpt"):
             if (folder / name).is_file():
                 shutil.copy2(folder / name, kept)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Refuse a folder in which another fit is running, as when srun starts one command several times."""
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                stack.callback(fcntl.flock, handle, fcntl.LOCK_UN)  # a forked process would keep it
+            except BlockingIOError:
+                raise InputError(
+                    f"Another fit is running in {folder}. Give each its own --out; to divide one fit among "
+                    "processes, start it once with --devices."
+                ) from None
+            except OSError:
+                pass  # some file systems have no locks, and `claim` explains a folder that is unusable
+        yield
 
 
 def claim(folder: Path, record: Record, settings: Settings, *, resume: bool, overwrite: bool) -> None:

@@ -1,18 +1,12 @@
 """Several processes that run the same fit, each on its part of the data."""
 
 import os
-import pickle
-import subprocess
-import sys
-import tempfile
-import threading
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import cloudpickle
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -20,6 +14,9 @@ from torch import Tensor
 from qsclearn.errors import InputError
 
 T = TypeVar("T")
+
+# The first process evaluates the test part and writes the report alone. One that dies is noticed sooner.
+_LONGEST_WAIT = timedelta(hours=2)
 
 
 def world() -> int:
@@ -71,14 +68,29 @@ def local_device(kind: str) -> torch.device:
 
 
 @contextmanager
-def _group(kind: str, environment: dict[str, str], **options: Any) -> Iterator[None]:
+def group(kind: str, store: Path | None = None, environment: dict[str, str] | None = None) -> Iterator[None]:
+    """Connect the processes, through the file `store` or as torchrun arranged it.
+
+    NCCL needs all of them to shut down together, so each waits at the end for the others. After an error they
+    can't be counted on, and this process leaves alone.
+    """
     before = dict(os.environ)
-    os.environ.update(environment)
     try:
+        os.environ.update(environment or {})
         if kind == "cuda":
             torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
-        dist.init_process_group("nccl" if kind == "cuda" else "gloo", **options)
+        dist.init_process_group(
+            "nccl" if kind == "cuda" else "gloo",
+            init_method=None if store is None else store.as_uri(),
+            rank=int(os.environ["RANK"]),
+            world_size=int(os.environ["WORLD_SIZE"]),
+            timeout=_LONGEST_WAIT,
+        )
         yield
+        dist.barrier()
+    except BaseException:
+        release()
+        raise
     finally:
         if dist.is_initialized():
             dist.destroy_process_group()
@@ -86,82 +98,7 @@ def _group(kind: str, environment: dict[str, str], **options: Any) -> Iterator[N
         os.environ.update(before)
 
 
-def _local_group(kind: str, folder: Path, index: int, devices: int) -> Any:
-    """What torchrun would set, but the processes meet through a file and talk over loopback."""
-    environment = {
-        "RANK": index,
-        "LOCAL_RANK": index,
-        "GROUP_RANK": 0,
-        "WORLD_SIZE": devices,
-        "MASTER_ADDR": "127.0.0.1",
-    }
-    environment["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    texts = {key: str(value) for key, value in environment.items()}
-    return _group(kind, texts, init_method=(folder / "store").as_uri(), rank=index, world_size=devices)
-
-
-def run(job: Callable[[], T], kind: str, devices: int) -> T:
-    """Run `job` here, and in as many other processes as make `devices`.
-
-    Lightning's own launchers run the user's script again, which fails in a notebook or without a main guard.
-    These processes import only the job. Under torchrun they exist already, and are joined.
-    """
-    if "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ["WORLD_SIZE"]) > 1:
-        if int(os.environ["LOCAL_WORLD_SIZE"]) != devices:
-            raise InputError(
-                f"devices must equal torchrun's --nproc-per-node, {os.environ['LOCAL_WORLD_SIZE']}."
-            )
-        with _group(kind, {}):
-            return job()
-    if devices == 1:
-        return job()
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        with open(folder / "job", "wb") as stream:
-            try:
-                cloudpickle.dump(job, stream)  # unlike pickle, it takes functions and classes from a notebook
-            except (pickle.PicklingError, TypeError) as error:
-                raise InputError(
-                    f"With several devices, callbacks, logger and subject_to must be picklable: {error}."
-                ) from None
-        command = [sys.executable, "-c", f"from {__name__} import _serve; _serve()", name, kind, str(devices)]
-        environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
-        others = [
-            subprocess.Popen(
-                [*command, str(index)], stdin=subprocess.PIPE, env=environment, start_new_session=True
-            )
-            for index in range(1, devices)
-        ]
-        try:
-            while len(list(folder.glob("ready*"))) < len(others):
-                if any(process.poll() is not None for process in others):
-                    raise RuntimeError(
-                        "A training process stopped before it could start; its error is above."
-                    )
-                time.sleep(0.05)
-            with _local_group(kind, folder, 0, devices):
-                try:
-                    return job()
-                finally:
-                    for process in others:
-                        process.kill()
-        finally:
-            for process in others:
-                process.kill()
-                process.communicate()
-
-
-def _serve() -> None:
-    def follow_parent() -> None:
-        os.read(0, 1)  # returns when the first process has gone, even by a kill
-        os._exit(1)
-
-    threading.Thread(target=follow_parent, daemon=True).start()
-    folder, kind, devices, index = Path(sys.argv[1]), sys.argv[2], int(sys.argv[3]), int(sys.argv[4])
-    with open(folder / "job", "rb") as stream:
-        job = pickle.load(stream)  # the first process wrote it, in a folder that only this user can open
-    (folder / f"ready{index}").touch()
-    with _local_group(kind, folder, index, devices):
-        with suppress(InputError):  # the first process meets the same error, and reports it
-            job()
-        threading.Event().wait()
+def release() -> None:
+    """From any thread, make every exchange with the others fail. NCCL would wait even for a dead process."""
+    if abort := getattr(dist.group.WORLD, "abort", None):  # torch 2.6 lacks it
+        abort()

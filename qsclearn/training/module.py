@@ -21,11 +21,17 @@ from qsclearn.training.pictures import mosaic
 
 _LEARNING_RATES = {"adam": 0.02, "projected-gradient": 0.1}
 _SHRINK, _GROW = 0.5, 1.02  # of projected gradient descent's step, after the loss rises or falls
+_METADATA = "metadata"  # a key of the state_dict
 
 
 def loss_of(model: Distribution, batch: Batch, objective: str) -> Tensor:
     """This process's part of minus the objective, in bits per use."""
     return -terms.total(model, batch.symbols, objective, batch.law.source) / batch.uses
+
+
+def _receive_metadata(module: "ChannelModule", state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    if (text := state.pop(prefix + _METADATA, None)) is not None:
+        module.channel.metadata = module.channel.metadata.updated(bytes(text.tolist()).decode())
 
 
 class ChannelModule(pl.LightningModule):
@@ -86,8 +92,14 @@ class ChannelModule(pl.LightningModule):
         # In float64, which Lightning's logged copies are not.
         self.loss, self.validation_figures = torch.tensor(math.inf), dict[str, float]()
         self._step = self.learning_rate  # of projected gradient descent
+        self._sends_metadata = False
+        self.register_load_state_dict_pre_hook(_receive_metadata)
 
     def setup(self, stage: str) -> None:
+        if (precision := self.trainer.precision) in ("16-true", "bf16-true"):
+            raise InputError(
+                f"precision={precision!r} would round the channel, which computes in float64. Leave it out."
+            )
         data = getattr(self.trainer, "datamodule", None)
         if stage != "fit" or not isinstance(data, PartsDataModule):
             return
@@ -101,6 +113,15 @@ class ChannelModule(pl.LightningModule):
             raise InputError("The baselines run on one device only.")
         data.attach(self.channel)
         self.learn_start = data.parts.train.is_shots
+        self._sends_metadata = self.trainer.strategy.launcher is not None
+
+    def state_dict(self, *arguments: Any, **options: Any) -> Any:
+        """Under "ddp_fork" and "ddp_spawn", this is all that returns to the user's process."""
+        state = super().state_dict(*arguments, **options)
+        if self._sends_metadata:
+            text = bytearray(self.channel.metadata.to_json().encode())
+            state[options.get("prefix", "") + _METADATA] = torch.frombuffer(text, dtype=torch.uint8)
+        return state
 
     def configure_optimizers(self) -> Any:
         parameters = self.channel.trained_parameters(self.learn_start)
@@ -179,6 +200,7 @@ class ChannelModule(pl.LightningModule):
                 )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["state_dict"].pop(_METADATA, None)
         plan = self.channel.blueprint() | {"meta": self.channel.metadata.to_json()}
         checkpoint["hyper_parameters"] = {**self.hparams, "channel": plan}
         checkpoint["qsclearn"] = {

@@ -16,19 +16,25 @@ _CHATTY = ("lightning", "lightning.pytorch", "lightning.fabric", "pytorch_lightn
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
-    loggers = [logging.getLogger(name) for name in _CHATTY]
+def silenced(*names: str, level: int = logging.CRITICAL) -> Iterator[None]:
+    """These loggers drop what is below `level`."""
+    loggers = [logging.getLogger(name) for name in names]
     levels = [logger.level for logger in loggers]
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"(lightning|torch|tensorboard|cvxpy|diffcp)")
-            warnings.filterwarnings("ignore", message=".*Solution may be inaccurate")
-            for logger in loggers:
-                logger.setLevel(logging.ERROR)
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
+        for logger in loggers:
             logger.setLevel(level)
+        yield
+    finally:
+        for logger, before in zip(loggers, levels, strict=True):
+            logger.setLevel(before)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    with warnings.catch_warnings(), silenced(*_CHATTY, level=logging.ERROR):
+        warnings.filterwarnings("ignore", module=r"(lightning|torch|tensorboard|cvxpy|diffcp)")
+        warnings.filterwarnings("ignore", message=".*Solution may be inaccurate")
+        yield
 
 
 class StageLogger(TensorBoardLogger):

@@ -14,6 +14,7 @@ from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities import rank_zero_only
 
 from qsclearn.errors import InputError
 from qsclearn.io.files import atomic
@@ -55,6 +56,19 @@ class _AtomicIO(TorchCheckpointIO):
             torch.save(checkpoint, stream)
 
 
+class _Trainer(pl.Trainer):
+    """A Trainer without two habits that Lightning has no setting for."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        signals: Any = self._signal_connector
+        checkpoints: Any = self._checkpoint_connector
+        # Its handler of SIGTERM starts a broadcast that the other processes don't expect.
+        signals.register_signal_handlers = lambda: None
+        # Given no checkpoint, it looks for one: under SLURM, any hpc_ckpt_*.ckpt in the working folder.
+        checkpoints._select_ckpt_path = lambda _, path, **__: path  # noqa: SLF001
+
+
 class _Resumable(Checkpoint):
     """Shows the stage's progress, and saves it at its milestones, at intervals and at its end."""
 
@@ -91,7 +105,7 @@ class Runner:
         stoppers = [callback for callback in observers.callbacks if isinstance(callback, EarlyStopping)]
         self.stoppers = [(stopper, copy.deepcopy(stopper.state_dict())) for stopper in stoppers]
         several = distributed.world() > 1
-        self.trainer: Any = pl.Trainer(
+        self.trainer: Any = _Trainer(
             accelerator=device.type,
             devices=devices,
             num_nodes=distributed.world() // devices,
@@ -108,8 +122,11 @@ class Runner:
             inference_mode=False,
         )
         self.callbacks = list(self.trainer.callbacks)  # type: ignore[attr-defined]
+        # Only rank 0 logs, and Lightning guessed the rank from variables such as SLURM_PROCID.
+        self.guessed_rank, rank_zero_only.rank = rank_zero_only.rank, distributed.rank()
 
     def close(self) -> None:
+        rank_zero_only.rank = self.guessed_rank
         self.progress.close()
 
     def run(self, name: str, module: ChannelModule, data: PartsDataModule, schedule: Schedule) -> None:
@@ -140,14 +157,13 @@ class Runner:
             stopper.load_state_dict(copy.deepcopy(state))
         try:
             trainer.fit(module, datamodule=data, ckpt_path=path)
-        except SystemExit:
-            if trainer.interrupted and not trainer.received_sigterm:
-                # Lightning turns Ctrl-C into an exit, and leaves the next one ignored.
-                signal.signal(signal.SIGINT, handler)
-                raise KeyboardInterrupt from None
-            if trainer.received_sigterm:
-                raise SystemExit(143) from None
+        except SystemExit as stop:
+            if stop.code == 1 and isinstance(stop.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None  # Lightning turns Ctrl-C into an exit
             raise
+        finally:
+            if signal.getsignal(signal.SIGINT) is not handler:  # and leaves the next one ignored
+                signal.signal(signal.SIGINT, handler)
         for logger in own:  # a row in TensorBoard's table of hyperparameters
             shared = {"delay": module.channel.delay, "seed": data.seed, "batch_size": data.batch_size or 0}
             outcome = {"validation/outcome": schedule.state["validation"]}

@@ -15,6 +15,7 @@ and any further convex constraints. Three solvers stand behind the layer:
 cvxpy takes a second to import, so the modules that need it are imported on first use.
 """
 
+from qsclearn.channels.projection.ctrl_c import interruptible
 from qsclearn.channels.projection.layer import check, program, project
 
-__all__ = ["check", "program", "project"]
+__all__ = ["check", "interruptible", "program", "project"]

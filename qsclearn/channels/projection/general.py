@@ -16,6 +16,7 @@ from diffcp import SolverError
 from torch import Tensor
 
 from qsclearn.channels.projection import functions, programs
+from qsclearn.channels.projection.ctrl_c import interruptible
 from qsclearn.channels.projection.request import Request
 from qsclearn.errors import InputError
 
@@ -52,12 +53,7 @@ class Layer:
         # Without gradients, diffcp would hand this option on to SCS, which refuses it.
         backward = {"n_jobs_backward": 1} if target.requires_grad and torch.is_grad_enabled() else {}
         with _quiet():
-            try:
-                values = self.layer(target.flatten(0, -2), solver_args=OPTIONS | backward)
-            except SolverError as error:
-                if "interrupt" in str(error).lower():  # SCS catches Ctrl-C itself
-                    raise KeyboardInterrupt from None
-                raise
+            values = interruptible(lambda: self.layer(target.flatten(0, -2), solver_args=OPTIONS | backward))
             if not self._feasible([value.detach().numpy() for value in values]):
                 raise SolverError(f"SCS did not meet the constraints to {SLACK:g}")
         return values[0].reshape(target.shape)
