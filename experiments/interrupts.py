@@ -26,6 +26,7 @@ MOMENTS = 20
 SIGNALS = ("SIGTERM", "SIGINT")
 LAST = 0.9  # of an uninterrupted run's processor time, which varies
 LIMIT = 10  # seconds
+SIMULATE = "simulate quantum-gilbert-elliott --length 5000 --seed 0 --out record.csv"
 FIT = "fit record.csv --model quantum --size 2 --starts 4 --max-steps 60 --accelerator cpu --quiet"
 
 
@@ -102,9 +103,7 @@ def main() -> None:
         for moment in range(MOMENTS)
     ]
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        qsclearn(
-            ["simulate", "quantum-gilbert-elliott", "--length", "5000", "--seed", "0", "--out", "record.csv"]
-        )
+        qsclearn(SIMULATE.split())
         qsclearn([*FIT.split(), "--out", "imports"])
         table = complete("interrupts", cases, interrupted)
     table["passed"] = (

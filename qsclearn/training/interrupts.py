@@ -12,6 +12,10 @@ from typing import Any
 _REPEAT_AFTER = 0.5  # seconds
 
 
+class _CtrlC(KeyboardInterrupt):
+    """Once a plain KeyboardInterrupt has passed through `exec`, Python ignores the program's exit status."""
+
+
 class _Handler:
     """Raises the first signal's exception, again and again until the block has ended.
 
@@ -31,10 +35,7 @@ class _Handler:
             if number == signal.SIGTERM and callable(own := self.earlier[number]):
                 own(number, frame)
         if self.active and not self._is_stopping():
-            raise self.exception()
-
-    def exception(self) -> BaseException:
-        return KeyboardInterrupt() if self.number == signal.SIGINT else SystemExit(128 + self.number)
+            raise _CtrlC if self.number == signal.SIGINT else SystemExit(143)
 
     def _repeat(self) -> None:
         while not self.ended.wait(_REPEAT_AFTER):
@@ -76,7 +77,7 @@ def stoppable() -> Iterator[None]:
         for number in earlier:
             signal.signal(number, handler)
         yield
-    except Exception:
+    except (Exception, _CtrlC):
         if not handler.number:
             raise
     finally:
@@ -88,4 +89,4 @@ def stoppable() -> Iterator[None]:
             signal.signal(number, before)
         sys.unraisablehook = hook
     if handler.number:
-        raise handler.exception()
+        raise KeyboardInterrupt if handler.number == signal.SIGINT else SystemExit(143)

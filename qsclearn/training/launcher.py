@@ -153,6 +153,7 @@ class _Workers(threading.Thread):
         """Torch would wait long, and deaf to signals, for a process that is slow to start or never does."""
         while len(list(self.folder.glob("ready-*"))) < self.devices - 1:
             self.raise_failure(_POLL)
+        (self.folder / "job").unlink()  # it holds the record, and a kill would leave it behind
 
     def stop(self) -> None:
         self.stopping.set()
