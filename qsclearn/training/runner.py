@@ -122,11 +122,10 @@ class Runner:
             inference_mode=False,
         )
         self.callbacks = list(self.trainer.callbacks)  # type: ignore[attr-defined]
-        # Only rank 0 logs, and Lightning guessed the rank from variables such as SLURM_PROCID.
-        self.guessed_rank, rank_zero_only.rank = rank_zero_only.rank, distributed.rank()
+        self.guessed_rank = _set_logging_rank(distributed.rank())
 
     def close(self) -> None:
-        rank_zero_only.rank = self.guessed_rank
+        _set_logging_rank(self.guessed_rank)
         self.progress.close()
 
     def run(self, name: str, module: ChannelModule, data: PartsDataModule, schedule: Schedule) -> None:
@@ -175,6 +174,13 @@ class Runner:
         if self.folder is not None:
             self.trainer.strategy.connect(module)
             self.trainer.save_checkpoint(str(self.folder / "checkpoints" / name), weights_only=True)
+
+
+def _set_logging_rank(rank: int) -> int:
+    """Gives the earlier one, which Lightning guessed from variables such as SLURM_PROCID. Only 0 logs."""
+    gate: Any = rank_zero_only
+    earlier, gate.rank = gate.rank, rank
+    return earlier
 
 
 def _saved_state(path: Path | None, schedule: Schedule) -> dict[str, Any] | None:
