@@ -11,6 +11,7 @@ from a terminal. It needs Linux's /proc.
 import json
 import multiprocessing
 import os
+import shutil
 import signal
 import sys
 import tempfile
@@ -73,15 +74,19 @@ def uninterrupted(devices: int) -> tuple[tuple, float]:
     return result_in(f"whole-{devices}"), spent
 
 
-def interrupted(devices: int, moment: int, stop: str) -> Row:
+def interrupted(devices: int, moment: int, stop: str, last: float = LAST) -> Row:
     (expected, spent), out = uninterrupted(devices), f"run-{devices}-{moment}"
-    process, workers, due = start(devices, out), set[str](), spent * LAST * moment / (MOMENTS - 1)
+    process, workers, due = start(devices, out), set[str](), spent * last * moment / (MOMENTS - 1)
     while process.is_alive():
         workers.update(workers_of(process.pid))
         if processor_time(process.pid) >= max(due, 0.02) and len(workers) >= devices - 1:
             (os.killpg if stop == "SIGINT" else os.kill)(process.pid, signal.Signals[stop])
             break
         time.sleep(0.005)
+    else:
+        if process.exitcode == 0:  # it was quicker this time, and got no signal
+            shutil.rmtree(out)
+            return interrupted(devices, moment, stop, LAST * last)
     sent = time.monotonic()
     process.join(3 * LIMIT)
     row = {

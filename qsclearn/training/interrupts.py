@@ -4,7 +4,7 @@ import _thread
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 from typing import Any
@@ -51,10 +51,6 @@ class _Handler:
         return False
 
 
-def _without_stops(hook: Callable[[Any], object]) -> Callable[[Any], object]:
-    return lambda dropped: isinstance(dropped.exc_value, KeyboardInterrupt | SystemExit) or hook(dropped)
-
-
 @contextmanager
 def stoppable() -> Iterator[None]:
     """After Ctrl-C the block ends with KeyboardInterrupt, and after SIGTERM with SystemExit(143).
@@ -73,7 +69,8 @@ def stoppable() -> Iterator[None]:
         del earlier[signal.SIGTERM]
     handler, hook = _Handler(earlier), sys.unraisablehook
     try:
-        sys.unraisablehook = _without_stops(hook)
+        # What finalisers raise after a signal is of no interest: their objects may be half built.
+        sys.unraisablehook = lambda dropped: handler.number or hook(dropped)
         for number in earlier:
             signal.signal(number, handler)
         yield
