@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qsclearn.channels.projection import interruptible
+
 Program = tuple[Any, Any, Any]  # a cvxpy problem for one input, its parameter and its variable
 
 
@@ -15,6 +17,6 @@ def nearest(program: Program, targets: Tensor) -> Tensor:
     solved = []
     for block in targets.cpu().numpy():
         target.value = block.reshape(target.shape)
-        problem.solve(solver="SCS", eps=1e-7, warm_start=False)
+        interruptible(lambda: problem.solve(solver="SCS", eps=1e-7, warm_start=False))
         solved.append(solution.value)
     return torch.from_numpy(np.array(solved)).reshape(targets.shape).to(targets.device)

@@ -17,6 +17,8 @@ from qsclearn.io.files import write_text
 from qsclearn.records.record import Record
 from qsclearn.version import __version__
 
+# Version 0.1 ran as these values do.
+_ADDED_SETTINGS = {"subject_to": [], "bit_labels": "auto", "scoring": "held-out", "skip": "auto"}
 _OURS = (
     "result.json",
     "model.npz",
@@ -90,9 +92,7 @@ def claim(folder: Path, record: Record, settings: Settings, *, resume: bool, ove
             raise InputError(f"Can't resume {folder}: it was started on other data.")
         if changed := [
             f"{key} was {value!r}, is {identity[key]!r}"
-            for key, value in (
-                {"subject_to": [], "bit_labels": "auto"} | earlier
-            ).items()  # version 0.1 had no such settings
+            for key, value in (_ADDED_SETTINGS | earlier).items()
             if identity[key] != value
         ]:
             raise InputError(f"Can't resume {folder} with other settings: {'; '.join(changed)}.")

@@ -32,14 +32,15 @@ _NEGLIGIBLE_BITS = 0.2  # in the whole training part: far less than one paramete
 _TOLERANCES = (1e-7, 1e-4)  # bits per use: from round-off to the precision that figures are printed with
 
 
-@dataclass(frozen=True)
 class Batch:
-    """This process's part of a batch; `uses` counts those of all processes."""
+    """This process's part of a batch; `uses` counts those of all processes.
 
-    symbols: Symbols
-    uses: int
-    law: InputLaw
-    earlier: Symbols | None = None  # the training part, beside the test part
+    Not a dataclass: Lightning's precision plugins would copy that, field by field, at every step.
+    """
+
+    def __init__(self, symbols: Symbols, uses: int, law: InputLaw, earlier: Symbols | None = None) -> None:
+        self.symbols, self.uses, self.law = symbols, uses, law
+        self.earlier = earlier  # the training part, beside the test part
 
 
 @dataclass

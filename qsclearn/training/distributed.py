@@ -11,8 +11,6 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from qsclearn.errors import InputError
-
 T = TypeVar("T")
 
 # The first process evaluates the test part and writes the report alone. One that dies is noticed sooner.

@@ -113,3 +113,18 @@ def test_a_precision_that_would_round_the_channel_is_refused(precision):
     with pytest.raises(qsclearn.InputError, match="float64"):
         trainer.fit(ChannelModule(channel), datamodule=qsclearn.RecordDataModule(RECORD, channel))
     assert channel.factor.dtype == torch.float64
+
+
+@pytest.mark.parametrize("precision", ["64-true", "bf16-mixed"])
+def test_other_precisions_change_nothing(precision):
+    def trained(**options):
+        channel = qsclearn.QuantumStateChannel(2, 2, 2, seed=0)
+        module, data = ChannelModule(channel), qsclearn.RecordDataModule(RECORD, channel)
+        trainer = pl.Trainer(
+            accelerator="cpu", max_epochs=1, logger=False, enable_checkpointing=False, **options
+        )
+        trainer.fit(module, datamodule=data)
+        return channel.factor, trainer.test(module, datamodule=data)[0]["test/lower_bound"]
+
+    (factor, bound), (expected, expected_bound) = trained(precision=precision), trained()
+    assert torch.equal(factor, expected) and bound == pytest.approx(expected_bound, abs=1e-6)

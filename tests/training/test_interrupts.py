@@ -123,3 +123,16 @@ def test_ctrl_c_arrives_even_if_the_solver_forgets_it():
 
     with pytest.raises(KeyboardInterrupt):
         projection.interruptible(solve)
+
+
+def test_ctrl_c_inside_the_baselines_solver_is_no_solver_error(monkeypatch):
+    solve = cp.Problem.solve
+
+    def endless(problem, **options):
+        solve(problem, **options)
+        threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
+        solve(problem, **options | {"eps": 0.0, "max_iters": 5_000_000})
+
+    monkeypatch.setattr(cp.Problem, "solve", endless)
+    with pytest.raises(KeyboardInterrupt):
+        fit(optimizer="projected-gradient")
