@@ -79,13 +79,15 @@ def _candidate(fitter: Fitter, fitted: Fitted, chosen: bool) -> Candidate:
     )
 
 
-def _feedback(prepared: Prepared, channel: Channel, bound: bounds.Bound) -> list[str]:
-    law, delay = prepared.law, channel.delay
-    found = allowances.about_feedback(prepared.whole, law, delay, bound.estimate)
-    # A generator can't react to the outputs.
-    if not found and delay > 0 and prepared.settings.delay is None and law.screen.generator is None:
-        found = caveats.about_positive_delay(delay) if bound.estimate else None
-    return [found] if found else []
+def _feedback(prepared: Prepared, channel: Channel, bound: bounds.Bound) -> allowances.Remark | None:
+    law, whole = prepared.law, prepared.whole
+    found = allowances.about_feedback(channel, whole, law, bound.estimate)
+    ours = channel.delay > 0 and prepared.settings.delay is None
+    if found or not ours or not bound.estimate or law.screen.generator:  # a generator can't react to outputs
+        return found
+    return allowances.Remark(
+        caveats.about_positive_delay(channel.delay), not allowances.is_waveform(channel, whole)
+    )
 
 
 def _tested(
@@ -114,9 +116,8 @@ def _tested(
         notes.append(caveats.about_rolling(opening, blocks, found.equaliser is not None))
     bound = bounds.bound(tuned, parts.test, law, parts.train, scorer=scorers[0])
     cautions = [*bound.cautions, *drift, *caveats.about_model(likelihood, parts, chosen.converged)]
-    (notes if scoring.is_waveform(tuned, prepared.whole) else cautions).extend(
-        _feedback(prepared, tuned, bound)
-    )
+    if feedback := _feedback(prepared, tuned, bound):
+        (cautions if feedback.is_warning else notes).append(feedback.text)
     if fitter.objective != settings.objective:
         notes.append("With no bound to maximise, the model was fitted and chosen by its likelihood.")
     if tuned.family.caution and len(settings.families) > 1:

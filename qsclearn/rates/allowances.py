@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +19,20 @@ SHORT = 2000  # uses. So few often hold no burst at all, and nothing in them sho
 CAUSES = "The cause is feedback, an offset between the columns or a precursor, and the data can't tell which."
 _SAMPLE = 2_000_000
 _SIMULATED_BELOW, _SIMULATED = 10_000, 100_000  # uses: longer records show their own bursts
+_CLEARLY = 1.5  # two errors from 32 batches each differ by this factor in one record of 80
+_ONE_OUTPUT = 0.7  # of the figure. A precursor or interference spreads over several
 _SIGNIFICANT = 4  # standard deviations
 _OUTLIER = 4  # a residual counts as at most this many
 
 
 def widened(found: Estimate, uses: int, other: Estimate, its_uses: int) -> Estimate:
-    """With the error that the spread of `other` data implies, if that is larger."""
+    """With the error that the spread of `other` data implies, if that is larger.
+
+    If those are fewer, their spread is the less certain of the two, and must be clearly larger.
+    """
     scaled = other.stderr * math.sqrt(its_uses / uses)
+    if its_uses < uses and scaled < _CLEARLY * found.stderr:
+        return found
     return replace(other, value=found.value, stderr=scaled) if found.stderr < scaled < math.inf else found
 
 
@@ -41,7 +49,9 @@ def for_the_models_bursts(found: Estimate, channel: Channel, symbols: Symbols, l
 
 def for_repeats(found: Estimate, per_use: np.ndarray, symbols: Symbols) -> Estimate:
     """Uses at the same place in a repeated pattern go into the same batch."""
-    head = symbols.between(0, _SAMPLE)
+    head, share = symbols.between(0, _SAMPLE), 1.0
+    if head.pilots is not None:
+        per_use, share, head = per_use[: len(head)][~head.pilots], 1 - head.pilots.mean(), head.payload()
     if len(head) < 2 * WINDOW:
         return found
     first, values = first_occurrences(head.x, WINDOW), per_use[: len(head) - WINDOW + 1]
@@ -49,7 +59,8 @@ def for_repeats(found: Estimate, per_use: np.ndarray, symbols: Symbols) -> Estim
         return found
     line = replace(head.between(0, len(values)), lengths=np.array([len(values)]))
     by_time, by_place = estimate(values, line), estimate(values[np.argsort(first, kind="stable")], line)
-    return replace(found, stderr=math.sqrt(found.stderr**2 + max(by_place.stderr**2 - by_time.stderr**2, 0)))
+    shared = share**2 * max(by_place.stderr**2 - by_time.stderr**2, 0)
+    return replace(found, stderr=math.sqrt(found.stderr**2 + shared))
 
 
 def _noise(channel: Channel, symbols: Symbols) -> np.ndarray:
@@ -71,14 +82,14 @@ def repeated_noise(channel: Channel, earlier: Symbols, symbols: Symbols) -> floa
     """The correlation of the scored uses' noise with that of earlier uses at their place in the pattern."""
     earlier = earlier.between(0, _SAMPLE // 2)
     both = joined([earlier, symbols.between(0, _SAMPLE // 2)])
-    first = first_occurrences(both.x, WINDOW)
-    later = len(earlier) + np.flatnonzero(first[len(earlier) :] < len(earlier))
+    first, edge = first_occurrences(both.payload().x, WINDOW), len(earlier.payload())
+    later = edge + np.flatnonzero(first[edge:] < edge)
     if len(later) < 2 or (not channel.is_law and channel.metadata.likelihood is None):
         return 0.0
-    noise = _noise(channel, both)
+    noise = _noise(channel, both)[slice(None) if both.pilots is None else ~both.pilots]
     products = (noise[later + WINDOW // 2] * noise[first[later] + WINDOW // 2]).mean(1)
     significant = products.mean() > _SIGNIFICANT * products.std() / math.sqrt(len(later))
-    return min(float(products.mean()), 1.0) * len(later) / (len(first) - len(earlier)) if significant else 0.0
+    return min(float(products.mean()), 1.0) * len(later) / (len(first) - edge) if significant else 0.0
 
 
 def memorised(channel: Channel, share: float, distinct: float, headroom: float) -> float:
@@ -89,8 +100,21 @@ def memorised(channel: Channel, share: float, distinct: float, headroom: float) 
     return min(share * channel.free_parameters / distinct / math.log(2), max(headroom, 0))
 
 
-def about_feedback(recorded: Symbols, law: InputLaw, delay: int, figure: Estimate | None) -> str | None:
-    """Says so if earlier outputs predict the inputs. `recorded` has no delay, and `delay` is the model's."""
+class Remark(NamedTuple):
+    text: str
+    is_warning: bool
+
+
+def is_waveform(channel: Channel, symbols: Symbols) -> bool:
+    """Whether the outputs may be samples of a signal, in which precursors are normal."""
+    sampled = channel.metadata.coding.analogue or channel.metadata.coding.alphabets()[1].cuts is not None
+    return sampled and (not symbols.is_shots or channel.matrices() is None)
+
+
+def about_feedback(
+    channel: Channel, recorded: Symbols, law: InputLaw, figure: Estimate | None
+) -> Remark | None:
+    """Says so if earlier outputs predict the inputs. `recorded` has no delay."""
     if recorded.inputs == 1 or law.screen.generator is not None or law.screen.refusal:
         return None
     limit = feedback.NUMBERS // recorded.inputs
@@ -108,13 +132,17 @@ def about_feedback(recorded: Symbols, law: InputLaw, delay: int, figure: Estimat
         if other.size is None:  # the inputs have a pattern of their own, which outputs would reveal too
             return None
         predicted = other.predicted
-    found = feedback.find_feedback(seen, predicted, delay)
+    found = feedback.find_feedback(seen, predicted, channel.delay)
     if found is None:
         return None
     rows = f"{found.lag:,} row{'s' * (found.lag > 1)}"
     text = f"Earlier outputs predict the inputs, most of all the output {rows} before. {CAUSES}"
     if figure is None or figure.value <= 0:
-        return f"{text} They tell {found.bits:.3f} bit of each input."
+        return Remark(
+            f"{text} They tell {found.bits:.3f} bit of each input.", not is_waveform(channel, recorded)
+        )
     share = f"{min(found.bits, figure.value):.3f} of the figure's {figure.value:.3f} bit"
-    amount = f"at least {share}, and perhaps all," if delay > 0 else f"about {share}"
-    return f"{text} If it is feedback, {amount} did not pass through the channel."
+    amount = f"at least {share}, and perhaps all," if channel.delay > 0 else f"about {share}"
+    # An active reset reads one output, and then that alone gives the figure.
+    warns = not is_waveform(channel, recorded) or found.strongest > _ONE_OUTPUT * figure.value
+    return Remark(f"{text} If it is feedback, {amount} did not pass through the channel.", warns)

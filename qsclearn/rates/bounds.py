@@ -59,7 +59,7 @@ def _for_shared_noise(
         cause = f"{share:.0%} of the noise repeats with the pattern"
         distinct = min(distinct, earlier.uses)
     elif repeats and (fitted := channel.metadata.provenance) is not None:
-        share, cause = 1.0, "The model was fitted to the same pattern, whose noise may repeat"
+        share, cause = 1.0, "The model was fitted to these same inputs, and their noise may be the same"
         distinct = min(law.screen.period or fitted.used, fitted.used)
     else:
         return 0.0, []

@@ -18,7 +18,7 @@ from qsclearn.records.coding import Coding
 from qsclearn.records.inputs import departures
 from qsclearn.records.inputs.repeats import Duplicates, find_duplicates
 from qsclearn.records.inputs.screening import Screen, screen_inputs
-from qsclearn.records.inputs.tables import sample
+from qsclearn.records.inputs.tables import sample, spaced
 from qsclearn.records.rows import Rows
 from qsclearn.records.splitting import Parts
 from qsclearn.records.symbols import Symbols
@@ -59,7 +59,7 @@ class InputLaw:
         departure = 0.0 if self.departure is None else self.departure[1]
         if not self.estimated:
             return departure
-        symbols = symbols.head(4_000_000)
+        symbols = spaced(symbols)
         payload = symbols.payload()
         cost = -estimate(self.source.log_terms(payload), payload).value
         error = max(cost - markov.empirical_entropy(payload, self.order), 0.0)
@@ -147,15 +147,14 @@ def _sources(train: Symbols) -> Iterator[Source]:
 def _rows(found: departures.Departure, seen: Symbols, first: int | None, screen: Screen) -> str:
     """Where a departure lies, if `seen` begins at the use `first` of those that were kept."""
     if first is None:
-        return "in the shots"
+        return "in the shots" if seen.is_shots else "in the scored rows"
     rows = screen.rows.restored(Rows.of(*([first + use] for use in found.uses)))
     how = "throughout" if found.uses == (0, len(seen)) else "most of all in"
     return f"{how} {rows.described(screen.length)}"
 
 
-def _tested(law: InputLaw, symbols: Symbols, first: int) -> InputLaw:
-    """The law with what these inputs show. They begin at the use `first` of those that were kept."""
-    seen = sample(symbols)
+def _tested(law: InputLaw, seen: Symbols, first: int | None) -> InputLaw:
+    """The law with what these inputs show. They begin at the use `first`, unless they are a spaced sample."""
     if (seen.x == seen.x[0]).all():
         return replace(
             law, refusal="The input never changes, so the record can't show what the channel carries."
@@ -165,8 +164,8 @@ def _tested(law: InputLaw, symbols: Symbols, first: int) -> InputLaw:
     if source.states > 1 and seen.pilots is not None:
         return replace(law, refusal="Around pilots, the law must draw the inputs independently.")
     if not np.isfinite(terms := source.log_terms(seen)).all():
-        row = law.screen.rows.in_record(first + int(terms.argmin()))
-        where = "" if seen.is_shots else f", the first in row {row + 1:,}"
+        row = law.screen.rows.in_record((first or 0) + int(terms.argmin()))
+        where = "" if first is None else f", the first in row {row + 1:,}"
         return replace(law, refusal=f"The record holds inputs that the input law forbids{where}.")
     found = departures.departure(seen, source.predictions(seen))
     if law.estimated and markov.empirical_entropy(seen, law.order) * seen.uses < _LEAST_SURPRISE:
@@ -183,12 +182,7 @@ def _tested(law: InputLaw, symbols: Symbols, first: int) -> InputLaw:
         if law.estimated
         else "The declared input law does not fit"
     )
-    where = _rows(
-        found,
-        seen,
-        None if seen.weights is not None or (seen.is_shots and seen is not symbols) else first,
-        law.screen,
-    )
+    where = _rows(found, seen, first, law.screen)
     size = "" if found.size is None else f" That could add {found.size:.2g} bit or more to the figure."
     remedy = "A bound needs inputs that were drawn from a known law; --skip leaves rows out."
     return replace(law, refusal=f"{fits}: {found.cause}, {where}.{size} {remedy}")
@@ -203,10 +197,16 @@ def judge(source: Source, estimated: bool, whole: Symbols, scored: Symbols, scre
         refusal = f"Only {scored.uses} uses can be scored; a bound and its error need at least {LEAST_USES}."
         return replace(law, refusal=refusal)
     if not law.refusal and not _is_generators(source, screen):
-        law = _tested(law, whole, 0)
+        seen = sample(whole)
+        law = _tested(
+            law, seen, 0 if whole.weights is None and (seen is whole or not whole.is_shots) else None
+        )
         # The whole record dilutes what only the scored part has.
-        if not law.refusal and scored is not whole and (law.departure or len(sample(whole)) < len(whole)):
-            law = _tested(law, scored, len(whole) - len(scored))
+        if not law.refusal and (seen is not whole or (law.departure and scored is not whole)):
+            seen = spaced(scored)
+            law = _tested(
+                law, seen, len(whole) - len(scored) if seen is scored and whole.weights is None else None
+            )
     return law if law.refusal else replace(law, duplicates=find_duplicates(whole))
 
 

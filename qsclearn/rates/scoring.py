@@ -17,6 +17,7 @@ from qsclearn.rates.estimates import Estimate, estimate
 from qsclearn.rates.terms import minus, terms
 from qsclearn.records.alignment import align
 from qsclearn.records.inputs.screening import Screen
+from qsclearn.records.provenance import marked
 from qsclearn.records.record import Record
 from qsclearn.records.rows import Rows
 from qsclearn.records.splitting import Parts, Split
@@ -45,12 +46,6 @@ class Score:
 def likelihood_of(channel: Channel, symbols: Symbols, scorer: Distribution | None = None) -> Estimate:
     model = scorer or law_of(channel, "has no likelihood").distribution()
     return estimate(terms(model, symbols, "likelihood"), symbols)
-
-
-def is_waveform(channel: Channel, symbols: Symbols) -> bool:
-    """Whether the outputs are samples of a signal, in which precursors are normal."""
-    sampled = channel.metadata.coding.analogue or channel.metadata.coding.alphabets()[1].cuts is not None
-    return sampled and (not symbols.is_shots or channel.matrices() is None)
 
 
 def _input_law(
@@ -105,10 +100,16 @@ def _unseen_part(channel: Channel, record: Record, recorded: Symbols, screen: Sc
         train, _, test = split.parts(screen.applied(recorded), channel.delay)
         return _Unseen(test, train, f"{warning}; {optimistic}")
     begins_alike = recorded.opening() == fitted.opening
-    if fitted.markers is not None and recorded.weights is None and not (begins_alike and screen.generator):
-        start, stop = fitted.markers.longest_new(recorded.x, fitted.used, abs(channel.delay))
-        if screen.generator is not None and 2 * (stop - start) < length:
-            return _Unseen(repeats=True)  # every capture of a PRBS has the same inputs
+    discrete = recorded.samples is None
+    if (
+        fitted.markers is not None
+        and recorded.weights is None
+        and not (begins_alike and (discrete or screen.generator))
+    ):
+        start, stop = fitted.markers.longest_new(marked(recorded), fitted.used, abs(channel.delay))
+        # Every capture of a PRBS has the same inputs, and a clean channel gives the same discrete outputs.
+        if (discrete or screen.generator is not None) and 2 * (stop - start) < length:
+            return _Unseen(repeats=True)
         if stop - start < length:
             warning = (
                 "This record repeats inputs that the model was fitted to, and repeats are not fresh data. "
@@ -206,8 +207,8 @@ def score(
     warnings, notes = [*found.warnings], law.notes()
     if likelihood is not None and likelihood.value == -math.inf and law.refusal:
         warnings.append("The model gives probability 0 to something in the record.")
-    if feedback := about_feedback(kept, law, channel.delay, found.estimate):
-        (notes if is_waveform(channel, kept) else warnings).append(feedback)
+    if feedback := about_feedback(channel, kept, law, found.estimate):
+        (warnings if feedback.is_warning else notes).append(feedback.text)
     warnings += filter(None, [unseen.warning, *remarks])
     result = Score(found.estimate, likelihood, tuple(warnings), notes=tuple(notes))
     if baseline is None:

@@ -3,10 +3,22 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from qsclearn.records.markers import Markers
 from qsclearn.records.rows import Rows
 from qsclearn.records.splitting import Split
-from qsclearn.records.symbols import Symbols
+from qsclearn.records.symbols import Symbols, compact
+
+
+def marked(symbols: Symbols) -> np.ndarray:
+    """The pairs of inputs and outputs, or just the inputs beside samples: even rounding changes those."""
+    if symbols.samples is not None:
+        return symbols.x
+    return (
+        symbols.x.astype(compact(symbols.inputs * (symbols.outputs + 1) + 1)) * (symbols.outputs + 1)
+        + symbols.y
+    )
 
 
 @dataclass(frozen=True)
@@ -18,8 +30,7 @@ class Provenance:
         used: how many of its first uses went into training and validation.
         held_out, seed: the arguments of its `Split`.
         estimated: whether the input law was estimated, and not declared.
-        markers: of the used inputs, for analogue outputs. Those never repeat exactly, and even rounding them
-            changes the digests.
+        markers: of the used stretch of what `marked` gives, to find it anywhere in another record.
         left_out: the starts and stops of the rows that were taken out before the split.
     """
 
@@ -43,7 +54,7 @@ class Provenance:
         used, held_out = len(whole), (0.0, 0.0) if saw_all else split.held_out
         if split.weights is None and not saw_all:
             used = int(split.left_out.in_record(split.edges[2]))
-        markers = None if whole.samples is None or whole.weights is not None else Markers.of(whole.x[:used])
+        markers = None if whole.weights is not None else Markers.of(marked(whole.between(0, used)))
         return cls(
             whole.digest(),
             whole.opening(),
@@ -61,8 +72,8 @@ class Provenance:
         digest, opening = str(stored["digest"]), str(stored["opening"])
         used, seed = int(stored["used"]), int(stored["seed"])
         markers = None
-        if (marked := stored.get("markers")) is not None:
-            rows = list(zip(marked["places"], marked["hashes"], strict=True))
+        if (listed := stored.get("markers")) is not None:
+            rows = list(zip(listed["places"], listed["hashes"], strict=True))
             markers = Markers(
                 tuple(int(p) for p, _ in rows), tuple(f"{int(h, 16) % 2**64:x}" for _, h in rows)
             )

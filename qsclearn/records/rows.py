@@ -107,6 +107,16 @@ class Rows:
         """The same for stretches."""
         return Rows.of(self.in_record(kept.starts), self.in_record(kept.stops - 1) + 1)
 
+    def without(self, rows: "Rows") -> "Rows":
+        """The inverse: rows of the whole record that are not among these, counted without these."""
+        before = np.append(0, np.cumsum(self.stops - self.starts))
+        return Rows.of(
+            *(
+                edges - before[np.searchsorted(self.stops, edges, side="right")]
+                for edges in (rows.starts, rows.stops)
+            )
+        )
+
     def described(self, length: int) -> str:
         def name(start: int, stop: int) -> str:
             if (start == 0) != (stop == length):

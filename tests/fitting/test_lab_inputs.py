@@ -191,3 +191,29 @@ def test_the_measured_16_qam_link(measured):
     result = qsclearn.fit(measured / "radio-16qam" / "record.npz", progress=False)
     assert result.lower_bound.value > 3.99
     assert any("the first 100 rows" in note for note in result.notes)
+
+
+def test_samples_that_were_rounded_unevenly_are_no_duplicates(rng):
+    x, channel = rng.choice([-1, 1], 20_000), qsclearn.example("gaussian-interference", taps=[1], snr_db=0)
+    y = x + rng.normal(size=20_000)
+    captures = np.round(300 * y).reshape(10, -1)
+    for saved in (captures / captures.std(1, keepdims=True)).ravel(), [float(f"{each:.3g}") for each in y]:
+        assert not qsclearn.score(channel, Record(x, saved)).warnings
+
+
+def test_a_reset_on_a_stream_of_photon_counts_is_a_warning(rng):
+    y = rng.poisson(np.where(rng.random(5000) < 0.5, 60, 20))
+    assert warns_of_feedback(fit(np.roll(y > 38, 1), y))
+
+
+def test_a_slice_of_the_training_part_is_not_fresh(rng):
+    x, y = rng.integers(32, size=(2, 10_000))
+    found = qsclearn.score(fit(x, y, delay=0).channel, Record(x[1000:6000], y[1000:6000]))
+    assert found.lower_bound.interval()[0] < 0 and "these same inputs" in found.warnings[0]
+
+
+def test_a_sync_word_does_not_widen_the_error_of_a_looped_prbs(rng):
+    word = np.tile(rng.integers(2, size=32), (300, 1))
+    looped, fresh = (np.hstack([word, prbs(degree, 144_000).reshape(300, -1)]).ravel() for degree in (15, 31))
+    errors = [qsclearn.score(BSC, Record(x, flipped(x, rng))).lower_bound.stderr for x in (looped, fresh)]
+    assert errors[0] < 1.6 * errors[1]

@@ -215,3 +215,9 @@ def test_a_large_departure_is_located():
 def test_a_forbidden_input_is_located():
     x = np.where(np.arange(3000) == 1234, 2, BITS[:3000])
     assert "the first in row 1,235" in over_a_wide_wire(x, 3, input_law=[0.5, 0.5, 0]).warnings[0]
+
+
+def test_inputs_beyond_the_first_sample_are_tested():
+    """With 256 symbols, a sample has 62,500 uses."""
+    x = np.r_[RNG.integers(256, size=70_000), RNG.integers(128, size=70_000)]
+    assert over_a_wide_wire(x, 256, input_law="uniform").lower_bound is None

@@ -190,3 +190,53 @@ def test_rows_to_skip_are_read_as_messages_name_them():
     for bad, cause in ("1.5", "takes N"), ("900-1001", "rows are 1 to 1,000"), (1000, "all 1,000 rows"):
         with pytest.raises(InputError, match=cause):
             Rows.parsed(bad, record)
+
+
+@pytest.mark.parametrize("payload", ["random", "PRBS31"])
+@pytest.mark.parametrize("gap", [100, 400])
+def test_every_shot_may_open_idle(payload, gap, rng):
+    x = (rng.integers(2, size=9000) if payload == "random" else prbs(31, 9000)).reshape(30, 300)
+    found = screened(np.hstack([np.zeros((30, gap), int), x]), [gap + 300] * 30)
+    unused = found.rows.holds(np.arange(found.length)) | (False if found.pilots is None else found.pilots)
+    assert unused.reshape(30, -1)[:, :gap].all() and unused.reshape(30, -1)[:, gap:].mean() < 0.03
+    assert found.refusal is None
+
+
+@pytest.mark.parametrize(("before", "after"), [(0, 500), (2000, 0), (97_000, 0)])
+def test_idle_at_a_level_of_its_own_is_left_out(before, after, rng):
+    x = np.r_[np.zeros(before), rng.choice([-1, 1], 3000), np.zeros(after)]
+    assert screened(x).rows.pairs() == Rows.where(x == 0).pairs()
+
+
+def test_a_looped_prbs_with_slips_has_no_frame(rng):
+    """Every 1,057th bit of PRBS15, from some places, is always 0."""
+    x = prbs(15, 100_000)
+    x[rng.choice(100_000, 8)] ^= 1
+    found = screened(x)
+    assert (found.generator.degree, found.frame, found.refusal) == (15, None, None)
+
+
+@pytest.mark.parametrize("trouble", ["a dropped row", "an idle gap", "other phases"])
+def test_frames_are_followed_through_slips(trouble, rng):
+    pilots = np.arange(51_200) % 512 < 32
+    x, lengths = (
+        np.where(pilots, np.resize(rng.integers(2, size=512), 51_200), rng.integers(2, size=51_200)),
+        None,
+    )
+    if trouble == "an idle gap":
+        x, pilots = np.insert(x, 20_100, np.zeros(777, int)), np.insert(pilots, 20_100, np.zeros(777, bool))
+    else:
+        lost = [20_100] if trouble == "a dropped row" else np.r_[17_000:17_100, 34_000:34_300]
+        x, pilots = np.delete(x, lost), np.delete(pilots, lost)
+        lengths = None if trouble == "a dropped row" else [17_000, 16_900, 16_900]
+    found = screened(x, lengths)
+    kept = ~found.rows.holds(np.arange(len(x)))
+    assert found.pilots[pilots & kept].mean() > 0.98 and found.pilots[~pilots & kept].mean() < 0.004
+
+
+@pytest.mark.parametrize(("width", "period", "word"), [(1, 20, 1), (1, 512, 32), (4, 32, 1)])
+def test_pilots_may_be_written_over_a_prbs(width, period, word, rng):
+    x = MAPPINGS["16-QAM"][1](prbs(15, 80_000).reshape(-1, 4)) if width == 4 else prbs(15, 100_000)
+    pilots = np.arange(len(x)) % period < word
+    found = screened(np.where(pilots, np.resize(x[100 : 100 + period], len(x)), x))
+    assert found.generator.degree == 15 and np.array_equal(found.pilots, pilots) and not found.rows

@@ -23,10 +23,11 @@ _LEVELS = 8, 4  # into which the samples' first direction is cut, or each of the
 
 
 class Feedback(NamedTuple):
-    """The lag of the output that says most, and the bits per use that all of them say."""
+    """The lag of the output that says most; the bits per use that all say, and that one says alone."""
 
     lag: int
     bits: float
+    strongest: float
 
 
 def _discrete(symbols: Symbols) -> Symbols:
@@ -93,10 +94,13 @@ def find_feedback(symbols: Symbols, predicted: np.ndarray, delay: int) -> Feedba
     far = _far_lags(symbols, predicted) - near
     lags = [lag for lag in sorted(near | far) if lag < symbols.lengths.max()]
     found: dict[int, float] = {}
+    alone, plain = 0.0, predicted
     for lag, by_inputs, by_both in _groupings(symbols, lags, max(-delay, 0)) if lags else ():
         level = _FALSE_ALARM / (4 * _NEAR) / (_FARTHEST if lag in far else 1)
         known = corrected(symbols, predicted, by_inputs)
         if differs(symbols, known, by_both, level):
             predicted = corrected(symbols, known, by_both)
             found[lag] = found.get(lag, 0) + float(gains(symbols, predicted, known).sum())
-    return Feedback(max(found, key=lambda lag: found[lag]), sum(found.values())) if found else None
+            by_output = corrected(symbols, plain, earlier(symbols, symbols.y, symbols.outputs + 1, lag))
+            alone = max(alone, float(gains(symbols, by_output, plain).sum()))
+    return Feedback(max(found, key=lambda lag: found[lag]), sum(found.values()), alone) if found else None

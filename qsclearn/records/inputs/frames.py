@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,28 +10,55 @@ import numpy as np
 from qsclearn.records import markov
 from qsclearn.records.inputs.lags import lags
 from qsclearn.records.inputs.tables import FALSE_ALARM, MOST_CELLS, sample
-from qsclearn.records.symbols import CHUNK, Symbols
+from qsclearn.records.rows import Rows
+from qsclearn.records.symbols import Symbols
 
 _AGREEING = 0.97  # of the frames, at a pilot's place. Calling a place known can only lower the figure
 _MOST_PILOTS = 0.5  # of a frame; with more, the inputs are a pattern
 _FEWEST_FRAMES = 4
+_MATCHED = 256  # pilots by which a frame is recognised
+_PLAIN = 5.5  # standard deviations of a period, which chance hardly gives
+_PARTS, _FRAMES_IN_A_PART = 6, 12  # into which a record is cut, in case its frames slip
 _CANDIDATES = 3  # periods
 _ON_THE_CLOCK = 0.8  # the length of the mean of exp(2 pi i t / period) over the changes of input
 _CLOCK_ALARM = 1e-5  # only a record with a dozen changes comes near it
 
 
 class Frame(NamedTuple):
-    """The `places` [period] of the pilots, counted from the start of each sequence."""
+    """The `places` [period] of the pilots, their `values` there, and the `bits` of surprise in them all."""
 
     places: np.ndarray
+    values: np.ndarray
+    bits: float
 
-    def mask(self, symbols: Symbols) -> np.ndarray:
-        found = np.empty(len(symbols), bool)
-        for start in range(0, len(symbols), CHUNK):
-            uses = np.arange(start, min(start + CHUNK, len(symbols)))
-            begins = symbols.offsets[np.searchsorted(symbols.offsets, uses, side="right") - 1]
-            found[start : start + CHUNK] = self.places[(uses - begins) % len(self.places)]
-        return found
+    def in_shots(self, symbols: Symbols) -> np.ndarray:
+        """The pilots of sequences that each begin with a frame."""
+        return self.places[symbols.positions() % len(self.places)]
+
+    def followed(self, x: np.ndarray, idle: Rows) -> np.ndarray:
+        """The pilots wherever several frames follow each other, so that a slip or a gap loses just one."""
+        period, places = len(self.places), np.flatnonzero(self.places)
+        starts = np.ones(len(x) - period + 1, bool)
+        # Those that differ from their neighbours fix the frame's start.
+        edges = np.where(self.places, self.values, -1)
+        for place in places[np.argsort(edges[places] == edges[places - 1], kind="stable")[:_MATCHED]]:
+            starts &= x[place : place + len(starts)] == self.values[place]
+        for start, stop in idle.pairs():
+            if stop - start > period:  # it would match at every phase
+                starts[max(start - period, 0) : stop] = False
+        needed, steps, frames = math.log2(len(x) / FALSE_ALARM), [], 1
+        while frames < 2 or frames * self.bits * min(_MATCHED / len(places), 1) < needed:
+            steps.append(step := frames * period)
+            starts[:-step] &= starts[step:]
+            starts[-step:], frames = False, 2 * frames
+        for step in (*steps, period):  # back to all frames of a run, and to the partial one after it
+            starts = np.append(starts, np.zeros(len(x) - len(starts), bool))
+            starts[step:] |= starts[:-step].copy()
+        first = np.flatnonzero(starts)
+        found = np.zeros(len(x) + 2 * period, bool)
+        for place in places:  # and to the partial one before it
+            found[first + place] = found[first + place + period] = True
+        return found[period:-period]
 
 
 def _frame(symbols: Symbols, surprise: np.ndarray, period: int) -> Frame:
@@ -46,29 +74,64 @@ def _frame(symbols: Symbols, surprise: np.ndarray, period: int) -> Frame:
     )
     runs = np.cumsum(~steady)
     evidence = np.bincount(runs, bits * steady)[runs]
-    return Frame(steady & (evidence > math.log2(period * len(symbols) / FALSE_ALARM)))
+    known = steady & (evidence > math.log2(period * len(symbols) / FALSE_ALARM))
+    return Frame(known, table.argmax(1), float((bits / frames.clip(1))[known].sum()))
 
 
-def find_frame(symbols: Symbols) -> Frame | None:
-    """Symbols that recur at a regular spacing, or at the same place in every shot."""
-    seen = sample(symbols)
-    frequencies = np.bincount(seen.x, seen.use_weights(), seen.inputs) / seen.uses
-    longest = int(seen.lengths.max())
-    periods = {longest} if len(seen.lengths) >= _FEWEST_FRAMES else set()
-    for found in lags(seen, np.broadcast_to(frequencies, (len(seen), seen.inputs))):
-        periods |= {period for period, height in found.periods(len(seen), _CANDIDATES) if height > 3}
-    tried = [period for period in sorted(periods) if period <= min(longest, MOST_CELLS // seen.inputs)]
+def _best(seen: Symbols, periods: set[int]) -> Frame | None:
     # Inputs that last put equal symbols side by side in a few frames by chance. A Markov law expects that.
     order = markov.highest_order(seen.inputs) if seen.weights is None else 0
-    line = seen if seen.weights is not None else replace(seen, lengths=np.array([len(seen)]))
-    law = markov.markov_law(line, order)[0] if order else frequencies.clip(1e-9)[None]
-    surprise = markov.surprise(law, order, seen.x)
-    frames = [_frame(seen, surprise, period) for period in tried]
+    line = replace(seen, lengths=np.array([len(seen)])) if seen.weights is None else seen
+    law = markov.markov_law(line, order)[0] if order else _frequencies(seen).clip(1e-9)[None]
+    surprise, longest = (
+        markov.surprise(law, order, seen.x),
+        min(seen.lengths.max(), MOST_CELLS // seen.inputs),
+    )
+    fitting = [period for period in sorted(periods) if period == longest or 2 * period <= longest]
+    return _fullest([_frame(seen, surprise, period) for period in fitting])
+
+
+def _fullest(frames: list[Frame]) -> Frame | None:
+    """The first with about the most pilots. With fewer frames, a few more places agree by chance."""
     shares = [frame.places.mean() for frame in frames]
     if not 0 < max(shares, default=0) <= _MOST_PILOTS:
         return None
-    # A multiple of the period has fewer frames, so a few more places agree by chance.
-    return next(frame for frame, share in zip(frames, shares, strict=True) if share >= 0.9 * max(shares))
+    return next(frame for frame, share in zip(frames, shares, strict=True) if share >= 0.98 * max(shares))
+
+
+def _frequencies(seen: Symbols) -> np.ndarray:
+    return np.bincount(seen.x, seen.use_weights(), seen.inputs) / seen.uses
+
+
+def find_pilots(symbols: Symbols, idle: Rows) -> tuple[Frame, np.ndarray] | None:
+    """Symbols that recur at a regular spacing, or at the same place in every shot; and where they are.
+
+    An `idle` stretch may be a gap in each frame, and so a part of it, or may interrupt the frames.
+    """
+    views = [symbols]
+    if idle and not symbols.is_shots:
+        views.insert(0, symbols.between(*idle.complement(len(symbols)).longest()))
+    for seen in (sample(view) for view in views if len(view) >= _FEWEST_FRAMES**2):
+        heights: dict[int, float] = {}
+        for found in lags(seen, np.broadcast_to(_frequencies(seen), (len(seen), seen.inputs))):
+            heights |= {
+                period: height for period, height in found.periods(len(seen), _CANDIDATES) if height > 3
+            }
+        whole_shots = {int(seen.lengths.max())} if len(seen.lengths) >= _FEWEST_FRAMES else set()
+        frame = _best(seen, {*heights, *whole_shots})
+        if frame and (symbols.is_shots or len(frame.places) in whole_shots):
+            return frame, frame.in_shots(symbols)
+        # After a slip, the whole record agrees at fewer places than a part of it does.
+        plain = {period for period, height in heights.items() if height > _PLAIN and seen.weights is None}
+        edges = np.linspace(0, len(seen), _PARTS + 1).astype(int)
+        parts = [part for span in pairwise(edges) if plain and (part := seen.between(*span))]
+        frames = [
+            frame,
+            *(_best(part, {p for p in plain if p * _FRAMES_IN_A_PART <= len(part)}) for part in parts),
+        ]
+        if frame := _fullest([each for each in frames if each]):
+            return frame, frame.followed(symbols.x, idle)
+    return None
 
 
 def find_clock(symbols: Symbols) -> float | None:

@@ -7,7 +7,7 @@ and the choice of Gray's or the natural code make no difference.
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import count
+from itertools import count, product
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,11 @@ MOST_DEGREE = 64
 _CONFIRMED = 40  # bits that a recurrence must predict, beyond the twice its degree that determine it
 _PROBE = 2 * MOST_DEGREE + _CONFIRMED + 1  # uses
 _PROBES = (0.5, 0.25, 0.75, 0.1, 0.9)  # places in the record
+# The degrees and taps of the usual patterns, each beside its mirror image.
+_USUAL = [
+    (degree, each) for degree, tap in ((15, 14), (20, 3), (23, 18), (31, 28)) for each in (tap, degree - tap)
+]
+_USUAL_PROBE = 20_000
 _KEPT = 512  # uses of each bit, in which its relations with others are sought
 _LEAST_JOINT_BITS = 8  # that must be independent in consecutive symbols
 _FARTHEST = 64  # uses: beyond any filter
@@ -243,6 +248,35 @@ def find_generator(
             if 2 * others.count < len(x) and np.abs(bits[x[:100_000]].mean(0) - 0.5).max() < 0.25:
                 generator = Generator(bits, used, recurrences, *_streams(bits[stretch], recurrences))
                 return Generated(generator, others, breaks)
+    return None
+
+
+def overwritten(
+    x: np.ndarray, pilots: np.ndarray, labels: Sequence[Label], declared: Sequence[str] | None
+) -> np.ndarray | None:
+    """The usual PRBS that `x` was before pilots were written over it, if it was one.
+
+    The pilots leave no stretch long enough to learn a recurrence from, so only the standard ones are tried.
+    """
+    used, head = np.bincount(x[~pilots], minlength=len(labels)) > 0, slice(_USUAL_PROBE)
+    for bits, (degree, tap) in product(_labellings(labels, used, declared), _USUAL):
+        lags, columns = (0, tap, degree), bits[x].T.copy()
+        clear = np.flatnonzero(~(pilots[head] | np.roll(pilots[head], tap) | np.roll(pilots[head], degree)))
+        sums = np.bitwise_xor.reduce([columns[:, clear[clear >= degree] - lag] for lag in lags])
+        if sums.shape[1] < _PROBE or np.abs(sums.mean(1) - 0.5).min() < 0.45:
+            continue
+        unknown, constants, filled = pilots.copy(), sums.mean(1, keepdims=True) > 0.5, True
+        while filled:
+            filled = False
+            for own in lags:  # each use is in three checks
+                uses = np.flatnonzero(unknown[degree - own : len(x) - own]) + degree - own
+                first, second = (uses + own - lag for lag in lags if lag != own)
+                ready = ~(unknown[first] | unknown[second])
+                columns[:, uses[ready]] = columns[:, first[ready]] ^ columns[:, second[ready]] ^ constants
+                unknown[uses[ready]], filled = False, filled or bool(ready.any())
+        symbols, powers = np.zeros(2 ** len(columns), x.dtype), 2 ** np.arange(len(columns), dtype=np.uint16)
+        symbols[bits[used] @ powers] = np.flatnonzero(used)
+        return symbols[powers @ columns]
     return None
 
 

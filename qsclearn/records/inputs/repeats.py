@@ -11,9 +11,9 @@ from qsclearn.records.symbols import Symbols
 
 WINDOW = 64  # pseudo-random inputs that fix the place in their pattern
 _SAMPLE = 2_000_000
-_FEWEST_VALUES = 100  # distinct samples, to see whether they lie on a grid
-_OFF_GRID = 16, 0.02  # this share of the gaps between samples is so many times below the median; 4% by chance
-_FEWEST_TWINS = 0.1  # of the rows. On a grid that passes for none, 8% coincide
+_MOST_COPIES = 50
+_FEWEST_VALUES = 30  # that occur equally often, for that to count
+_EXCESS = 4  # by which they must exceed what chance allows
 
 
 def find_period(x: np.ndarray) -> int | None:
@@ -52,17 +52,18 @@ def _of_symbols(symbols: Symbols) -> Duplicates | None:
 
 
 def _of_samples(samples: np.ndarray) -> Duplicates | None:
-    """Samples that lie on no grid never recur by chance, but for a few values at which they clip."""
+    """Samples recur by chance too, if they are rounded.
+
+    If N[k] values occur k times each, chance makes k! N[k] convex on a logarithmic scale. Copies give a peak.
+    """
     keys = samples.astype(float) @ np.sqrt(np.arange(1, samples.shape[1] + 1) + 0.1)
-    values, counts = np.unique(keys, return_counts=True)
-    gaps, usual = np.diff(values), counts <= 10 * np.quantile(counts, 0.9)
-    if len(values) < _FEWEST_VALUES or np.mean(gaps < np.median(gaps) / _OFF_GRID[0]) < _OFF_GRID[1]:
-        return None
-    # Several columns on grids make irregular keys, so one of them must be off its grid too.
-    if samples.shape[1] > 1 and _of_samples(samples[:, :1]) is None:
-        return None
-    share = counts[usual & (counts > 1)].sum() / counts[usual].sum()
-    return Duplicates(float(share), float(counts[usual].mean())) if share > _FEWEST_TWINS else None
+    values = np.bincount(np.unique(keys, return_counts=True)[1], minlength=_MOST_COPIES + 2).astype(float)
+    for times in range(2, _MOST_COPIES + 1):
+        beside = (values[times - 1] + 3) * (values[times + 1] + 3) * (times + 1) / times
+        if values[times] >= _FEWEST_VALUES and values[times] ** 2 > _EXCESS * beside:
+            share = float(values[times::times] @ np.arange(times, len(values), times) / len(keys))
+            return Duplicates(share, 1 / (1 - share + share / times))
+    return None
 
 
 def find_duplicates(symbols: Symbols) -> Duplicates | None:

@@ -10,10 +10,17 @@ from qsclearn.records import markov
 from qsclearn.records.alphabets import Label
 from qsclearn.records.inputs import stretches
 from qsclearn.records.inputs.departures import SMALL
-from qsclearn.records.inputs.frames import Frame, find_clock, find_frame
-from qsclearn.records.inputs.generators import LEAST_DEGREE, LEAST_PERIOD, Generator, find_generator
+from qsclearn.records.inputs.frames import Frame, find_clock, find_pilots
+from qsclearn.records.inputs.generators import (
+    LEAST_DEGREE,
+    LEAST_PERIOD,
+    Generated,
+    Generator,
+    find_generator,
+    overwritten,
+)
 from qsclearn.records.inputs.repeats import find_period, pattern_length
-from qsclearn.records.inputs.stretches import LEAST_KEPT, Finder, Stretches, Surprise
+from qsclearn.records.inputs.stretches import Finder, Stretches, Surprise
 from qsclearn.records.inputs.tables import sample
 from qsclearn.records.rows import Rows
 from qsclearn.records.symbols import Symbols
@@ -22,7 +29,8 @@ _REMEDY = f"A bound needs random inputs, or a PRBS of degree {LEAST_DEGREE} or m
 _MOST_BIASED = 0.1  # of a record; more is a schedule
 _MOST_COPIED = 0.25  # of a record, unless the rest is as long as the shortest PRBS
 _FEWEST_USES = 50
-_FEWEST_BREAKS = 4
+_WHOLE_GAP = 0.9  # of an idle stretch that is the same in every frame
+_SHORT_SHOT = 64  # uses. Such a shot goes whole, since its start is special
 
 
 @dataclass(frozen=True)
@@ -80,6 +88,8 @@ class Screen:
 @dataclass
 class _Screening:
     whole: Symbols
+    labels: Sequence[Label]
+    bits: Sequence[str] | None
     surprise: Surprise | None
     screen: Screen
 
@@ -87,13 +97,13 @@ class _Screening:
         return self.screen.applied(self.whole).payload()
 
     def in_record(self, uses: Rows) -> Rows:
-        """The rows that hold these uses of the payload. A shot goes whole, since its start is special."""
+        """The rows that hold these uses of the payload."""
         screen = self.screen
         if screen.pilots is not None and uses:
             free = np.flatnonzero(~screen.rows.dropped_from(screen.pilots))
             uses = Rows.of(free[uses.starts], free[uses.stops - 1] + 1)
         rows = screen.rows.restored(uses)
-        return rows.to_bounds(self.whole.offsets) if self.whole.is_shots else rows
+        return rows.to_bounds(self.whole.offsets) if self.whole.lengths.max() <= _SHORT_SHOT else rows
 
     def find(self, finder: Finder) -> Rows:
         return self.in_record(Stretches(self.payload(), self.surprise).find(finder))
@@ -101,30 +111,62 @@ class _Screening:
     def idle(self) -> Rows:
         return self.in_record(Stretches(self.payload(), self.surprise).idle())
 
-    def leave_out(self, reason: str, rows: Rows, most: float = 1 - LEAST_KEPT) -> None:
-        kept = self.screen.length - (self.screen.rows | rows).count
-        if rows and rows.count <= most * self.screen.length and kept >= _FEWEST_USES:
-            self.screen = replace(self.screen, left_out={**self.screen.left_out, reason: rows})
+    def leave_out(self, reason: str, rows: Rows) -> None:
+        screen = self.screen
+        if screen.length - (screen.rows | rows).count < _FEWEST_USES:
+            self.screen = self.refuse(
+                f"Next to nothing is left without {rows.described(screen.length)}, {reason}."
+            )
+        elif rows:
+            self.screen = replace(screen, left_out={**screen.left_out, reason: rows})
 
     def refuse(self, cause: str) -> Screen:
-        return replace(self.screen, refusal=f"{cause} {_REMEDY}")
+        return replace(self.screen, refusal=self.screen.refusal or f"{cause} {_REMEDY}")
 
-    def mark_pilots(self, idle: Rows) -> bool:
-        """Frames are sought between the idle ends of the record: a gap in each frame is part of it."""
-        ends, length = self.screen.rows | idle, self.screen.length
-        start = int(ends.stops[0]) if ends and ends.starts[0] == 0 else 0
-        stop = int(ends.starts[-1]) if ends and ends.stops[-1] == length else length
-        if stop - start < _FEWEST_USES or (frame := find_frame(self.whole.between(start, stop))) is None:
+    def generated(self) -> tuple[Generated | None, np.ndarray]:
+        """The generator, with the other rows as the record's; and its sequence.
+
+        Pilots may have been put between its symbols, or written over them.
+        """
+        x, rows = self.payload().x, self.screen.rows
+        found = find_generator(x, self.labels, self.bits)
+        found = found and found._replace(others=self.in_record(found.others))
+        if self.screen.pilots is not None and (found is None or found.breaks):
+            kept = self.screen.applied(self.whole)
+            assert kept.pilots is not None
+            earlier = overwritten(kept.x, kept.pilots, self.labels, self.bits)
+            other = None if earlier is None else find_generator(earlier, self.labels, self.bits)
+            if earlier is not None and other and (found is None or other.breaks < found.breaks):
+                return other._replace(others=rows.restored(other.others)), earlier
+        return found, x
+
+    def mark_pilots(self, idle: Rows, plain: Generated | None) -> bool:
+        """`plain` is the generator of the inputs as they are, if they have one."""
+        before, skipped = self.screen, self.screen.rows
+        kept = before.applied(self.whole)
+        if (plain and not plain.breaks) or (found := find_pilots(kept, skipped.without(idle))) is None:
             return False
-        pilots = np.zeros(length, bool)
-        pilots[start:stop] = frame.mask(self.whole.between(start, stop))
-        seen = sample(replace(self.whole, pilots=pilots).between(start, stop)).payload()
-        # The output law can hold pilots only among independent draws.
-        entropy, chance = markov.empirical_entropy(seen, 0), 2 * (seen.inputs + 1) ** 2 / seen.uses
-        if not idle and entropy - markov.empirical_entropy(seen, 1) > SMALL * entropy + chance:
+        pilots = found[1]
+        if skipped:
+            pilots = np.zeros(before.length, bool)
+            pilots[skipped.in_record(np.flatnonzero(found[1]))] = True
+        # Gaps at a nearly regular spacing overlap in part, which makes no frame.
+        covered = np.array([pilots[start:stop].mean() for start, stop in idle.pairs()])
+        in_gaps = covered @ (idle.stops - idle.starts) > pilots.sum() / 2
+        if in_gaps and np.median(covered[covered > 0]) < _WHOLE_GAP:
             return False
-        self.screen = replace(self.screen, pilots=pilots, frame=frame)
-        return True
+        self.screen = replace(before, pilots=pilots, frame=found[0])
+        if plain:  # a PRBS has coincidences that pass for a frame. Real pilots explain its breaks
+            real = (other := self.generated()[0]) is not None and 2 * other.breaks < plain.breaks
+        else:  # the output law can hold pilots only among independent draws
+            seen = sample(self.screen.applied(self.whole, idle)).payload()
+            entropy, chance = (
+                markov.empirical_entropy(seen, 0),
+                2 * (seen.inputs + 1) ** 2 / max(seen.uses, 1),
+            )
+            real = entropy - markov.empirical_entropy(seen, 1) <= SMALL * entropy + chance
+        self.screen = self.screen if real and pilots.any() else before
+        return self.screen is not before
 
     def without_copies(self, period: int | None) -> Screen:
         uses, finder = len(self.payload()), partial(stretches.copies, longest=self.whole.lengths.max())
@@ -132,7 +174,7 @@ class _Screening:
         if copies.count > _MOST_COPIED * uses and uses - copies.count < LEAST_PERIOD:
             where = copies.described(self.screen.length)
             return self.refuse(f"The inputs repeat themselves: earlier ones come again in {where}.")
-        self.leave_out("since repeats of earlier inputs are not fresh data", copies, 1.0)
+        self.leave_out("since repeats of earlier inputs are not fresh data", copies)
         return self.screen
 
 
@@ -156,13 +198,13 @@ def screen_inputs(
             law with memory may also hold its inputs for several uses.
     """
     inputs = replace(whole, y=whole.x, outputs=whole.inputs, samples=None)
-    work = _Screening(inputs, surprise, Screen(len(whole), {"as asked": skip} if skip else {}))
+    work = _Screening(inputs, labels, bits, surprise, Screen(len(whole), {"as asked": skip} if skip else {}))
     x = work.payload().x
     if (x == x[0]).all() or whole.uses < _FEWEST_USES:
         return work.screen
     if whole.weights is not None:
         if independent:
-            work.mark_pilots(Rows())
+            work.mark_pilots(Rows(), None)
         return work.screen
 
     if (period := find_period(x)) is None or period >= LEAST_PERIOD:
@@ -173,25 +215,24 @@ def screen_inputs(
             )
             return replace(work.screen, refusal=refusal)
         idle = work.idle()
-        # A PRBS has coincidences that would pass for a frame. Real frames break it, once each.
-        unbroken = (found := find_generator(x, labels, bits)) and found.breaks < _FEWEST_BREAKS
-        if independent and not unbroken and work.mark_pilots(idle):
+        if independent and work.mark_pilots(idle, find_generator(x, labels, bits)):
             idle = work.idle()
         work.leave_out("as idle or a fixed pattern", idle)
-        period = find_period(x := work.payload().x)
-    found = find_generator(x, labels, bits)
+        period = find_period(work.payload().x) if idle or work.screen.frame else period
+    found = work.generated()[0]
     if found and (fault := found.generator.fault):
         return work.refuse(fault)
     if period is not None and period < LEAST_PERIOD:
         return work.refuse(f"The inputs are periodic, with period {period:,}.")
     if found is None:
         work.leave_out("as a short PRBS", work.find(stretches.preambles(labels, bits)))
-        work.leave_out("as far from the other inputs' law", work.find(stretches.biased), _MOST_BIASED)
+        if (biased := work.find(stretches.biased)).count <= _MOST_BIASED * len(whole):
+            work.leave_out("as far from the other inputs' law", biased)
         return work.without_copies(period)
 
-    generator, others, _ = found
-    work.leave_out("as no part of the PRBS", work.in_record(others))
-    x = work.payload().x
+    generator = found.generator
+    work.leave_out("as no part of the PRBS", found.others)
+    x = work.generated()[1]
     period = period or find_period(x) or generator.period
     # A generator that is started again repeats itself sooner than its period says.
     distinct, windows = pattern_length(x)

@@ -13,14 +13,16 @@ from qsclearn.records.alphabets import Label
 from qsclearn.records.inputs.generators import short_opening
 from qsclearn.records.inputs.repeats import first_occurrences
 from qsclearn.records.inputs.tables import FALSE_ALARM
+from qsclearn.records.markers import window_hashes
 from qsclearn.records.rows import Rows
 from qsclearn.records.symbols import Symbols
 
-LEAST_KEPT = 0.05  # of a record. With less, it is a schedule and not a record with idle stretches
-_FEWEST_KEPT = 100
+_FEWEST_KEPT = 100  # uses
+_PLAINLY_IDLE = 10  # times the bits that name the stretches, if the other inputs hold as many
+_PICKED = 16  # in a long block, one window in so many is first compared with the others
 _BLOCK = 1 << 21  # uses that are searched at a time
 _LONGEST_IDLE_WORD = 64  # uses; longer words are found as copies
-_SHORTEST_RUN = 4, 24  # that is looked at: with many symbols, and with few bits in each
+_SHORTEST_RUN = 4, 26  # that is looked at: with many symbols, and with few bits in each
 _LONGEST_WINDOW = 1000
 _PULLS = (0.5, 0.9)  # the shares of a biased stretch that follow its rule
 _CHANCE_BITS = -math.log2(FALSE_ALARM)
@@ -32,18 +34,25 @@ Surprise = Callable[[Symbols], np.ndarray]
 
 
 def _running(surprise: np.ndarray) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(surprise)])
+    return np.concatenate([[0], np.cumsum(surprise, dtype=None if surprise.dtype == bool else float)])
+
+
+def _has_run(mask: np.ndarray, length: int) -> bool:
+    """Most records have none, and this is much quicker than listing the runs."""
+    reached = 1
+    while reached < length:
+        step = min(reached, length - reached)
+        mask, reached = mask[step:] & mask[:-step], reached + step
+    return bool(mask.any())
 
 
 def _idle(x: np.ndarray, surprise: np.ndarray) -> Rows:
     """Where a symbol or a short word repeats."""
     running, found = _running(surprise), Rows()
     needed = _CHANCE_BITS + math.log2(len(x) * _LONGEST_IDLE_WORD)
-    step = int(np.clip(needed / 2 / max(surprise.mean(), 1e-9), *_SHORTEST_RUN)) // 2
+    shortest = int(np.clip(needed / 2 / max(surprise.mean(), 1e-9), *_SHORTEST_RUN))
     for word in range(1, min(_LONGEST_IDLE_WORD, len(x) // 2) + 1):
-        same = x[word:] == x[:-word]
-        # Most records have no run at all. One of twice the step holds a whole row of this table.
-        if not same[: len(same) // step * step].reshape(-1, step).T.all(0).any():
+        if not _has_run(same := x[word:] == x[:-word], shortest):
             continue
         runs = Rows.where(same)
         long = running[runs.stops + word] - running[runs.starts + word] > needed
@@ -77,9 +86,11 @@ def _rules(x: np.ndarray) -> Iterator[np.ndarray]:
 def biased(x: np.ndarray, surprise: np.ndarray) -> Rows:
     """Where a rule holds much more often than the law says, by Page's cumulative sums."""
     found, needed = Rows(), _CHANCE_BITS + math.log2(8 * len(x))
-    for follows in _rules(x):
-        for pull in _PULLS:
-            running = _running(np.log2(1 - pull + pull * follows * 2**surprise))
+    rules, odds = list(_rules(x)), np.exp2(surprise.astype(np.float32))
+    for pull in _PULLS:
+        gains = np.log2(1 - pull + pull * odds) - np.float32(math.log2(1 - pull))
+        for follows in rules:
+            running = _running(gains * follows + np.float32(math.log2(1 - pull)))
             heights = running - np.minimum.accumulate(running)
             if heights.max() > needed:
                 rises = Rows.where(heights > 0)
@@ -96,6 +107,11 @@ def copies(x: np.ndarray, surprise: np.ndarray, longest: int) -> Rows:
     window = math.ceil(1.1 * needed / max(surprise.mean(), 1e-9))
     if window > min(_LONGEST_WINDOW, len(x) // 2, longest):
         return Rows()
+    if len(x) > _BLOCK // 2:
+        hashes = window_hashes(x, window)
+        picked = np.sort(hashes[hashes < np.uint64(2**64 // _PICKED)])
+        if (picked[1:] != picked[:-1]).all():
+            return Rows()
     running, first = _running(surprise), first_occurrences(x, window)
     again = (first < np.arange(len(first))) & (running[window:] - running[:-window] > needed)
     return Rows.where(again).extended(window - 1)
@@ -103,7 +119,7 @@ def copies(x: np.ndarray, surprise: np.ndarray, longest: int) -> Rows:
 
 def _description(part: Symbols, found: Rows, order: int) -> float:
     """The bits that name the idle stretches, a Markov law of this order, and the other inputs under it."""
-    if len(part) - found.count < max(LEAST_KEPT * len(part), _FEWEST_KEPT * bool(found)):
+    if len(part) - found.count < max(_FEWEST_KEPT * bool(found), 1):
         return math.inf
     running = _running(np.diff(part.x, append=part.x[-1]) != 0)
     changes = running[found.stops - 1] - running[found.starts]
@@ -111,7 +127,9 @@ def _description(part: Symbols, found: Rows, order: int) -> float:
     ends = (2 + changes * (changes * _SHORTEST_RUN[1] < found.stops - found.starts)).sum()
     stretches = ends * math.log2(math.e * len(part) / ends) + _CHANCE_BITS if found else 0
     kept, law = found.dropped(part), part.inputs**order * (part.inputs - 1) / 2 * math.log2(len(part))
-    return float(stretches + law + len(kept) * markov.empirical_entropy(kept, order))
+    others = len(kept) * markov.empirical_entropy(kept, order)
+    # Beside such inputs, a Markov law could only have an idle state of its own.
+    return float(stretches * (others < _PLAINLY_IDLE * stretches) + law + others)
 
 
 class Stretches:

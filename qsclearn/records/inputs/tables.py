@@ -4,19 +4,32 @@
 whatever came before it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from qsclearn.records.markov import counts
-from qsclearn.records.symbols import Symbols
+from qsclearn.records.symbols import MANY, Symbols, joined
 
 FALSE_ALARM = 1e-7  # of each test that can cost a record its bound, or some rows
 MOST_CELLS = 4_000_000  # of a table
 _LEAST_EXPECTED = 10
+_WINDOWS = 16
 
 
 def sample(symbols: Symbols) -> Symbols:
     """As much of the record as the tests look at."""
     return symbols.head(min(1_000_000, 16_000_000 // symbols.inputs))
+
+
+def spaced(symbols: Symbols) -> Symbols:
+    """As much, but from all along a long record."""
+    head = sample(symbols)
+    if head is symbols or symbols.weights is not None or (symbols.is_shots and len(head.lengths) >= MANY):
+        return head
+    each = len(head) // _WINDOWS
+    starts = np.linspace(0, len(symbols) - each, _WINDOWS).astype(int)
+    return replace(joined([symbols.between(start, start + each) for start in starts]), pieces=True)
 
 
 def is_constant(predicted: np.ndarray) -> bool:
