@@ -113,7 +113,7 @@ def test_pilots_carry_no_rate(shape, rng):
     y = flipped(x := np.where(pilots, 1, rng.integers(2, size=20_000)), rng)
     result = fit(x.reshape(shape), y.reshape(shape))
     assert result.lower_bound.value == pytest.approx((exact(x, y) * ~pilots)[-4000:].mean(), abs=0.002)
-    assert any("the same 2 hold pilots" in note for note in result.notes)
+    assert any("fill 2 of every 10 uses" in note for note in result.notes)
 
 
 def test_pilots_resolve_a_wandering_phase(rng):

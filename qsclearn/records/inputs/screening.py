@@ -79,8 +79,8 @@ class Screen:
             notes[-1] += f" The pattern has {self.distinct:,} uses and repeats, which the error allows for."
         if self.frame is not None:
             notes.append(
-                f"In every {len(self.frame.places):,} uses, the same {self.frame.places.sum():,} hold pilots "
-                "or a sync word. The receiver is taken to know them. They count as uses, and carry no rate."
+                f"Pilots or a sync word fill {self.frame.places.sum():,} of every {len(self.frame.places):,} "
+                "uses. The receiver is taken to know them. They count as uses, and carry no rate."
             )
         return notes
 
