@@ -3,7 +3,11 @@ BIN := .venv/bin
 LOWEST := build/lowest
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test install lowest
+# pip would spend a minute on modules that are never imported. The others are compiled at their first use.
+unexport PYTHONDONTWRITEBYTECODE
+TESTS := not slow
+
+.PHONY: demo test test-all install lowest
 
 demo: install
 	$(BIN)/qsclearn demo
@@ -14,7 +18,10 @@ test: .venv/dev.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal -m "$(TESTS)"
+
+test-all: TESTS :=
+test-all: test
 
 install: .venv/install.stamp
 

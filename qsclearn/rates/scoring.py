@@ -205,11 +205,13 @@ def score(
     if channel.is_law or channel.metadata.likelihood is not None:
         likelihood = likelihood_of(channel, align(asked.dropped(recorded), channel.delay))
     warnings, notes = [*found.warnings], law.notes()
+    if unseen.warning:
+        warnings.insert(found.refusal is not None, unseen.warning)
     if likelihood is not None and likelihood.value == -math.inf and law.refusal:
         warnings.append("The model gives probability 0 to something in the record.")
     if feedback := about_feedback(channel, kept, law, found.estimate):
         (warnings if feedback.is_warning else notes).append(feedback.text)
-    warnings += filter(None, [unseen.warning, *remarks])
+    warnings += remarks
     result = Score(found.estimate, likelihood, tuple(warnings), notes=tuple(notes))
     if baseline is None:
         return result

@@ -176,7 +176,14 @@ def test_help_and_argument_errors_import_nothing_heavy():
     assert "qsclearn.cli.commands" in loaded and not {"torch", "numpy", "lightning", "numba"} & set(loaded)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT], ids=lambda stop: stop.name)
+@pytest.mark.parametrize(
+    "stop",
+    [
+        signal.SIGKILL,
+        *(pytest.param(each, marks=pytest.mark.slow) for each in (signal.SIGTERM, signal.SIGINT)),
+    ],
+    ids=lambda stop: stop.name,
+)
 def test_an_interrupted_fit_resumes_to_the_uninterrupted_result(fitted, here, run, stop):
     words = ["fit", "--config", str(fitted / "run" / "config.yaml"), "--out", "run", "--quiet"]
     # A shell's background job inherits an ignored SIGINT, which Python would leave ignored.
@@ -206,6 +213,8 @@ def test_further_constraints_and_the_paired_comparison(fitted, here, run):
         2,
         "--starts",
         2,
+        "--max-steps",
+        30,
         "--levels",
         2,
         "--quiet",

@@ -59,6 +59,7 @@ def test_with_no_settings_bursts_get_a_readout(rng):
     assert result.lower_bound.value > result.memoryless_bound.value + 0.03
 
 
+@pytest.mark.slow
 def test_a_qubit_that_swaps_the_blobs_is_not_taken_for_a_carrier_phase():
     result = fit(READOUT, size="auto", starts=3, max_steps=40)
     assert result.model != "trellis" and result.lower_bound.value > exact(QUBIT, READOUT) - 0.02
@@ -201,6 +202,7 @@ def test_bad_input_names_its_cause(y, settings, message, rng):
         fit(Record(rng.integers(2, size=200), y), **settings)
 
 
+@pytest.mark.slow
 def test_a_readout_that_is_tuned_for_the_bound_keeps_a_likelihood_fit_of_its_own(rng):
     x, noise = rng.integers(2, size=20_000), rng.normal(size=20_001)
     record = Record(x, x + 0.7 * np.roll(x, 1) + 0.5 * np.convolve(noise, [0.7, 0.7], "valid"))

@@ -14,7 +14,10 @@ def fit(record, **settings):
 
 @pytest.mark.parametrize(
     ("truth", "coherent"),
-    [(example("quantum-gilbert-elliott", alpha=0.6), True), (example("gilbert-elliott", p_bad=0.45), False)],
+    [
+        (example("quantum-gilbert-elliott", alpha=0.6), True),
+        pytest.param(example("gilbert-elliott", p_bad=0.45), False, marks=pytest.mark.slow),
+    ],
     ids=["coherent", "classical"],
 )
 def test_only_a_coherent_memory_loses_by_positive_partial_transposes(truth, coherent):

@@ -71,7 +71,11 @@ def test_the_saved_model_is_what_training_through_the_layer_gave(size, layer_out
     )
 
 
-@pytest.mark.parametrize("parameters", [{"p_bad": 0.2}, {"alpha": 0.15}], ids=["weak", "slow"])
+@pytest.mark.parametrize(
+    "parameters",
+    [{"p_bad": 0.2}, pytest.param({"alpha": 0.15}, marks=pytest.mark.slow)],
+    ids=["weak", "slow"],
+)
 def test_the_search_finds_a_two_qubit_memory_on_which_plain_starts_stick(parameters):
     truth = example("quantum-gilbert-elliott", qubits=2, **parameters)
     assert gap(truth, fit(simulate(truth, 100_000, seed=0), model="quantum", size=4, starts=48)) < 0.0015
@@ -82,6 +86,7 @@ def test_an_asymmetric_quantum_channel_is_learned():
     assert gap(truth, fit(simulate(truth, 50_000, seed=0), model="quantum", size=2)) < 0.002
 
 
+@pytest.mark.slow
 def test_size_model_and_latency_are_chosen_with_no_settings():
     truth = example("gilbert-elliott", p_bad=0.45, good_to_bad=0.02)
     sent = simulate(truth, 20_000, seed=0)

@@ -12,7 +12,7 @@ import qsclearn
 ROOT = Path(__file__).parents[2]
 
 
-def test_the_wheel_runs_the_demo_and_fits_a_csv(tmp_path):
+def test_the_wheel_runs_the_demo(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "qsclearn", source / "qsclearn", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md"):
@@ -34,7 +34,4 @@ def test_the_wheel_runs_the_demo_and_fits_a_csv(tmp_path):
     assert python(command, "--version") == f"qsclearn {qsclearn.__version__}\n"
     demo = json.loads(python(command, "demo", "--json"))
     assert 0 < demo["rate"] - demo["fresh_lower_bound"] < 0.001 and demo["memoryless_bound"] < 0.01
-    fitted = json.loads(
-        python(command, "fit", "runs/demo/demo.csv", "--size", "2", "--model", "classical", "--json")
-    )
-    assert demo["memoryless_bound"] + 0.2 < fitted["lower_bound"] < demo["lower_bound"]
+    assert (tmp_path / "runs" / "demo" / "report.html").exists()

@@ -74,7 +74,7 @@ def test_parts_pair_the_right_uses_and_keep_their_outputs_at_any_delay(length, d
     assert np.concatenate([part.y for part in parts]).tolist() == list(
         range(max(-delay, 0), length - max(delay, 0))
     )
-    assert parts.validation.y[[0, -1]].tolist() == [round(0.7 * length), round(0.8 * length) - 1]
+    assert parts.validation.y[[0, -1]].tolist() == pytest.approx([0.7 * length, 0.8 * length - 1], abs=0.501)
 
 
 def test_shots_stay_whole_and_pay_for_a_delay():

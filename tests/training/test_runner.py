@@ -1,6 +1,7 @@
 """What a user's callbacks and loggers see of a fit, and its checkpoints."""
 
 import signal
+from dataclasses import replace
 
 import lightning.pytorch as pl
 import pandas as pd
@@ -66,9 +67,9 @@ def test_lightnings_own_callbacks_work_and_their_checkpoints_hold_channels(here)
     held_out = qsclearn.Record(RECORD.x[4200:4800], RECORD.y[4200:4800])
     assert len(keep.best_k_models) > 5
     for path, logged in keep.best_k_models.items():
-        found = qsclearn.score(
-            channel := ChannelModule.load_from_checkpoint(path).channel, held_out, input_law=channel.source
-        )
+        channel = ChannelModule.load_from_checkpoint(path).channel
+        channel.metadata = replace(channel.metadata, provenance=None)  # or it would know these rows
+        found = qsclearn.score(channel, held_out, input_law=channel.source)
         assert found.lower_bound.value == pytest.approx(float(logged), abs=1e-6)
 
 
