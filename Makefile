@@ -1,9 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := build/lowest
-INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-# pip would spend a minute on modules that are never imported. The others are compiled at their first use.
+# For the tests, modules are compiled at their first import: pip would spend a minute on all the others.
 unexport PYTHONDONTWRITEBYTECODE
 TESTS := not slow
 
@@ -45,5 +45,5 @@ $(BIN)/python:
 
 .venv/dev.stamp: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing qsclearn and its development tools into .venv; the first time, this takes a few minutes."
-	@$(INSTALL) --editable '.[dev]'
+	@$(INSTALL) --no-compile --editable '.[dev]'
 	@touch $@ .venv/install.stamp
