@@ -57,16 +57,16 @@ class Rolled(NamedTuple):
     final: Fitted
 
 
-def _trained_on(fitter: Fitter, fitted: Fitted, start: Any, objective: str, stage: str) -> Channel:
+def _trained_on(fitter: Fitter, name: str, start: Any, objective: str, stage: str) -> Channel:
     channel, uses = start.copy(), len(fitter.data.parts.train)
     fitter.data.attach(channel)
     if channel.family.sizes:
         cost = channel.cost(uses) * (1 if objective == "likelihood" else 2)
     else:
         cost = links.cost(fitter, channel, objective) * uses
-    fitter.train(
-        fitted, channel, objective, f"{stage}-{objective}", steps=int(np.clip(_BUDGET / cost, *_STEPS))
-    )
+    # Its curves stay out of the report: what they call validation is training data here.
+    steps = int(np.clip(_BUDGET / cost, *_STEPS))
+    fitter.train(Fitted(name, channel, channel), channel, objective, f"{stage}-{objective}", steps=steps)
     return channel
 
 
@@ -77,9 +77,9 @@ def roll(prepared: Prepared, runner: Runner, chosen: Fitted, objective: str) -> 
     for number, (earlier, block) in enumerate(prepared.split.blocks(prepared.whole, delay), 1):
         fitter = prepared.fitter_on(runner, Parts(earlier, earlier.head(_WATCHED), block), delay)
         stage = f"rolling-{number}"
-        likelihood = tuned = _trained_on(fitter, chosen, fitted.likelihood, "likelihood", stage)
+        likelihood = tuned = _trained_on(fitter, chosen.name, fitted.likelihood, "likelihood", stage)
         if fitted.tuned is not fitted.likelihood:
-            tuned = _trained_on(fitter, chosen, fitted.tuned, objective, stage)
+            tuned = _trained_on(fitter, chosen.name, fitted.tuned, objective, stage)
         fitted = replace(chosen, likelihood=likelihood, tuned=tuned)
         blocks.append(block)
         fits.append(fitted)

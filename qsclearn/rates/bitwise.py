@@ -28,6 +28,19 @@ def bits_of(inputs: Alphabet, declared: Sequence[str] | None) -> np.ndarray | No
     return None if declared is None and inputs.cuts is not None else bit_labels(inputs.labels, declared)
 
 
+def _payload_bits(channel: Channel, symbols: Symbols, law: InputLaw) -> np.ndarray | None:
+    """An idle level or a pilot may be a symbol outside the constellation, which stands for no bits."""
+    inputs = channel.metadata.coding.alphabets()[0]
+    bits = bits_of(inputs, channel.metadata.bit_labels)
+    if bits is not None or inputs.cuts is not None or not (law.screen.left_out or law.screen.frame):
+        return bits
+    sent = np.unique(symbols.payload().x).tolist()
+    if (own := bit_labels([inputs.labels[x] for x in sent])) is not None:
+        bits = np.zeros((len(inputs), own.shape[1]), np.uint8)
+        bits[sent] = own
+    return bits
+
+
 def llrs(posteriors: np.ndarray, bits: np.ndarray) -> np.ndarray:
     """ln P(bit = 0 | y) / P(bit = 1 | y) as [use, bit], from posteriors [use, x] and labels [x, bit]."""
     zero, one = (np.log((posteriors @ mask).clip(_SMALLEST)) for mask in (1.0 - bits, 1.0 * bits))
@@ -73,7 +86,7 @@ def receiver(
     if symbols.pilots is not None:
         weights = weights * ~symbols.pilots
     found = Receiver(float(np.average(posteriors.argmax(1) != symbols.x, weights=weights)))
-    if (bits := bits_of(channel.metadata.coding.alphabets()[0], channel.metadata.bit_labels)) is None:
+    if (bits := _payload_bits(channel, symbols, law)) is None:
         return found
     # Positive where the receiver leans towards the bit that was sent.
     margins = llrs(posteriors, bits) * (1 - 2.0 * bits[symbols.x])

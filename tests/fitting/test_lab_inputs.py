@@ -217,3 +217,11 @@ def test_a_sync_word_does_not_widen_the_error_of_a_looped_prbs(rng):
     looped, fresh = (np.hstack([word, prbs(degree, 144_000).reshape(300, -1)]).ravel() for degree in (15, 31))
     errors = [qsclearn.score(BSC, Record(x, flipped(x, rng))).lower_bound.stderr for x in (looped, fresh)]
     assert errors[0] < 1.6 * errors[1]
+
+
+def test_zero_padding_leaves_the_bits_of_a_constellation(rng):
+    x = rng.choice([-3, -1, 1, 3], 4000)
+    y = x + 0.7 * rng.normal(size=4000)
+    plain, padded = fit(x, y, model="trellis"), fit(np.pad(x, 200), np.pad(y, 200), model="trellis")
+    assert padded.bit_error_rate == pytest.approx(plain.bit_error_rate, abs=0.002)
+    assert padded.gmi.value == pytest.approx(plain.gmi.value, abs=0.005)
