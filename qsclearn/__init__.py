@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from qsclearn.channels.examples import example
     from qsclearn.channels.forgetting import forgetting
     from qsclearn.channels.loading import load
+    from qsclearn.channels.physical import MemoryChannel
     from qsclearn.channels.quantum import QuantumStateChannel
     from qsclearn.channels.sources import Source
     from qsclearn.errors import InputError
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from qsclearn.rates.known import rate, simulate
     from qsclearn.rates.scoring import score
     from qsclearn.records.record import Record
+    from qsclearn.signalling.optimising import capacity
     from qsclearn.training.data import RecordDataModule
     from qsclearn.training.module import ChannelModule
     from qsclearn.workflow import fit
@@ -28,10 +30,12 @@ _HOMES = {
     "ChannelModule": "training.module",
     "FiniteStateChannel": "channels.classical",
     "InputError": "errors",
+    "MemoryChannel": "channels.physical",
     "QuantumStateChannel": "channels.quantum",
     "Record": "records.record",
     "RecordDataModule": "training.data",
     "Source": "channels.sources",
+    "capacity": "signalling.optimising",
     "decode": "rates.decoding",
     "example": "channels.examples",
     "fit": "workflow",
@@ -47,10 +51,12 @@ __all__ = [
     "ChannelModule",
     "FiniteStateChannel",
     "InputError",
+    "MemoryChannel",
     "QuantumStateChannel",
     "Record",
     "RecordDataModule",
     "Source",
+    "capacity",
     "decode",
     "example",
     "fit",

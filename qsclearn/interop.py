@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from qsclearn.channels.base import Channel, require_channel
-from qsclearn.channels.kraus import measure
+from qsclearn.channels.kraus import measure, of_choi
+from qsclearn.channels.physical import MemoryChannel
 from qsclearn.channels.quantum import QuantumStateChannel
 from qsclearn.errors import InputError
 
@@ -40,7 +41,9 @@ def _listed(name: str, values: Any) -> list[Any]:
 def _instrument(maps: Any, choi_of: _Convert) -> list[list[np.ndarray]]:
     """The Choi matrices [x][y]. None, or an empty list, is an output that never occurs."""
     if not isinstance(maps, list | tuple):
-        raise InputError("Give the maps as nested lists [x][y], or one channel with its ensemble and povm.")
+        raise InputError(
+            "Give the maps as nested lists [x][y], or one channel with its ensemble and povm, or its size."
+        )
     rows = [_listed(f"maps[{x}]", row) for x, row in enumerate(maps)]
     found = {
         (x, y): _converted(f"maps[{x}][{y}]", choi_of, cell)
@@ -65,18 +68,23 @@ def _build(
     povm: Any,
     choi_of: _Convert,
     matrix_of: _Convert,
+    size: int | None,
     **labels: Any,
-) -> QuantumStateChannel:
+) -> QuantumStateChannel | MemoryChannel:
     """`choi_of` gives a map as [input, output, input, output], and `matrix_of` a state or an effect."""
     state = None if initial_state is None else _converted("initial_state", matrix_of, initial_state)
-    if ensemble is None and povm is None:
+    if ensemble is None and povm is None and size is None:
         return QuantumStateChannel.from_choi(_instrument(maps, choi_of), state, **labels)
     states, effects = (
-        [_converted(f"{name}[{k}]", matrix_of, value) for k, value in enumerate(_listed(name, values))]
+        None
+        if values is None and size is not None
+        else [_converted(f"{name}[{k}]", matrix_of, value) for k, value in enumerate(_listed(name, values))]
         for name, values in (("ensemble", ensemble), ("povm", povm))
     )
-    choi = measure(_converted("The channel", choi_of, maps), states, effects)
-    return QuantumStateChannel.from_choi(choi, state, **labels)
+    choi = _converted("The channel", choi_of, maps)
+    if size is not None:
+        return MemoryChannel(of_choi(choi), size, state, ensemble=states, povm=effects, **labels)
+    return QuantumStateChannel.from_choi(measure(choi, states, effects), state, **labels)
 
 
 def _density(array: np.ndarray) -> np.ndarray:
@@ -93,8 +101,14 @@ def _exported(channel: Channel) -> tuple[np.ndarray, np.ndarray]:
 
 
 def from_qutip(
-    maps: Any, initial_state: Any = None, *, ensemble: Any = None, povm: Any = None, **labels: Any
-) -> QuantumStateChannel:
+    maps: Any,
+    initial_state: Any = None,
+    *,
+    ensemble: Any = None,
+    povm: Any = None,
+    size: int | None = None,
+    **labels: Any,
+) -> QuantumStateChannel | MemoryChannel:
     """The channel with the maps N[y | x], or with those that a POVM and an ensemble give: eq. (39).
 
     Args:
@@ -104,6 +118,8 @@ def from_qutip(
         initial_state: the memory's ket or density matrix [d, d]; by default, the maximally mixed one.
         ensemble: the state that is sent for each input, as a ket or a density matrix.
         povm: the effect for each output.
+        size: the memory's dimension. With it, `maps` is one channel with memory, and the result is a
+            `MemoryChannel`, whose ensemble and POVM may be left to `capacity`.
         **labels: `inputs` and `outputs`, with a label for each symbol.
 
     Returns:
@@ -125,7 +141,7 @@ def from_qutip(
     def matrix_of(value: Any) -> np.ndarray:
         return _density(qutip.Qobj(value).full())
 
-    return _build(maps, initial_state, ensemble, povm, choi_of, matrix_of, **labels)
+    return _build(maps, initial_state, ensemble, povm, choi_of, matrix_of, size, **labels)
 
 
 def to_qutip(channel: Channel) -> tuple[list[list[Any]], Any]:
@@ -146,8 +162,14 @@ def to_qutip(channel: Channel) -> tuple[list[list[Any]], Any]:
 
 
 def from_qiskit(
-    maps: Any, initial_state: Any = None, *, ensemble: Any = None, povm: Any = None, **labels: Any
-) -> QuantumStateChannel:
+    maps: Any,
+    initial_state: Any = None,
+    *,
+    ensemble: Any = None,
+    povm: Any = None,
+    size: int | None = None,
+    **labels: Any,
+) -> QuantumStateChannel | MemoryChannel:
     """As `from_qutip`, for Qiskit's objects.
 
     Args:
@@ -156,6 +178,7 @@ def from_qiskit(
             `system.tensor(memory)`, so the memory has the lowest-numbered qubits.
         initial_state: the memory's state vector or density matrix [d, d]; by default, maximally mixed.
         ensemble, povm: a state for each input, and an effect for each output.
+        size: the memory's dimension, for a `MemoryChannel`.
         **labels: `inputs` and `outputs`, with a label for each symbol.
 
     Returns:
@@ -172,7 +195,7 @@ def from_qiskit(
     def matrix_of(value: Any) -> np.ndarray:
         return _density(np.asarray(value, dtype=complex))
 
-    return _build(maps, initial_state, ensemble, povm, choi_of, matrix_of, **labels)
+    return _build(maps, initial_state, ensemble, povm, choi_of, matrix_of, size, **labels)
 
 
 def to_qiskit(channel: Channel) -> tuple[list[list[Any]], Any]:

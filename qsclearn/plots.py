@@ -1,5 +1,6 @@
-"""The report's plots. Each takes a fit's result or a channel, draws on `ax` or a new axis, and returns it."""
+"""The report's plots. Each takes a result or a channel, draws on `ax` or a new axis, and returns it."""
 
+from qsclearn.report.capacity import bloch_sphere, rate_by_order, source_table
 from qsclearn.report.checks import (
     along_record,
     autocorrelation,
@@ -17,6 +18,7 @@ from qsclearn.report.signals import constellation, readout
 __all__ = [
     "along_record",
     "autocorrelation",
+    "bloch_sphere",
     "burst_lengths",
     "calibration",
     "constellation",
@@ -24,9 +26,11 @@ __all__ = [
     "impulse_response",
     "matrices",
     "model_sizes",
+    "rate_by_order",
     "readout",
     "residual_autocorrelation",
     "residuals",
+    "source_table",
     "state_diagram",
     "time_scales",
     "training_curves",

@@ -14,6 +14,7 @@ from qsclearn import limits
 from qsclearn.channels.base import Channel
 from qsclearn.channels.classical import FiniteStateChannel
 from qsclearn.channels.families import CLASSICAL, QUANTUM
+from qsclearn.channels.physical import MemoryChannel
 from qsclearn.channels.quantum import QuantumStateChannel
 from qsclearn.channels.readout.known import behind_iq_readout
 from qsclearn.channels.sources import stationary
@@ -49,6 +50,46 @@ def _gilbert_elliott(
     flips = _flips(np.array([_probability("p_good", p_good), _probability("p_bad", p_bad)]))
     start = stationary(torch.from_numpy(moves), torch.full((2,), 0.5, dtype=torch.float64))
     return FiniteStateChannel.from_law(flips[:, :, None, :] * moves, start)
+
+
+def _trapdoor() -> Channel:
+    law = np.zeros((2, 2, 2, 2))
+    for x, state in itertools.product((0, 1), repeat=2):
+        law[x, x, state, state] += 0.5
+        law[x, state, x, state] += 0.5
+    return FiniteStateChannel.from_law(law)
+
+
+def _ising() -> Channel:
+    law = np.zeros((2, 2, 2, 2))
+    for x, previous in itertools.product((0, 1), repeat=2):
+        law[x, x, x, previous] += 0.5
+        law[x, previous, x, previous] += 0.5
+    return FiniteStateChannel.from_law(law)
+
+
+def _dicode_erasure(p: float = 0.5) -> Channel:
+    law, erased = np.zeros((2, 4, 2, 2)), _probability("p", p)
+    for x, previous in itertools.product((0, 1), repeat=2):
+        law[x, [1 + x - previous, 3], x, previous] = 1 - erased, erased
+    return FiniteStateChannel.from_law(law, outputs=["down", "same", "up", "erased"])
+
+
+def _amplitude_damping(transmission: float = 0.5) -> Channel:
+    kept = _probability("transmission", transmission)
+    return MemoryChannel([[[1, 0], [0, kept**0.5]], [[0, (1 - kept) ** 0.5], [0, 0]]], size=1)
+
+
+def _correlated_pauli(memory: float = 0.8) -> Channel:
+    """The memory holds the Pauli operator that the last qubit met."""
+    paulis = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+    repeat, states = _probability("memory", memory), np.eye(4)
+    moves = np.sqrt(repeat * states + (1 - repeat) / 4)
+    operators = [
+        moves[new, old] * np.kron(paulis[new], np.outer(states[new], states[old]))
+        for new, old in itertools.product(range(4), repeat=2)
+    ]
+    return MemoryChannel(operators, size=4)
 
 
 def _gaussian_cells(cuts: np.ndarray) -> np.ndarray:
@@ -110,6 +151,20 @@ def _quantum_gilbert_elliott(
     unitary = (vectors * np.exp(-1j * as_array("alpha", alpha, float, 0) * energies)) @ vectors.conj().T
     p = np.repeat([_probability("p_good", p_good), _probability("p_bad", p_bad)], size // 2)
     return QuantumStateChannel.from_kraus(unitary * np.sqrt(_flips(p))[:, :, None, :])
+
+
+def _physical_gilbert_elliott(
+    qubits: int = 1,
+    p_good: float = 0.05,
+    p_bad: float = 0.95,
+    alpha: float = 1.0,
+    hamiltonian: Any = None,
+    seed: int | None = None,
+) -> Channel:
+    """The same channel before the states and the measurement are chosen: an error flips the qubit."""
+    measured = _quantum_gilbert_elliott(qubits, p_good, p_bad, alpha, hamiltonian, seed)
+    keep, flip = measured.kraus()[0, :, 0]
+    return MemoryChannel([np.kron(np.eye(2), keep), np.kron([[0, 1], [1, 0]], flip)], measured.size)
 
 
 def _link(
@@ -183,7 +238,13 @@ EXAMPLES: dict[str, Callable[..., Channel]] = {
     "binary-symmetric": _binary_symmetric,
     "gilbert-elliott": _gilbert_elliott,
     "intersymbol-interference": _intersymbol_interference,
+    "trapdoor": _trapdoor,
+    "ising": _ising,
+    "dicode-erasure": _dicode_erasure,
     "quantum-gilbert-elliott": _quantum_gilbert_elliott,
+    "physical-gilbert-elliott": _physical_gilbert_elliott,
+    "amplitude-damping": _amplitude_damping,
+    "correlated-pauli": _correlated_pauli,
     "qubit-iq-readout": _iq_readout,
     "dicode": _dicode,
     "epr4": _epr4,
@@ -213,7 +274,12 @@ def example(name: str, **parameters: Any) -> Channel:
             - "binary-symmetric": `p`, the crossover probability.
             - "gilbert-elliott": `p_good`, `p_bad`, `good_to_bad`, `bad_to_good`.
             - "intersymbol-interference": `taps`, `noise`, `cuts`.
+            - "trapdoor" and "ising": none.
+            - "dicode-erasure": `p`, the probability of an erasure.
+            - "amplitude-damping": `transmission`, the probability that a photon arrives.
+            - "correlated-pauli": `memory`, the probability that the last Pauli error is kept.
             - "quantum-gilbert-elliott": `qubits`, `p_good`, `p_bad`, `alpha`, `hamiltonian`, `seed`.
+            - "physical-gilbert-elliott": the same, as a `MemoryChannel` whose errors flip a qubit.
             - "qubit-iq-readout": the same, with the output hidden. y is the complex `points[output]`, plus
               Gaussian noise of deviation `noise` in I and in Q.
             - "dicode" and "epr4": `snr_db`. The inputs are -1 and 1, and the taps (1, -1) and (1, 1, -1, -1).
@@ -223,7 +289,7 @@ def example(name: str, **parameters: Any) -> Channel:
               radians.
 
     Returns:
-        A `FiniteStateChannel` or a `QuantumStateChannel`, or a channel with analogue outputs.
+        A `FiniteStateChannel`, `QuantumStateChannel` or `MemoryChannel`, or a channel with analogue outputs.
 
     >>> example("quantum-gilbert-elliott", qubits=2, p_bad=0.3).size
     4
@@ -233,5 +299,5 @@ def example(name: str, **parameters: Any) -> Channel:
         raise InputError(f"There is no example channel {name!r}. The examples are {', '.join(EXAMPLES)}.")
     allowed = inspect.signature(build).parameters
     if unknown := sorted(set(parameters) - set(allowed)):
-        raise InputError(f"{name} has no parameter {unknown[0]!r}. It takes {', '.join(allowed)}.")
+        raise InputError(f"{name} has no parameter {unknown[0]!r}. It takes {', '.join(allowed) or 'none'}.")
     return build(**parameters)

@@ -4,20 +4,26 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from qsclearn.channels.base import Channel
 from qsclearn.channels.classical import FiniteStateChannel
 from qsclearn.channels.descriptions import read_description
 from qsclearn.channels.discrete import DiscreteChannel
+from qsclearn.channels.physical import MemoryChannel
 from qsclearn.channels.quantum import QuantumStateChannel
 from qsclearn.channels.readout import ReadoutChannel
 from qsclearn.channels.readout.gaussians import Gaussians
+from qsclearn.channels.sources import Source
 from qsclearn.channels.trellis import TrellisChannel
 from qsclearn.errors import InputError
 from qsclearn.io import modelfile
+from qsclearn.records.coding import Alphabet, Label
 
 CLASSES: dict[str, Any] = {
     each.kind: each for each in (QuantumStateChannel, FiniteStateChannel, TrellisChannel)
 }
+_RARE = 1e-3  # an input of this frequency may well be absent from a record
 
 
 def _class_of(kind: object) -> Any:
@@ -40,7 +46,8 @@ def _from_entries(entries: modelfile.Entries) -> Channel:
     own = _class_of(entries.scalar("kind"))
     if "readout_means" in entries and issubclass(own, DiscreteChannel):
         return ReadoutChannel.from_entries(entries, own)
-    return own.from_entries(entries)
+    is_physical = own is QuantumStateChannel and "operators" in entries
+    return (MemoryChannel if is_physical else own).from_entries(entries)
 
 
 def load(path: str | os.PathLike[str]) -> Channel:
@@ -55,3 +62,26 @@ def load(path: str | os.PathLike[str]) -> Channel:
     if Path(path).suffix.lower() in (".yaml", ".yml"):
         return read_description(path)
     return modelfile.read(path, _from_entries)
+
+
+def saved_source(
+    path: str | os.PathLike[str], inputs: Alphabet | int | None = None
+) -> tuple[Source, tuple[Label, ...] | None]:
+    """The source of the channel in a file, over these `inputs` and in their order.
+
+    Also gives the labels in the source's order, where a record's own sorted labels might be others.
+    """
+    if (source := (channel := load(path)).source) is None:
+        raise InputError(f"{path} holds no source, so it can't be an input law. `capacity --out` writes one.")
+    own, labels = channel.metadata.coding.inputs, channel.input_labels
+    if (
+        isinstance(inputs, Alphabet)
+        and inputs.cuts is None
+        and (isinstance(own, Alphabet) or set(inputs.labels) == set(labels))
+    ):
+        places = Alphabet.of(labels).encode(inputs.decode(np.arange(len(inputs))), f"the inputs, for {path}")
+        if len(places) != len(labels):
+            raise InputError(f"The source in {path} has {len(labels)} inputs, but {len(places)} are wanted.")
+        return Source(source.law[places], source.initial_state), inputs.labels
+    named = own.cuts is None if isinstance(own, Alphabet) else source.frequencies().min() < _RARE
+    return source, labels if named else None

@@ -1,6 +1,7 @@
 """The law of the inputs."""
 
 import math
+import os
 from typing import Any
 
 import numpy as np
@@ -162,6 +163,8 @@ def as_source(law: Any, inputs: int) -> Source:
     """A source over `inputs` symbols, from a `Source`, a table, "uniform" or None (also uniform)."""
     if law is None or (isinstance(law, str) and law == "uniform"):
         law = np.full(inputs, 1 / inputs)
+    if isinstance(law, os.PathLike) or (isinstance(law, str) and law.endswith((".npz", ".yaml", ".yml"))):
+        raise InputError(f"For the input law in a file, give qsclearn.load({str(law)!r}).source.")
     source = law if isinstance(law, Source) else Source(law)
     if source.inputs != inputs:
         raise InputError(f"The input law has {source.inputs} symbols, but the channel has {inputs} inputs.")

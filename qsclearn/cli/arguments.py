@@ -32,8 +32,11 @@ READING = {
     ),
 }
 _CHANNEL = "a model file, a YAML description, or an example's name such as gilbert-elliott"
-_LAW = "'uniform', 0.3,0.7 or Markov rows '0.9,0.1;0.2,0.8' (default: the model's own, else {})"
-_LIST_FLAGS = ("--x-alphabet", "--y-alphabet", "--missing")
+_LAW = (
+    "'uniform', 0.3,0.7, Markov rows '0.9,0.1;0.2,0.8', or a channel's file with a source "
+    "(default: the model's own, else {})"
+)
+_LIST_FLAGS = ("--x-alphabet", "--y-alphabet", "--missing", "--forbid", "--cost")
 
 
 def _record(command: argparse.ArgumentParser, *, optional: bool = False) -> None:
@@ -71,6 +74,30 @@ def _folder(command: argparse.ArgumentParser) -> None:
     command.add_argument("--resume", action="store_true", help="continue the interrupted run in that folder")
     command.add_argument("--overwrite", action="store_true", help="replace the run in that folder")
     command.add_argument("--quiet", action="store_true", help="show no progress bar")
+
+
+def _capacity(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("channel", metavar="CHANNEL", help=_CHANNEL)
+    add(
+        "--order",
+        metavar="K|auto",
+        default="auto",
+        help="of the source (default: auto, raised while it pays)",
+    )
+    add(
+        "--forbid", metavar="WORD", action="append", help="never send this, as in 11 or -1,1; may be repeated"
+    )
+    add("--cost", metavar="LIST", help="of each input or basis state, as in 0,1; or 'power'")
+    add("--max-cost", type=float, metavar="X", help="the limit of the mean cost of a use")
+    add("--block", type=int, default=1, metavar="K", help="entangle and measure so many uses (default: 1)")
+    add("--input-law", metavar="LIST", help="hold the source of fixed states too: 'uniform' or 0.3,0.7")
+    add("--length", type=int, metavar="N", help="uses in the final simulation (default: by its error)")
+    add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
+    add("--out", metavar="FILE", help="an .npz file for the channel with its source")
+    add("--overwrite", action="store_true", help="replace that file if it exists")
+    add("--logs", metavar="DIR", help="for the plots and TensorBoard (default: a new folder under runs/)")
+    add("--quiet", action="store_true", help="show no progress bar")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -125,11 +152,13 @@ def parser() -> argparse.ArgumentParser:
     _settings(score, ("skip",))
 
     simulate = add("simulate", "draw a record from a channel", "CHANNEL --length N --out FILE")
-    simulate.add_argument("--length", type=int, required=True, metavar="N", help="uses in each sequence")
-    simulate.add_argument(
-        "--shots", type=int, default=1, metavar="N", help="the number of sequences (default: 1)"
-    )
-    simulate.add_argument("--seed", type=int, metavar="N", help="(default: a new one, which is printed)")
+    inputs = add("inputs", "draw inputs to send from a channel's source", "CHANNEL --length N --out FILE")
+    for command in (simulate, inputs):
+        command.add_argument("--length", type=int, required=True, metavar="N", help="uses in each sequence")
+        command.add_argument(
+            "--shots", type=int, default=1, metavar="N", help="the number of sequences (default: 1)"
+        )
+        command.add_argument("--seed", type=int, metavar="N", help="(default: a new one, which is printed)")
     rate = add(
         "rate", "estimate a known channel's information rate, and an auxiliary channel's bounds", "CHANNEL"
     )
@@ -143,14 +172,15 @@ def parser() -> argparse.ArgumentParser:
         "--length", type=int, default=1_000_000, metavar="N", help="uses to simulate (default: 1000000)"
     )
     rate.add_argument("--seed", type=int, default=0, metavar="N", help="(default: 0)")
-    for command in (simulate, rate):
+    for command in (simulate, inputs, rate):
         command.add_argument("channel", metavar="CHANNEL", help=_CHANNEL)
         command.add_argument("--input-law", metavar="LIST", help=_LAW.format("uniform"))
-    for command in (decode, simulate):
+    for command in (decode, simulate, inputs):
         command.add_argument(
             "--out", metavar="FILE", required=True, help=".csv, .tsv (either may add .gz), .npz or .parquet"
         )
         command.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
+    _capacity(add("capacity", "optimise what is sent, for a lower bound on the capacity", "CHANNEL"))
     return top
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from qsclearn.cli.arguments import READING
 from qsclearn.errors import InputError
-from qsclearn.fitting.settings import Settings, parse_list
+from qsclearn.fitting.settings import Settings, is_law_file, parse_list
 from qsclearn.io.files import read_yaml
 from qsclearn.rates.figures import figures
 from qsclearn.report import text
@@ -36,11 +36,24 @@ def _read(origin: dict[str, Any]) -> "Record":
     return read_record(origin["record"], origin.get("outputs"), **options)
 
 
+def _is_file(name: str) -> bool:
+    return os.path.exists(name) or bool({".", os.sep} & set(name))
+
+
 def _channel(name: str) -> "Channel":
     from qsclearn.channels.examples import example
     from qsclearn.channels.loading import load
 
-    return load(name) if os.path.exists(name) or {".", os.sep} & set(name) else example(name)
+    return load(name) if _is_file(name) else example(name)
+
+
+def _law(arguments: Namespace, channel: "Channel") -> Any:
+    """The value of --input-law. A file's source is matched to the channel's inputs by their labels."""
+    if not is_law_file(arguments.input_law):
+        return parse_list(arguments.input_law)
+    from qsclearn.channels.loading import saved_source
+
+    return saved_source(arguments.input_law, channel.metadata.coding.inputs)[0]
 
 
 def _run_folder(arguments: Namespace, stem: str) -> Path:
@@ -123,10 +136,8 @@ def score(arguments: Namespace) -> Output:
     from qsclearn.rates import scoring
 
     baseline = None if arguments.baseline is None else _channel(arguments.baseline)
-    law = parse_list(arguments.input_law)
-    found = scoring.score(
-        _channel(arguments.model), record, input_law=law, baseline=baseline, skip=arguments.skip
-    )
+    law = _law(arguments, model := _channel(arguments.model))
+    found = scoring.score(model, record, input_law=law, baseline=baseline, skip=arguments.skip)
     keys: dict[str, Any] = {}
     for name in "lower_bound", "log_likelihood":
         keys |= figures(name, getattr(found, name))
@@ -145,8 +156,8 @@ def decode(arguments: Namespace) -> Output:
     _new_file(arguments)
     record = _read(_given(arguments, (*_FILES, *READING)))
     bits = arguments.bit_labels and arguments.bit_labels.split(",")
-    law = parse_list(arguments.input_law)
-    decoded = decoding.decode(_channel(arguments.model), record, input_law=law, bit_labels=bits)
+    law = _law(arguments, model := _channel(arguments.model))
+    decoded = decoding.decode(model, record, input_law=law, bit_labels=bits)
     columns = {}
     if len(record.lengths) > 1:
         columns["sequence"] = np.repeat(np.arange(len(record.lengths)), record.lengths)
@@ -176,10 +187,8 @@ def simulate(arguments: Namespace) -> Output:
 
     _new_file(arguments)
     seed = secrets.randbelow(2**31) if arguments.seed is None else arguments.seed
-    law = parse_list(arguments.input_law)
-    record = known.simulate(
-        _channel(arguments.channel), arguments.length, shots=arguments.shots, input_law=law, seed=seed
-    )
+    law = _law(arguments, channel := _channel(arguments.channel))
+    record = known.simulate(channel, arguments.length, shots=arguments.shots, input_law=law, seed=seed)
     write_record(arguments.out, record)
     return {
         "n": len(record),
@@ -192,10 +201,8 @@ def rate(arguments: Namespace) -> Output:
     from qsclearn.rates import known
 
     others = {name: _channel(path) for name, path in _given(arguments, ("auxiliary", "backward")).items()}
-    law = parse_list(arguments.input_law)
-    rates = known.rate(
-        _channel(arguments.channel), input_law=law, length=arguments.length, seed=arguments.seed, **others
-    )
+    law = _law(arguments, channel := _channel(arguments.channel))
+    rates = known.rate(channel, input_law=law, length=arguments.length, seed=arguments.seed, **others)
     keys: dict[str, Any] = {}
     for name in text.RATES:
         if (found := getattr(rates, name)) is not None:
@@ -203,3 +210,59 @@ def rate(arguments: Namespace) -> Output:
     memory = rates.forgetting
     keys |= {"indecomposable": memory.indecomposable, "forgetting_factor": [memory.lower, memory.upper]}
     return keys | {"n": arguments.length, "warnings": list(rates.warnings)}, text.rates(rates)
+
+
+def _check_model_file(out: str, overwrite: bool) -> None:
+    """Before the work, so that none is lost."""
+    if not out.lower().endswith(".npz") or os.path.isdir(out):
+        raise InputError(f"--out must name a file that ends in .npz; got {out}.")
+    if os.path.exists(out) and not overwrite:
+        raise InputError(f"{out} exists. Choose another --out, or pass --overwrite.")
+    folder = next(parent for parent in Path(out).absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"Cannot write {out}: {folder} is no folder that can be written.")
+
+
+def capacity(arguments: Namespace) -> Output:
+    name, out, order, cost = arguments.channel, arguments.out, arguments.order, arguments.cost
+    if out is not None:
+        _check_model_file(out, arguments.overwrite)
+    stem = f"capacity-{Path(name).name.split('.')[0]}"
+    folders = (Path("runs", stem if number == 1 else f"{stem}-{number}") for number in itertools.count(1))
+    logs = Path(arguments.logs or next(folder for folder in folders if not folder.exists()))
+    from qsclearn.report.capacity import write_picture
+    from qsclearn.signalling import optimising
+
+    found = optimising.capacity(
+        name if _is_file(name) else _channel(name),
+        order=int(order) if order.isdecimal() else order,
+        cost=cost if cost == "power" else parse_list(cost),
+        input_law=parse_list(arguments.input_law),
+        logs=logs,
+        progress=not arguments.quiet,
+        **_given(arguments, ("forbid", "max_cost", "block", "length", "seed")),
+    )
+    if out is not None:
+        found.save(out)
+    write_picture(found, logs / "capacity.png")
+    return found.to_dict() | {"out": out, "logs": str(logs)}, text.capacity(found, out, str(logs))
+
+
+def inputs(arguments: Namespace) -> Output:
+    from qsclearn.io.writing import write_table
+    from qsclearn.signalling.sending import input_columns
+
+    _new_file(arguments)
+    seed = secrets.randbelow(2**31) if arguments.seed is None else arguments.seed
+    law = _law(arguments, channel := _channel(arguments.channel))
+    columns = input_columns(channel, law, arguments.length, arguments.shots, seed)
+    write_table(arguments.out, columns)
+    uses, line = (
+        len(columns["x"]),
+        f"Wrote {len(columns['x']):,} inputs to {arguments.out}, with seed {seed}.",
+    )
+    if law is None and channel.source is None:
+        line += f" They are uniform, since {arguments.channel} has no source."
+    else:
+        line += f" Fit or score their record with --input-law {arguments.input_law or arguments.channel}"
+    return {"n": uses, "seed": seed, "out": arguments.out}, line

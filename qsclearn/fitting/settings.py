@@ -1,6 +1,7 @@
 """The settings of a fit, checked before any work starts. Importing this needs neither torch nor NumPy."""
 
 import math
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
@@ -55,7 +56,9 @@ class Settings:
         None, "the bits of each input label, as in 00,01,11,10; auto is Gray's for PAM and QAM", of=str
     )
     input_law: Any = _setting(
-        None, "'uniform', 0.3,0.7 or Markov rows '0.9,0.1;0.2,0.8'; auto estimates it", of=list
+        None,
+        "'uniform', 0.3,0.7, Markov rows '0.9,0.1;0.2,0.8' or a channel's file; auto estimates it",
+        of=list,
     )
     validation: float = _setting(0.1, "the fraction of the record that chooses the model", least=0, of=float)
     test: float = _setting(0.2, "the fraction that is held out for the final figures", least=0, of=float)
@@ -86,6 +89,8 @@ class Settings:
         known = {entry.name: entry for entry in fields(cls)}
         if unknown := sorted(set(given) - set(known)):
             raise InputError(f"There is no setting {unknown[0]!r}. The settings are {', '.join(known)}.")
+        if is_law_file(given.get("input_law")):
+            given = {**given, **_from_law_file(given)}
         settings = cls(
             **{
                 name: _checked(name, value, known[name].default, known[name].metadata)
@@ -200,6 +205,23 @@ def parse_list(value: Any) -> Any:
     if isinstance(value, list | tuple | range):
         return [item if isinstance(item, str) else parse_list(item) for item in value]
     return value
+
+
+def is_law_file(value: Any) -> bool:
+    """Whether an input law is given as the file of a channel that carries it."""
+    named = isinstance(value, str) and value.lower().endswith((".npz", ".yaml", ".yml"))
+    return named or isinstance(value, os.PathLike)
+
+
+def _from_law_file(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The file's source, and its labels: a record may lack some, or sort them otherwise."""
+    from qsclearn.channels.loading import saved_source
+    from qsclearn.records.coding import Alphabet
+
+    declared = _checked("x_alphabet", given.get("x_alphabet"), None, {"choices": (), "of": list})
+    source, labels = saved_source(given["input_law"], Alphabet.of(declared) if declared else None)
+    keeps = declared or labels is None or given.get("x_levels") not in (None, "auto")
+    return {"input_law": source} | ({} if keeps else {"x_alphabet": labels})
 
 
 def _points(labels: Any) -> Any:

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from qsclearn.rates.estimates import Estimate
     from qsclearn.rates.known import Rates
     from qsclearn.rates.scoring import Score
+    from qsclearn.signalling.result import CapacityResult
 
 RATES = {
     "rate": "Information rate",
@@ -22,6 +23,7 @@ RATES = {
     "joint_entropy": "Entropy rate of (x, y)",
 }
 _UNITS = "Bits per channel use, +/- one standard error"
+_MOST_CELLS = 32  # of a source's table
 
 
 def _row(name: str, found: "Estimate | None", remark: str = "") -> str:
@@ -159,3 +161,52 @@ def rates(found: "Rates") -> str:
             f"The channel is indecomposable: its initial state fades as fast as {memory.upper:.4f}^n.",
         ]
     return "\n".join([*lines, *_remarks("Warnings", found.warnings)])
+
+
+def _source(found: "CapacityResult") -> list[str]:
+    if found.table.size > _MOST_CELLS:
+        return [
+            f"The source's table has {len(found.table)} x {found.table.shape[1]} entries; --json gives it."
+        ]
+
+    def name(label: object) -> str:
+        shown = f"{label:.3g}" if isinstance(label, float | complex) else str(label)
+        return "".join(letter if letter.isprintable() else "?" for letter in shown)
+
+    rows = [["last inputs" * bool(found.order), *map(name, found.channel.input_labels)]]
+    for word, row in zip(found.contexts, found.table, strict=True):
+        rows.append([" ".join(map(name, word)), *(f"{value:.4f}" for value in row)])
+    if not found.order:
+        rows = [list(column) for column in zip(*rows, strict=True)][1:]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["Probability of the next input", *("  " + "  ".join(map(str.rjust, row, widths)) for row in rows)]
+
+
+def capacity(found: "CapacityResult", out: str | None, logs: str) -> str:
+    head = f"Markov source of order {found.order}" if found.order else "Independent inputs"
+    if found.ensemble is not None and found.povm is not None:
+        head += f", with {len(found.ensemble)} states and {len(found.povm)} outcomes"
+    head += f", on blocks of {found.block} uses" * (found.block > 1)
+    lines = [head + ("" if found.mean_cost is None else f"; mean cost {found.mean_cost:.6g}"), ""]
+    if len(found.orders) > 1:
+        lines.append("Orders tried, by the optimiser's own score")
+        for order, score, method in found.orders:
+            lines.append(
+                f"  {f'order {order}':<24}{score: .4f}  by {method}{'  chosen' * (order == found.order)}"
+            )
+        lines.append("")
+    meaning = "the model's prediction" if found.predicted else "a lower bound on the capacity"
+    lines += [
+        *_source(found),
+        "",
+        f"{_UNITS}, on {found.length * found.block:,} freshly simulated uses",
+        _row("Optimised rate", found.rate, meaning),
+        _row("Uniform inputs", found.uniform_rate),
+    ]
+    if found.upper_bound is not None:
+        whose = ", for the model" * found.predicted
+        lines.append(f"  {'Upper bound':<24}{found.upper_bound:< 21.4f}Blahut-Arimoto{whose}")
+    lines += [*_remarks("Notes", found.notes), *_remarks("Warnings", found.warnings), ""]
+    if out is not None:
+        lines.append(f"Saved {out}. For inputs to send: qsclearn inputs {out} --length N --out FILE")
+    return "\n".join([*lines, f"Plots: {logs}/capacity.png    Curves: tensorboard --logdir {logs}"])

@@ -1,0 +1,1 @@
+"""What to send: the source, states and measurement that give a channel its highest information rate."""

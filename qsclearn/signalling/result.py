@@ -1,0 +1,90 @@
+"""What `capacity` gives back."""
+
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from qsclearn.channels.base import Channel
+from qsclearn.io import modelfile
+from qsclearn.rates.estimates import Estimate
+from qsclearn.rates.figures import figures
+from qsclearn.records.coding import Label
+from qsclearn.signalling.search import Order
+
+
+@dataclass(frozen=True)
+class CapacityResult:
+    """The best way to use a channel that was found. Figures are in bits per use.
+
+    Attributes:
+        rate: its information rate, from a fresh simulation: a lower bound on the capacity.
+        uniform_rate: the rate of independent uniform inputs, with the same states and measurement. Those
+            need not meet the constraints.
+        upper_bound: for a memoryless classical channel, the Blahut-Arimoto bound; else None.
+        predicted: whether the channel is a learned model, so that the figures are only its predictions.
+        order: of the Markov source.
+        block: the uses that `channel` takes as one. Its own rate is that many times `rate`.
+        mean_cost: of a use, if a cost was given.
+        length: the uses of `channel` that were simulated for `rate`.
+        warnings, notes: what a reader must know, and what the search decided.
+        channel: the channel from symbols to symbols, which carries the source.
+        contexts: the words of the last inputs that the source can send, oldest first.
+        table: Q(x | context), as [context, x].
+        ensemble, povm: for a `MemoryChannel`, the density matrices [x, A, A] and the effects [y, B, B].
+        orders: each `order` that was tried, with the optimiser's own `score` and its `method`.
+    """
+
+    rate: Estimate
+    uniform_rate: Estimate
+    upper_bound: float | None
+    predicted: bool
+    order: int
+    block: int
+    mean_cost: float | None
+    length: int
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    channel: Channel = field(repr=False)
+    contexts: tuple[tuple[Label, ...], ...] = field(repr=False)
+    table: np.ndarray = field(repr=False)
+    ensemble: np.ndarray | None = field(repr=False)
+    povm: np.ndarray | None = field(repr=False)
+    orders: tuple[Order, ...] = field(repr=False)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `channel` as a model file, with the further arrays `ensemble` and `povm` if there are any.
+
+        Args:
+            path: the file, by convention .npz. One that exists is replaced, whole or not at all.
+        """
+        modelfile.write(path, self.channel.entries() | self._quantum_parts())
+
+    def _quantum_parts(self) -> dict[str, np.ndarray]:
+        parts = {"ensemble": self.ensemble, "povm": self.povm}
+        return {name: values for name, values in parts.items() if values is not None}
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `qsclearn capacity --json` prints."""
+
+        def plain(labels: tuple[Label, ...]) -> list[Any]:
+            return [str(label).strip("()") if isinstance(label, complex) else label for label in labels]
+
+        names = "upper_bound", "predicted", "order", "block", "mean_cost"
+        return {
+            **figures("rate", self.rate),
+            **figures("uniform_rate", self.uniform_rate),
+            **{name: getattr(self, name) for name in names},
+            "n": self.length,
+            "labels": plain(self.channel.input_labels),
+            "contexts": [plain(word) for word in self.contexts],
+            "table": self.table.tolist(),
+            **{
+                name: {"real": values.real.tolist(), "imag": values.imag.tolist()}
+                for name, values in self._quantum_parts().items()
+            },
+            "orders": [tried._asdict() for tried in self.orders],
+            "warnings": list(self.warnings),
+            "notes": list(self.notes),
+        }

@@ -1,0 +1,72 @@
+"""The Lightning Trainer of one call of `capacity`, which runs its stages in turn."""
+
+import signal
+from pathlib import Path
+from typing import Any
+
+import lightning.pytorch as pl
+import numpy as np
+import torch
+from torch.utils.data import DataLoader
+
+from qsclearn.training.monitor import StageLogger
+from qsclearn.training.runner import Observers, Runner
+
+
+class Stage(pl.LightningModule):
+    """One optimisation, with a step in each epoch. It reads no data, and logs "train/rate".
+
+    Attributes:
+        name: such as "order-2".
+        rate: the latest figure, in bits per use of the channel that is optimised.
+        done: the share of its steps that it has taken, which is 1 once it has finished.
+    """
+
+    name = ""
+    rate = 0.0
+    done = 0.0
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        return DataLoader([0], generator=torch.Generator())  # type: ignore[arg-type]
+
+
+class _Watcher(pl.Callback):
+    def __init__(self, stages: "Stages") -> None:
+        self.stages = stages
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
+        module.log("train/rate", module.rate / self.stages.block)
+        self.stages.show(module.name.replace("-", " "), module.done, module.rate)
+        trainer.should_stop |= module.done >= 1
+
+
+class Stages:
+    """Runs stages, and gives them their random numbers. `block` is the uses that the channel takes as one."""
+
+    def __init__(self, seed: int, logs: Path | None, observers: Observers) -> None:
+        self.logs, self.observers, self.block = logs, observers, 1
+        self.rng = np.random.default_rng([seed, 2])  # `simulate` and `rate` have other streams
+        self._runner = Runner(torch.device("cpu"), 1, None, observers)
+
+    def close(self) -> None:
+        self._runner.close()
+
+    def show(self, task: str, done: float, bits: float) -> None:
+        self._runner.progress.show(task.replace("/", ": "), done, bits / self.block)
+
+    def run(self, name: str, module: Stage) -> None:
+        module.name = name if self.block == 1 else f"block-{self.block}/{name}"
+        trainer, handler = self._runner.trainer, signal.getsignal(signal.SIGINT)
+        own = [] if self.logs is None else [StageLogger(self.logs, module.name)]
+        trainer.loggers, trainer.should_stop = [*self.observers.loggers, *own], False
+        trainer.callbacks = [_Watcher(self), *self.observers.callbacks]
+        try:
+            trainer.fit(module)
+        except SystemExit:
+            if trainer.received_sigterm:
+                raise SystemExit(143) from None
+            if signal.getsignal(signal.SIGINT) is handler:
+                raise
+            # Lightning turns Ctrl-C into an exit, and leaves the next one ignored.
+            signal.signal(signal.SIGINT, handler)
+            raise KeyboardInterrupt from None
