@@ -1,6 +1,7 @@
 """Channels from files and checkpoints, whatever their kind."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -65,23 +66,32 @@ def load(path: str | os.PathLike[str]) -> Channel:
 
 
 def saved_source(
-    path: str | os.PathLike[str], inputs: Alphabet | int | None = None
+    path: str | os.PathLike[str], wanted: Sequence[Label] | None = None
 ) -> tuple[Source, tuple[Label, ...] | None]:
-    """The source of the channel in a file, over these `inputs` and in their order.
+    """The source of the channel in a file, with its inputs in the order of the labels `wanted`.
 
-    Also gives the labels in the source's order, where a record's own sorted labels might be others.
+    By default, that is the order of `in_fit_order`. Also gives those labels, if a record might lack some of
+    them or list them otherwise.
     """
     if (source := (channel := load(path)).source) is None:
         raise InputError(f"{path} holds no source, so it can't be an input law. `capacity --out` writes one.")
     own, labels = channel.metadata.coding.inputs, channel.input_labels
-    if (
-        isinstance(inputs, Alphabet)
-        and inputs.cuts is None
-        and (isinstance(own, Alphabet) or set(inputs.labels) == set(labels))
-    ):
-        places = Alphabet.of(labels).encode(inputs.decode(np.arange(len(inputs))), f"the inputs, for {path}")
-        if len(places) != len(labels):
-            raise InputError(f"The source in {path} has {len(labels)} inputs, but {len(places)} are wanted.")
-        return Source(source.law[places], source.initial_state), inputs.labels
-    named = own.cuts is None if isinstance(own, Alphabet) else source.frequencies().min() < _RARE
-    return source, labels if named else None
+    if wanted is not None and len(wanted) != len(labels):
+        raise InputError(f"The source in {path} has {len(labels)} inputs, but there are {len(wanted)} here.")
+    if isinstance(own, Alphabet) and own.cuts is not None:
+        return source, None
+    if not isinstance(own, Alphabet) and (wanted is None or set(wanted) != set(labels)):
+        return source, labels if source.frequencies().min() < _RARE else None
+    ordered = in_fit_order(labels) if wanted is None else tuple(wanted)
+    try:
+        places = Alphabet(labels).encode(Alphabet(ordered).decode(np.arange(len(ordered))), "x")
+    except InputError:
+        raise InputError(f"The source in {path} is for the inputs {labels}, not for {ordered}.") from None
+    return Source(source.law[places], source.initial_state), ordered
+
+
+def in_fit_order(labels: Sequence[Any]) -> tuple[Label, ...]:
+    """As a fit orders a declared alphabet: text as it is given, and numbers ascending."""
+    if any(isinstance(label, str) for label in labels):
+        return tuple(labels)
+    return tuple(sorted(labels, key=lambda label: (label.real, label.imag)))

@@ -53,7 +53,8 @@ def _law(arguments: Namespace, channel: "Channel") -> Any:
         return parse_list(arguments.input_law)
     from qsclearn.channels.loading import saved_source
 
-    return saved_source(arguments.input_law, channel.metadata.coding.inputs)[0]
+    labelled = not isinstance(channel.metadata.coding.inputs, int)
+    return saved_source(arguments.input_law, channel.input_labels if labelled else None)[0]
 
 
 def _run_folder(arguments: Namespace, stem: str) -> Path:
