@@ -2,7 +2,11 @@
 
 import hashlib
 import json
+import os
 import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +17,8 @@ from qsclearn.io.files import write_text
 from qsclearn.records.record import Record
 from qsclearn.version import __version__
 
+# Version 0.1 ran as these values do.
+_ADDED_SETTINGS = {"subject_to": [], "bit_labels": "auto", "scoring": "held-out", "skip": "auto"}
 _OURS = (
     "result.json",
     "model.npz",
@@ -48,6 +54,28 @@ def _keep_earlier_results(folder: Path) -> None:
                 shutil.copy2(folder / name, kept)
 
 
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Refuse a folder in which another fit is running, as when srun starts one command several times."""
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                stack.callback(fcntl.flock, handle, fcntl.LOCK_UN)  # a forked process would keep it
+            except BlockingIOError:
+                raise InputError(
+                    f"Another fit is running in {folder}. Give each its own --out; to divide one fit among "
+                    "processes, start it once with --devices."
+                ) from None
+            except OSError:
+                pass  # some file systems have no locks, and `claim` explains a folder that is unusable
+        yield
+
+
 def claim(folder: Path, record: Record, settings: Settings, *, resume: bool, overwrite: bool) -> None:
     """Make `folder` this run's, or refuse. Files that a run doesn't write are never touched."""
     identity = json.loads(json.dumps({"data": _digest(record), **settings.as_dict()}))
@@ -64,9 +92,7 @@ def claim(folder: Path, record: Record, settings: Settings, *, resume: bool, ove
             raise InputError(f"Can't resume {folder}: it was started on other data.")
         if changed := [
             f"{key} was {value!r}, is {identity[key]!r}"
-            for key, value in (
-                {"subject_to": [], "bit_labels": "auto"} | earlier
-            ).items()  # version 0.1 had no such settings
+            for key, value in (_ADDED_SETTINGS | earlier).items()
             if identity[key] != value
         ]:
             raise InputError(f"Can't resume {folder} with other settings: {'; '.join(changed)}.")
