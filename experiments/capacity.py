@@ -60,7 +60,9 @@ def figures(channel: Any, **options: Any) -> tuple[Any, Row]:
 def measure(channel: str, basis: int, block: int) -> Row:
     """`basis` is 0 for the channel as it is, or else the seed of a random change of basis and of the starts."""
     subject, options = (CLASSICAL | QUANTUM)[channel]
-    best, row = figures(in_other_bases(subject, basis) if basis else subject, block=block, seed=basis, **options)
+    best, row = figures(
+        in_other_bases(subject, basis) if basis else subject, block=block, seed=basis, **options
+    )
     if (channel, basis, block) == ("Ising", 0, 1):
         write_picture(best, IMAGES / "capacity.png")
     return row
@@ -69,11 +71,12 @@ def measure(channel: str, basis: int, block: int) -> Row:
 def loop(seed: int) -> Row:
     """Fit, optimise, send and fit again, on an Ising channel that is seen only through its records."""
     truth = example("ising")
-    first = qsclearn.fit(qsclearn.simulate(truth, LOOP_USES, seed=seed), model="classical", progress=False)
+    first = qsclearn.fit(qsclearn.simulate(truth, LOOP_USES, seed=seed), progress=False)
     best, row = figures(first)
     record = qsclearn.simulate(truth, LOOP_USES, input_law=best.channel.source, seed=seed + 100)
     start = time.process_time()
-    second = qsclearn.fit(record, model="classical", input_law=best.channel.source, progress=False)
+    known = {"model": first.model, "size": first.size, "delay": first.delay}
+    second = qsclearn.fit(record, input_law=best.channel.source, progress=False, **known)
     return {
         "first": first.lower_bound.value,
         "first_stderr": first.lower_bound.stderr,
@@ -90,4 +93,4 @@ if __name__ == "__main__":
     cases += [{"channel": name, "basis": basis, "block": 1} for name in QUANTUM for basis in (0, 1)]
     cases += [{"channel": name, "basis": 1, "block": 2} for name in QUANTUM]
     print(complete("capacity", cases, measure).to_string())
-    print(complete("capacity_loop", [{"seed": 0}], loop).to_string())
+    print(complete("capacity_loop", [{"seed": seed} for seed in range(2)], loop).to_string())

@@ -11,10 +11,12 @@ from matplotlib.ticker import MaxNLocator
 from qsclearn.errors import InputError
 from qsclearn.io.files import atomic
 from qsclearn.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE, NothingToShow, drawing, label, legend
+from qsclearn.report.text import rounded
 
 if TYPE_CHECKING:
     from qsclearn.signalling.result import CapacityResult
 
+_LEAST_RANGE = 0.01  # bits on the axis, so that round-off does not fill it
 _MOST_ROWS = 16  # of the source's table
 _MOST_NUMBERS = 8  # columns whose cells still hold their numbers
 _PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -53,6 +55,9 @@ def rate_by_order(result: "CapacityResult", ax: Axes | None = None) -> Axes:
         ax.axhline(result.uniform_rate.value, color=GREY, ls="--", lw=1, label="uniform inputs")
         if result.upper_bound is not None:
             ax.axhline(result.upper_bound, color=INK, ls=":", lw=1, label="upper bound")
+        low, high = ax.get_ylim()
+        margin = max(_LEAST_RANGE - (high - low), 0) / 2
+        ax.set_ylim(low - margin, high + margin)
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         ax.set(xlim=(orders[0] - 0.5, orders[-1] + 0.5), ylabel="rate (bits per use)")
         ax.set_xlabel("order of the source" + f", in blocks of {result.block} uses" * (result.block > 1))
@@ -75,7 +80,7 @@ def source_table(result: "CapacityResult", ax: Axes | None = None) -> Axes:
     assert result.channel.source is not None
     with drawing(ax) as ax:
         rows = np.sort(np.argsort(-result.channel.source.initial_state, kind="stable")[:_MOST_ROWS])
-        table, names = result.table[rows], [label(ax, name) for name in result.channel.input_labels]
+        table, names = result.table[rows], [label(ax, rounded(name)) for name in result.channel.input_labels]
         image = ax.imshow(table, cmap="Blues", vmin=0, vmax=1 if len(names) <= 4 else None, aspect="auto")
         if len(names) <= _MOST_NUMBERS:
             for (row, x), value in np.ndenumerate(table):
@@ -86,7 +91,7 @@ def source_table(result: "CapacityResult", ax: Axes | None = None) -> Axes:
         shown = range(0, len(names), -(-len(names) // _MOST_ROWS))
         upright = sum(len(names[x]) for x in shown) > 40
         ax.set_xticks(shown, [names[x] for x in shown], rotation=90 * upright, **LITERAL)
-        words = [" ".join(label(ax, name) for name in result.contexts[row]) or "any" for row in rows]
+        words = [" ".join(label(ax, rounded(name)) for name in result.contexts[row]) or "any" for row in rows]
         ax.set_yticks(range(len(rows)), words, fontsize="small", **LITERAL)
         some = f"\n(the {len(rows)} commonest of {len(result.table)})" * (len(rows) < len(result.table))
         ax.set(xlabel="probability of the next input", ylabel=f"last inputs, oldest first{some}")

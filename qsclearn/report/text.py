@@ -163,6 +163,11 @@ def rates(found: "Rates") -> str:
     return "\n".join([*lines, *_remarks("Warnings", found.warnings)])
 
 
+def rounded(label: object) -> str:
+    """An input's label, with a constellation's point cut to four digits."""
+    return f"{label:.4g}" if isinstance(label, float | complex) else str(label)
+
+
 def _source(found: "CapacityResult") -> list[str]:
     if found.table.size > _MOST_CELLS:
         return [
@@ -170,8 +175,7 @@ def _source(found: "CapacityResult") -> list[str]:
         ]
 
     def name(label: object) -> str:
-        shown = f"{label:.3g}" if isinstance(label, float | complex) else str(label)
-        return "".join(letter if letter.isprintable() else "?" for letter in shown)
+        return "".join(letter if letter.isprintable() else "?" for letter in rounded(label))
 
     rows = [["last inputs" * bool(found.order), *map(name, found.channel.input_labels)]]
     for word, row in zip(found.contexts, found.table, strict=True):

@@ -76,6 +76,8 @@ class Contexts:
 
     def stationary(self, table: Tensor) -> Tensor:
         """The long-run frequency of each context, as [..., context]."""
+        if len(self) == 1:
+            return torch.ones_like(table[..., 0])
         balance = torch.eye(len(self), dtype=table.dtype) - self.law(table).sum(-3) + 1
         return torch.linalg.solve_ex(balance, torch.ones_like(balance[..., :1])).result[..., 0]
 

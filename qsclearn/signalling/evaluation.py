@@ -30,17 +30,18 @@ def per_use(found: Estimate, block: int) -> Estimate:
 
 
 def fresh_rate(
-    channel: Channel, length: int | None, seed: int, stages: Stages
+    channel: Channel, length: int | None, seed: int, stages: Stages, effort: float = 1.0
 ) -> tuple[Estimate, int, tuple[str, ...]]:
     """The rate, the uses behind it, and the warnings of `rate`.
 
-    With no `length`, it is the mean of as many runs of `rate` as the first one's error calls for.
+    With no `length`, it is the mean of as many runs of `rate` as the first one's error calls for. A
+    smaller `effort` takes that share of the runs.
     """
     uses, count = length or run_length(channel), 1
     runs = [known.rate(channel, length=uses, seed=seed)]
     if length is None:
         wanted = (runs[0].rate.stderr / _TARGET_ERROR) ** 2
-        count = max(math.ceil(min(wanted, _MICROSECONDS / (uses * _each(channel)))), 1)
+        count = max(math.ceil(effort * min(wanted, _MICROSECONDS / (uses * _each(channel)))), 1)
     while len(runs) < count:
         stages.show("fresh simulation", len(runs) / count, runs[-1].rate.value)
         runs.append(known.rate(channel, length=uses, seed=seed + len(runs)))

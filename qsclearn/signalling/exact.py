@@ -17,7 +17,7 @@ from qsclearn.signalling.problem import Problem, Scheme
 from qsclearn.signalling.stages import Stage
 from qsclearn.training import lbfgs
 
-WORDS = 1 << 16  # that an entropy is summed over
+_WORDS = 1 << 16  # that an entropy is summed over
 _MOST_ENTRIES = 1 << 21  # in the matrices of source and channel together
 _MOST_STEPS = 30  # of `lbfgs.STEP` evaluations
 _CONVERGED = 2e-6  # bits gained over `lbfgs.WINDOW` evaluations
@@ -38,10 +38,10 @@ class BlockModule(Stage):
     Args:
         problem: its channel has discrete outputs.
         starts: schemes of one shape.
-        words: the most that an entropy is summed over, which sets the block lengths.
+        words: the most that an entropy is summed over, for shorter blocks than usual.
     """
 
-    def __init__(self, problem: Problem, starts: list[Scheme], words: int = WORDS) -> None:
+    def __init__(self, problem: Problem, starts: list[Scheme], words: int | None = None) -> None:
         super().__init__()
         self.problem, self.contexts, channel = problem, starts[0].contexts, problem.channel
         self.table: nn.Module = (
@@ -58,7 +58,7 @@ class BlockModule(Stage):
             assert isinstance(channel, DiscreteChannel)
             with torch.no_grad():
                 self.transfer = channel.transfer()
-        self.lengths = block_lengths(self.contexts.inputs, outputs, words)
+        self.lengths = block_lengths(self.contexts.inputs, outputs, words or _WORDS)
         self.detours = _detours(self.contexts, problem.budget)
         self.losses, self.steps = torch.zeros(len(starts)), 0
 

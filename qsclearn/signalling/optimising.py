@@ -16,16 +16,17 @@ from qsclearn import limits
 from qsclearn.channels.discrete import DiscreteChannel
 from qsclearn.channels.physical import MemoryChannel
 from qsclearn.errors import InputError
-from qsclearn.rates import known
 from qsclearn.signalling import checks, evaluation, memoryless
 from qsclearn.signalling.costs import mean_cost
 from qsclearn.signalling.problem import Problem, is_memoryless
 from qsclearn.signalling.result import CapacityResult
 from qsclearn.signalling.search import Found, search
 from qsclearn.signalling.stages import Stages
+from qsclearn.training.interrupts import stoppable
 from qsclearn.training.monitor import quiet
 from qsclearn.training.runner import Observers
 
+_UNIFORM_EFFORT = 0.25  # of the simulation that the optimised rate gets
 _PREDICTION = (
     "The channel is a learned model, so these figures are only its predictions, and bound nothing about the "
     "real channel. For a bound, send inputs from this source, and fit or score the new record with it as the "
@@ -95,7 +96,7 @@ def capacity(
             f"{length} uses", 80 * min(limits.whole("length", length, 2), 1 << 90), "Use fewer."
         )
     folder, observers = None if logs is None else Path(logs), Observers.of(callbacks, logger, progress)
-    with quiet(), closing(Stages(limits.whole("seed", seed, 0), folder, observers)) as stages:
+    with stoppable(), quiet(), closing(Stages(limits.whole("seed", seed, 0), folder, observers)) as stages:
         found = search(problem, stages)
         if joint is not None:
             problem, found = _better(problem, found, joint, block, stages)
@@ -130,9 +131,9 @@ def _evaluated(
     if (fitted := channel.metadata.provenance) is not None:  # the source is now a declared one
         channel.metadata = replace(channel.metadata, provenance=replace(fitted, estimated=False))
     rate, uses, warnings = evaluation.fresh_rate(channel, length, seed, stages)
-    uniform = known.rate(
-        channel, input_law="uniform", length=length or evaluation.run_length(channel), seed=seed
-    )
+    plain = channel.copy()
+    plain.source = None
+    uniform = evaluation.fresh_rate(plain, length, seed, stages, _UNIFORM_EFFORT)[0]
     upper = spent = None
     if is_memoryless(channel) and isinstance(problem.channel, DiscreteChannel) and channel.source is not None:
         law = problem.channel.transfer().tensor[..., 0, 0].numpy().clip(0)
@@ -148,7 +149,7 @@ def _evaluated(
     labels = channel.input_labels
     return CapacityResult(
         rate=evaluation.per_use(rate, block),
-        uniform_rate=evaluation.per_use(uniform.rate, block),
+        uniform_rate=evaluation.per_use(uniform, block),
         upper_bound=upper,
         predicted=fitted is not None,
         order=contexts.order,

@@ -26,7 +26,7 @@ class CapacityResult:
         predicted: whether the channel is a learned model, so that the figures are only its predictions.
         order: of the Markov source.
         block: the uses that `channel` takes as one. Its own rate is that many times `rate`.
-        mean_cost: of a use, if a cost was given.
+        mean_cost: of a use, if some input costs more than `max_cost`.
         length: the uses of `channel` that were simulated for `rate`.
         warnings, notes: what a reader must know, and what the search decided.
         channel: the channel from symbols to symbols, which carries the source.

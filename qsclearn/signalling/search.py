@@ -14,7 +14,7 @@ from qsclearn.signalling.problem import Problem, Scheme, is_memoryless, microsec
 from qsclearn.signalling.simulated import SimulationModule, Simulator
 from qsclearn.signalling.stages import Stages
 
-_STARTS = 16  # of a qubit's states and measurement; more for larger systems
+_STARTS = 16  # of a qubit's states and measurement
 _START_WORDS = 1 << 12  # for those; only the best goes on to longer blocks
 _SHAKES = 0.02, 0.5, 0.9  # of a source's starts
 _FEW_STATES = 16  # of source and channel together; beyond them, a source has one start
@@ -58,7 +58,6 @@ def _states_and_measurement(problem: Problem, stages: Stages) -> Scheme:
     """The best of many starts, with more states and outcomes for as long as that pays."""
     assert isinstance(problem.channel, MemoryChannel)
     best, rng = None, stages.rng
-    count = _STARTS * max(problem.channel.dimensions) // 2
 
     def optimised(name: str, drawn: list[Scheme]) -> Scheme:
         name = f"{len(drawn[0].table.T)}-states-{len(np.asarray(drawn[0].povm))}-outcomes{name}"
@@ -66,6 +65,7 @@ def _states_and_measurement(problem: Problem, stages: Stages) -> Scheme:
         return module.best()
 
     for sizes in starts.alphabet_sizes(problem.channel):
+        count = starts.how_many(problem.channel, sizes[0], _STARTS)
         parents = [best if index < count // 4 else None for index in range(count)]
         drawn = [starts.random_scheme(problem, *sizes, rng, parent) for parent in parents]
         if best is None:

@@ -62,11 +62,9 @@ class Stages:
         trainer.callbacks = [_Watcher(self), *self.observers.callbacks]
         try:
             trainer.fit(module)
-        except SystemExit:
-            if trainer.received_sigterm:
-                raise SystemExit(143) from None
-            if signal.getsignal(signal.SIGINT) is handler:
-                raise
+        except SystemExit as stop:
             # Lightning turns Ctrl-C into an exit, and leaves the next one ignored.
+            if not isinstance(stop.__context__, KeyboardInterrupt):
+                raise
             signal.signal(signal.SIGINT, handler)
             raise KeyboardInterrupt from None

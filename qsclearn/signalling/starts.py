@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from qsclearn import limits
 from qsclearn.channels.physical import MemoryChannel
 from qsclearn.signalling.contexts import components
 from qsclearn.signalling.parameters import Ensemble, Povm, vectors_of
 from qsclearn.signalling.problem import Problem, Scheme
 
 _MOST_PAIRS = 64  # of a state and an outcome; with more, blocks are too short to show a memory
+_MOST_ENTRIES = 1 << 21  # in the matrices of all starts
+_ENTRY_BYTES = 256  # with the gradient's intermediates
 
 
 def _gaussian(rng: np.random.Generator, *shape: int) -> np.ndarray:
@@ -37,6 +40,13 @@ def alphabet_sizes(channel: MemoryChannel) -> list[tuple[int, int]]:
         if not extra or channel.size == 1 or x * y <= _MOST_PAIRS:
             sizes.append((x, y))
     return list(dict.fromkeys(sizes))
+
+
+def how_many(channel: MemoryChannel, inputs: int, for_qubit: int) -> int:
+    """More starts for a larger system, which has more optima, while their matrices stay small."""
+    entries = inputs * (channel.dimensions[1] * channel.dimension) ** 2
+    limits.check_memory("Optimising this channel's states", _ENTRY_BYTES * entries, "Use a smaller block.")
+    return max(min(for_qubit * max(channel.dimensions) // 2, _MOST_ENTRIES // entries), 1)
 
 
 def random_scheme(
