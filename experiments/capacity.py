@@ -58,7 +58,7 @@ def figures(channel: Any, **options: Any) -> tuple[Any, Row]:
 
 
 def measure(channel: str, basis: int, block: int) -> Row:
-    """`basis` is 0 for the channel as it is, or else the seed of a random change of basis and of the starts."""
+    """`basis` seeds the starts and, unless it is 0, a random change of basis at the input and the output."""
     subject, options = (CLASSICAL | QUANTUM)[channel]
     best, row = figures(
         in_other_bases(subject, basis) if basis else subject, block=block, seed=basis, **options

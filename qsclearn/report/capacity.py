@@ -84,7 +84,7 @@ def source_table(result: "CapacityResult", ax: Axes | None = None) -> Axes:
         image = ax.imshow(table, cmap="Blues", vmin=0, vmax=1 if len(names) <= 4 else None, aspect="auto")
         if len(names) <= _MOST_NUMBERS:
             for (row, x), value in np.ndenumerate(table):
-                colour = "white" if image.norm(value) > 0.6 else INK
+                colour = "white" if value > 0.6 * image.get_clim()[1] else INK
                 ax.text(x, row, f"{value:.3f}", ha="center", va="center", color=colour, fontsize="small")
         else:
             ax.figure.colorbar(image, ax=ax, label="probability")
@@ -106,7 +106,8 @@ def _sphere(ax: Axes) -> None:
     ax.plot(right, np.where(near < 0, up, np.nan), color=GREY, lw=0.8, ls=":")
     for end, name in zip(_VIEW[:2].T, ("X", "Y", "Z, |0>"), strict=True):
         ax.plot(*np.outer(end, [-1, 1]), color=GREY, lw=0.5)
-        ax.text(*(end + 0.3 * end / np.linalg.norm(end)), name, color=GREY, ha="center", va="center")
+        right, up = end + 0.3 * end / np.linalg.norm(end)
+        ax.text(right, up, name, color=GREY, ha="center", va="center")
     ax.set(xlim=(-1.45, 1.45), ylim=(-1.25, 1.4), aspect="equal")
     ax.set_axis_off()
 

@@ -214,7 +214,7 @@ def blocked(problem: Problem, block: int) -> Problem:
         )
     joined = channel.repeated(block)
     if budget is not None:
-        one = np.eye(len(budget.costs)) if budget.costs.ndim == 2 else np.ones(len(budget.costs))
+        one: np.ndarray = np.eye(len(budget.costs)) if budget.costs.ndim == 2 else np.ones(len(budget.costs))
         total, ones = budget.costs, one
         for _ in range(block - 1):
             total, ones = np.kron(total, one) + np.kron(ones, budget.costs), np.kron(ones, one)
