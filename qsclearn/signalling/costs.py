@@ -41,6 +41,13 @@ def cheapest(contexts: Contexts, costs: np.ndarray) -> tuple[float, np.ndarray]:
     return float(change.max()), values
 
 
+def detours(contexts: Contexts, budget: Budget | None) -> Tensor:
+    """What forbidden words add to the price of each input [context, x], by forcing costly ones later."""
+    if budget is None or contexts.allowed.all():
+        return torch.zeros(contexts.allowed.shape, dtype=torch.float64)
+    return torch.from_numpy(cheapest(contexts, budget.costs)[1][contexts.following])
+
+
 def mean_cost(contexts: Contexts, table: Tensor, costs: Tensor) -> Tensor:
     return (contexts.stationary(table)[..., None] * table * costs[..., None, :]).sum((-1, -2))
 

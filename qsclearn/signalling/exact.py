@@ -11,7 +11,6 @@ from qsclearn.channels.blocks import block_entropies, block_lengths
 from qsclearn.channels.discrete import DiscreteChannel
 from qsclearn.channels.physical import MemoryChannel
 from qsclearn.signalling import costs
-from qsclearn.signalling.contexts import Contexts
 from qsclearn.signalling.parameters import Ensemble, Fixed, Povm, Table, vectors_of
 from qsclearn.signalling.problem import Problem, Scheme
 from qsclearn.signalling.stages import Stage
@@ -59,7 +58,7 @@ class BlockModule(Stage):
             with torch.no_grad():
                 self.transfer = channel.transfer()
         self.lengths = block_lengths(self.contexts.inputs, outputs, words or _WORDS)
-        self.detours = _detours(self.contexts, problem.budget)
+        self.detours = costs.detours(self.contexts, problem.budget)
         self.losses, self.steps = torch.zeros(len(starts)), 0
 
     def parts(self) -> tuple[Tensor, Tensor | None, Tensor | None]:
@@ -109,13 +108,6 @@ class BlockModule(Stage):
 
 def _part(kind: type[nn.Module], fixed: np.ndarray | None, starts: list[Any]) -> nn.Module:
     return kind(vectors_of(np.array(starts))) if fixed is None else Fixed(fixed, len(starts))
-
-
-def _detours(contexts: Contexts, budget: costs.Budget | None) -> Tensor:
-    """What forbidden words add to the price of each input [context, x], by forcing costly ones later."""
-    if budget is None or contexts.allowed.all():
-        return torch.zeros(contexts.allowed.shape, dtype=torch.float64)
-    return torch.from_numpy(costs.cheapest(contexts, budget.costs)[1][contexts.following])
 
 
 @torch.no_grad()

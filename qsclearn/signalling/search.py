@@ -9,6 +9,7 @@ import torch
 
 from qsclearn.channels.physical import MemoryChannel
 from qsclearn.signalling import exact, starts
+from qsclearn.signalling.contexts import too_high
 from qsclearn.signalling.exact import BlockModule
 from qsclearn.signalling.problem import Problem, Scheme, is_memoryless, microseconds
 from qsclearn.signalling.simulated import SimulationModule, Simulator
@@ -168,6 +169,8 @@ def search(problem: Problem, stages: Stages) -> Found:
     best, score = climb.scheme, climb.orders[0].score
     if problem.order is not None:
         while climb.scheme.contexts.order < problem.order:
+            if not climb.scheme.contexts.can_grow:  # there are more states than the check could know of
+                raise too_high(problem.order)
             climb.scheme = climb.scheme.longer()
             climb.optimise()
         return Found(climb.scheme, climb.orders, climb.notes)

@@ -123,7 +123,12 @@ class SimulationModule(Stage):
             return table
         contexts, own = self.start.contexts, self.start.costs(self.budget)
         moved = costs.tilted(contexts, table, own, self.budget.limit, costs.future_costs(contexts, last, own))
-        return moved if moved.isfinite().all() else last
+        if moved.isfinite().all():
+            return moved
+        # From far outside the limit, only the way to the cheapest sequence is sure to reach it.
+        return costs.tilted(
+            contexts, table, own, self.budget.limit, own + costs.detours(contexts, self.budget)
+        )
 
     def configure_optimizers(self) -> Any:
         return torch.optim.SGD([self.logits], lr=1.0, momentum=_MOMENTUM)

@@ -84,6 +84,20 @@ def test_a_cost_and_a_forbidden_word_hold_together():
     assert best.mean_cost == pytest.approx(0.6)
 
 
+def test_a_tight_limit_is_met_where_the_cheapest_input_forces_dear_ones(monkeypatch):
+    """0 is free, but only 2 may follow it. So the least mean cost is 1, by sending 1 throughout."""
+    monkeypatch.setattr(exact, "_MOST_ENTRIES", 0)  # by simulation
+    wire = FiniteStateChannel.from_law(np.eye(3))
+    best = capacity(wire, forbid=["00", "01"], cost=[0, 1, 5], max_cost=1.05, order=1)
+    assert best.channel.source.frequencies() @ [0, 1, 5] == pytest.approx(1.05)
+    # Shannon's dual bound, which a noiseless channel attains.
+    moves, costs = np.array([[0, 0, 1], [1, 1, 1], [1, 1, 1]]), np.array([0, 1, 5]) - 1.05
+    most = min(
+        np.log2(abs(np.linalg.eigvals(moves * np.exp(-k * costs))).max()) for k in np.arange(0, 5, 0.01)
+    )
+    assert best.rate.value == pytest.approx(most, abs=4 * best.rate.stderr)
+
+
 def test_contexts_are_found_along_a_sequence():
     contexts = components(3, [(2, 2), (0, 1, 0)])[0].longer()[0]
     x = contexts.source(contexts.most_random()[0]).sample(np.array([500]), np.random.default_rng(0))
