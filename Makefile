@@ -1,9 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := build/lowest
-INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test install lowest
+# For the tests, modules are compiled at their first import: pip would spend a minute on all the others.
+unexport PYTHONDONTWRITEBYTECODE
+TESTS := not slow
+
+.PHONY: demo test test-all install lowest
 
 demo: install
 	$(BIN)/qsclearn demo
@@ -14,7 +18,10 @@ test: .venv/dev.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal -m "$(TESTS)"
+
+test-all: TESTS :=
+test-all: test
 
 install: .venv/install.stamp
 
@@ -38,5 +45,5 @@ $(BIN)/python:
 
 .venv/dev.stamp: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing qsclearn and its development tools into .venv; the first time, this takes a few minutes."
-	@$(INSTALL) --editable '.[dev]'
+	@$(INSTALL) --no-compile --editable '.[dev]'
 	@touch $@ .venv/install.stamp
