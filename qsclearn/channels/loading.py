@@ -1,23 +1,30 @@
 """Channels from files and checkpoints, whatever their kind."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from qsclearn.channels.base import Channel
 from qsclearn.channels.classical import FiniteStateChannel
 from qsclearn.channels.descriptions import read_description
 from qsclearn.channels.discrete import DiscreteChannel
+from qsclearn.channels.physical import MemoryChannel
 from qsclearn.channels.quantum import QuantumStateChannel
 from qsclearn.channels.readout import ReadoutChannel
 from qsclearn.channels.readout.gaussians import Gaussians
+from qsclearn.channels.sources import Source
 from qsclearn.channels.trellis import TrellisChannel
 from qsclearn.errors import InputError
 from qsclearn.io import modelfile
+from qsclearn.records.coding import Alphabet, Label
 
 CLASSES: dict[str, Any] = {
     each.kind: each for each in (QuantumStateChannel, FiniteStateChannel, TrellisChannel)
 }
+_RARE = 1e-3  # an input of this frequency may well be absent from a record
 
 
 def _class_of(kind: object) -> Any:
@@ -40,7 +47,8 @@ def _from_entries(entries: modelfile.Entries) -> Channel:
     own = _class_of(entries.scalar("kind"))
     if "readout_means" in entries and issubclass(own, DiscreteChannel):
         return ReadoutChannel.from_entries(entries, own)
-    return own.from_entries(entries)
+    is_physical = own is QuantumStateChannel and "operators" in entries
+    return (MemoryChannel if is_physical else own).from_entries(entries)
 
 
 def load(path: str | os.PathLike[str]) -> Channel:
@@ -55,3 +63,35 @@ def load(path: str | os.PathLike[str]) -> Channel:
     if Path(path).suffix.lower() in (".yaml", ".yml"):
         return read_description(path)
     return modelfile.read(path, _from_entries)
+
+
+def saved_source(
+    path: str | os.PathLike[str], wanted: Sequence[Label] | None = None
+) -> tuple[Source, tuple[Label, ...] | None]:
+    """The source of the channel in a file, with its inputs in the order of the labels `wanted`.
+
+    By default, that is the order of `in_fit_order`. Also gives those labels, if a record might lack some of
+    them or list them otherwise.
+    """
+    if (source := (channel := load(path)).source) is None:
+        raise InputError(f"{path} holds no source, so it can't be an input law. `capacity --out` writes one.")
+    own, labels = channel.metadata.coding.inputs, channel.input_labels
+    if wanted is not None and len(wanted) != len(labels):
+        raise InputError(f"The source in {path} has {len(labels)} inputs, but there are {len(wanted)} here.")
+    if isinstance(own, Alphabet) and own.cuts is not None:
+        return source, None
+    if not isinstance(own, Alphabet) and (wanted is None or set(wanted) != set(labels)):
+        return source, labels if source.frequencies().min() < _RARE else None
+    ordered = in_fit_order(labels) if wanted is None else tuple(wanted)
+    try:
+        places = Alphabet(labels).encode(Alphabet(ordered).decode(np.arange(len(ordered))), "x")
+    except InputError:
+        raise InputError(f"The source in {path} is for the inputs {labels}, not for {ordered}.") from None
+    return Source(source.law[places], source.initial_state), ordered
+
+
+def in_fit_order(labels: Sequence[Any]) -> tuple[Label, ...]:
+    """As a fit orders a declared alphabet: text as it is given, and numbers ascending."""
+    if any(isinstance(label, str) for label in labels):
+        return tuple(labels)
+    return tuple(sorted(labels, key=lambda label: (label.real, label.imag)))
