@@ -16,7 +16,8 @@ class Metadata:
     """How a model reads a record, the law of its inputs, and the record that it was fitted on.
 
     `bit_labels` are the bits that each input stands for, if they were declared. `likelihood` is the channel
-    that describes the data, for a model that is only a decoding metric.
+    that describes the data, for a model that is only a decoding metric. `tuned` marks any model that was
+    trained for another objective than the likelihood, so that it need not describe the channel.
     """
 
     coding: Coding
@@ -24,6 +25,7 @@ class Metadata:
     provenance: Provenance | None = None
     bit_labels: tuple[str, ...] | None = None
     likelihood: Any = None
+    tuned: bool = False
 
     @property
     def format_version(self) -> int:
@@ -51,7 +53,7 @@ class Metadata:
             }
         if self.bit_labels is not None:
             meta["bit_labels"] = self.bit_labels
-        return json.dumps(meta)
+        return json.dumps(meta | ({"tuned": True} if self.tuned else {}))
 
     def updated(self, text: str) -> "Metadata":
         """What `to_json` wrote for a model of this one's shape. Unknown keys are ignored."""
@@ -75,7 +77,7 @@ class Metadata:
             provenance = Provenance.from_dict(meta["fitted_on"]) if ours else None
             if (bits := meta.get("bit_labels")) is not None:
                 bit_labels(coding.alphabets()[0].labels, bits := tuple(bits))
-            return Metadata(coding, source, provenance, bits)
+            return Metadata(coding, source, provenance, bits, tuned=meta.get("tuned") is True)
         except (ValueError, TypeError, OverflowError, KeyError) as error:
             raise InputError(f"'meta' is damaged: {error}") from None
 

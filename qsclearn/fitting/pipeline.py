@@ -97,6 +97,7 @@ def _tested(
     settings, law, fitter, chosen = prepared.settings, prepared.law, found.fitter, found.chosen
     final = rolled.final if rolled else chosen
     tuned, likelihood = final.tuned.as_saved(), final.likelihood.as_saved()
+    tuned.metadata = replace(tuned.metadata, tuned=final.tuned is not final.likelihood)
     if not tuned.is_law:
         tuned.metadata = replace(tuned.metadata, likelihood=likelihood)
 

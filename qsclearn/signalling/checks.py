@@ -50,6 +50,11 @@ def subject_of(given: Any) -> Channel:
     channel = getattr(given, "likelihood_channel", given)
     require_channel("channel", channel)
     require_law(channel, "predicts no rate for other inputs")
+    if channel.metadata.tuned:
+        raise InputError(
+            "This model was tuned as a decoding metric, so it need not describe the channel. Use the fit's "
+            "likelihood.npz (result.likelihood_channel)."
+        )
     return channel.copy().cpu()
 
 

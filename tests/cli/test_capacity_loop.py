@@ -97,3 +97,15 @@ def test_a_saved_source_is_matched_to_text_labels(here):
     assert np.ravel(declared.input_law["law"]) == pytest.approx([0.2, 0.3, 0.5])
     with pytest.raises(qsclearn.InputError, match="is for the inputs"):
         Settings.of({"input_law": "c.yaml", "x_alphabet": "a,b,d"})
+
+
+def test_a_tuned_model_is_refused_under_any_name(here):
+    """One state too few: the best metric is then not the likelihood fit."""
+    truth = qsclearn.example("intersymbol-interference", taps=[1, 0.9, 0.8], noise=0.3)
+    record = qsclearn.simulate(truth, 20_000, seed=0)
+    result = qsclearn.fit(record, model="classical", size=2, starts=2, delay=0, progress=False)
+    result.channel.save("renamed.npz")
+    for given in (result.channel, "renamed.npz"):
+        with pytest.raises(qsclearn.InputError, match=r"decoding metric.*likelihood\.npz"):
+            qsclearn.capacity(given)
+    assert not result.likelihood_channel.metadata.tuned
