@@ -22,6 +22,10 @@ class Estimate:
     stderr: float
     degrees_of_freedom: float = field(default=math.inf, repr=False)
 
+    def __post_init__(self) -> None:
+        for name in "value", "stderr":  # NumPy's scalars compare to its own booleans, which JSON refuses
+            object.__setattr__(self, name, float(getattr(self, name)))
+
     def __float__(self) -> float:
         return self.value
 

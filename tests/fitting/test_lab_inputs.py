@@ -225,3 +225,10 @@ def test_zero_padding_leaves_the_bits_of_a_constellation(rng):
     plain, padded = fit(x, y, model="trellis"), fit(np.pad(x, 200), np.pad(y, 200), model="trellis")
     assert padded.bit_error_rate == pytest.approx(plain.bit_error_rate, abs=0.002)
     assert padded.gmi.value == pytest.approx(plain.gmi.value, abs=0.005)
+
+
+def test_a_fit_that_pays_for_a_departure_writes_its_report(rng, tmp_path):
+    x = (rng.random(20_000) < 0.46).astype(int)
+    result = fit(x, flipped(x, rng), input_law="uniform", out=tmp_path / "run")
+    assert result.subtracted == pytest.approx(1 - entropy(np.array([0.46, 0.54])), abs=0.003)
+    assert "was therefore subtracted" in (tmp_path / "run" / "report.html").read_text()
