@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 unexport PYTHONDONTWRITEBYTECODE
 TESTS := not slow
 
-.PHONY: demo test test-all install lowest
+.PHONY: demo test test-all mypy pytest install lowest
 
 demo: install
 	$(BIN)/qsclearn demo
@@ -17,7 +17,12 @@ test: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
+	$(MAKE) --no-print-directory --jobs 2 mypy pytest TESTS="$(TESTS)"
+
+mypy:
 	$(BIN)/mypy
+
+pytest:
 	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal -m "$(TESTS)"
 
 test-all: TESTS :=

@@ -32,6 +32,8 @@ _VIEW = np.array(
 
 
 def _require(result: object) -> None:
+    if hasattr(result, "likelihood_channel"):
+        raise NothingToShow("A fit has no optimised source. This plot shows the result of qsclearn.capacity.")
     if not hasattr(result, "uniform_rate"):
         raise InputError(f"This plot needs the result of qsclearn.capacity; got {type(result).__name__}.")
 
@@ -46,8 +48,8 @@ def rate_by_order(result: "CapacityResult", ax: Axes | None = None) -> Axes:
     Returns:
         The axis.
     """
-    _require(result)
     with drawing(ax) as ax:
+        _require(result)
         orders, scores = [tried.order for tried in result.orders], [tried.score for tried in result.orders]
         ax.plot(orders, scores, "o-", color=BLUE, markersize=4, lw=1, label="optimiser's score")
         name = "predicted rate" if result.predicted else "fresh simulation"
@@ -76,9 +78,9 @@ def source_table(result: "CapacityResult", ax: Axes | None = None) -> Axes:
     Returns:
         The axis.
     """
-    _require(result)
-    assert result.channel.source is not None
     with drawing(ax) as ax:
+        _require(result)
+        assert result.channel.source is not None
         rows = np.sort(np.argsort(-result.channel.source.initial_state, kind="stable")[:_MOST_ROWS])
         table, names = result.table[rows], [label(ax, rounded(name)) for name in result.channel.input_labels]
         image = ax.imshow(table, cmap="Blues", vmin=0, vmax=1 if len(names) <= 4 else None, aspect="auto")
@@ -135,8 +137,8 @@ def bloch_sphere(result: "CapacityResult", ax: Axes | None = None) -> Axes:
     Returns:
         The axis.
     """
-    _require(result)
     with drawing(ax) as ax:
+        _require(result)
         if result.ensemble is None or result.povm is None or result.channel.source is None:
             raise NothingToShow("Only a MemoryChannel has states and a measurement.")
         if not _has_qubit(result):

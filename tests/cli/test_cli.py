@@ -207,6 +207,12 @@ def test_an_interrupted_fit_resumes_to_the_uninterrupted_result(fitted, here, ru
     assert all(path.stat().st_mtime_ns == written for path, written in finished.items())
 
 
+def test_the_demo_comes_near_the_true_rate(here, run):
+    demo = run("demo", "--quiet")
+    assert 0 < demo["rate"] - demo["fresh_lower_bound"] < 0.001 and demo["memoryless_bound"] < 0.01
+    assert (here / "runs" / "demo" / "report.html").exists()
+
+
 def test_further_constraints_and_the_paired_comparison(fitted, here, run):
     flags = [
         "--size",

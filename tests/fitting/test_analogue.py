@@ -238,6 +238,7 @@ def test_a_quantised_input_has_no_bits(rng):
     assert result.symbol_error_rate > 0 and result.gmi is result.bit_error_rate is None
 
 
+@pytest.mark.slow
 def test_the_units_of_shots_do_not_choose_their_delay(rng):
     x = rng.integers(2, size=(300, 10))
     y = x + 0.6 * np.roll(x, -1, 1) * (np.arange(10) < 9) + 0.3 * rng.normal(size=x.shape)

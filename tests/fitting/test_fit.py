@@ -73,9 +73,10 @@ def test_the_saved_model_is_what_training_through_the_layer_gave(size, layer_out
 
 @pytest.mark.parametrize(
     "parameters",
-    [{"p_bad": 0.2}, pytest.param({"alpha": 0.15}, marks=pytest.mark.slow)],
+    [{"p_bad": 0.2}, {"alpha": 0.15}],
     ids=["weak", "slow"],
 )
+@pytest.mark.slow
 def test_the_search_finds_a_two_qubit_memory_on_which_plain_starts_stick(parameters):
     truth = example("quantum-gilbert-elliott", qubits=2, **parameters)
     assert gap(truth, fit(simulate(truth, 100_000, seed=0), model="quantum", size=4, starts=48)) < 0.0015

@@ -14,10 +14,13 @@ from qsclearn.fitting.settings import Settings
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+SLOW = {"scale.md"}  # it starts processes, as tests/training does
 
 
-@each_page
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW)) for page in PAGES],
+)
 def test_examples_run(page, here):
     namespace = {}
     for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.M | re.S):
@@ -29,7 +32,7 @@ def test_examples_run(page, here):
                 assert main(shlex.split(line, comments=True)[1:]) == 0, line
 
 
-@each_page
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files(page):
     links = re.findall(r"\]\((?!https?:|#)([^)#]*[./][^)#]*)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []

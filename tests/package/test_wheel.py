@@ -7,12 +7,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import qsclearn
 
 ROOT = Path(__file__).parents[2]
 
 
-def test_the_wheel_runs_the_demo(tmp_path):
+@pytest.mark.parametrize("with_demo", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_wheel_has_every_file_and_runs(tmp_path, with_demo):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "qsclearn", source / "qsclearn", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md"):
@@ -29,9 +32,13 @@ def test_the_wheel_runs_the_demo(tmp_path):
     python("-m", "build", "--wheel", "--no-isolation", "--outdir", "dist", source)
     python("-m", "pip", "install", "--no-deps", "--no-index", "--target", site, *tmp_path.glob("dist/*.whl"))
     assert python("-c", "import qsclearn; print(qsclearn.__file__)").startswith(str(site))
-    assert (site / "qsclearn" / "py.typed").exists()
+
+    def files(folder):
+        found = (path for path in (folder / "qsclearn").rglob("*") if path.is_file())
+        return {path.relative_to(folder) for path in found if "__pycache__" not in path.parts}
+
+    assert files(site) == files(source)
     command = site / "bin" / "qsclearn"
     assert python(command, "--version") == f"qsclearn {qsclearn.__version__}\n"
-    demo = json.loads(python(command, "demo", "--json"))
-    assert 0 < demo["rate"] - demo["fresh_lower_bound"] < 0.001 and demo["memoryless_bound"] < 0.01
-    assert (tmp_path / "runs" / "demo" / "report.html").exists()
+    if with_demo:  # it compiles the kernels afresh
+        assert json.loads(python(command, "demo", "--json"))["lower_bound"] > 0.3

@@ -75,6 +75,7 @@ def finished(tmp_path_factory):
         return fit(out=folder / "run", callbacks=[Sign(), keep]), folder, keep
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_loss_and_gradient_of_one_and_so_the_same_fit_with_adam():
     records = qsclearn.simulate(TRUTH, 10_001, seed=0), qsclearn.simulate(TRUTH, 13, shots=777, seed=0)
 
