@@ -92,12 +92,12 @@ def repeated_noise(channel: Channel, earlier: Symbols, symbols: Symbols) -> floa
     return min(float(products.mean()), 1.0) * len(later) / (len(first) - edge) if significant else 0.0
 
 
-def memorised(channel: Channel, share: float, distinct: float, headroom: float) -> float:
-    """The bits by which a fit to `distinct` uses flatters data that share their noise, by Akaike's rule.
+def memorised(channel: Channel, share: float, distinct: float) -> float:
+    """The bits by which a fit to `distinct` uses flatters data that share their noise.
 
-    Each parameter adds one nat in all. A model near the inputs' entropy has no noise to learn: `headroom`.
+    By Akaike's rule, each parameter adds one nat in all.
     """
-    return min(share * channel.free_parameters / distinct / math.log(2), max(headroom, 0))
+    return share * channel.free_parameters / distinct / math.log(2)
 
 
 class Remark(NamedTuple):

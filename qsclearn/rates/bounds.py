@@ -42,7 +42,11 @@ def _for_shared_noise(
     channel: Channel, symbols: Symbols, law: InputLaw, earlier: Symbols | None, repeats: bool, value: float
 ) -> tuple[float, list[str]]:
     """What the model may have learned of the scored uses from copies of them, and the warning."""
-    headroom = -estimate(law.source.log_terms(head := symbols.head(_EARLIER)), head).value - value
+    if law.duplicates is None and law.screen.distinct is None and not repeats:
+        return 0.0, []
+    # Near the inputs' entropy there is no noise to learn, and a figure of 0 needs no correction.
+    entropy = -estimate(law.source.log_terms(head := symbols.head(_EARLIER)), head).value
+    most = max(min(entropy - value, value), 0.0)
     if (twins := law.duplicates) is not None and (earlier is None or law.screen.distinct is None):
         text = (
             f"Rows are duplicated: {twins.share:.0%} of them occur again, {twins.times:.2g} times each on "
@@ -50,7 +54,7 @@ def _for_shared_noise(
         )
         if earlier is None:
             return 0.0, [text]
-        bits = allowances.memorised(channel, twins.share, earlier.uses / twins.times, headroom)
+        bits = min(allowances.memorised(channel, twins.share, earlier.uses / twins.times), most)
         return bits, [
             f"{text} They fall on both sides of the split, for which {bits:.2g} bit was subtracted."
         ]
@@ -63,7 +67,7 @@ def _for_shared_noise(
         distinct = min(law.screen.period or fitted.used, fitted.used)
     else:
         return 0.0, []
-    bits = allowances.memorised(channel, share, distinct, headroom)
+    bits = min(allowances.memorised(channel, share, distinct), most)
     text = f"{cause}, so a fit could learn it. For that, {bits:.2g} bit was subtracted."
     return bits, [text] * (bits > _WORTH_SAYING)
 

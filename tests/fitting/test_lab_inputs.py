@@ -232,3 +232,10 @@ def test_a_fit_that_pays_for_a_departure_writes_its_report(rng, tmp_path):
     result = fit(x, flipped(x, rng), input_law="uniform", out=tmp_path / "run")
     assert result.subtracted == pytest.approx(1 - entropy(np.array([0.46, 0.54])), abs=0.003)
     assert "was therefore subtracted" in (tmp_path / "run" / "report.html").read_text()
+
+
+@pytest.mark.parametrize(("degree", "analogue"), [(15, False), (31, False), (15, True)])
+def test_outputs_that_ignore_a_prbs_give_no_significant_rate(degree, analogue, rng):
+    y = rng.normal(size=70_000) if analogue else rng.integers(2, size=70_000)
+    settings = {"model": "trellis", "size": 64} if analogue else {"size": 4, "max_steps": 40}
+    assert fit(prbs(degree, 70_000), y, **settings).lower_bound.interval()[0] < 0

@@ -128,3 +128,11 @@ def test_the_shares_of_windows_add_up_to_the_whole_likelihood(lengths, window, d
     shares = [windows.portion(np.arange(len(windows)), index, devices) for index in range(devices)]
     total = sum(channel.distribution().log_probability(share) for share in shares)
     assert torch.isclose(total / sum(lengths), channel.log_likelihood(record), rtol=1e-12, atol=0)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_sparse_columns_get_a_delay_only_if_they_are_related(seed):
+    rng = np.random.default_rng(seed)
+    x, y = rng.random((2, 20_000)) < 0.002
+    assert likely_delays(Coding(2, 2).encode(Record(x, y))) == []
+    assert likely_delays(Coding(2, 2).encode(Record(x, y | np.roll(x, 300))))[0] == -300
