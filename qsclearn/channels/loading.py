@@ -20,6 +20,7 @@ from qsclearn.channels.trellis import TrellisChannel
 from qsclearn.errors import InputError
 from qsclearn.io import modelfile
 from qsclearn.records.coding import Alphabet, Label
+from qsclearn.records.quantising import in_fit_order
 
 CLASSES: dict[str, Any] = {
     each.kind: each for each in (QuantumStateChannel, FiniteStateChannel, TrellisChannel)
@@ -88,10 +89,3 @@ def saved_source(
     except InputError:
         raise InputError(f"The source in {path} is for the inputs {labels}, not for {ordered}.") from None
     return Source(source.law[places], source.initial_state), ordered
-
-
-def in_fit_order(labels: Sequence[Any]) -> tuple[Label, ...]:
-    """As a fit orders a declared alphabet: text as it is given, and numbers ascending."""
-    if any(isinstance(label, str) for label in labels):
-        return tuple(labels)
-    return tuple(sorted(labels, key=lambda label: (label.real, label.imag)))

@@ -70,12 +70,7 @@ class Transfer(NamedTuple):
         """The engine's arguments for W(y | x), or for (QW)(y)."""
         if source is not None and symbols.pilots is not None:
             channel, coded = self.with_pilots(source, symbols)
-            return (
-                channel.with_missing(coded).flatten(-4, -3),
-                self.start,
-                self.readout,
-                pair_sequences(coded),
-            )
+            return channel._problem(coded, None)  # noqa: SLF001
         if source is None:
             return (
                 self.with_missing(symbols).flatten(-4, -3),

@@ -4,6 +4,7 @@ import itertools
 import os
 import secrets
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -57,12 +58,16 @@ def _law(arguments: Namespace, channel: "Channel") -> Any:
     return saved_source(arguments.input_law, channel.input_labels if labelled else None)[0]
 
 
+def _numbered_folders(stem: str) -> Iterator[Path]:
+    return (Path("runs", stem if number == 1 else f"{stem}-{number}") for number in itertools.count(1))
+
+
 def _run_folder(arguments: Namespace, stem: str) -> Path:
     """The folder that was named; else a new one under runs/, or the latest there to resume or overwrite."""
     if arguments.out is None:
         if "TORCHELASTIC_RUN_ID" in os.environ:
             raise InputError("Under torchrun, name the run's folder with --out.")
-        names = (Path("runs", stem if number == 1 else f"{stem}-{number}") for number in itertools.count(1))
+        names = _numbered_folders(stem)
         latest = None
         while (free := next(names)).exists():
             latest = free
@@ -70,12 +75,16 @@ def _run_folder(arguments: Namespace, stem: str) -> Path:
     return Path(arguments.out)
 
 
+def _check_free(out: str, overwrite: bool) -> None:
+    if os.path.exists(out) and not overwrite:
+        raise InputError(f"{out} exists. Choose another --out, or pass --overwrite.")
+
+
 def _new_file(arguments: Namespace) -> None:
     from qsclearn.io.writing import table_format
 
     table_format(arguments.out)
-    if os.path.exists(arguments.out) and not arguments.overwrite:
-        raise InputError(f"{arguments.out} exists. Choose another --out, or pass --overwrite.")
+    _check_free(arguments.out, arguments.overwrite)
 
 
 def _config(arguments: Namespace) -> dict[str, Any]:
@@ -217,8 +226,7 @@ def _check_model_file(out: str, overwrite: bool) -> None:
     """Before the work, so that none is lost."""
     if not out.lower().endswith(".npz") or os.path.isdir(out):
         raise InputError(f"--out must name a file that ends in .npz; got {out}.")
-    if os.path.exists(out) and not overwrite:
-        raise InputError(f"{out} exists. Choose another --out, or pass --overwrite.")
+    _check_free(out, overwrite)
     folder = next(parent for parent in Path(out).absolute().parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"Cannot write {out}: {folder} is no folder that can be written.")
@@ -228,8 +236,7 @@ def capacity(arguments: Namespace) -> Output:
     name, out, order, cost = arguments.channel, arguments.out, arguments.order, arguments.cost
     if out is not None:
         _check_model_file(out, arguments.overwrite)
-    stem = f"capacity-{Path(name).name.split('.')[0]}"
-    folders = (Path("runs", stem if number == 1 else f"{stem}-{number}") for number in itertools.count(1))
+    folders = _numbered_folders(f"capacity-{Path(name).name.split('.')[0]}")
     logs = Path(arguments.logs or next(folder for folder in folders if not folder.exists()))
     from qsclearn.report.capacity import write_picture
     from qsclearn.signalling import optimising

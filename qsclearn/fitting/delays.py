@@ -6,7 +6,7 @@ from qsclearn.channels.base import Channel
 from qsclearn.channels.families import CLASSICAL
 from qsclearn.fitting import memoryless
 from qsclearn.fitting.candidate import Fitter
-from qsclearn.fitting.selection import MOST_BYTES
+from qsclearn.fitting.selection import MOST_BYTES, MOST_JOINT_STATES
 from qsclearn.rates.estimates import Estimate
 from qsclearn.search.streams import stream
 from qsclearn.training.module import ChannelModule
@@ -15,7 +15,6 @@ from qsclearn.training.schedule import BestEpoch
 _QUICK_USES = 60_000
 _QUICK_STATES, _QUICK_MEMORY = 16, 4  # a register of four binary inputs covers the delays that are compared
 _LARGE_ALPHABET_STATES = 4  # where the states can't hold even one input
-_JOINT_STATES = 64  # of the model and the source together: the bound's cost goes with their square
 _QUICK_STEPS = (20, 40)  # on the likelihood, then on the objective
 
 
@@ -27,7 +26,7 @@ def _quick_fit(fitter: Fitter, objective: str) -> Channel:
     states = min(inputs**_QUICK_MEMORY, _QUICK_STATES) if inputs <= _QUICK_STATES else _LARGE_ALPHABET_STATES
     if settings.size is not None:
         states = min(states, max(family.dimension(settings.size) for family in settings.hidden_families))
-    while states > 2 and states * data.law.source.states > _JOINT_STATES:
+    while states > 2 and states * data.law.source.states > MOST_JOINT_STATES:
         states //= 2
     while states > 1 and CLASSICAL.training_bytes(*coding.sizes, states) > MOST_BYTES:
         states //= 2

@@ -11,7 +11,7 @@ _CANDIDATE_BUDGET = 10.0  # when about ten sizes are tried
 _USES_EACH = 3  # training uses for each parameter, below which a candidate can only overfit
 _MISSES = 2  # sizes in a row that gain nothing. One is not enough: 3 states add little to 2, where 4 may
 _WORTH_WAITING = 0.002  # bits per use by which a size must lead for the slowest one to be tried
-_MOST_JOINT_STATES = 64  # of a candidate with its source, which the bound's second term must track
+MOST_JOINT_STATES = 64  # of a candidate with its source, which the bound's second term must track
 _MOST_SLOW_STATES = 9  # where every step solves a convex program
 _SEARCHED_AGAIN = 2  # leading models; the others are too far behind to win by a second search
 
@@ -28,7 +28,7 @@ def _affordable(fitter: Fitter, family: Family, size: int) -> bool:
         size <= data.law.largest_size(family)
         and family.parameters(*sizes, size) * _USES_EACH <= data.parts.train.uses
         and family.training_bytes(*sizes, size) <= MOST_BYTES
-        and (fitter.objective == "likelihood" or dimension * data.law.source.states <= _MOST_JOINT_STATES)
+        and (fitter.objective == "likelihood" or dimension * data.law.source.states <= MOST_JOINT_STATES)
         and not (slow and dimension > _MOST_SLOW_STATES)
     )
 

@@ -215,7 +215,8 @@ def is_law_file(value: Any) -> bool:
 
 def _from_law_file(given: Mapping[str, Any]) -> dict[str, Any]:
     """The file's source, and its labels: a record may lack some, or sort them otherwise."""
-    from qsclearn.channels.loading import in_fit_order, saved_source
+    from qsclearn.channels.loading import saved_source
+    from qsclearn.records.quantising import in_fit_order
 
     declared = _checked("x_alphabet", given.get("x_alphabet"), None, {"choices": (), "of": list})
     source, labels = saved_source(given["input_law"], in_fit_order(declared) if declared else None)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsclearn.channels.base import Channel
+from qsclearn.channels.base import Channel, law_of
 from qsclearn.rates.conditions import InputLaw, refitted
 from qsclearn.rates.estimates import Estimate, estimate
 from qsclearn.rates.terms import terms
@@ -65,7 +65,7 @@ def for_repeats(found: Estimate, per_use: np.ndarray, symbols: Symbols) -> Estim
 
 def _noise(channel: Channel, symbols: Symbols) -> np.ndarray:
     """What the model doesn't predict of each output, as [use, column], of variance 1 under the model."""
-    law = channel if channel.is_law else channel.metadata.likelihood
+    law = law_of(channel, "has no noise")
     present = (symbols.y < symbols.outputs)[:, None]
     if symbols.samples is None:
         classes = (np.arange(symbols.outputs) < symbols.outputs // 2).astype(int)

@@ -34,11 +34,16 @@ def _is_continuous(found: np.ndarray, uses: int) -> bool:
     )
 
 
-def _declared(labels: Sequence[Label], values: np.ndarray, missing: np.ndarray | None, name: str) -> Alphabet:
+def in_fit_order(labels: Sequence[Label]) -> tuple[Label, ...]:
     """Numbers in ascending order, real part first, as the model file has them; text in the order given."""
+    if any(isinstance(label, str) for label in labels):
+        return tuple(labels)
+    return tuple(sorted(labels, key=lambda label: (np.real(label), np.imag(label))))
+
+
+def _declared(labels: Sequence[Label], values: np.ndarray, missing: np.ndarray | None, name: str) -> Alphabet:
     text = any(isinstance(label, str) for label in labels)
-    ordered = map(str, labels) if text else sorted(labels, key=lambda label: (np.real(label), np.imag(label)))
-    alphabet = Alphabet.of(ordered)
+    alphabet = Alphabet.of(map(str, labels) if text else in_fit_order(labels))
     for value in distinct(values, missing, limit=len(alphabet)):
         try:
             alphabet.encode(np.array([value]), name)

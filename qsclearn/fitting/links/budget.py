@@ -44,7 +44,8 @@ def memories(fitter: Fitter, survey: Survey) -> range:
         return range(given, given + 1)
     most = _MOST_PHASE_EDGES // min(_needed_phases(survey), _PHASES[0]) if survey.carrier else _MOST_EDGES
     memory, longest = 0, survey.response if fitter.data.parts.train.inputs > 1 else 0
-    longest = min(longest, longest if (made := fitter.data.law.screen.generator) is None else made.span - 1)
+    if (generator := fitter.data.law.screen.generator) is not None:
+        longest = min(longest, generator.span - 1)
     while memory < longest and _edges(fitter, memory + 1) <= min(most, _MOST_EDGES):
         memory += 1
     return range(memory + 1)

@@ -30,6 +30,7 @@ _USUAL_PROBE = 20_000
 _KEPT = 512  # uses of each bit, in which its relations with others are sought
 _LEAST_JOINT_BITS = 8  # that must be independent in consecutive symbols
 _FARTHEST = 64  # uses: beyond any filter
+_ONES = (1 << _KEPT - 2 * _FARTHEST) - 1  # a bit for each kept use that has all those neighbours
 _VISIBLE = 1e-3  # of the levels' power, for an exclusive-or of bits to show in the samples
 _FEWEST_ROWS = 8  # fewer wrong symbols are slips in the record, and do no harm
 
@@ -107,7 +108,6 @@ class Generator:
     used: np.ndarray
     recurrences: tuple[Recurrence, ...]
     streams: tuple[int, ...]
-    length: int
 
     @property
     def degree(self) -> int:
@@ -131,11 +131,11 @@ class Generator:
 
     def _columns(self, lag: int) -> list[int]:
         """Each bit of x[t - lag] for many t, where -_FARTHEST <= lag <= _FARTHEST."""
-        return [stream >> _FARTHEST - lag & (1 << self.length) - 1 for stream in self.streams]
+        return [stream >> _FARTHEST - lag & _ONES for stream in self.streams]
 
     def _basis(self, lags: Iterable[int]) -> tuple[list[int], int]:
         """Of the constant and the bits at these lags; and how many lags came before the first relation."""
-        basis, free = [(1 << self.length) - 1], 0
+        basis, free = [_ONES], 0
         for lag in lags:
             for column in self._columns(lag):
                 if not (rest := _reduced(column, basis)):
@@ -246,7 +246,7 @@ def find_generator(
             stretch = x[(middle := max(start, (start + stop - _KEPT) // 2)) : min(middle + _KEPT, stop)]
             # Sparse inputs are mostly zeros, which obey any recurrence.
             if 2 * others.count < len(x) and np.abs(bits[x[:100_000]].mean(0) - 0.5).max() < 0.25:
-                generator = Generator(bits, used, recurrences, *_streams(bits[stretch], recurrences))
+                generator = Generator(bits, used, recurrences, _streams(bits[stretch], recurrences))
                 return Generated(generator, others, breaks)
     return None
 
@@ -280,14 +280,14 @@ def overwritten(
     return None
 
 
-def _streams(bits: np.ndarray, recurrences: tuple[Recurrence, ...]) -> tuple[tuple[int, ...], int]:
-    """Each column of `bits`, carried on by its recurrence; and how many uses `_columns` may read."""
+def _streams(bits: np.ndarray, recurrences: tuple[Recurrence, ...]) -> tuple[int, ...]:
+    """Each column of `bits`, carried on by its recurrence."""
     streams = []
     for column, (lags, constant) in zip(bits.T.tolist(), recurrences, strict=True):
         while lags[-1] <= len(column) < _KEPT:
             column.append((constant + sum(column[-lag] for lag in lags[1:])) % 2)
         streams.append(sum(bit << place for place, bit in enumerate(column)))
-    return tuple(streams), _KEPT - 2 * _FARTHEST
+    return tuple(streams)
 
 
 def short_opening(x: np.ndarray, labels: Sequence[Label], declared: Sequence[str] | None) -> tuple[int, int]:

@@ -219,7 +219,7 @@ def screen_inputs(
             idle = work.idle()
         work.leave_out("as idle or a fixed pattern", idle)
         period = find_period(work.payload().x) if idle or work.screen.frame else period
-    found = work.generated()[0]
+    found, x = work.generated()
     if found and (fault := found.generator.fault):
         return work.refuse(fault)
     if period is not None and period < LEAST_PERIOD:
@@ -232,7 +232,8 @@ def screen_inputs(
 
     generator = found.generator
     work.leave_out("as no part of the PRBS", found.others)
-    x = work.generated()[1]
+    if found.others:
+        x = work.generated()[1]
     period = period or find_period(x) or generator.period
     # A generator that is started again repeats itself sooner than its period says.
     distinct, windows = pattern_length(x)
