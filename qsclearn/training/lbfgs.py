@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qsclearn.training import lbfgs_kernel
+
 State = dict[str, Tensor]
 Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -19,6 +21,8 @@ _HISTORY = 24  # pairs of moves and changes of the gradient
 _FIRST_MOVE = 0.02  # of the point's length, before any curvature is known
 _LONGEST_MOVE = 0.5  # of the point's length. The parameters' scale is arbitrary, so more only overshoots
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's constant
+_LEAST_CURVATURE = 1e-10  # the cosine between a move and its change of the gradient, below which it is noise
+_KERNEL_STATE = "point", "loss", "gradient", "scale", "length", "moves", "changes", "products"
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
@@ -35,7 +39,7 @@ def begin(point: Tensor, evaluate: Evaluate) -> State:
     loss, gradient = _finite(*evaluate(point))
     problems, size = point.shape
     return {
-        "point": point,
+        "point": point.clone(),
         "loss": loss,
         "gradient": gradient,
         "scale": _FIRST_MOVE * point.norm(dim=-1) / gradient.norm(dim=-1).clamp(min=1e-8),
@@ -77,7 +81,20 @@ def _direction(state: State, oldest: int) -> Tensor:
 def advance(state: State, evaluate: Evaluate) -> None:
     """One evaluation for each problem: its trial point is accepted, or its next step is shortened."""
     count = int(state["count"])
-    slot, point, length = count % _HISTORY, state["point"], state["length"]
+    state["earlier"][:, count % WINDOW] = state["loss"]
+    (_advance_compiled if state["point"].is_cpu else _advance_in_torch)(state, evaluate, count % _HISTORY)
+    state["count"] = state["count"] + 1
+
+
+def _advance_compiled(state: State, evaluate: Evaluate, slot: int) -> None:
+    arrays, move = tuple(state[key].numpy() for key in _KERNEL_STATE), torch.empty_like(state["point"])
+    lbfgs_kernel.propose(arrays, slot, _LONGEST_MOVE, move.numpy())
+    trial = tuple(part.contiguous().numpy() for part in (move, *evaluate(state["point"] + move)))
+    lbfgs_kernel.accept(arrays, slot, (_SUFFICIENT_DECREASE, _LEAST_CURVATURE), trial)
+
+
+def _advance_in_torch(state: State, evaluate: Evaluate, slot: int) -> None:
+    point, length = state["point"], state["length"]
     move = length[:, None] * _direction(state, slot)
     move = move * (_LONGEST_MOVE * point.norm(dim=-1) / move.norm(dim=-1)).clamp(max=1)[:, None]
     move = move.nan_to_num(0, 0, 0)
@@ -87,7 +104,7 @@ def advance(state: State, evaluate: Evaluate) -> None:
     curvature = _dot(move, change)
     accepted = loss < state["loss"] + _SUFFICIENT_DECREASE * derivative.clamp(max=0)
     square = _dot(change, change)
-    learned = accepted & (curvature > 1e-10 * (square * _dot(move, move)).sqrt())
+    learned = accepted & (curvature > _LEAST_CURVATURE * (square * _dot(move, move)).sqrt())
 
     state["moves"][:, slot] = move * learned[:, None]
     state["changes"][:, slot] = change = change * learned[:, None]
@@ -96,15 +113,19 @@ def advance(state: State, evaluate: Evaluate) -> None:
     state["scale"] = torch.where(learned, curvature / square, state["scale"])
     shorter = (derivative / (2 * (state["loss"] + derivative - loss))).nan_to_num(0.1).clamp(0.1, 0.5)
     state["length"] = torch.where(learned, 1.0, length * torch.where(accepted, 2.0, shorter))
-    state["earlier"][:, count % WINDOW] = state["loss"]
     state["loss"] = loss.where(accepted, state["loss"])
     state["point"] = trial.where(accepted[:, None], point)
     state["gradient"] = gradient.where(accepted[:, None], state["gradient"])
-    state["count"] = state["count"] + 1
 
 
 class LBFGS(torch.optim.Optimizer):
-    """The same method as a torch optimiser. A step calls the closure `evaluations` times, on one batch."""
+    """The same method as a torch optimiser. A step is `evaluations` gradients, on one batch.
+
+    Attributes:
+        plain_closure: if set, it takes the place of the given closure after a step's first evaluation.
+    """
+
+    plain_closure: Callable[[], Tensor] | None = None
 
     def __init__(self, parameters: Iterable[Tensor], evaluations: int = STEP) -> None:
         super().__init__(parameters, {"evaluations": evaluations, "lr": 1.0})  # callbacks expect an "lr"
@@ -152,5 +173,6 @@ class LBFGS(torch.optim.Optimizer):
         memory.update({key: value.to("cpu" if key == "count" else device) for key, value in memory.items()})
         for _ in range(self.param_groups[0]["evaluations"]):
             advance(memory, evaluate)
+            closure = self.plain_closure or closure
         self._place(memory["point"])
         return memory["loss"].min()

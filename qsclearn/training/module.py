@@ -54,6 +54,9 @@ class ChannelModule(pl.LightningModule):
 
     name = ""
     picture_every: int | None = 10  # epochs
+    # Lightning's hooks around an evaluation take longer than a small model's gradient. If no callback or
+    # other process needs them, a fit has them run for the first evaluation of each L-BFGS step alone.
+    hooks_each_evaluation = True
 
     def __init__(
         self,
@@ -148,8 +151,19 @@ class ChannelModule(pl.LightningModule):
             return self._over_processes(loss(self.channel.distribution()))
         return self.loss
 
+    def _evaluate(self, optimizer: LBFGS, batch: Batch) -> Tensor:
+        for parameter in optimizer.param_groups[0]["params"]:
+            parameter.grad = None
+        (loss := self.training_step(batch, 0)).backward()
+        return loss
+
+    def on_train_batch_start(self, batch: Batch, batch_index: int) -> None:
+        if isinstance(optimizer := self.trainer.optimizers[0], LBFGS) and not self.hooks_each_evaluation:
+            optimizer.plain_closure = partial(self._evaluate, optimizer, batch)
+
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_index: int) -> None:
         if isinstance(optimizer := self.trainer.optimizers[0], LBFGS):
+            optimizer.plain_closure = None
             self.loss = optimizer.memory["loss"].min()  # the last evaluation may have been rejected
         self._report({f"train/{TAGS[self.objective]}": -self.loss}, batch)
 

@@ -152,6 +152,7 @@ class Runner:
             False,
             1 if watched else schedule.validate_every,
         )
+        module.hooks_each_evaluation = bool(self.observers.callbacks) or distributed.world() > 1
         for stopper, state in self.stoppers:
             stopper.load_state_dict(copy.deepcopy(state))
         try:

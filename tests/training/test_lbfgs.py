@@ -67,3 +67,19 @@ def test_a_step_reads_nothing_back_from_the_device():
     state = lbfgs.begin(torch.ones(3, 5, dtype=torch.float64, device="meta"), evaluate)
     lbfgs.advance(state, evaluate)
     assert {value.device.type for key, value in state.items() if key != "count"} == {"meta"}
+
+
+@given(st.integers(0, 1000), st.integers(1, 60))
+def test_the_compiled_step_is_the_one_in_torch(seed, steps):
+    def walled(p):  # so that some steps are rejected, some are not finite, and one problem never is
+        return rosenbrock(p) - (p[:, 0] + 1.3).log()
+
+    points = torch.from_numpy(np.random.default_rng(seed).normal(size=(6, 5))).clamp(min=-1.29)
+    points[0, 0] = -2
+    compiled = descend(walled, points, steps)
+    plain, slot = {key: value.clone() for key, value in compiled.items()}, steps % lbfgs._HISTORY
+    lbfgs._advance_compiled(compiled, with_gradient(walled), slot)
+    lbfgs._advance_in_torch(plain, with_gradient(walled), slot)
+    for key in lbfgs._KERNEL_STATE:
+        torch.testing.assert_close(compiled[key][1:], plain[key][1:], rtol=1e-5, atol=1e-9, msg=key)
+    assert torch.equal(compiled["point"][0], points[0]) and compiled["loss"][0] == torch.inf
