@@ -68,5 +68,8 @@ FAMILIES: dict[str, Callable[[Rng], Channel]] = {
     "qutrit": lambda rng: measured(rng, 3),
     "two qubits": lambda rng: _qubits(rng, 2, (0.3, 0.95), (0.1, 1.5)),
     "weak two qubits": lambda rng: _qubits(rng, 2, (0.1, 0.2), (0.5, 1.5)),
+    "slow two qubits": lambda rng: _qubits(rng, 2, (0.7, 0.95), (0.05, 0.25)),
     "asymmetric two qubits": measured,
+    "six levels": lambda rng: measured(rng, 6),
+    "three qubits": lambda rng: _qubits(rng, 3, (0.3, 0.95), (0.3, 1.5)),
 }

@@ -170,6 +170,7 @@ def _fit_and_write(
 
         result.channel.save(out / "model.npz")
         result.likelihood_channel.save(out / "likelihood.npz")
+        (out / runfolder.BEST_SO_FAR).unlink(missing_ok=True)
         write_text(out / "result.json", json.dumps(result.to_dict(), indent=2, allow_nan=False) + "\n")
         write_report(result, out / "report.html", Path(origin.get("record", out.resolve())).name)
     return result

@@ -21,6 +21,7 @@ class Family:
         entry_bytes: of one parameter.
         largest: the largest size that may be built.
         sizes: the candidates of a fit that is given no size.
+        wording: a model of the size {} in plain words.
         options: the settings of a fit that its constructor takes.
         optimizers: the methods that can train it.
         caution: what a reader must not conclude when it fits better than the other kinds.
@@ -31,6 +32,7 @@ class Family:
     entry_bytes: int
     largest: int
     sizes: tuple[int, ...]
+    wording: str
     options: tuple[str, ...] = ()
     optimizers: tuple[str, ...] = ("lbfgs", "adam", "projected-gradient")
     caution: str | None = None
@@ -38,6 +40,10 @@ class Family:
     def dimension(self, size: int) -> int:
         """D, the length of the state vector."""
         return int(size**self.power)
+
+    def describe(self, size: int) -> str:
+        """Such as "3 classical states"."""
+        return "no memory" if size == 1 and self.sizes else self.wording.format(size)
 
     def parameters(self, inputs: int, outputs: int, size: int) -> int:
         """The number of free parameters of a law of full rank."""
@@ -71,6 +77,7 @@ CLASSICAL = Family(
     entry_bytes=8,
     largest=256,
     sizes=(1, 2, 3, 4, 8, 16, 32),
+    wording="{} classical states",
     optimizers=("lbfgs", "adam", "projected-gradient", "em"),
 )
 QUANTUM = Family(
@@ -79,12 +86,21 @@ QUANTUM = Family(
     entry_bytes=16,
     largest=16,
     sizes=(1, 2, 3, 4, 6),
+    wording="quantum memory of size {}",
     options=("rank", "constraint", "subject_to"),
     caution="A quantum model that fits best is no evidence of quantum memory: a larger classical model may "
     "do as well.",
 )
 # Its size is its number of states, which the inputs and the memory fix, so it has no list of candidates.
-TRELLIS = Family("trellis", power=1, entry_bytes=8, largest=4096, sizes=(), optimizers=("lbfgs", "adam"))
+TRELLIS = Family(
+    "trellis",
+    power=1,
+    entry_bytes=8,
+    largest=4096,
+    sizes=(),
+    wording="a {}-state trellis",
+    optimizers=("lbfgs", "adam"),
+)
 FAMILIES = {family.name: family for family in (CLASSICAL, QUANTUM, TRELLIS)}  # a tie goes to the earlier one
 
 

@@ -101,7 +101,9 @@ def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
     link_fitter, plain = models.fitter_at(link_delay), models.readouts_at(delay).plain
     validation, by_table = link_fitter.validation, delay
 
-    tried = list(links.fit_links(link_fitter, settings.size)) if with_trellis else []
+    models.fitter_at(delay).offer(plain)
+    with runner.progress.part(with_trellis / (1 + bool(settings.hidden_families))):
+        tried = list(links.fit_links(link_fitter, settings.size)) if with_trellis else []
     link = max(tried, key=lambda fitted: validation.mean(fitted.score).value, default=None)
     largest = max((family.largest for family in settings.hidden_families), default=0)
     if (
@@ -109,7 +111,8 @@ def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
         and (gain := _gain_to_match(link_fitter, link, plain.score)) is not None
     ):
         hidden, table = models.hidden_delay(strongest, nearby) if given is None else (given, table)
-        tried += models.readouts_at(hidden).with_memory(gain)
+        with runner.progress.part(0.8):
+            tried += models.readouts_at(hidden).with_memory(gain)
         by_table = hidden
     without_memory = (
         models.readouts_at(delay).memoryless() if largest and settings.size in (None, 1) else None

@@ -59,7 +59,7 @@ class Fitter:
     ) -> None:
         self.prefix = prefix
         self.settings, self.data, self.optimizer, self.runner = settings, data, optimizer, runner
-        self.objective = "likelihood" if data.law.refusal else settings.objective
+        self.objective = settings.objective_under(data.law.refusal)
         self.validation = data.validation_of(self.objective)
         self.search = Search(runner, data, settings.starts, settings.max_steps)
 
@@ -144,6 +144,11 @@ class Fitter:
         if not self.tune(fitted) or size == 1:
             fitted.search = None
         return fitted
+
+    def offer(self, fitted: Fitted) -> None:
+        """As the best model so far, unless it is one of hard decisions."""
+        if not self.prefix:
+            self.runner.leader.offer(fitted.tuned, fitted.score, self.validation)
 
     def tune(self, fitted: Fitted, patience: int = PATIENCE) -> bool:
         """Train a copy of the likelihood fit for the objective. Says whether that did better."""

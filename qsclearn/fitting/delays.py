@@ -16,6 +16,7 @@ _QUICK_USES = 60_000
 _QUICK_STATES, _QUICK_MEMORY = 16, 4  # a register of four binary inputs covers the delays that are compared
 _LARGE_ALPHABET_STATES = 4  # where the states can't hold even one input
 _QUICK_STEPS = (20, 40)  # on the likelihood, then on the objective
+_SHARE = 0.03  # of the progress bar, for each delay
 
 
 def _quick_fit(fitter: Fitter, objective: str) -> Channel:
@@ -51,7 +52,8 @@ def choose_delay(fitters: list[Fitter]) -> tuple[int, dict[int, Estimate]]:
     for fitter in fitters:
         validation = fitter.data.validation_of(aim)
         trained = aim if not first.data.law.refusal else "likelihood"
-        models = memoryless.counted(fitter), _quick_fit(fitter, trained)
+        with fitter.runner.progress.part(_SHARE, f"comparing delay {fitter.data.metadata.coding.delay}"):
+            models = memoryless.counted(fitter), _quick_fit(fitter, trained)
         scores.append(validation.best([validation.score(model) for model in models]))
     table = dict(sorted(zip(delays, map(first.validation.mean, scores), strict=True), key=lambda row: row[0]))
     return delays[first.validation.first_within_noise(scores)], table

@@ -14,6 +14,7 @@ from qsclearn.channels.base import Channel
 from qsclearn.fitting import analogue, caveats, choice, rolling
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.choice import Choice
+from qsclearn.fitting.interruption import keeping_the_best
 from qsclearn.fitting.preparation import Prepared
 from qsclearn.fitting.result import Candidate, FitResult
 from qsclearn.rates import allowances, bitwise, bounds, scoring
@@ -23,6 +24,8 @@ from qsclearn.training import distributed
 from qsclearn.training.module import ChannelModule
 from qsclearn.training.monitor import quiet
 from qsclearn.training.runner import Observers, Runner
+
+_CHOICE_SHARES = {"held-out": 0.97, "rolling": 0.7}  # of the progress bar
 
 
 @contextmanager
@@ -54,16 +57,21 @@ def run(prepared: Prepared, out: Path | None, observers: Observers) -> FitResult
         quiet(),
         _cores_to_the_engine(settings.devices),
         closing(Runner(device, settings.devices, out, observers)) as runner,
+        keeping_the_best(prepared, runner, out),
     ):
         nearby = _nearby_delays(prepared)
-        found = (analogue if prepared.coding.analogue else choice).choose(prepared, runner, nearby)
+        with runner.progress.part(_CHOICE_SHARES[settings.scoring]):
+            found = (analogue if prepared.coding.analogue else choice).choose(prepared, runner, nearby)
+        runner.leader.set(found.chosen.tuned, found.chosen.score, found.fitter.validation)
+        runner.leader.is_chosen = True
         if settings.delay is None and prepared.whole.inputs > 1 and prepared.whole.weights is None:
             notes.append(caveats.about_delay(found.chosen.tuned.delay, bool(nearby), prepared.names))
         rolled = None
         if settings.scoring == "rolling":
-            rolled = rolling.roll(prepared, runner, found.chosen, found.fitter.objective)
+            with runner.progress.part(0.9, "retraining for each block"):
+                rolled = rolling.roll(prepared, runner, found.chosen, found.fitter.objective)
         runner.save("model.ckpt", _final_module(found.fitter, rolled.final if rolled else found.chosen))
-        with torch.no_grad():
+        with torch.no_grad(), runner.progress.part(1, "scoring the test part"):
             return _tested(prepared, found, rolled, notes, out) if distributed.rank() == 0 else None
 
 

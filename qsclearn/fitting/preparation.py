@@ -39,6 +39,10 @@ class Prepared:
     notes: tuple[str, ...]
     provenance: Provenance
 
+    @property
+    def objective(self) -> str:
+        return self.settings.objective_under(self.law.refusal)
+
     def fitter(self, runner: Runner, delay: int, rivals: Sequence[int] = ()) -> Fitter:
         """For this delay, on the uses that the `rivals` can pair too."""
         return self.fitter_on(runner, self.split.parts(self.whole, delay, rivals), delay)

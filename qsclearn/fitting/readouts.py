@@ -74,6 +74,7 @@ class Readouts:
         self.fitter.tune(
             fitted, _PATIENCE if fitted.likelihood.size > 1 else 1
         )  # a mixture has little to gain
+        self.fitter.offer(fitted)
 
     def _from_decisions(self, found: Fitted) -> Fitted:
         """A fit to the decisions, put behind the readout and trained."""
@@ -129,7 +130,8 @@ class Readouts:
             gained = validation.mean(found.score - plain.score).value
             return gained >= gain and validation.beats(found.score, plain.score)
 
-        tried = selection.candidates(decided, promising)
+        with self.fitter.runner.progress.part(0.5):
+            tried = selection.candidates(decided, promising)
         scores = [found.score for found in tried]
         # The samples tell models apart better than decisions do, so the best one gets its chance too.
         best = max(range(len(tried)), key=lambda index: validation.mean(scores[index]).value)

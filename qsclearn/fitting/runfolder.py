@@ -19,7 +19,9 @@ from qsclearn.version import __version__
 
 # Version 0.1 ran as these values do.
 _ADDED_SETTINGS = {"subject_to": [], "bit_labels": "auto", "scoring": "held-out", "skip": "auto"}
+BEST_SO_FAR = "best-so-far.npz"  # of a fit that was interrupted
 _OURS = (
+    BEST_SO_FAR,
     "result.json",
     "model.npz",
     "likelihood.npz",

@@ -120,6 +120,10 @@ class Settings:
     def always_projects(self) -> bool:
         return self.constraint == "cvxpylayers" or bool(self.subject_to)
 
+    def objective_under(self, refusal: str | None) -> str:
+        """What the models are trained and chosen for: with no bound to maximise, their likelihood."""
+        return "likelihood" if refusal else self.objective
+
     def channel_options(self, size: int) -> dict[str, Any]:
         """The keywords of a channel's constructor, for the families that take them."""
         return {

@@ -45,7 +45,9 @@ def _size_next_step(current: Round, optimizer: Any) -> None:
     optimizer.param_groups[0]["evaluations"] = min(lbfgs.STEP, left)
 
 
-def fraction_done(current: Round) -> float:
+def fraction_done(current: Round | None) -> float:
+    if current is None:
+        return 0.0
     work = [starts * steps for starts, steps in current["intervals"]]
     return (sum(work[: current["interval"]]) + len(current["alive"]) * current["spent"]) / sum(work)
 

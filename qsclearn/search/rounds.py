@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qsclearn.channels.base import Channel
 from qsclearn.channels.discrete import DiscreteChannel
 from qsclearn.channels.starts import Parent, Starts
 from qsclearn.rates.terms import terms
@@ -23,6 +24,7 @@ _DISTINCT_BITS = 0.5  # optima that are closer than this count as one
 _KEPT_OPTIMA = 3  # the runners-up often have right what the best has wrong
 _FROM_PARENTS, _FROM_OPTIMA = 4, 3  # one start in so many; that leaves the rest to explore afresh
 _BIAS = 2  # the power that favours the first parent, or the best optimum
+_LEFT = 0.3  # of a search after each round, as the progress bar shows it
 _VALIDATE_EVERY = 5  # epochs. These figures only serve TensorBoard
 
 
@@ -58,7 +60,7 @@ class Rounds(Schedule):
     search of the same model, which this one continues.
     """
 
-    validate_every = _VALIDATE_EVERY
+    validate_every, share = _VALIDATE_EVERY, 0.6
 
     def __init__(
         self,
@@ -75,9 +77,25 @@ class Rounds(Schedule):
 
     @property
     def progress(self) -> tuple[str, float]:
-        current = self.state["current"]
-        remark = ", converging" if self.state["final"] else f", round {self.state['rounds'] + bool(current)}"
-        return remark, 1.0 if current is None else halving.fraction_done(current)
+        state, current = self.state, self.state["current"]
+        if state["final"]:
+            return "converging", 1.0
+        # Each round may be the last, so it counts for most of what is left.
+        done = 1 - _LEFT ** state["rounds"] * (1 - (1 - _LEFT) * halving.fraction_done(current))
+        return f"trying {state['drawn']} starts" if state["drawn"] > 1 else "training", done
+
+    def best(self, module: Any) -> Channel | None:
+        reached, memory = (
+            [(one["loss"], one["path"][-1]) for one in self.state["optima"]],
+            module.optimizer.memory,
+        )
+        if memory and memory["count"]:
+            reached += zip(memory["loss"].tolist(), memory["point"], strict=True)
+        if not reached:
+            return None
+        channel = module.channel.copy()
+        channel.assign(min(reached, key=lambda pair: pair[0])[1])
+        return channel
 
     @property
     def at_milestone(self) -> bool:

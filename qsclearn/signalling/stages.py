@@ -1,6 +1,5 @@
 """The Lightning Trainer of one call of `capacity`, which runs its stages in turn."""
 
-import signal
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,8 @@ from torch.utils.data import DataLoader
 
 from qsclearn.training.monitor import StageLogger
 from qsclearn.training.runner import Observers, Runner
+
+_SHARE = 0.2  # of the work that is left, for the progress bar: how many stages follow depends on their gains
 
 
 class Stage(pl.LightningModule):
@@ -52,19 +53,11 @@ class Stages:
         self._runner.close()
 
     def show(self, task: str, done: float, bits: float) -> None:
-        self._runner.progress.show(task.replace("/", ": "), done, bits / self.block)
+        self._runner.progress.report(bits / self.block)
+        self._runner.progress.show(task.replace("/", ": "), done)
 
     def run(self, name: str, module: Stage) -> None:
         module.name = name if self.block == 1 else f"block-{self.block}/{name}"
-        trainer, handler = self._runner.trainer, signal.getsignal(signal.SIGINT)
         own = [] if self.logs is None else [StageLogger(self.logs, module.name)]
-        trainer.loggers, trainer.should_stop = [*self.observers.loggers, *own], False
-        trainer.callbacks = [_Watcher(self), *self.observers.callbacks]
-        try:
-            trainer.fit(module)
-        except SystemExit as stop:
-            # Lightning turns Ctrl-C into an exit, and leaves the next one ignored.
-            if not isinstance(stop.__context__, KeyboardInterrupt):
-                raise
-            signal.signal(signal.SIGINT, handler)
-            raise KeyboardInterrupt from None
+        with self._runner.progress.part(_SHARE):
+            self._runner.train(module, [_Watcher(self), *self.observers.callbacks], own)

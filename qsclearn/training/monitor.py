@@ -1,16 +1,12 @@
-"""What a user watches during a fit: the progress bar, TensorBoard, and silence from the dependencies."""
+"""What a user watches during a fit: TensorBoard, and silence from the dependencies."""
 
 import logging
-import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
 from lightning.pytorch.loggers import TensorBoardLogger
-from tqdm.auto import tqdm
-
-from qsclearn.training import distributed
 
 _CHATTY = ("lightning", "lightning.pytorch", "lightning.fabric", "pytorch_lightning")
 
@@ -45,30 +41,3 @@ class StageLogger(TensorBoardLogger):
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         super().log_metrics({tag: value for tag, value in metrics.items() if tag != "epoch"}, step)
-
-
-class Progress:
-    """One bar for the whole fit."""
-
-    def __init__(self, shown: bool) -> None:
-        # Into a log file or a pipe the bar writes seldom: every redraw stays there.
-        interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 30
-        self._bar = tqdm(
-            disable=not shown or distributed.rank() > 0,
-            leave=False,
-            mininterval=interval,
-            maxinterval=interval + 10,
-            miniters=0,
-            delay=interval,
-            bar_format="{desc:<44} {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}",
-            desc="preparing",
-            total=1,
-        )
-
-    def show(self, task: str, done: float, bits: float) -> None:
-        self._bar.set_description_str(task, refresh=False)
-        self._bar.set_postfix_str(f"{bits:.4f} bit", refresh=False)
-        self._bar.update(min(done, 1) - self._bar.n)
-
-    def close(self) -> None:
-        self._bar.close()

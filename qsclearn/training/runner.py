@@ -20,8 +20,10 @@ from qsclearn.errors import InputError
 from qsclearn.io.files import atomic
 from qsclearn.training import distributed
 from qsclearn.training.data import PartsDataModule
+from qsclearn.training.leader import Leader
 from qsclearn.training.module import ChannelModule
-from qsclearn.training.monitor import Progress, StageLogger
+from qsclearn.training.monitor import StageLogger
+from qsclearn.training.progress import Progress
 from qsclearn.training.schedule import Schedule
 
 _SAVE_EVERY = 20.0  # seconds: the most that a kill loses, beside the epoch that it interrupts
@@ -84,8 +86,7 @@ class _Resumable(Checkpoint):
         self.saved = time.monotonic()
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
-        remark, done = self.schedule.progress
-        self.progress.show(module.name.replace("/", ": ") + remark, done, -float(module.loss))
+        self.progress.show(*self.schedule.progress)
         due = self.schedule.at_milestone or time.monotonic() - self.saved > _SAVE_EVERY
         if self.path is not None and trainer.strategy.broadcast(due and not trainer.should_stop):
             self._save(trainer)
@@ -95,12 +96,17 @@ class _Resumable(Checkpoint):
 
 
 class Runner:
-    """Runs named stages, each a deterministic `Trainer.fit`. With a `folder`, none is done twice."""
+    """Runs named stages, each a deterministic `Trainer.fit`. With a `folder`, none is done twice.
+
+    Attributes:
+        latest: the module, the data and the schedule of the last stage that has begun, or None.
+    """
 
     def __init__(self, device: torch.device, devices: int, folder: Path | None, observers: Observers) -> None:
         self.device, self.folder, self.observers = device, folder, observers
         self.progress = Progress(observers.progress)
-        self.resumable = _Resumable(self.progress)
+        self.resumable, self.leader = _Resumable(self.progress), Leader(self.progress)
+        self.latest: tuple[ChannelModule, PartsDataModule, Schedule] | None = None
         # The stages train different models, so the best figure of one says nothing of the next.
         stoppers = [callback for callback in observers.callbacks if isinstance(callback, EarlyStopping)]
         self.stoppers = [(stopper, copy.deepcopy(stopper.state_dict())) for stopper in stoppers]
@@ -136,27 +142,38 @@ class Runner:
             schedule.load_state_dict(saved)
         else:
             module.name, self.resumable.schedule, self.resumable.path = name, schedule, path
-            self._fit(module, data, schedule, None if saved is None else path)
+            self.latest = module, data, schedule
+            with self.progress.part(schedule.share, module.channel.family.describe(module.channel.size)):
+                self._fit(module, data, schedule, None if saved is None else path)
         module.channel.load_state_dict(schedule.state["weights"])
         module.channel.to(self.device)  # Lightning leaves it on the CPU
 
     def _fit(
         self, module: ChannelModule, data: PartsDataModule, schedule: Schedule, path: Path | None
     ) -> None:
-        trainer, handler = self.trainer, signal.getsignal(signal.SIGINT)
         own = [] if self.folder is None else [StageLogger(self.folder / "tensorboard", module.name)]
-        trainer.loggers = [*self.observers.loggers, *own]
-        trainer.callbacks = [schedule, *self.callbacks]  # first, so that the others see what it keeps
         watched = self.observers.callbacks or self.observers.loggers  # they expect figures for every epoch
-        trainer.should_stop, trainer.check_val_every_n_epoch = (
-            False,
-            1 if watched else schedule.validate_every,
-        )
+        self.trainer.check_val_every_n_epoch = 1 if watched else schedule.validate_every
         module.hooks_each_evaluation = bool(self.observers.callbacks) or distributed.world() > 1
         for stopper, state in self.stoppers:
             stopper.load_state_dict(copy.deepcopy(state))
+        # The schedule goes first, so that the others see what it keeps.
+        self.train(module, [schedule, *self.callbacks], own, datamodule=data, ckpt_path=path)
+        for logger in own:  # a row in TensorBoard's table of hyperparameters
+            shared = {"delay": module.channel.delay, "seed": data.seed, "batch_size": data.batch_size or 0}
+            outcome = {"validation/outcome": schedule.state["validation"]}
+            logger.log_hyperparams({**module.hparams, **shared}, outcome, self.trainer.global_step)
+            logger.finalize("success")
+
+    def train(
+        self, module: pl.LightningModule, callbacks: list[pl.Callback], own: Sequence[Logger], **options: Any
+    ) -> None:
+        """One `Trainer.fit` with these callbacks and options, and the `own` loggers beside the user's."""
+        trainer, handler = self.trainer, signal.getsignal(signal.SIGINT)
+        trainer.loggers, trainer.callbacks = [*self.observers.loggers, *own], callbacks
+        trainer.should_stop = False
         try:
-            trainer.fit(module, datamodule=data, ckpt_path=path)
+            trainer.fit(module, **options)
         except SystemExit as stop:
             if stop.code == 1 and isinstance(stop.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None  # Lightning turns Ctrl-C into an exit
@@ -164,11 +181,6 @@ class Runner:
         finally:
             if signal.getsignal(signal.SIGINT) is not handler:  # and leaves the next one ignored
                 signal.signal(signal.SIGINT, handler)
-        for logger in own:  # a row in TensorBoard's table of hyperparameters
-            shared = {"delay": module.channel.delay, "seed": data.seed, "batch_size": data.batch_size or 0}
-            outcome = {"validation/outcome": schedule.state["validation"]}
-            logger.log_hyperparams({**module.hparams, **shared}, outcome, trainer.global_step)
-            logger.finalize("success")
 
     def save(self, name: str, module: ChannelModule) -> None:
         """Write the module's weights to the checkpoints' folder, if there is one."""

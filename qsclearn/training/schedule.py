@@ -27,6 +27,7 @@ class Schedule(pl.Callback):
     """
 
     validate_every = 1  # epochs
+    share = 0.25  # of the work that is left on a model, for the progress bar
 
     def __init__(self, **state: Any) -> None:
         self.state = {"finished": False, "converged": False, **state}
@@ -39,7 +40,11 @@ class Schedule(pl.Callback):
 
     @property
     def progress(self) -> tuple[str, float]:
-        """What to add to the stage's name in the progress bar, and the fraction that is done."""
+        """What the stage does, in a word or two, and the fraction that is done."""
+        raise NotImplementedError
+
+    def best(self, module: Any) -> Channel | None:
+        """A copy of the best channel that the stage has reached, if it has reached one."""
         raise NotImplementedError
 
     @property
@@ -73,7 +78,15 @@ class BestEpoch(Schedule):
 
     @property
     def progress(self) -> tuple[str, float]:
-        return "", self.state["steps"] / self.steps
+        activity = "tuning the bound" if self.validation.objective == "lower-bound" else "training"
+        return activity, self.state["steps"] / self.steps
+
+    def best(self, module: Any) -> Channel | None:
+        if not self.state["curve"]:
+            return None
+        channel = module.channel.copy()
+        channel.load_state_dict(self.state["weights"])
+        return channel
 
     def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
         if "start" not in self.state:

@@ -57,6 +57,7 @@ class _Judge:
     def trial(self, survey: Survey, starts: Starts, form: Branches) -> _Trial:
         channel = starts.channel(form)
         self.fitter.data.attach(channel)
+        self.fitter.runner.progress.show(f"{channel.family.describe(channel.size)}: least squares")
         return _Trial(survey, starts, form, channel, self.value(channel.to(self.fitter.runner.device)))
 
     def starts(self, survey: Survey, linear_filter: filters.Filter) -> Starts:
@@ -172,6 +173,7 @@ def fit_links(fitter: Fitter, size: int | None) -> list[Fitted]:
     found = _for_the_bound(fitter, start, causal, memory) if fitter.objective == "lower-bound" else [causal]
     for fitted in found:
         fitted.score = fitter.validation.score(fitted.tuned)
+        fitter.offer(fitted)
     return sorted(found, key=lambda fitted: fitted.tuned.dimension)
 
 

@@ -101,8 +101,6 @@ def _shuffled(symbols: Symbols, predicted: np.ndarray) -> _Finding | None:
 
 def _balanced(symbols: Symbols) -> _Finding | None:
     """Whether a symbol occurs equally often in all blocks of some length, which is too even for chance."""
-    from scipy import stats
-
     running = np.cumsum(symbols.x == np.bincount(symbols.x).argmax())
     lengths = np.arange(2, len(symbols) // 8)
     each = running[lengths - 1]
@@ -111,13 +109,12 @@ def _balanced(symbols: Symbols) -> _Finding | None:
         lengths, each = lengths[alike], each[alike]
     for length, count in zip(lengths, each, strict=True):
         totals = np.diff(running[length - 1 :: length])
+        if (totals != count).any():
+            continue
+        from scipy import stats  # slow to import, and hardly any record comes here
+
         # The root allows for inputs whose memory makes the totals steadier than independent ones would be.
-        chance = (
-            stats.binom.pmf(count, length, count / length) ** (len(totals) / 2)
-            if (totals == count).all()
-            else 1
-        )
-        if chance < FALSE_ALARM:
+        if stats.binom.pmf(count, length, count / length) ** (len(totals) / 2) < FALSE_ALARM:
             return _Finding(f"the inputs are balanced in blocks of {length:,} uses")
     return None
 
