@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from qsclearn.engine import pool
+from qsclearn.engine import lanes, pool
 from qsclearn.engine.jit import compiled
 from qsclearn.engine.messages import (
     BACKWARD,
@@ -17,13 +17,16 @@ from qsclearn.engine.messages import (
     tile_log_likelihood,
 )
 from qsclearn.engine.plan import Plan, plan_for
-from qsclearn.engine.recursion import Arrays, Recursion, workspace
+from qsclearn.engine.recursion import Recursion, arrays_for
 from qsclearn.engine.sequences import Sequences
 from qsclearn.engine.simd import at, claim
+from qsclearn.engine.steps import PAIRED
+from qsclearn.engine.vectors import LANES
 from qsclearn.engine.words import backpropagate, multiply_words
+from qsclearn.engine.workspace import Arrays
 
 # In processor cycles, roughly: the work above which waking a second thread pays, and a step's fixed cost.
-_WORTH_A_THREAD, _STEP_OVERHEAD = 1_500_000, 40
+_WORTH_A_THREAD, _STEP_OVERHEAD = 700_000, 20
 
 
 def evaluate(
@@ -37,14 +40,18 @@ def evaluate(
     work = models * len(plan.stream) * (_STEP_OVERHEAD + size * size)
     threads = pool.thread_count() if work > _WORTH_A_THREAD else 1
 
-    if models > 1 and len(plan.tile_bounds) == 1:
-        job = partial(
-            _in_one_call, plan, np.zeros(1, np.int64), (transfers, starts, readout), values, gradients
-        )
-        pool.run([job] * min(threads, models), threads)
+    if len(plan.tile_bounds) == 1:
+        side_by_side = lanes.suits(size, models)
+        jobs = -(-models // LANES) if side_by_side else models
+        if side_by_side or models > 1 or threads == 1:
+            arguments = plan, np.zeros(1, np.int64), (transfers, starts, readout), values, gradients
+            job = partial(lanes.evaluate if side_by_side else _in_one_call, *arguments)
+            pool.run([job] * min(threads, jobs), threads)
 
     def finish(m: int) -> None:
         model, outputs = (transfers[m], starts[m], readout), tuple(array[m] for array in gradients)
+        for output in outputs:
+            output.fill(0)
         values[m] = _tile_by_tile(sequences, model, outputs, threads if models == 1 else 1)
 
     pool.run([partial(finish, m) for m in np.flatnonzero(np.isnan(values)).tolist()], threads)
@@ -72,7 +79,7 @@ def _in_one_call(
     tile, (transfers, starts, readout) = plan.tile(0), models
     stream = plan.symbols, plan.extensions, tile.tokens, tile.weights, *tile.by_word
     outputs = gradients or (transfers[:0], starts[:0], starts[:0])
-    _evaluate_models(counter, models, stream, workspace.arrays(plan, len(readout)), values, outputs)
+    _evaluate_models(counter, models, stream, arrays_for(plan, len(readout)), values, outputs)
 
 
 @compiled
@@ -90,7 +97,7 @@ def _evaluate_models(
     size, width, wanted = len(readout), rows.shape[1], len(outputs[0]) > 0
     words = symbols, extensions, rows, columns, rescalings
     # Both directions in one loop, or one after the other, so that only one table has to stay in the cache.
-    together = wanted and width == NARROW
+    together = wanted and size <= PAIRED
     for _ in range(len(values)):
         m = claim(at(counter, 0))
         if m >= len(values):

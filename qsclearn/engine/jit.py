@@ -12,7 +12,7 @@ from numba.core.caching import FunctionCache
 
 # Numba checks only a function's own file for changes, but the kernels take in code from these files.
 # Their checksum goes into every kernel's name, and so into the name of its cache.
-_SHARED = "simd.py", "words.py", "messages.py"
+_SHARED = "emitter.py", "simd.py", "steps.py", "rows.py", "vectors.py", "words.py", "messages.py"
 _STAMP = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED))
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}

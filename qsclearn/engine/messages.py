@@ -13,34 +13,43 @@ import numpy as np
 
 from qsclearn.engine.jit import compiled, inlined
 from qsclearn.engine.plan import BREAK
-from qsclearn.engine.simd import Pointer, add_outer, add_product, at, combine, dot, prefetch, scale
+from qsclearn.engine.simd import (
+    UNROLLED,
+    Pointer,
+    add_outer,
+    add_outers,
+    add_product,
+    at,
+    combine,
+    dot,
+    past,
+    prefetch,
+    scale,
+)
+from qsclearn.engine.steps import HIGH, LEVEL, LOW, PAIRED, paired_steps, plain_steps
 from qsclearn.engine.words import LARGEST_SHIFT, power, shift_to
 
 FORWARD, BACKWARD = 1, 2
 NARROW = 4  # at this width, adding each token's gradient as it comes beats sorting the tokens
 
-# Messages are kept far above 1, so that the smallest float64 entry of a matrix does not underflow them.
-# One that leaves the range from _LOW to _HIGH goes back to 2**_LEVEL. The product of two is still finite.
-_LEVEL = 256
-_LOW, _HIGH = 2.0**128, 2.0**384
-
 # Messages are copied in blocks of this many numbers, to stay in the nearest cache, but of no fewer messages.
 _BLOCK_NUMBERS, _SMALLEST_BLOCK = 1024, 24
-_LOOKAHEAD = 8  # tokens: copying this many takes about as long as one read from the last cache
 
 
 @inlined
 def _step(
     out: Pointer, message: Pointer, table: Pointer, word: int, threshold: float, size: int, width: int
-) -> tuple[float, int]:
-    """Pass one token. Returns the new message's largest magnitude, and its shift."""
+) -> int:
+    """Pass one token. Returns the new message's shift."""
     if word == BREAK:
-        return scale(out, table, power(_LEVEL), width), _LEVEL
+        scale(out, table, power(LEVEL), width)
+        return LEVEL
     largest = combine(out, message, table, size, width)
-    if largest > max(threshold, _LOW) and largest < _HIGH:
-        return largest, 0
-    shift = shift_to(_LEVEL, largest)
-    return scale(out, out, power(shift) if largest > threshold else 0.0, width), shift
+    if largest > max(threshold, LOW) and largest < HIGH:
+        return 0
+    shift = shift_to(LEVEL, largest)
+    scale(out, out, power(shift) if largest > threshold else 0.0, width)
+    return shift
 
 
 @compiled
@@ -59,19 +68,30 @@ def pass_messages(
 
     A forward message that falls under its word's threshold is zero to the end of its sequence.
     """
-    n, width = len(tokens), rows.shape[1]
-    largest = scale(at(forward, 0), at(forward, 0), 1.0, width) if directions & FORWARD else 0.0
-    for r in range(n):
-        if directions & FORWARD:
-            word = at(tokens, r)[0]
-            threshold = at(thresholds, word)[0] * largest
-            out, message = at(forward, r + 1), at(forward, r)
-            largest, at(shifts, 0)[r] = _step(out, message, at(columns, word), word, threshold, size, width)
-        if directions & BACKWARD:
-            q = n - r - 1
-            word = at(tokens, q)[0]
-            out, message = at(backward, q), at(backward, q + 1)
-            at(shifts, 1)[q] = _step(out, message, at(rows, word), word, 0.0, size, width)[1]
+    n, width, r = len(tokens), rows.shape[1], 0
+    onward, back = directions & FORWARD != 0, directions & BACKWARD != 0
+    for side in range(2):
+        for i in range(n if directions >> side & 1 else 0):
+            at(shifts, side)[i] = 0
+    limits = at(thresholds, 0)
+    while r < n:
+        early, late, first, last = at(tokens, r), at(tokens, n - r - 1), at(forward, r), at(backward, n - r)
+        if onward and back and size <= PAIRED:
+            r += int(paired_steps(early, first, at(columns, 0), limits, late, last, at(rows, 0), n - r, size))
+        elif onward != back and size <= UNROLLED:
+            way = (early, first, at(columns, 0), 1) if onward else (late, last, at(rows, 0), -1)
+            r += int(plain_steps(*way, limits, n - r, size))
+        for side in range(2 if r < n else 0):
+            if directions >> side & 1:
+                q = n - r - 1 if side else r
+                word = at(tokens, q)[0]
+                if side:
+                    out, message, table = at(backward, q), at(backward, q + 1), at(rows, word)
+                else:
+                    out, message, table = at(forward, q + 1), at(forward, q), at(columns, word)
+                threshold = 0.0 if side else limits[word] * scale(message, message, 1.0, width)
+                at(shifts, side)[q] = _step(out, message, table, word, threshold, size, width)
+        r += 1
 
 
 @compiled
@@ -90,7 +110,7 @@ def pass_backward_reachable(
     width = rows.shape[1]
     for r in range(len(tokens) - 1, -1, -1):
         out, word = at(backward, r), tokens[r]
-        shifts[1, r] = _step(out, at(backward, r + 1), at(rows, word), word, 0.0, size, width)[1]
+        shifts[1, r] = _step(out, at(backward, r + 1), at(rows, word), word, 0.0, size, width)
         for i in range(size):
             out[i] *= forward[r, i] != 0
 
@@ -152,22 +172,28 @@ def find_coefficients(
     width, sequence = forward.shape[1], 0
     # Along a sequence, the product of the two messages changes only by their shifts.
     base, shift = _quotient(weights[0], dot(at(forward, 0), at(backward, 0), width))
+    usual = base * power(shift)
     for r in range(len(tokens)):
         word, before, after = at(tokens, r)[0], at(forward, r), at(backward, r + 1)
-        shift += at(shifts, 1)[r]
-        coefficient = base * power(shift)
-        shift -= at(shifts, 0)[r]
+        if word != BREAK and at(shifts, 0)[r] | at(shifts, 1)[r] == 0:
+            coefficient = usual
+        else:
+            shift += at(shifts, 1)[r]
+            coefficient = base * power(shift)
+            shift -= at(shifts, 0)[r]
+            usual = base * power(shift)
         if word == BREAK:
             sequence += 1
             base, shift = _quotient(weights[sequence], dot(at(forward, r + 1), after, width))
+            usual = base * power(shift)
             ends = at(gradients, BREAK)
             for i in range(width):
-                ends[i] += base * power(shift + _LEVEL) * after[i]
+                ends[i] += base * power(shift + LEVEL) * after[i]
                 ends[width + i] += coefficient * before[i]
         elif width == NARROW:
             add_outer(at(gradients, word), coefficient, after, before)
         else:
-            coefficients[r] = coefficient
+            at(coefficients, r)[0] = coefficient
 
 
 @compiled
@@ -188,14 +214,23 @@ def add_word_gradients(
     left, right = np.empty((block, width)), np.empty((block, width))
     for word in range(first, stop):
         for begin in range(offsets[word], offsets[word + 1], block):
-            count = min(block, offsets[word + 1] - begin)
+            count, picks, out = min(block, offsets[word + 1] - begin), at(order, begin), at(gradients, word)
+            if size <= UNROLLED:
+                add_outers(out, at(coefficients, 0), at(backward, 1), at(forward, 0), picks, count, size)
+                continue
             for i in range(count):
-                # A word's tokens lie far apart, so the processor cannot guess the next addresses.
-                ahead = at(order, min(begin + i + _LOOKAHEAD, len(order) - 1))[0]
-                prefetch(at(backward, ahead + 1), width)
-                prefetch(at(forward, ahead), width)
-                prefetch(at(coefficients, ahead), 1)
-                r = at(order, begin)[i]
+                r = picks[i]
                 scale(at(left, i), at(backward, r + 1), at(coefficients, r)[0], width)
                 scale(at(right, i), at(forward, r), 1.0, width)
-            add_product(at(gradients, word), at(left, 0), width, 1, at(right, 0), count, size, width)
+            # A word's tokens lie far apart, so the processor cannot guess the next addresses. They are
+            # fetched a few at a time, between the products.
+            fetched, coming = 0, min(block, offsets[-1] - begin - count)
+            for top in range(0, size, 4):
+                while fetched * size < coming * min(top + 4, size):
+                    r, fetched = picks[count + fetched], fetched + 1
+                    prefetch(at(backward, r + 1), width)
+                    prefetch(at(forward, r), width)
+                    prefetch(at(coefficients, r), 1)
+                add_product(
+                    past(out, top * width), past(at(left, 0), top), width, 1, at(right, 0), count, 4, width
+                )

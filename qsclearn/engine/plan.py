@@ -14,7 +14,7 @@ import numpy as np
 
 from qsclearn.engine.jit import compiled
 from qsclearn.engine.sequences import Sequences
-from qsclearn.engine.simd import padded
+from qsclearn.engine.simd import LOOKAHEAD, padded
 
 BREAK = 0  # stands before, between and after the sequences
 TILE_BYTES = 1 << 25  # of messages in one direction
@@ -41,8 +41,8 @@ class Tile:
 
     @cached_property
     def by_word(self) -> tuple[np.ndarray, np.ndarray]:
-        """The positions sorted by word, and where each word begins among them."""
-        order, offsets = np.empty_like(self.tokens), np.zeros(self.words + 2, np.int64)
+        """The positions sorted by word, and where each word begins among them. Some spare zeros follow."""
+        order, offsets = np.zeros(len(self.tokens) + LOOKAHEAD, np.int32), np.zeros(self.words + 2, np.int64)
         _sort(self.tokens, order, offsets)
         return order, offsets[:-1]
 
@@ -135,7 +135,7 @@ def _costs(words: np.ndarray, size: int) -> tuple[np.ndarray, float]:
     """Processor cycles for a step with a table of so many words, and for one more word: a fit to timings."""
     width = padded(size)
     spilled = np.clip(1 - _CACHE_BYTES / (8 * size * width * words), 0, 1)
-    return 30 + size * width * (0.7 + 0.15 * spilled), 250 + width * width * (5 + 0.45 * size)
+    return 25 + size * width * (0.62 + 0.25 * spilled), 110 + width * width * (1.7 + 0.375 * size)
 
 
 def _frequent_words(symbols: np.ndarray, ends: np.ndarray, numbers: np.ndarray, size: int) -> np.ndarray:

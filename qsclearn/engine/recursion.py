@@ -1,11 +1,9 @@
 """One model's forward and backward recursion on the CPU, tile by tile in bounded memory."""
 
 import math
-import threading
 from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -13,51 +11,20 @@ from qsclearn.engine import messages, pool, words
 from qsclearn.engine.messages import BACKWARD, FORWARD, NARROW
 from qsclearn.engine.plan import BREAK, Plan, Tile
 from qsclearn.engine.simd import padded
+from qsclearn.engine.steps import PAIRED
+from qsclearn.engine.workspace import Arrays, workspace
 
-Arrays = tuple[np.ndarray, ...]
-
-_KEPT_BYTES = 1 << 27  # a larger workspace is freed after its call
-_KEPT_LAYOUTS = 16  # a fit alternates between a few plans, and views cost microseconds to make
-_CACHE_LINE = 64  # bytes. A vector that straddles two lines loads slowly
 _JOBS_PER_THREAD = 2  # so that a thread that is held up delays the others less
 
 
-class _Workspace(threading.local):
-    """Working memory that a thread keeps between calls. Fresh pages would cost more than the recursion."""
-
-    def __init__(self) -> None:
-        self.memory = np.empty(0, np.uint8)
-        self.layouts: dict[tuple[int, int, int], Arrays] = {}
-
-    def arrays(self, plan: Plan, size: int) -> Arrays:
-        """The tables and messages for a plan, in the order in which `Recursion` names them."""
-        count, width, length = plan.words, padded(size), min(plan.tile_length, len(plan.stream)) + 1
-        if (count, width, length) in self.layouts:
-            return self.layouts[count, width, length]
-        kinds: list[tuple[tuple[int, ...], Any]] = [
-            *[((count, width, width), np.float64)] * 3,
-            *[((length, width), np.float64)] * 2,
-            *[((n,), np.float64) for n in (length, count + 2, count)],
-            ((count,), np.int64),
-            ((2, length), np.int16),
-        ]
-        sizes = [
-            -(-math.prod(shape) * np.dtype(kind).itemsize // _CACHE_LINE) * _CACHE_LINE
-            for shape, kind in kinds
-        ]
-        memory, keep = self.memory, sum(sizes) <= _KEPT_BYTES
-        if len(memory) < sum(sizes):
-            memory = np.empty(sum(sizes) + _CACHE_LINE, np.uint8)
-            memory = memory[-memory.ctypes.data % _CACHE_LINE :]
-        arrays: Arrays = tuple(np.ndarray(*kind, memory, sum(sizes[:i])) for i, kind in enumerate(kinds))
-        if keep:
-            if memory is not self.memory or len(self.layouts) > _KEPT_LAYOUTS:
-                self.memory, self.layouts = memory, {}
-            self.layouts[count, width, length] = arrays
-        return arrays
-
-
-workspace = _Workspace()
+def arrays_for(plan: Plan, size: int) -> Arrays:
+    """The tables and messages for a plan, in the order in which `Recursion` names them."""
+    count, width, length = plan.words, padded(size), min(plan.tile_length, len(plan.stream)) + 1
+    table, stored = ((count, width, width), np.float64), ((length, width), np.float64)
+    numbers = (((n,), np.float64) for n in (length, count + 2, count))
+    return workspace.arrays(
+        (table, table, table, stored, stored, *numbers, ((count,), np.int64), ((2, length), np.int16))
+    )
 
 
 class Recursion:
@@ -65,7 +32,7 @@ class Recursion:
 
     def __init__(self, plan: Plan, size: int, threads: int) -> None:
         self.plan, self.size, self.threads = plan, size, threads
-        arrays = workspace.arrays(plan, size)
+        arrays = arrays_for(plan, size)
         self.rows, self.columns, self.gradients, self.forward, self.backward = arrays[:5]
         self.coefficients, self.rescalings, self.thresholds, self.exponents, self.shifts = arrays[5:]
 
@@ -117,7 +84,7 @@ class Recursion:
                 messages.pass_backward_reachable(
                     self.size, tokens, self.rows, self.forward, self.backward, self.shifts
                 )
-            elif self.size <= NARROW:  # each step waits on the last, so a second chain is nearly free
+            elif self.size <= PAIRED:  # each step waits on the last, so a second chain is nearly free
                 self._pass(tokens, FORWARD | BACKWARD)
             else:
                 pool.run([partial(self._pass, tokens, way) for way in (FORWARD, BACKWARD)], self.threads)

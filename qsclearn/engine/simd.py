@@ -1,172 +1,87 @@
-"""Vector arithmetic for the kernels, in portable LLVM vectors.
+"""Vector arithmetic for the kernels.
 
 Numba's own loops vectorise poorly when D is small and unknown at compile time. Each operation here holds
 one variant for each row width, so a single compilation serves every D. Rows are padded with zeros to
 `padded(D)` numbers, and matrices are square. Nothing checks its bounds.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial, reduce
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-Value = Any  # an LLVM value
+from qsclearn.engine.emitter import (
+    CACHE_LINE,
+    DOUBLE,
+    INDEX,
+    INDICES,
+    NUMBERS,
+    Emitter,
+    Value,
+    operation,
+    typed_intrinsic,
+    zeros,
+)
+
 Pointer = Any  # in a kernel, the address of a float64
 
-_intrinsic: Callable[..., Any] = intrinsic  # its own annotation keeps the context argument that it drops
-_DOUBLE = ir.DoubleType()
-_INDEX = ir.IntType(64)
-_POINTER = types.CPointer(types.float64)
-
-# The sizes that `combine` unrolls, and the partial sums for each. Each use waits for the one before it, so
-# several short chains of additions beat one long one, as long as they fit in the 16 registers of AVX2.
-_PARTIAL_SUMS = {4: 2, 8: 4, 9: 3, 12: 3, 16: 3}
-# Columns that `add_product` holds in registers, for 4 rows at once. 16 would not fit, and is slower than 8.
-_BLOCK_COLUMNS = 12, 8, 4
-_CACHE_LINE = 8  # float64 numbers
+UNROLLED = 16  # up to this size, a product with a vector is written out
+_WIDTHS = 4, 8, 12, 16, 24, 32, 36  # and then the multiples of 16
+# The partial sums for each size that is written out. Each use waits for the one before it, so several short
+# chains of additions beat one long one, as long as they fit in the 16 registers of AVX2. Sizes 2 and 3 add
+# in the order of size 4, so they give the same bits.
+_PARTIAL_SUMS = {2: 2, 3: 2, 4: 2, 8: 4, 9: 3, 12: 3, 16: 3}
+_SIZES = 4, 8, 9, 12, 16
+LOOKAHEAD = 12  # rows: using this many takes about as long as one read from the last cache
 
 
 def padded(size: int) -> int:
     """The width of a stored row: `size`, rounded up to whole vectors."""
-    step = 4 if size <= 16 else 16
-    return -(-size // step) * step
+    return next((width for width in _WIDTHS if width >= size), -(-size // 16) * 16)
 
 
-def _zeros(lanes: int) -> list[Value]:
-    kind = ir.VectorType(_DOUBLE, 4 if lanes % 8 else 8)
-    return [kind(None)] * (lanes // kind.count)
-
-
-class _Emitter:
-    """Writes instructions on strips: runs of adjacent numbers, held as lists of vectors."""
-
-    def __init__(self, builder: ir.IRBuilder) -> None:
-        self.builder = builder
-
-    def offset(self, pointer: Value, *indices: Value) -> Value:
-        """The address that lies the product of `indices` numbers after `pointer`."""
-        product = reduce(self.builder.mul, [_INDEX(f) if isinstance(f, int) else f for f in indices])
-        return self.builder.gep(pointer, [product])
-
-    def _slots(self, pointer: Value, lanes: int) -> list[tuple[Value, ir.VectorType]]:
-        kind = _zeros(lanes)[0].type
-        starts = range(0, lanes, kind.count)
-        return [(self.builder.bitcast(self.offset(pointer, i), kind.as_pointer()), kind) for i in starts]
-
-    def load(self, pointer: Value, lanes: int) -> list[Value]:
-        return [self.builder.load(slot, align=8, typ=kind) for slot, kind in self._slots(pointer, lanes)]
-
-    def store(self, strip: list[Value], pointer: Value) -> None:
-        lanes = sum(vector.type.count for vector in strip)
-        for vector, (slot, _) in zip(strip, self._slots(pointer, lanes), strict=True):
-            self.builder.store(vector, slot, align=8)
-
-    def scalar(self, pointer: Value, *indices: Value) -> Value:
-        return self.builder.load(self.offset(pointer, *indices), typ=_DOUBLE)
-
-    def call(self, name: str, result: ir.Type, *args: Value) -> Value:
-        signature = ir.FunctionType(result, [arg.type for arg in args])
-        name = f"llvm.{name}.v{args[-1].type.count}f64"
-        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
-        return self.builder.call(function, args, fastmath=("nnan", "nsz") if "max" in name else ())
-
-    def times(self, factor: Value, strip: list[Value], plus: list[Value] | None = None) -> list[Value]:
-        kind = strip[0].type
-        first = self.builder.insert_element(kind(ir.Undefined), factor, _INDEX(0))
-        spread = self.builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), kind.count)(None))
-        if plus is None:
-            return [self.builder.fmul(spread, vector) for vector in strip]
-        return [self.call("fmuladd", kind, spread, a, b) for a, b in zip(strip, plus, strict=True)]
-
-    def larger(self, a: Value, b: Value) -> Value:
-        return self.builder.select(self.builder.fcmp_ordered(">", a, b), a, b)
-
-    def largest_magnitude(self, strip: list[Value]) -> Value:
-        sizes = [self.call("fabs", vector.type, vector) for vector in strip]
-        return self.call("vector.reduce.fmax", _DOUBLE, reduce(self.larger, sizes))
-
-    @contextmanager
-    def loop(self, stop: Value, step: int = 1) -> Iterator[Value]:
-        with cgutils.for_range_slice(self.builder, _INDEX(0), stop, _INDEX(step)) as (index, _):
-            yield index
-
-    def fold(self, stop: Value, step: int, state: list[Value], body: Callable[..., list[Value]]) -> Value:
-        """A loop that carries `state` in registers: `state = body(index, state)`."""
-        cells = [cgutils.alloca_once_value(self.builder, value) for value in state]
-        with self.loop(stop, step) as index:
-            updated = body(index, [self.builder.load(cell) for cell in cells])
-            for value, cell in zip(updated, cells, strict=True):
-                self.builder.store(value, cell)
-        return [self.builder.load(cell) for cell in cells]
-
-    def first_of(self, cases: Sequence[tuple[Value, Callable[[], Value]]]) -> Value:
-        """The number from the first case whose condition holds. The last case takes the rest."""
-        (condition, body), *rest = cases
-        if not rest:
-            return body()
-        result = cgutils.alloca_once(self.builder, _DOUBLE)
-        with self.builder.if_else(condition) as (then, otherwise):
-            with then:
-                self.builder.store(body(), result)
-            with otherwise:
-                self.builder.store(self.first_of(rest), result)
-        return self.builder.load(result)
-
-    def divides(self, lanes: int, width: Value) -> Value:
-        return self.builder.icmp_signed("==", self.builder.urem(width, _INDEX(lanes)), _INDEX(0))
-
-
-def _operation(*arguments: types.Type) -> Callable[[Callable[..., Value]], Any]:
-    """Make `emit(emitter, *values)` callable from a kernel as `emit(*values)`, returning a float64."""
-
-    def decorate(emit: Callable[..., Value]) -> Any:
-        def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Value:
-            values = cgutils.unpack_tuple(builder, args[0])
-            casts = zip(values, signature.args[0], arguments, strict=True)
-            return emit(_Emitter(builder), *(context.cast(builder, *cast) for cast in casts))
-
-        def declare(context: Any, *args: Any) -> Any:
-            return types.float64(types.StarArgTuple.from_types(args)), generate
-
-        declare.__name__ = emit.__name__
-        return _intrinsic(declare)
-
-    return decorate
-
-
-@_intrinsic
+@typed_intrinsic
 def at(context: Any, array: Any, index: Any) -> Any:
     """The address of `array[index]`. Unlike a view, it costs no reference count."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Value:
         fields = context.make_array(array)(context, builder, args[0])
         position = context.cast(builder, args[1], index, types.int64)
-        return _Emitter(builder).offset(
-            fields.data, position, *cgutils.unpack_tuple(builder, fields.shape)[1:]
-        )
+        row = cgutils.unpack_tuple(builder, fields.shape)[1:]
+        return Emitter(context, builder).offset(fields.data, position, *row)
 
     return (types.CPointer(array.dtype)(array, index), generate) if array.layout == "C" else None
 
 
-@_operation(_POINTER, _POINTER, _POINTER, types.int64, types.int64)
-def combine(e: _Emitter, out: Value, vector: Value, matrix: Value, size: Value, width: Value) -> Value:
-    """`out = vector @ matrix`. Returns the largest magnitude in `out`."""
+@typed_intrinsic
+def past(context: Any, pointer: Any, count: Any) -> Any:
+    """The address of `pointer[count]`."""
 
-    def unrolled(rows: int) -> Value:
-        lanes = padded(rows)
-        sums: list[Any] = [None] * _PARTIAL_SUMS[rows]
-        for j in range(rows):
-            row = e.load(e.offset(matrix, j * lanes), lanes)
-            sums[j % len(sums)] = e.times(e.scalar(vector, j), row, sums[j % len(sums)])
-        while len(sums) > 1:
-            sums = [*sums[2:], [e.builder.fadd(a, b) for a, b in zip(*sums[:2], strict=True)]]
-        e.store(sums[0], out)
-        return e.largest_magnitude(sums[0])
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Value:
+        return builder.gep(args[0], [args[1]])
+
+    return pointer(pointer, types.int64), generate
+
+
+def unrolled_product(
+    e: Emitter, entry: Callable[[int], Value], matrix: Value, rows: int, lanes: int
+) -> Value:
+    """The strip of `lanes` numbers that is the sum of `entry(j) * matrix[j]` over so many rows."""
+    sums: list[Any] = [None] * _PARTIAL_SUMS[rows]
+    for j in range(rows):
+        row = e.load(e.offset(matrix, j * padded(rows)), lanes)
+        sums[j % len(sums)] = e.times(entry(j), row, sums[j % len(sums)])
+    while len(sums) > 1:
+        sums = [*sums[2:], [e.builder.fadd(a, b) for a, b in zip(*sums[:2], strict=True)]]
+    return sums[0]
+
+
+@operation(NUMBERS, NUMBERS, NUMBERS, types.int64, types.int64)
+def combine(e: Emitter, out: Value, vector: Value, matrix: Value, size: Value, width: Value) -> Value:
+    """`out = vector @ matrix`. Returns the largest magnitude in `out`."""
 
     def looped(lanes: int) -> Value:
         def strip(column: Value, largest: list[Value]) -> list[Value]:
@@ -174,21 +89,43 @@ def combine(e: _Emitter, out: Value, vector: Value, matrix: Value, size: Value, 
                 row = e.load(e.offset(e.offset(matrix, column), j, width), lanes)
                 return e.times(e.scalar(vector, j), row, total)
 
-            total = e.fold(size, 1, _zeros(lanes), add)
+            total = e.fold(size, 1, zeros(lanes), add)
             e.store(total, e.offset(out, column))
             return [e.larger(e.largest_magnitude(total), *largest)]
 
-        return e.fold(width, lanes, [_DOUBLE(0)], strip)[0]
+        return e.fold(width, lanes, [DOUBLE(0)], strip)[0]
 
-    small = [
-        (e.builder.icmp_signed("<=", size, _INDEX(rows)), partial(unrolled, rows)) for rows in _PARTIAL_SUMS
-    ]
-    return e.first_of(small + [(e.divides(n, width), partial(looped, n)) for n in (64, 48, 32, 16)])
+    def any_size(rows: int) -> Value:
+        if rows > UNROLLED:
+            return e.by_width(width, (64, 48, 36, 32, 24, 16)[not e.many_registers :], looped)
+        total = unrolled_product(e, partial(e.scalar, vector), matrix, rows, padded(rows))
+        e.store(total, out)
+        return e.largest_magnitude(total)
+
+    return e.by_size(size, (*_SIZES, UNROLLED + 1), any_size)
 
 
-@_operation(_POINTER, _POINTER, types.int64, types.int64, _POINTER, types.int64, types.int64, types.int64)
+def _add_to_block(
+    e: Emitter, targets: list[Value], lanes: int, count: Value, term: Callable[[Value], tuple[Value, Value]]
+) -> None:
+    """Add `count` outer products to some rows, held in registers. `term(k)` gives a column and a strip."""
+    rows = len(targets)
+
+    def interleaved(strips: list[list[Value]]) -> list[Value]:
+        return [vector for vectors in zip(*strips, strict=True) for vector in vectors]
+
+    def add(k: Value, block: list[Value]) -> list[Value]:
+        entry, strip = term(k)
+        return interleaved([e.times(entry(i), strip, block[i::rows]) for i in range(rows)])
+
+    block = e.fold(count, 1, interleaved([e.load(target, lanes) for target in targets]), add)
+    for i, target in enumerate(targets):
+        e.store(block[i::rows], target)
+
+
+@operation(NUMBERS, NUMBERS, types.int64, types.int64, NUMBERS, types.int64, types.int64, types.int64)
 def add_product(
-    e: _Emitter,
+    e: Emitter,
     out: Value,
     left: Value,
     down: Value,
@@ -198,45 +135,79 @@ def add_product(
     size: Value,
     width: Value,
 ) -> Value:
-    """`out[i, j] += left[k * down + i * across] * right[k, j]`, summed over k below `count`."""
+    """`out[i, j] += left[k * down + i * across] * right[k, j]`, summed over k below `count`.
+
+    The rows i go up to `size`, rounded up to a multiple of 4.
+    """
 
     def blocked(lanes: int) -> Value:
         with e.loop(width, lanes) as column, e.loop(size, 4) as top:
-            rows = [e.builder.add(top, _INDEX(i)) for i in range(4)]
-            targets = [e.offset(e.offset(out, column), row, width) for row in rows]
+            rows = [e.builder.add(top, INDEX(i)) for i in range(4)]
             sources = [e.offset(left, row, across) for row in rows]
 
-            def add(k: Value, block: list[Value]) -> list[Value]:
+            def term(k: Value) -> tuple[Value, Value]:
                 strip = e.load(e.offset(e.offset(right, column), k, width), lanes)
-                sums = [e.times(e.scalar(sources[i], k, down), strip, block[i::4]) for i in range(4)]
-                return _interleave(sums)
+                return lambda i: e.scalar(sources[i], k, down), strip
 
-            block = e.fold(count, 1, _interleave([e.load(target, lanes) for target in targets]), add)
-            for i, target in enumerate(targets):
-                e.store(block[i::4], target)
-        return _DOUBLE(0)
+            _add_to_block(
+                e, [e.offset(e.offset(out, column), row, width) for row in rows], lanes, count, term
+            )
+        return DOUBLE(0)
 
-    return e.first_of([(e.divides(n, width), partial(blocked, n)) for n in _BLOCK_COLUMNS])
+    # The columns that stay in registers, for 4 rows at once.
+    return e.by_width(width, (32, 16, 12, 8, 4) if e.many_registers else (12, 8, 4), blocked)
 
 
-@_operation(_POINTER, types.float64, _POINTER, _POINTER)
-def add_outer(e: _Emitter, out: Value, factor: Value, left: Value, right: Value) -> Value:
+@operation(NUMBERS, NUMBERS, NUMBERS, NUMBERS, INDICES, types.int64, types.int64)
+def add_outers(
+    e: Emitter, out: Value, factors: Value, left: Value, right: Value, picks: Value, count: Value, size: Value
+) -> Value:
+    """`out += factors[r] * outer(left[r], right[r])` for r in `picks[:count]`, up to the size `UNROLLED`.
+
+    The `LOOKAHEAD` picks after these are read too, to fetch their rows.
+    """
+
+    def unrolled(rows: int) -> Value:
+        lanes = padded(rows)
+        most = 27 // len(zeros(lanes)) if e.many_registers else 48 // lanes
+        height = max(n for n in range(1, most + 1) if rows % n == 0)
+
+        def term(top: int, k: Value) -> tuple[Value, Value]:
+            # The rows lie far apart, so the processor cannot guess the next addresses.
+            ahead = e.index(e.offset(picks, LOOKAHEAD), k)
+            for line in range(0, lanes, CACHE_LINE) if top == 0 else ():
+                for base in left, right:
+                    e.prefetch(e.offset(e.offset(base, ahead, lanes), line))
+            if top == 0:
+                e.prefetch(e.offset(factors, ahead))
+            r = e.index(picks, k)
+            column = e.offset(e.offset(left, top), r, lanes)
+            return partial(e.scalar, column), e.times(
+                e.scalar(factors, r), e.load(e.offset(right, r, lanes), lanes)
+            )
+
+        for top in range(0, rows, height):
+            targets = [e.offset(out, (top + i) * lanes) for i in range(height)]
+            _add_to_block(e, targets, lanes, count, partial(term, top))
+        return DOUBLE(0)
+
+    return e.by_size(size, _SIZES, unrolled)
+
+
+@operation(NUMBERS, types.float64, NUMBERS, NUMBERS)
+def add_outer(e: Emitter, out: Value, factor: Value, left: Value, right: Value) -> Value:
     """`out += factor * outer(left, right)` at width 4."""
     strip = e.times(factor, e.load(right, 4))
     for i in range(4):
         row = e.offset(out, 4 * i)
         e.store(e.times(e.scalar(left, i), strip, e.load(row, 4)), row)
-    return _DOUBLE(0)
+    return DOUBLE(0)
 
 
-def _interleave(strips: list[list[Value]]) -> list[Value]:
-    return [vector for vectors in zip(*strips, strict=True) for vector in vectors]
-
-
-@_operation(_POINTER, _POINTER, types.int64)
-def dot(e: _Emitter, first: Value, second: Value, count: Value) -> Value:
+@operation(NUMBERS, NUMBERS, types.int64)
+def dot(e: Emitter, first: Value, second: Value, count: Value) -> Value:
     """The inner product of `count` numbers, a multiple of 4."""
-    kind = ir.VectorType(_DOUBLE, 4)
+    kind = ir.VectorType(DOUBLE, 4)
 
     def add(i: Value, total: list[Value]) -> list[Value]:
         return [
@@ -244,12 +215,12 @@ def dot(e: _Emitter, first: Value, second: Value, count: Value) -> Value:
         ]
 
     (total,) = e.fold(count, 4, [kind(None)], add)
-    a, b, c, d = (e.builder.extract_element(total, _INDEX(i)) for i in range(4))
+    a, b, c, d = (e.builder.extract_element(total, INDEX(i)) for i in range(4))
     return e.builder.fadd(e.builder.fadd(a, c), e.builder.fadd(b, d))
 
 
-@_operation(_POINTER, _POINTER, types.float64, types.int64)
-def scale(e: _Emitter, out: Value, source: Value, factor: Value, count: Value) -> Value:
+@operation(NUMBERS, NUMBERS, types.float64, types.int64)
+def scale(e: Emitter, out: Value, source: Value, factor: Value, count: Value) -> Value:
     """`out = factor * source` for `count` numbers, a multiple of 4. Returns the largest magnitude."""
 
     def looped(lanes: int) -> Value:
@@ -261,27 +232,39 @@ def scale(e: _Emitter, out: Value, source: Value, factor: Value, count: Value) -
                 for size, new in zip(largest, strip, strict=True)
             ]
 
-        return e.largest_magnitude(e.fold(count, lanes, _zeros(lanes), step))
+        return e.largest_magnitude(e.fold(count, lanes, zeros(lanes), step))
 
-    return e.first_of([(e.divides(n, count), partial(looped, n)) for n in (16, 12, 4)])
+    return e.by_width(count, (16, 4), looped)
 
 
-@_operation(_POINTER, types.int64)
-def prefetch(e: _Emitter, values: Value, count: Value) -> Value:
+@operation(NUMBERS, NUMBERS, types.float64, types.int64)
+def scale_and_transpose(e: Emitter, transposed: Value, matrix: Value, factor: Value, width: Value) -> Value:
+    """Multiply a matrix by `factor` in place, and write the transpose of the result."""
+    with e.loop(width, 4) as top, e.loop(width, 4) as column:
+        source, target = e.offset(e.offset(matrix, column), top, width), e.offset(transposed, top)
+        rows = [e.times(factor, e.load(e.offset(source, i, width), 4))[0] for i in range(4)]
+        pairs = [e.shuffled(*rows[i : i + 2], [j, j + 4, j + 2, j + 6]) for i in (0, 2) for j in (0, 1)]
+        for i in range(4):
+            e.store([rows[i]], e.offset(source, i, width))
+            first = i // 2 * 2
+            turned = e.shuffled(pairs[i % 2], pairs[i % 2 + 2], [first, first + 1, first + 4, first + 5])
+            e.store([turned], e.offset(target, e.builder.add(column, INDEX(i)), width))
+    return DOUBLE(0)
+
+
+@operation(NUMBERS, types.int64)
+def prefetch(e: Emitter, values: Value, count: Value) -> Value:
     """Ask the processor to bring `count` numbers into its cache. Any address is safe."""
-    byte, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
-    signature = ir.FunctionType(ir.VoidType(), [byte, flag, flag, flag])
-    function = cgutils.get_or_insert_function(e.builder.module, signature, "llvm.prefetch.p0i8")
-    with e.loop(count, _CACHE_LINE) as i:  # the flags mean: to be read, soon, as data
-        e.builder.call(function, [e.builder.bitcast(e.offset(values, i), byte), flag(0), flag(3), flag(1)])
-    return _DOUBLE(0)
+    with e.loop(count, CACHE_LINE) as i:
+        e.prefetch(e.offset(values, i))
+    return DOUBLE(0)
 
 
-@_intrinsic
+@typed_intrinsic
 def claim(context: Any, counter: Any) -> Any:
     """Add 1 to the int64 at an address, and return its old value. No two threads get the same one."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Value:
-        return builder.atomic_rmw("add", args[0], _INDEX(1), "monotonic")
+        return builder.atomic_rmw("add", args[0], INDEX(1), "monotonic")
 
     return types.int64(counter), generate

@@ -11,13 +11,14 @@ import numpy as np
 
 from qsclearn.engine.jit import compiled, inlined
 from qsclearn.engine.plan import BREAK
-from qsclearn.engine.simd import Pointer, add_product, at, scale
+from qsclearn.engine.simd import Pointer, add_product, at, scale, scale_and_transpose
 
 # With mixed signs, a product this much smaller than its operands is round-off, and counts as zero.
 ROUND_OFF = 1e-13
 # A longer word that shrinks a message this much is not trusted: with mixed signs, and without.
-_CANCELLED, _UNDERFLOWED = 1e-8, 1e-100
+CANCELLED, UNDERFLOWED = 1e-8, 1e-100
 
+BITS_PER_NAT = 1 / math.log(2)
 LARGEST_SHIFT = 1000  # 2**1000 is finite, with room to spare
 _BIAS, _MANTISSA_BITS, _INFINITE_EXPONENT = 1023, 52, 2047  # the layout of a float64
 
@@ -35,12 +36,25 @@ def power(shift: int) -> float:
 
 
 @inlined
-def _normalise(values: Pointer, count: int) -> tuple[float, int]:
-    """Scale the largest magnitude to just under 1. Returns its old value, and the exponent applied."""
+def _normalising(values: Pointer, count: int) -> tuple[float, int]:
+    """The largest magnitude, and the power of two that takes it to just under 1."""
     largest = scale(values, values, 1.0, count)
-    shift = max(shift_to(0, largest), 1 - _BIAS)
-    scale(values, values, power(shift), count)
-    return largest, shift
+    return largest, max(shift_to(0, largest), 1 - _BIAS)
+
+
+@inlined
+def inspected(transfer: np.ndarray, start: np.ndarray, readout: np.ndarray) -> tuple[bool, bool]:
+    """Whether a model is finite, and whether it has a negative entry."""
+    finite, signed = True, False
+    for values, count in (
+        (at(transfer, 0), transfer.size),
+        (at(start, 0), len(start)),
+        (at(readout, 0), len(start)),
+    ):
+        for i in range(count):
+            signed |= values[i] < 0
+            finite &= abs(values[i]) < math.inf
+    return finite, signed
 
 
 @compiled
@@ -61,18 +75,15 @@ def multiply_words(
     A message that word w shrinks to `thresholds[w]` of its size, or less, counts as zero.
     """
     size, width, singles = len(start), rows.shape[1], len(symbols) + 1
-    signed, finite = False, True
-    for values, count in (at(transfer, 0), transfer.size), (at(start, 0), size), (at(readout, 0), size):
-        for i in range(count):
-            signed |= values[i] < 0
-            finite &= abs(values[i]) < math.inf
+    finite, signed = inspected(transfer, start, readout)
     if not finite:
         return False
     exponents[BREAK], thresholds[BREAK] = 0, ROUND_OFF * signed
     for row, values, slot in (at(columns, BREAK), at(start, 0), -2), (at(rows, BREAK), at(readout, 0), -1):
         for i in range(width):
             row[i] = values[i] if i < size else 0.0
-        shift = _normalise(row, width)[1]
+        shift = _normalising(row, width)[1]
+        scale(row, row, power(shift), width)
         rescalings[slot] = power(shift)
         exponents[BREAK] -= shift
     for word in range(1, len(rows)):
@@ -84,22 +95,19 @@ def multiply_words(
             for i in range(size):
                 for j in range(size):
                     matrix[i * width + j] = values[i * size + j]
-            shift = _normalise(matrix, width * width)[1]
+            shift = _normalising(matrix, width * width)[1]
             exponents[word], thresholds[word] = -shift, ROUND_OFF * signed
         else:
             prefix, last = extensions[word - singles, 0], extensions[word - singles, 1]
             add_product(matrix, at(columns, last), width, 1, at(rows, prefix), size, size, width)
-            largest, shift = _normalise(matrix, width * width)
+            largest, shift = _normalising(matrix, width * width)
             exponents[word] = exponents[prefix] + exponents[last] - shift
             # A product that lost digits raises the threshold of every word that extends it.
             thresholds[word] = max(
-                thresholds[prefix], (_CANCELLED if signed else _UNDERFLOWED) / min(largest, 1.0)
+                thresholds[prefix], (CANCELLED if signed else UNDERFLOWED) / min(largest, 1.0)
             )
         rescalings[word] = power(shift)
-        for top in range(0, width, 4):
-            for j in range(width):
-                for i in range(4):
-                    transposed[j * width + top + i] = matrix[(top + i) * width + j]
+        scale_and_transpose(transposed, matrix, power(shift), width)
     return True
 
 
@@ -120,7 +128,7 @@ def backpropagate(
     These go to the last three arrays. Returns whether they are finite.
     """
     size, width, singles = len(start), rows.shape[1], len(symbols) + 1
-    bits_per_nat, finite = 1 / math.log(2), True
+    finite = True
     for word in range(len(rows) - 1, singles - 1, -1):
         gradient = at(gradients, word)
         scale(gradient, gradient, rescalings[word], width * width)
@@ -134,10 +142,10 @@ def backpropagate(
         out, gradient = at(transfer, symbols[word - 1]), at(gradients, word)
         for i in range(size):
             for j in range(size):
-                out[i * size + j] = gradient[i * width + j] * bits_per_nat * rescalings[word]
+                out[i * size + j] = gradient[i * width + j] * BITS_PER_NAT * rescalings[word]
                 finite &= abs(out[i * size + j]) < math.inf
     for i in range(size):
-        start[i] = gradients[BREAK, 0, i] * bits_per_nat * rescalings[-2]
-        readout[i] = gradients[BREAK, 1, i] * bits_per_nat * rescalings[-1]
+        start[i] = gradients[BREAK, 0, i] * BITS_PER_NAT * rescalings[-2]
+        readout[i] = gradients[BREAK, 1, i] * BITS_PER_NAT * rescalings[-1]
         finite &= abs(start[i]) + abs(readout[i]) < math.inf
     return finite

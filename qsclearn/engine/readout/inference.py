@@ -10,8 +10,9 @@ from qsclearn.engine.checks import on_host
 from qsclearn.engine.readout.chunks import LogDensities
 from qsclearn.engine.readout.kernel import Kernel, Recursion, aligned_empty
 from qsclearn.engine.readout.loops import REACHABLE, STORE, TERMS
-from qsclearn.engine.readout.model import BITS_PER_NAT, checked_model
+from qsclearn.engine.readout.model import checked_model
 from qsclearn.engine.sequences import Sequences
+from qsclearn.engine.words import BITS_PER_NAT
 from qsclearn.errors import InputError
 
 _ALL = slice(None)

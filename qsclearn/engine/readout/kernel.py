@@ -17,9 +17,10 @@ from qsclearn.engine.checks import on_host
 from qsclearn.engine.readout import loops
 from qsclearn.engine.readout.chunks import CHUNK_DENSITIES, Chunk, Chunks
 from qsclearn.engine.readout.loops import GRADIENT, REACHABLE, STORE
-from qsclearn.engine.readout.model import BITS_PER_NAT, Gradients, Model
+from qsclearn.engine.readout.model import Gradients, Model
 from qsclearn.engine.sequences import Sequences
 from qsclearn.engine.simd import padded
+from qsclearn.engine.words import BITS_PER_NAT
 
 # In multiplications, roughly: the work above which waking a second thread pays, and an outcome's fixed cost.
 _WORTH_A_THREAD, _OUTCOME_OVERHEAD = 2_000_000, 60

@@ -14,9 +14,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from qsclearn.engine.jit import compiled, inlined
-from qsclearn.engine.readout.model import BITS_PER_NAT, LARGEST_LOG_RATIO
+from qsclearn.engine.readout.model import LARGEST_LOG_RATIO
 from qsclearn.engine.simd import add_product, at, combine, dot, scale
-from qsclearn.engine.words import power, shift_to
+from qsclearn.engine.words import BITS_PER_NAT, power, shift_to
 
 # What `pass_uses` does besides passing the message. They can be combined, except the first two.
 STORE = 1  # keep the message that enters each use in `own`

@@ -1,6 +1,5 @@
 """A checked model, scaled so that neither its matrices nor the densities can leave float64's range."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -11,7 +10,6 @@ from qsclearn.engine.sequences import Sequences
 from qsclearn.engine.words import ROUND_OFF
 from qsclearn.errors import InputError
 
-BITS_PER_NAT = 1 / math.log(2)
 # The density of an outcome whose matrix is zero is cut to exp(this) times that of the likeliest outcome.
 # It adds nothing to the value, and the gradient in that matrix stays finite.
 LARGEST_LOG_RATIO = 300.0

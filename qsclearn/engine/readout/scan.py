@@ -14,8 +14,9 @@ from torch import Tensor
 from qsclearn.engine.groups import Groups, grouped
 from qsclearn.engine.pieces import IDENTITY, Chain, Pieces, chain_length, side_by_side
 from qsclearn.engine.readout.chunks import Chunk, Chunks
-from qsclearn.engine.readout.model import BITS_PER_NAT, LARGEST_LOG_RATIO, Gradients, Model
+from qsclearn.engine.readout.model import LARGEST_LOG_RATIO, Gradients, Model
 from qsclearn.engine.sequences import Sequences
+from qsclearn.engine.words import BITS_PER_NAT
 
 
 class _Indices(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 
 from qsclearn.engine.trellis.graph import Graph
 from qsclearn.engine.trellis.tables import Tables
-from qsclearn.engine.trellis.vectors import LANES, padded
+from qsclearn.engine.vectors import LANES, padded
 
 Array = Any
 

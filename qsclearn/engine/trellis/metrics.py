@@ -4,7 +4,7 @@ import math
 
 from qsclearn.engine.jit import inlined
 from qsclearn.engine.trellis.layout import ROWS, STRIDE, Model, Sums, Uses
-from qsclearn.engine.trellis.vectors import (
+from qsclearn.engine.vectors import (
     LANES,
     LOWEST_EXPONENT,
     Pointer,

@@ -21,10 +21,10 @@ from qsclearn.engine.trellis.transitions import (
     register_backward,
     register_forward,
 )
-from qsclearn.engine.trellis.vectors import copy, dot, pointers, shifted
+from qsclearn.engine.vectors import copy, dot, pointers, shifted
 
 # Numba's cache checks only this file for changes, but the kernel takes in code from these.
-_INCLUDED = "graph.py", "layout.py", "metrics.py", "transitions.py", "vectors.py"
+_INCLUDED = "graph.py", "layout.py", "metrics.py", "transitions.py"
 
 
 def _stamped(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -3,7 +3,7 @@
 from qsclearn.engine.jit import inlined
 from qsclearn.engine.trellis.graph import TINY
 from qsclearn.engine.trellis.layout import AFTER, BEFORE, FIRST_EDGE, LAST_EDGE, ROWS, Buffers, Model, Sums
-from qsclearn.engine.trellis.vectors import (
+from qsclearn.engine.vectors import (
     LANES,
     Pointer,
     Vector,

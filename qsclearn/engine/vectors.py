@@ -1,4 +1,4 @@
-"""Four float64 as one value in compiled code, with `+`, `-`, `*` and an exponential.
+"""Four float64 as one value in compiled code, with `+`, `-`, `*`, `/` and an exponential.
 
 Numba's own loops do not vectorise an exponential or a sum, and pay for checks on every short row. These
 portable LLVM vectors do neither. Arrays are reached through pointers, and nothing checks its bounds.
@@ -62,6 +62,7 @@ def _define_operator(function: Callable[..., Any], instruction: str) -> None:
 _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")
 
 
 def _operation(result: types.Type, *arguments: types.Type) -> Callable[[Callable[..., Any]], Any]:
@@ -176,6 +177,46 @@ def _add_to_exponent(builder: ir.IRBuilder, value: Any, low_bits: Any) -> Any:
     """`value * 2**k`, where k is the integer in the low bits of the second argument."""
     exponent = builder.shl(builder.bitcast(low_bits, _INTEGERS), _INTEGERS([52] * LANES))
     return builder.bitcast(builder.add(builder.bitcast(value, _INTEGERS), exponent), _DOUBLES)
+
+
+@_operation(_VECTOR, _VECTOR)
+def magnitude(builder: ir.IRBuilder, vector: Any) -> Any:
+    """`abs(vector)`."""
+    return _masked(builder, vector, (1 << 63) - 1)
+
+
+@_operation(_VECTOR, _VECTOR)
+def leading_power(builder: ir.IRBuilder, vector: Any) -> Any:
+    """The largest power of two up to each magnitude: 0 under the normal numbers, and infinity for NaN."""
+    return _masked(builder, vector, 2047 << 52)
+
+
+def _masked(builder: ir.IRBuilder, vector: Any, mask: int) -> Any:
+    return builder.bitcast(
+        builder.and_(builder.bitcast(vector, _INTEGERS), _INTEGERS([mask] * LANES)), _DOUBLES
+    )
+
+
+@_operation(_VECTOR, _VECTOR)
+def exponent_of(builder: ir.IRBuilder, vector: Any) -> Any:
+    """`floor(log2(vector))`, for positive normal numbers."""
+    biased = builder.lshr(builder.bitcast(vector, _INTEGERS), _INTEGERS([52] * LANES))
+    whole = builder.sitofp(builder.trunc(biased, ir.VectorType(_LANE, LANES)), _DOUBLES)
+    return builder.fsub(whole, _DOUBLES([1023.0] * LANES))
+
+
+@_operation(_VECTOR, _VECTOR)
+def log2(builder: ir.IRBuilder, vector: Any) -> Any:
+    """The library's `log2` of each lane."""
+    signature = ir.FunctionType(_DOUBLES, [_DOUBLES])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, signature, f"llvm.log2.v{LANES}f64"), [vector]
+    )
+
+
+@inlined
+def larger(first: Vector, second: Vector) -> Vector:
+    return if_above(first, second, first, second)
 
 
 @inlined
