@@ -145,6 +145,10 @@ class FiniteStateChannel(DiscreteChannel):
     def matrices(self) -> Matrices:
         return Matrices(self.arrays()["law"], "transition_law", is_choi=False)
 
+    def hidden_change(self) -> float:
+        law = self.arrays()["law"]
+        return float(1 - law.max(2).sum() / law.sum())
+
     def contraction_bound(self, inputs: list[int]) -> float:
         return coupling_bound(self.arrays()["law"][inputs].sum(1))
 

@@ -67,6 +67,10 @@ class DiscreteChannel(Channel):
     def matrices(self) -> Matrices: ...
 
     @abstractmethod
+    def hidden_change(self) -> float:
+        """The share of uses in which the state changes in a way that the input and the output don't fix."""
+
+    @abstractmethod
     def contraction_bound(self, inputs: list[int]) -> float:
         """A bound on the factor by which a use with these inputs shrinks the distance of two states."""
 
@@ -152,6 +156,11 @@ class DiscreteChannel(Channel):
     @property
     def free_parameters(self) -> int:
         return self.family.parameters(self.inputs, self.outputs, self.size)
+
+    @property
+    def trained_freedom(self) -> int:
+        """The free parameters that remain where the inputs are tied."""
+        return self.free_parameters * len(self.factor) // self.inputs
 
     def blueprint(self) -> dict[str, Any]:
         return super().blueprint() | ({"additive": True} if self.additive else {})

@@ -264,6 +264,10 @@ class QuantumStateChannel(DiscreteChannel):
     def matrices(self) -> Matrices:
         return Matrices(self.arrays()["choi"], "choi_matrices", is_choi=True)
 
+    def hidden_change(self) -> float:
+        weights = np.linalg.eigvalsh(self.arrays()["choi"])  # of the Kraus operators
+        return float(1 - weights[..., -1].sum() / weights.sum())
+
     def contraction_bound(self, inputs: list[int]) -> float:
         return reset_bound(self.arrays()["choi"][inputs], self.size)
 

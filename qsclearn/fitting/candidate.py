@@ -1,6 +1,7 @@
 """Fitting one model of one size: the search on the likelihood, then the stages that train its result."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from qsclearn.channels.discrete import DiscreteChannel
 from qsclearn.channels.families import Family
 from qsclearn.fitting.result import Curves
 from qsclearn.fitting.settings import Settings
-from qsclearn.search.search import Found, Search
+from qsclearn.search.rounds import NEW_OPTIMUM_BITS
+from qsclearn.search.search import ONE_ROUND, Effort, Found, Search
 from qsclearn.search.streams import stream
 from qsclearn.training.data import PartsDataModule
 from qsclearn.training.module import ChannelModule
@@ -24,7 +26,7 @@ _LAYER_STEPS = (10, 50)  # the last stage begins near its optimum
 _LAYER_BUDGET = 3.0  # so a large alphabet, for which the layer is slow, gets the fewest
 
 
-@dataclass
+@dataclass(eq=False)
 class Fitted:
     """One model's two channels, and how they were trained.
 
@@ -33,7 +35,8 @@ class Fitted:
         tuned: the one that is best at the fit's objective. It may be the same.
         score: the validation terms of `tuned`.
         converged_by: whether the last training for each objective converged.
-        search: the likelihood's search, if a search on the objective itself promises anything.
+        search: the likelihood's search, if there was one.
+        is_brief: whether that had only its first round.
     """
 
     name: str
@@ -45,6 +48,7 @@ class Fitted:
     search: Found | None = None
     smaller: "Fitted | None" = None
     budget: float = 0.0
+    is_brief: bool = False
 
     @property
     def converged(self) -> bool:
@@ -117,64 +121,86 @@ class Fitter:
         best.curves.searches["likelihood"] = [[row[:2] for row in curve] for curve in others]
         return best
 
-    def _from_search(
-        self, family: Family, size: int, name: str, smaller: Fitted | None, budget: float
-    ) -> Fitted:
-        parents = [smaller.likelihood.parent()] if smaller else []
-        channel, found = self.search.likelihood(self.channel(family, size), name, parents, budget)
-        fitted = Fitted(name, channel, channel, search=found, smaller=smaller, budget=budget)
-        fitted.curves.searches["likelihood"], fitted.converged_by["likelihood"] = (
-            found.curves,
-            found.converged,
+    def _searched(self, fitted: Fitted, effort: Effort) -> Fitted:
+        """A fit like this one, as the search on the likelihood leaves it."""
+        parents = [fitted.smaller.likelihood.parent()] if fitted.smaller else []
+        blank = self.channel(fitted.likelihood.family, fitted.likelihood.size)
+        channel, found = self.search.likelihood(blank, fitted.name, parents, effort)
+        curves, converged = Curves({"likelihood": found.curves}, []), {"likelihood": found.converged}
+        return replace(
+            fitted, likelihood=channel, tuned=channel, search=found, curves=curves, converged_by=converged
         )
+
+    def _trained(self, fitted: Fitted, suffix: str = "") -> Fitted:
+        """The stages after the search."""
         sampled = len(self.search.data.parts.train) < len(self.data.parts.train)
-        if sampled or self.optimizer != "lbfgs" or not found.converged:
-            fitted.likelihood = fitted.tuned = channel.unrestricted() if sampled else channel
-            self.train(fitted, fitted.likelihood, "likelihood", "likelihood")
+        if fitted.search and (sampled or self.optimizer != "lbfgs" or not fitted.search.converged):
+            channel = fitted.likelihood
+            fitted.likelihood = fitted.tuned = channel.unrestricted() if sampled else channel.copy()
+            self.train(fitted, fitted.likelihood, "likelihood", f"likelihood{suffix}")
+        self.tune(fitted, suffix=suffix)
         return fitted
 
-    def fit(self, family: Family, size: int, smaller: Fitted | None, budget: float) -> Fitted:
-        """`budget` is the most that each search may cost, and `smaller` a fit that it can grow from."""
+    def fit(
+        self, family: Family, size: int, smaller: Fitted | None, budget: float, *, brief: bool = False
+    ) -> Fitted:
+        """`budget` is the most that each search may cost, and `smaller` a fit that it can grow from.
+
+        A `brief` search has one round, unless the settings fix the starts. `search_further` goes on.
+        """
         name = f"{self.prefix}{family.name}-{size}"
         if self.optimizer in BASELINES:
-            fitted = self._from_random_starts(family, size, name)
-        else:
-            fitted = self._from_search(family, size, name, smaller, budget)
-        # If the objective gains on the likelihood, the model is not the true one, and there are other optima.
-        if not self.tune(fitted) or size == 1:
-            fitted.search = None
+            return self._trained(self._from_random_starts(family, size, name))
+        blank, brief = self.channel(family, size), brief and self.settings.starts is None
+        fitted = Fitted(name, blank, blank, smaller=smaller, budget=budget, is_brief=brief)
+        return self._trained(self._searched(fitted, ONE_ROUND if brief else Effort(budget)))
+
+    def search_further(
+        self, fitted: Fitted, patience: int | None, enough: Callable[[DiscreteChannel], bool]
+    ) -> Fitted:
+        """The fit after the rest of a brief search, which `patience` and `enough` can end sooner."""
+        if not fitted.is_brief or fitted.search is None:
+            return fitted
+        further = self._searched(fitted, Effort(fitted.budget, patience, enough))
+        training = self.search.data.training_of("likelihood")
+        gain = training.mean(training.score(further.likelihood) - training.score(fitted.search.channel)).value
+        if abs(gain) * training.symbols.uses > NEW_OPTIMUM_BITS:
+            return self._trained(further, "-again")
+        fitted.curves.searches.update(further.curves.searches)
+        fitted.search = further.search
         return fitted
 
-    def offer(self, fitted: Fitted) -> None:
-        """As the best model so far, unless it is one of hard decisions."""
+    def offer(self, fitted: Fitted, *, settled: bool = False) -> None:
+        """As the best model so far, unless it is one of hard decisions. If `settled`, it is that model."""
         if not self.prefix:
-            self.runner.leader.offer(fitted.tuned, fitted.score, self.validation)
+            leader = self.runner.leader
+            (leader.set if settled else leader.offer)(fitted.tuned, fitted.score, self.validation)
 
-    def tune(self, fitted: Fitted, patience: int = PATIENCE) -> bool:
-        """Train a copy of the likelihood fit for the objective. Says whether that did better."""
+    def tune(self, fitted: Fitted, patience: int = PATIENCE, suffix: str = "") -> None:
+        """Train a copy of the likelihood fit for the objective, and keep it if it does better."""
         fitted.score = self.validation.score(fitted.likelihood)
         if self.objective == "likelihood" or (self.optimizer, self.objective) == ("em", "lower-bound"):
-            return False
-        tuned = fitted.likelihood.unrestricted()
-        improved = self.train(
-            fitted, tuned, self.objective, self.objective, only_if_better=True, patience=patience
-        )
-        if improved:
-            fitted.tuned, fitted.score = tuned, self.validation.score(tuned)
-        return improved
-
-    def search_again(self, fitted: Fitted) -> None:
-        """Search on the objective itself, where that promises anything, and keep the better result."""
-        if fitted.search is None:
             return
+        tuned, stage = fitted.likelihood.unrestricted(), self.objective + suffix
+        if self.train(fitted, tuned, self.objective, stage, only_if_better=True, patience=patience):
+            fitted.tuned, fitted.score = tuned, self.validation.score(tuned)
+
+    def search_again(self, fitted: Fitted) -> Fitted:
+        """The better of this fit and of a search on the objective itself, where that promises anything.
+
+        If tuning gained on the likelihood, the model is not the true one, and there are other optima.
+        """
+        if fitted.search is None or fitted.tuned is fitted.likelihood or fitted.tuned.size == 1:
+            return fitted
         parents = [fitted.smaller.tuned.parent()] if fitted.smaller else []
         found = self.search.objective(
             fitted.tuned, fitted.name, self.objective, fitted.search, parents, fitted.budget
         )
         fitted.curves.searches[self.objective] = found.curves
-        if self.validation.mean(self.validation.score(found.channel) - fitted.score).value > 0:
-            self.train(fitted, found.channel, self.objective, f"{self.objective}-2", only_if_better=True)
-            fitted.tuned, fitted.score = found.channel, self.validation.score(found.channel)
+        if self.validation.mean(self.validation.score(found.channel) - fitted.score).value <= 0:
+            return fitted
+        self.train(fitted, found.channel, self.objective, f"{self.objective}-2", only_if_better=True)
+        return replace(fitted, tuned=found.channel, score=self.validation.score(found.channel))
 
     def through_layer(self, fitted: Fitted) -> None:
         """The last stage of `constraint="auto"`: the model's training goes on through the layer."""

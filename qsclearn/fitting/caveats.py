@@ -144,6 +144,14 @@ def about_samples(channel: Channel, law: InputLaw, names: tuple[str, str], recei
     return notes + [AMBIGUOUS] * (channel.confuses_inputs(law.source) and law.screen.pilots is None)
 
 
+def about_akaike(chosen: Channel, smaller: Channel) -> str:
+    first, second = (channel.family.describe(channel.size) for channel in (chosen, smaller))
+    return (
+        f"The validation part is too short to decide between {first} and {second}. The former was chosen "
+        "because it also fits the training part better, by more than its further parameters explain (AIC)."
+    )
+
+
 def about_constraints(names: list[str]) -> list[str]:
     return [f"The model was fitted subject to: {', '.join(names)}."] if names else []
 

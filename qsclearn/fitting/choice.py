@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from itertools import chain
 
 from qsclearn.channels.base import Channel
-from qsclearn.fitting import delays, memoryless, selection
+from qsclearn.fitting import caveats, delays, memoryless, selection
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.preparation import Prepared
 from qsclearn.rates.estimates import Estimate
@@ -21,6 +21,7 @@ class Choice:
         memoryless: the model with no memory, at its own best delay, which is fair to it.
         delays: the validation score of each delay that was tried.
         equaliser: for analogue outputs, the linear equaliser.
+        notes: what a reader needs to follow the choice.
     """
 
     fitter: Fitter
@@ -29,6 +30,7 @@ class Choice:
     memoryless: Channel
     delays: dict[int, Estimate] = field(default_factory=dict)
     equaliser: Channel | None = None
+    notes: tuple[str, ...] = ()
 
 
 def bound_on_validation(fitter: Fitter, channel: Channel) -> Estimate:
@@ -44,9 +46,13 @@ def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
         if len(nearby) > 1:
             delay, table = delays.choose_delay([prepared.fitter(runner, each, nearby) for each in nearby])
     fitter = prepared.fitter(runner, delay)
-    chosen, tried = selection.choose_model(fitter)
+    with runner.progress.part(0.95):
+        ranking = selection.candidates(fitter)
+    chosen, smallest = ranking.chosen(), ranking.within_noise()[0]
+    notes = () if chosen is smallest else (caveats.about_akaike(chosen.tuned, smallest.tuned),)
+    fitter.through_layer(chosen)
     others = (prepared.fitter(runner, each) for each in nearby if each != delay and not prepared.law.refusal)
     plain = max(
         chain([fitter], others), key=lambda each: bound_on_validation(each, memoryless.counted(each)).value
     )
-    return Choice(fitter, chosen, tried, memoryless.counted(plain), table)
+    return Choice(fitter, chosen, ranking.smallest_first(), memoryless.counted(plain), table, notes=notes)

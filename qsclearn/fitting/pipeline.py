@@ -66,6 +66,7 @@ def run(prepared: Prepared, out: Path | None, observers: Observers) -> FitResult
         runner.leader.is_chosen = True
         if settings.delay is None and prepared.whole.inputs > 1 and prepared.whole.weights is None:
             notes.append(caveats.about_delay(found.chosen.tuned.delay, bool(nearby), prepared.names))
+        notes += found.notes
         rolled = None
         if settings.scoring == "rolling":
             with runner.progress.part(0.9, "retraining for each block"):

@@ -131,7 +131,7 @@ class Readouts:
             return gained >= gain and validation.beats(found.score, plain.score)
 
         with self.fitter.runner.progress.part(0.5):
-            tried = selection.candidates(decided, promising)
+            tried = selection.candidates(decided, promising).smallest_first()
         scores = [found.score for found in tried]
         # The samples tell models apart better than decisions do, so the best one gets its chance too.
         best = max(range(len(tried)), key=lambda index: validation.mean(scores[index]).value)

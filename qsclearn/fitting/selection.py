@@ -1,9 +1,14 @@
-"""Choosing the kind of memory and its size, on the validation part."""
+"""Choosing the kind of memory and its size.
+
+It is successive halving across models. Each size that may gain gets one round of starts, and only the few
+that may win are searched further.
+"""
 
 from collections.abc import Callable
 
-from qsclearn.channels.families import Family
+from qsclearn.channels.families import CLASSICAL, Family
 from qsclearn.fitting.candidate import Fitted, Fitter
+from qsclearn.fitting.ranking import Ranking
 
 MOST_BYTES = 1 << 28  # for training a model that nobody asked for by its size
 _BUDGET = 22.0  # of one search when the size is given, so that two qubits take under half a minute
@@ -14,6 +19,8 @@ _WORTH_WAITING = 0.002  # bits per use by which a size must lead for the slowest
 MOST_JOINT_STATES = 64  # of a candidate with its source, which the bound's second term must track
 _MOST_SLOW_STATES = 9  # where every step solves a convex program
 _SEARCHED_AGAIN = 2  # leading models; the others are too far behind to win by a second search
+_SMALL = 4  # D, up to which a round of starts costs next to nothing
+_PATIENCE = 2  # rounds without a new optimum, where the residuals give no reason to expect one
 
 # Given the memoryless fit and the last one, whether a larger size of that family is worth trying.
 Promising = Callable[[Fitted, Fitted], bool]
@@ -37,60 +44,100 @@ def affords_memory(fitter: Fitter) -> bool:
     return any(_affordable(fitter, family, family.sizes[1]) for family in fitter.settings.hidden_families)
 
 
-def _larger_sizes(
-    fitter: Fitter, family: Family, memoryless: Fitted, promising: Promising | None
-) -> list[Fitted]:
-    """The family's sizes in turn, but for the largest, until they stop gaining."""
-    tried, best, misses = list[Fitted](), memoryless.score, 0
-    for size in family.sizes[1:-1]:
-        if misses == _MISSES or not _affordable(fitter, family, size):
-            break
-        tried.append(fitter.fit(family, size, tried[-1] if tried else None, _CANDIDATE_BUDGET))
-        if promising is not None and not promising(memoryless, tried[-1]):
-            break
-        score = tried[-1].score
-        best, misses = (score, 0) if fitter.validation.beats(score, best) else (best, misses + 1)
-    return tried
+def _in_turn(fitter: Fitter) -> list[tuple[Family, int]]:
+    """All sizes but each family's first and last. Large classical ones wait: a quantum fit may spare them."""
+
+    def place(pair: tuple[Family, int]) -> tuple[bool, int, int]:
+        family, size = pair
+        return family is CLASSICAL and size > _SMALL, family.dimension(size), size
+
+    pairs = [(family, size) for family in fitter.settings.hidden_families for size in family.sizes[1:-1]]
+    return sorted((pair for pair in pairs if _affordable(fitter, *pair)), key=place)
 
 
-def _worst_first(fitter: Fitter, tried: list[Fitted]) -> list[Fitted]:
-    return sorted(tried, key=lambda fitted: fitter.validation.mean(fitted.score).value)
+def _may_gain(ranking: Ranking, family: Family, size: int) -> bool:
+    """Whether this size could beat the models that were tried.
+
+    Clean residuals alone don't rule that out: a larger quantum memory can hide from every test of them.
+    """
+    front, misses = ranking.front(), ranking.misses(family)
+    if size == 2 or family.dimension(size) < _SMALL:
+        return True
+    if ranking.leaves_structure(front):
+        return misses < _MISSES or family is not CLASSICAL
+    if misses >= _MISSES or front.tuned.dimension <= 2:
+        return False
+    if family is not CLASSICAL:
+        return front.tuned.family is family or not ranking.is_complete(front)
+    if front.tuned.family is family:
+        return not (misses and ranking.is_complete(front))
+    return front.tuned.dimension >= size and not ranking.is_complete(front)
 
 
-def _largest_size(fitter: Fitter, tried: list[Fitted]) -> list[Fitted]:
+def _first_rounds(fitter: Fitter, ranking: Ranking, promising: Promising | None) -> None:
+    waiting, memoryless = _in_turn(fitter), ranking.tried[0]
+    while waiting:
+        family, size = waiting.pop(0)
+        if not _may_gain(ranking, family, size):
+            continue
+        smaller = ranking.of(family)[-1:]
+        with fitter.runner.progress.part(0.3):
+            fitted = fitter.fit(family, size, smaller[0] if smaller else None, _CANDIDATE_BUDGET, brief=True)
+        ranking.add(fitted)
+        if promising is not None and not promising(memoryless, fitted):
+            waiting = [pair for pair in waiting if pair[0] is not family]
+
+
+def _further_rounds(fitter: Fitter, ranking: Ranking) -> None:
+    """For the front model, then for the rivals that a better optimum could put ahead of it."""
+    best_first = ranking.best_first()
+    # The largest quantum memory has the most optima, and its best one can lie far above the others.
+    largest = [f for f in ranking.tried if f.tuned.family is not CLASSICAL][-1:]
+    for fitted in dict.fromkeys([ranking.front(), *largest, *best_first[:_SEARCHED_AGAIN]]):
+        front = ranking.front()
+        lacking, complete = ranking.leaves_structure(front), ranking.is_complete(front)
+        if fitted.tuned.size <= (1 if lacking else 2) or ranking.is_far_behind(fitted):
+            continue
+        if fitted is front or lacking or (fitted in largest and not complete):
+            patience = None if lacking else 1 if complete else _PATIENCE
+            with fitter.runner.progress.part(0.6):
+                ranking.replace(fitted, fitter.search_further(fitted, patience, ranking.explains_all))
+
+
+def _largest_size(fitter: Fitter, ranking: Ranking) -> None:
     """A family's largest size is slow, so it is tried only if the one before it clearly leads all models."""
-    *others, leader = _worst_first(fitter, tried)
+    leader, *others = ranking.best_first()
     family, validation = leader.tuned.family, fitter.validation
     before, last = family.sizes[-2:]
-    if leader.tuned.size != before or not _affordable(fitter, family, last):
-        return []
-    second = others[-1].score
-    clear = (
+    if leader.tuned.size != before or not _affordable(fitter, family, last) or ranking.is_complete(leader):
+        return
+    second = others[0].score
+    if (
         validation.beats(leader.score, second)
         and validation.mean(leader.score - second).value > _WORTH_WAITING
-    )
-    return [fitter.fit(family, last, leader, _CANDIDATE_BUDGET / 2)] if clear else []
+    ):
+        ranking.add(fitted := fitter.fit(family, last, leader, _CANDIDATE_BUDGET / 2, brief=True))
+        if not ranking.is_far_behind(fitted):
+            ranking.replace(fitted, fitter.search_further(fitted, None, ranking.explains_all))
 
 
-def candidates(fitter: Fitter, promising: Promising | None = None) -> list[Fitted]:
-    """The models with a hidden memory that are worth fitting, smallest first."""
+def candidates(fitter: Fitter, promising: Promising | None = None) -> Ranking:
+    """The models with a hidden memory that are worth fitting."""
     (first, *others), size = fitter.settings.hidden_families, fitter.settings.size
+    ranking, part = Ranking(fitter), fitter.runner.progress.part
     if size is None:
-        tried = [fitter.fit(first, 1, None, _CANDIDATE_BUDGET)]
-        for family in first, *others:
-            tried += _larger_sizes(fitter, family, tried[0], promising)
+        with part(0.02):
+            ranking.add(fitter.fit(first, 1, None, _CANDIDATE_BUDGET))
+        with part(0.7):
+            _first_rounds(fitter, ranking, promising)
+        _further_rounds(fitter, ranking)
     else:
-        fitting = [family for family in others if 1 < size <= max(family.sizes)]
-        tried = [fitter.fit(family, size, None, _BUDGET) for family in (first, *fitting)]
-    for fitted in _worst_first(fitter, tried)[-_SEARCHED_AGAIN:]:
-        fitter.search_again(fitted)
-    tried += _largest_size(fitter, tried) if size is None else []
-    return sorted(tried, key=lambda fitted: fitted.tuned.dimension)
-
-
-def choose_model(fitter: Fitter) -> tuple[Fitted, list[Fitted]]:
-    """The smallest model within the noise of the best, and all that were tried, smallest first."""
-    tried = candidates(fitter)
-    chosen = tried[fitter.validation.first_within_noise([fitted.score for fitted in tried])]
-    fitter.through_layer(chosen)
-    return chosen, tried
+        families = [first, *(family for family in others if 1 < size <= max(family.sizes))]
+        for index, family in enumerate(families):
+            with part(0.9 / (len(families) - index)):
+                ranking.add(fitter.fit(family, size, None, _BUDGET))
+    for fitted in reversed(ranking.best_first()[:_SEARCHED_AGAIN]):
+        ranking.replace(fitted, fitter.search_again(fitted))
+    if size is None:
+        _largest_size(fitter, ranking)
+    return ranking

@@ -1,6 +1,7 @@
 """The callback that makes a search of one `Trainer.fit`: rounds of starts, until they stop finding better."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,6 +41,7 @@ class Plan:
         final_steps: the evaluations that the best start gets to converge.
         given: points [start, parameter] for a first round of their own.
         parents: earlier fits, of this size or smaller.
+        enough: whether a new best optimum is so good that one more round without a better one ends it.
     """
 
     width: int
@@ -50,6 +52,7 @@ class Plan:
     final_steps: int
     given: Tensor | None = None
     parents: list[Parent] = field(default_factory=list)
+    enough: Callable[[DiscreteChannel], bool] | None = None
 
 
 class Rounds(Schedule):
@@ -57,13 +60,14 @@ class Rounds(Schedule):
 
     At the end, the best start converges, and the channel is put at the point on its path that validates best.
     `channel` gives the starts their shape and initial state, and is not changed. `earlier` is the state of a
-    search of the same model, which this one continues.
+    search of the same model, which this one continues. `name` picks the random stream.
     """
 
     validate_every, share = _VALIDATE_EVERY, 0.6
 
     def __init__(
         self,
+        name: str,
         channel: DiscreteChannel,
         plan: Plan,
         starts: Starts,
@@ -72,8 +76,8 @@ class Rounds(Schedule):
     ) -> None:
         super().__init__(optima=[], curves=[], rounds=0, idle=0, drawn=0, fresh=0, current=None, final=False)
         if earlier is not None:
-            self.state |= {key: earlier[key] for key in ("optima", "drawn", "fresh")}
-        self.channel, self.plan, self.starts, self.data = channel, plan, starts, data
+            self.state |= {key: earlier[key] for key in ("optima", "curves", "rounds", "drawn", "fresh")}
+        self.name, self.channel, self.plan, self.starts, self.data = name, channel, plan, starts, data
 
     @property
     def progress(self) -> tuple[str, float]:
@@ -101,10 +105,10 @@ class Rounds(Schedule):
     def at_milestone(self) -> bool:
         return self.state["current"] is None
 
-    def _draw(self, name: str) -> Tensor:
+    def _draw(self) -> Tensor:
         """Starts from the parents, changed copies of the best optima, and fresh ones."""
         state, plan, channel = self.state, self.plan, self.channel
-        rng = stream(self.data.seed, f"{name}-{state['rounds'] + 1}")
+        rng = stream(self.data.seed, f"{self.name}-{state['rounds'] + 1}")
         width = plan.width if plan.starts is None else min(plan.width, plan.starts - state["drawn"])
         best = [
             channel.parent(optimum["path"][-1]) for optimum in state["optima"] if optimum["loss"] < math.inf
@@ -127,9 +131,8 @@ class Rounds(Schedule):
             return True
         if plan.starts is not None:
             return bool(state["drawn"] < plan.starts)
-        return bool(
-            state["rounds"] - (plan.given is not None) < plan.rounds and state["idle"] < plan.patience
-        )
+        patience = min(plan.patience, 1) if state.get("enough") else plan.patience
+        return bool(state["rounds"] - (plan.given is not None) < plan.rounds and state["idle"] < patience)
 
     def on_train_epoch_start(self, trainer: pl.Trainer, module: Any) -> None:
         state, plan = self.state, self.plan
@@ -137,7 +140,7 @@ class Rounds(Schedule):
             return
         if self._wants_a_round():
             first = plan.given is not None and not state["rounds"]
-            points = plan.given if first else self._draw(module.name)
+            points = plan.given if first else self._draw()
             assert points is not None
             intervals = halving.intervals_for(len(points), plan.max_steps)
         else:
@@ -169,7 +172,7 @@ class Rounds(Schedule):
         if state["final"]:
             (last,), (curve,) = found, current["curves"]
             earlier = max((c[-1][0] for c in state["curves"] if c[-1][1] == -known[0]["loss"]), default=0)
-            state["curves"].append([[earlier + steps, value] for steps, value in curve])
+            state["curves"] = [*state["curves"], [[earlier + steps, value] for steps, value in curve]]
             state["optima"] = [last | {"path": torch.cat([known[0]["path"], last["path"]])}, *known[1:]]
             return
         ranked = sorted(known + found, key=lambda optimum: optimum["loss"])
@@ -179,6 +182,9 @@ class Rounds(Schedule):
         gained = not known or (known[0]["loss"] - ranked[0]["loss"]) * uses > NEW_OPTIMUM_BITS
         state.update(optima=distinct[:_KEPT_OPTIMA], idle=0 if gained else state["idle"] + 1)
         state.update(rounds=state["rounds"] + 1, curves=state["curves"] + current["curves"])
+        if gained and self.plan.enough is not None:
+            (best := self.channel.copy()).assign(ranked[0]["path"][-1])
+            state["enough"] = self.plan.enough(best)
 
     @torch.no_grad()
     def on_train_end(self, trainer: pl.Trainer, module: Any) -> None:

@@ -4,6 +4,7 @@ Budgets are in the units of `channel.cost`, about seconds on two cores.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,6 +31,21 @@ _FULL_SEARCH_USES = 30_000  # with fewer, a further optimum is more often a bett
 _FINAL_STEPS = (30, 300)  # the least that can show convergence, and about the most that it takes
 _AFTER_RESTRICTED = 0.5  # of the budget: the restricted search has spent some already
 _FOR_THE_BOUND = 1 / 3  # of the budget: that search begins at good optima
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How long a search may go on. A `budget` of 0 gives one round; the rest is as in a `Plan`."""
+
+    budget: float
+    patience: int | None = None
+    enough: Callable[[DiscreteChannel], bool] | None = None
+
+    def times(self, factor: float) -> "Effort":
+        return replace(self, budget=self.budget * factor)
+
+
+ONE_ROUND = Effort(0)
 
 
 @dataclass(frozen=True)
@@ -60,9 +76,10 @@ class Search:
     def __init__(self, runner: Runner, data: PartsDataModule, starts: int | None, max_steps: int) -> None:
         self.runner, self.starts, self.max_steps = runner, starts, max_steps
         self.validation, self.data = data.validation_of("likelihood"), data.head(SAMPLE)
+        self._earlier: dict[str, Found] = {}
+        self._untied = False  # whether a general model has beaten its case of additive noise
 
     def plan(self, channel: DiscreteChannel, objective: str, budget: float, patience: int) -> Plan:
-        """A `budget` of 0 gives one round."""
         train = self.data.parts.train
         cost = channel.cost(len(train)) * (2 if objective == "lower-bound" else 1)
         widest, each = _WIDTHS.get(channel.size, _WIDEST), EVALUATIONS_PER_START * cost
@@ -83,60 +100,69 @@ class Search:
         channel: DiscreteChannel,
         name: str,
         objective: str,
-        budget: float,
+        effort: Effort,
         parents: list[Parent],
-        *,
         given: Tensor | None = None,
-        earlier: Found | None = None,
     ) -> Found:
-        starts = channel.starts(self.data.parts.train)
-        plan = replace(self.plan(channel, objective, budget, starts.patience), given=given, parents=parents)
+        """A search that has run before goes on where it ended, if it has a budget for more than one round."""
+        earlier, starts = self._earlier.get(name), channel.starts(self.data.parts.train)
+        if earlier is not None and not effort.budget:
+            return earlier
+        plan = self.plan(channel, objective, effort.budget, starts.patience)
+        plan = replace(plan, given=given, parents=parents, enough=effort.enough)
+        plan = replace(plan, patience=min(plan.patience, effort.patience or math.inf))
+        if earlier is not None:
+            plan = replace(plan, rounds=max(plan.rounds, earlier.state["rounds"] + 1))
         module = MultiStartModule(channel, objective, max(plan.width, 0 if given is None else len(given)))
-        rounds = Rounds(channel, plan, starts, self.data, None if earlier is None else earlier.state)
-        self.runner.run(name, module, self.data, rounds)
-        curves = ([] if earlier is None else earlier.curves) + rounds.state["curves"]
-        return Found(module.channel.requires_grad_(), curves, rounds.state)
+        rounds = Rounds(name, channel, plan, starts, self.data, None if earlier is None else earlier.state)
+        self.runner.run(name + "-2" * (earlier is not None), module, self.data, rounds)
+        self._earlier[name] = Found(module.channel.requires_grad_(), rounds.state["curves"], rounds.state)
+        return self._earlier[name]
 
     def _with_smaller(self, channel: DiscreteChannel, name: str, parents: list[Parent]) -> list[Parent]:
         """The parents, and a quick fit of the smaller size that the starts ask for."""
         size = channel.starts(self.data.parts.train).parent_size
         if size is None or any(parent.size == size for parent in parents):
             return parents
-        found = self._run(channel.resized(size), f"{name}-size-{size}", "likelihood", 0, [])
+        found = self._run(channel.resized(size), f"{name}-size-{size}", "likelihood", ONE_ROUND, [])
         return [*parents, found.channel.parent()]
 
     def likelihood(
-        self, channel: DiscreteChannel, name: str, parents: list[Parent], budget: float
+        self, channel: DiscreteChannel, name: str, parents: list[Parent], effort: Effort
     ) -> tuple[DiscreteChannel, Found]:
-        """The channel like this one with the best likelihood found, and the general model's search."""
+        """The channel like this one with the best likelihood found, and the last search for it."""
         stage = f"{name}/search"
         if (relaxed := channel.relaxed()) is not None:
             # The closed form is far quicker, and its optimum is the answer if no further constraint binds.
-            free = self.likelihood(relaxed, f"{name}/unconstrained", parents, budget / 2)[0]
+            free = self.likelihood(relaxed, f"{name}/unconstrained", parents, effort.times(0.5))[0]
             # With the same ties as the free fit, a comparison of the two shows the constraints alone.
             if free.additive and not channel.has_fixed_alphabets:
                 channel = channel.with_additive_noise()
             given = channel.start_points(
                 free.unrestricted().factor.detach().cpu()[None, : len(channel.factor)]
             )
-            found = self._run(channel, stage, "likelihood", budget, [free.parent(), *parents], given=given)
+            found = self._run(channel, stage, "likelihood", effort, [free.parent(), *parents], given)
             return found.channel, found
         if (restricted := channel.restricted(self.data.parts.train)) is None:
             found = self._run(
-                channel, stage, "likelihood", budget, self._with_smaller(channel, stage, parents)
+                channel, stage, "likelihood", effort, self._with_smaller(channel, stage, parents)
             )
             return found.channel, found
         first = f"{name}/additive-search"
-        simple = self._run(restricted, first, "likelihood", budget, self._with_smaller(restricted, first, []))
+        simple = self._run(restricted, first, "likelihood", effort, self._with_smaller(restricted, first, []))
+        if not effort.budget and channel.size > 2 and not self._untied:
+            return simple.channel, simple
         parents = [simple.channel.parent()]
-        found = self._run(channel, stage, "likelihood", 0, parents)
+        found = self._run(channel, stage, "likelihood", ONE_ROUND, parents)
+        untied = self.validation.beats(*map(self.validation.score, (found.channel, simple.channel)))
+        self._untied |= untied
+        if untied and effort.budget and (self.starts is None or found.state["drawn"] < self.starts):
+            parents = self._with_smaller(channel, stage, parents)
+            found = self._run(channel, stage, "likelihood", effort.times(_AFTER_RESTRICTED), parents)
         found = replace(found, curves=simple.curves + found.curves)
-        if not self.validation.beats(*map(self.validation.score, (found.channel, simple.channel))):
-            return simple.channel, replace(found, state=found.state | {"converged": simple.converged})
-        if self.starts is None or found.state["drawn"] < self.starts:
-            parents, budget = self._with_smaller(channel, stage, parents), budget * _AFTER_RESTRICTED
-            found = self._run(channel, f"{stage}-2", "likelihood", budget, parents, earlier=found)
-        return found.channel, found
+        if untied:
+            return found.channel, found
+        return simple.channel, replace(found, state=found.state | {"converged": simple.converged})
 
     def objective(
         self,
@@ -150,4 +176,4 @@ class Search:
         """The best optimum of `objective`: from `channel`, from the likelihood's runners-up, or afresh."""
         given, parents = torch.stack([channel.point(), *earlier.runners_up]), [channel.parent(), *parents]
         stage = f"{name}/{objective}-search"
-        return self._run(channel, stage, objective, budget * _FOR_THE_BOUND, parents, given=given)
+        return self._run(channel, stage, objective, Effort(budget * _FOR_THE_BOUND), parents, given)

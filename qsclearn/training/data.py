@@ -131,6 +131,10 @@ class PartsDataModule(pl.LightningDataModule):
     def validation_of(self, objective: str) -> Validation:
         return Validation(self.parts.validation, objective, self.law.source)
 
+    def training_of(self, objective: str) -> Validation:
+        """The same comparisons on the training part."""
+        return Validation(self.parts.train, objective, self.law.source)
+
     def train_dataloader(self) -> Any:
         train, count = self.parts.train, distributed.world()
         if self.batch_size is not None and self.batch_size < len(train):

@@ -1,0 +1,99 @@
+"""Whether a model with discrete outputs leaves anything in a record that a larger one could learn.
+
+Under the true channel, a function of the output less its predicted mean is uncorrelated with all that came
+before. These are score tests of that: against the last few symbols, and against the residuals' own past.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft, special
+
+from qsclearn.channels.base import Channel
+from qsclearn.channels.starts.spectrum import memoryless_law
+from qsclearn.records.symbols import Symbols
+
+_CLASSES = 8  # of neighbouring outputs, for a larger alphabet
+_COARSE = 4  # of a symbol in a context
+_USES_EACH = 30  # on average, for each context
+_MOST_CONTEXTS = 1024
+_COHERENCES = np.array([3, 10, 30, 100, 300])  # in uses: the decay times of the correlations looked for
+_LAGS = 1024
+_TINY = 1e-12
+# Standard deviations, for the contexts and the spectrum. The true channel passes one of them in about one
+# record of ten. A false alarm only costs time, so they are low.
+_LEVEL = (3.3, 4.0)
+
+
+def _residuals(channel: Channel, symbols: Symbols) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Functions of the output less their predictions, each with its predicted variance, as [use]."""
+    count = min(symbols.outputs, _CLASSES)
+    classes = np.arange(symbols.outputs) * count // symbols.outputs
+    predicted = np.nan_to_num(channel.predictions(symbols, classes)).clip(_TINY, 1)
+    present, seen = symbols.y < symbols.outputs, np.append(classes, 0)[symbols.y]
+    likeliest = classes[memoryless_law(symbols).argmax(1)][symbols.x]
+    level = np.arange(count) - (count - 1) / 2
+    functions = [np.arange(count) == likeliest[:, None], level, np.log(predicted), *[level**2] * (count > 2)]
+    found = []
+    for function in functions:
+        centred = (
+            function - np.einsum("tc,tc->t", predicted, np.broadcast_to(function, predicted.shape))[:, None]
+        )
+        variance = np.einsum("tc,tc,tc->t", predicted, centred, centred)
+        found.append((centred[np.arange(len(seen)), seen] * present, variance * present))
+    return found
+
+
+def _contexts(symbols: Symbols) -> Iterator[np.ndarray]:
+    """Ever longer runs of the last inputs, of both symbols, of the outputs, and of the errors."""
+    x, y = (
+        column.astype(np.int64) * min(size, _COARSE) // size
+        for column, size in (
+            (symbols.x, symbols.inputs),
+            (symbols.y.clip(max=symbols.outputs - 1), symbols.outputs),
+        )
+    )
+    errors = (symbols.y != memoryless_law(symbols).argmax(1)[symbols.x]).astype(np.int64)
+    most = min(len(symbols) / _USES_EACH, _MOST_CONTEXTS)
+    for context, past in (x, x), (x, x * (y.max() + 1) + y), (0 * x, y), (0 * x, errors):
+        base, count, age = past.max() + 1, context.max() + 1, 0
+        while base > 1 and (count := count * base) <= most:
+            context, age = context * base + np.roll(past, age + 1), age + 1
+            yield context
+
+
+def _in_contexts(residual: np.ndarray, variance: np.ndarray, context: np.ndarray) -> float:
+    """The significance of the residual's means in the contexts."""
+    sums, seen, expected = (np.bincount(context, values) for values in (residual, residual**2, variance))
+    # The mean of the two variances keeps one rare output from passing for a pattern.
+    spread = (seen + expected) / 2
+    used = expected > _TINY
+    return float(-special.ndtri(special.chdtrc(max(used.sum(), 1), (sums[used] ** 2 / spread[used]).sum())))
+
+
+def _in_spectrum(residual: np.ndarray) -> float:
+    """The significance of the strongest damped cosine in the residual's autocorrelation."""
+    length = fft.next_fast_len(len(residual) + _LAGS, real=True)
+    products, squares = fft.irfft(np.abs(fft.rfft([residual, residual**2], length)) ** 2, length)[:, :_LAGS]
+    envelopes = np.exp(-np.arange(_LAGS) / _COHERENCES[:, None]) * (np.arange(_LAGS) > 0)
+    grid = 4 * _LAGS
+    match = fft.rfft(products * envelopes, grid).real
+    weights = fft.fft(squares.clip(0) * envelopes**2, grid).real
+    variance = (weights[:, :1] + weights[:, 2 * np.arange(grid // 2 + 1) % grid]) / 2
+    scores, skew = match / np.sqrt(variance.clip(_TINY)), 3 * np.sqrt(_COHERENCES[:, None] / len(residual))
+    # A narrow line averages few periodogram values, so its score is skewed: Wilson and Hilferty's correction.
+    return float((6 / skew * (np.cbrt(1 + skew * np.abs(scores) / 2) - 1) + skew / 6).max())
+
+
+def significance(channel: Channel, symbols: Symbols) -> tuple[float, float]:
+    """In standard deviations: the strongest dependence on a context, and the strongest spectral line."""
+    residuals, contexts = _residuals(channel, symbols), list(_contexts(symbols))
+    return (
+        max((_in_contexts(*residual, context) for residual in residuals for context in contexts), default=0),
+        max(_in_spectrum(residual) for residual, _ in residuals),
+    )
+
+
+def is_left(channel: Channel, symbols: Symbols) -> bool:
+    """Whether the residuals show structure. Counts have lost their order, so nothing rules it out there."""
+    return symbols.weights is not None or bool((np.array(significance(channel, symbols)) > _LEVEL).any())
