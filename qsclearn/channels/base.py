@@ -118,8 +118,10 @@ class Channel(nn.Module, ABC):
             A scalar that is differentiable in the parameters; -inf if the record is impossible.
         """
         law = law_of(self, "has no likelihood")
-        symbols = law.metadata.coding.encode(record)
-        return law.distribution().log_probability(symbols) / symbols.uses
+        return law._log_likelihood(law.metadata.coding.encode(record))  # noqa: SLF001
+
+    def _log_likelihood(self, symbols: Symbols) -> Tensor:
+        return self.distribution().log_probability(symbols) / symbols.uses
 
     def forward(self, record: Record) -> Tensor:
         """The same as `log_likelihood(record)`."""

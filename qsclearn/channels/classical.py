@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from qsclearn.channels import baseline
+from qsclearn.channels import baseline, fused
 from qsclearn.channels.base import Matrices, Symbolic, generator, sized
 from qsclearn.channels.contraction import coupling_bound
 from qsclearn.channels.discrete import DiscreteChannel
 from qsclearn.channels.distribution import Loss
+from qsclearn.channels.factors import Squares
 from qsclearn.channels.families import CLASSICAL, QUANTUM
 from qsclearn.channels.quantum import QuantumStateChannel
 from qsclearn.channels.starts.classical import ClassicalStarts
@@ -122,9 +123,23 @@ class FiniteStateChannel(DiscreteChannel):
     def _operators(self, factor: Tensor) -> Tensor:
         return _squared(factor, (-3, -2))
 
-    def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
+    def _in_torch(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
         ones = torch.ones(self.size, dtype=torch.float64, device=factor.device)
         return Transfer(self._operators(factor), _squared(initial_factor, (-1,)), ones)
+
+    def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
+        if factor.is_cpu:
+            return fused.assemble(Squares, factor, initial_factor, 0.0)
+        return self._in_torch(factor, initial_factor)
+
+    def _own_transfer(self) -> Transfer:
+        # In torch, so that `law` has derivatives of any order, and needs no compilation.
+        return self._in_torch(*self._factors()).floored(self.floor.double())
+
+    def _log_likelihood(self, symbols: Symbols) -> Tensor:
+        if self.additive or symbols.has_missing or not self.factor.is_cpu:
+            return super()._log_likelihood(symbols)
+        return fused.log_likelihood(Squares, *self._factors(), float(self.floor), symbols)
 
     @torch.no_grad()
     def _assign(self, factor: Tensor, initial_factor: Tensor) -> None:

@@ -16,6 +16,7 @@ from qsclearn.channels.base import Matrices, Symbolic, generator, sized
 from qsclearn.channels.contraction import reset_bound
 from qsclearn.channels.discrete import DiscreteChannel
 from qsclearn.channels.distribution import Loss
+from qsclearn.channels.factors import Chois
 from qsclearn.channels.families import CONSTRAINTS, QUANTUM, listed_constraints
 from qsclearn.channels.starts.quantum import QuantumStarts
 from qsclearn.channels.transfer import Transfer
@@ -29,6 +30,7 @@ _LAYER_SIZE = 4  # up to two qubits, a fit with constraint="auto" ends by traini
 _START_NOISE = 0.02  # mixed into a projected start: a zero column of a factor never gets a gradient
 # The seconds that the layer adds for each input and output, as a factor and a power of the size.
 _LAYER_COSTS = {"trace": (4e-6, 4), "ppt": (8e-5, 4), "function": (1e-3, 3)}
+_ANY_FACTORS, _LOWER_FACTORS = (functools.partial(Chois, lower=lower) for lower in (False, True))
 _program = functools.cache(projection.program)
 
 
@@ -220,15 +222,19 @@ class QuantumStateChannel(DiscreteChannel):
 
     def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
         if self._fuses():
-            return Transfer(*fused.assemble(factor, initial_factor, lower=False, floor=0.0), self._trace())
+            return fused.assemble(_ANY_FACTORS, factor, initial_factor, 0.0)
         start = algebra.to_real(_density(initial_factor)).flatten(-2)
         return Transfer(algebra.transfer_matrix(self._operators(factor)), start, self._trace())
 
     def _own_transfer(self) -> Transfer:
         if not self._fuses():
             return super()._own_transfer()
-        parts = fused.assemble(*super()._factors(), lower=True, floor=float(self.floor))
-        return Transfer(*parts, self._trace())
+        return fused.assemble(_LOWER_FACTORS, *super()._factors(), float(self.floor))
+
+    def _log_likelihood(self, symbols: Symbols) -> Tensor:
+        if self.additive or symbols.has_missing or not self._fuses():
+            return super()._log_likelihood(symbols)
+        return fused.log_likelihood(_LOWER_FACTORS, *super()._factors(), float(self.floor), symbols)
 
     @torch.no_grad()
     def _assign(self, factor: Tensor, initial_factor: Tensor) -> None:

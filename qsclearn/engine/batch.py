@@ -17,13 +17,16 @@ from qsclearn.engine.messages import (
     tile_log_likelihood,
 )
 from qsclearn.engine.plan import Plan, plan_for
-from qsclearn.engine.recursion import Recursion, arrays_for
+from qsclearn.engine.recursion import Recursion, message_layout
 from qsclearn.engine.sequences import Sequences
+from qsclearn.engine.shots import ShotRecursion
 from qsclearn.engine.simd import at, claim
 from qsclearn.engine.steps import PAIRED
+from qsclearn.engine.tables import table_layout
+from qsclearn.engine.tries import shots_for
 from qsclearn.engine.vectors import LANES
-from qsclearn.engine.words import backpropagate, multiply_words
-from qsclearn.engine.workspace import Arrays
+from qsclearn.engine.words import backpropagate, load_symbols, multiply_words, unload_gradients
+from qsclearn.engine.workspace import Arrays, workspace
 
 # In processor cycles, roughly: the work above which waking a second thread pays, and a step's fixed cost.
 _WORTH_A_THREAD, _STEP_OVERHEAD = 700_000, 20
@@ -40,21 +43,24 @@ def evaluate(
     work = models * len(plan.stream) * (_STEP_OVERHEAD + size * size)
     threads = pool.thread_count() if work > _WORTH_A_THREAD else 1
 
-    if len(plan.tile_bounds) == 1:
-        side_by_side = lanes.suits(size, models)
-        jobs = -(-models // LANES) if side_by_side else models
-        if side_by_side or models > 1 or threads == 1:
-            arguments = plan, np.zeros(1, np.int64), (transfers, starts, readout), values, gradients
-            job = partial(lanes.evaluate if side_by_side else _in_one_call, *arguments)
-            pool.run([job] * min(threads, jobs), threads)
+    side_by_side = lanes.suits(size, models) and len(plan.tile_bounds) == 1
+    shots = [] if side_by_side and models > 2 else shots_for(sequences, size)
+    if not shots and len(plan.tile_bounds) == 1 and (side_by_side or models > 1 or threads == 1):
+        arguments = plan, np.zeros(1, np.int64), (transfers, starts, readout), values, gradients
+        job = partial(lanes.evaluate if side_by_side else _in_one_call, *arguments)
+        pool.run([job] * min(threads, -(-models // LANES) if side_by_side else models), threads)
 
     def finish(m: int) -> None:
         model, outputs = (transfers[m], starts[m], readout), tuple(array[m] for array in gradients)
-        for output in outputs:
-            output.fill(0)
-        values[m] = _tile_by_tile(sequences, model, outputs, threads if models == 1 else 1)
+        own = threads if models == 1 else 1
+        if shots and (recursion := ShotRecursion(plan, shots, size, own)).load(*model):
+            values[m] = recursion.value(*outputs)
+        if math.isnan(values[m]):
+            for output in outputs:
+                output.fill(0)
+            values[m] = _tile_by_tile(sequences, model, outputs, own)
 
-    pool.run([partial(finish, m) for m in np.flatnonzero(np.isnan(values)).tolist()], threads)
+    pool.run([partial(finish, m) for m, value in enumerate(values.tolist()) if math.isnan(value)], threads)
     return [values, *gradients]
 
 
@@ -78,8 +84,9 @@ def _in_one_call(
     """The usual case, with no Python between the steps, where threads would wait for the interpreter."""
     tile, (transfers, starts, readout) = plan.tile(0), models
     stream = plan.symbols, plan.extensions, tile.tokens, tile.weights, *tile.by_word
+    arrays = workspace.arrays(table_layout(plan, len(readout)) + message_layout(plan, len(readout)))
     outputs = gradients or (transfers[:0], starts[:0], starts[:0])
-    _evaluate_models(counter, models, stream, arrays_for(plan, len(readout)), values, outputs)
+    _evaluate_models(counter, models, stream, arrays, values, outputs)
 
 
 @compiled
@@ -92,18 +99,20 @@ def _evaluate_models(
     """
     transfers, starts, readout = models
     symbols, extensions, tokens, weights, order, offsets = stream
-    rows, columns, gradients, forward, backward = arrays[:5]
-    coefficients, rescalings, thresholds, exponents, shifts = arrays[5:]
+    rows, columns, gradients, rescalings, thresholds, exponents, forward, backward, coefficients, shifts = (
+        arrays
+    )
     size, width, wanted = len(readout), rows.shape[1], len(outputs[0]) > 0
-    words = symbols, extensions, rows, columns, rescalings
+    tables, singles = (rows, columns, rescalings), len(symbols) + 1
     # Both directions in one loop, or one after the other, so that only one table has to stay in the cache.
     together = wanted and size <= PAIRED
     for _ in range(len(values)):
         m = claim(at(counter, 0))
         if m >= len(values):
             break
-        if not multiply_words(transfers[m], starts[m], readout, *words, exponents, thresholds):
+        if not load_symbols(transfers[m], starts[m], readout, symbols, *tables, exponents, thresholds):
             continue
+        multiply_words(singles, len(rows), size, extensions, *tables, exponents, thresholds)
         for i in range(width):
             forward[0, i] = backward[len(tokens), i] = 0.0
         for turn in range(2 if wanted and not together else 1):
@@ -121,6 +130,9 @@ def _evaluate_models(
                 add_word_gradients(
                     first, len(rows), size, order, offsets, forward, backward, coefficients, gradients
                 )
-            if not backpropagate(*words, gradients, outputs[0][m], outputs[1][m], outputs[2][m]):
+            backpropagate(singles, len(rows), np.int64(0), size, size, extensions, *tables, gradients)
+            if not unload_gradients(
+                symbols, rescalings, gradients, outputs[0][m], outputs[1][m], outputs[2][m]
+            ):
                 continue
         values[m] = value

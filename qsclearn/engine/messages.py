@@ -172,20 +172,24 @@ def find_coefficients(
     width, sequence = forward.shape[1], 0
     # Along a sequence, the product of the two messages changes only by their shifts.
     base, shift = _quotient(weights[0], dot(at(forward, 0), at(backward, 0), width))
-    usual = base * power(shift)
-    for r in range(len(tokens)):
+    r = 0
+    while r < len(tokens):
+        coefficient = base * power(shift)
+        while r < len(tokens) and (at(tokens, r)[0] != BREAK) & (at(shifts, 0)[r] | at(shifts, 1)[r] == 0):
+            if width == NARROW:
+                add_outer(at(gradients, at(tokens, r)[0]), coefficient, at(backward, r + 1), at(forward, r))
+            else:
+                at(coefficients, r)[0] = coefficient
+            r += 1
+        if r == len(tokens):
+            break
         word, before, after = at(tokens, r)[0], at(forward, r), at(backward, r + 1)
-        if word != BREAK and at(shifts, 0)[r] | at(shifts, 1)[r] == 0:
-            coefficient = usual
-        else:
-            shift += at(shifts, 1)[r]
-            coefficient = base * power(shift)
-            shift -= at(shifts, 0)[r]
-            usual = base * power(shift)
+        shift += at(shifts, 1)[r]
+        coefficient = base * power(shift)
+        shift -= at(shifts, 0)[r]
         if word == BREAK:
             sequence += 1
             base, shift = _quotient(weights[sequence], dot(at(forward, r + 1), after, width))
-            usual = base * power(shift)
             ends = at(gradients, BREAK)
             for i in range(width):
                 ends[i] += base * power(shift + LEVEL) * after[i]
@@ -193,7 +197,8 @@ def find_coefficients(
         elif width == NARROW:
             add_outer(at(gradients, word), coefficient, after, before)
         else:
-            at(coefficients, r)[0] = coefficient
+            coefficients[r] = coefficient
+        r += 1
 
 
 @compiled

@@ -68,6 +68,14 @@ class Plan:
         return 1 + len(self.symbols) + len(self.extensions)
 
     @cached_property
+    def levels(self) -> list[int]:
+        """The first word of each length from 2 on, and then the number of words."""
+        edges = [1 + len(self.symbols)]
+        while edges[-1] < self.words:
+            edges.append(edges[0] + int(self.extensions[:, 0].searchsorted(edges[-1])))
+        return edges
+
+    @cached_property
     def tile_bounds(self) -> list[tuple[int, int, int]]:
         """Each tile's start, stop and first weight. It ends on a break if it holds one."""
         bounds, start, breaks = [], 0, 0

@@ -7,41 +7,30 @@ from itertools import pairwise
 
 import numpy as np
 
-from qsclearn.engine import messages, pool, words
+from qsclearn.engine import messages, pool
 from qsclearn.engine.messages import BACKWARD, FORWARD, NARROW
 from qsclearn.engine.plan import BREAK, Plan, Tile
 from qsclearn.engine.simd import padded
 from qsclearn.engine.steps import PAIRED
-from qsclearn.engine.workspace import Arrays, workspace
+from qsclearn.engine.tables import Tables
+from qsclearn.engine.workspace import Layout
 
 _JOBS_PER_THREAD = 2  # so that a thread that is held up delays the others less
 
 
-def arrays_for(plan: Plan, size: int) -> Arrays:
-    """The tables and messages for a plan, in the order in which `Recursion` names them."""
-    count, width, length = plan.words, padded(size), min(plan.tile_length, len(plan.stream)) + 1
-    table, stored = ((count, width, width), np.float64), ((length, width), np.float64)
-    numbers = (((n,), np.float64) for n in (length, count + 2, count))
-    return workspace.arrays(
-        (table, table, table, stored, stored, *numbers, ((count,), np.int64), ((2, length), np.int16))
-    )
+def message_layout(plan: Plan, size: int) -> Layout:
+    """The messages of a tile, in the order in which `Recursion` names them."""
+    length = min(plan.tile_length, len(plan.stream)) + 1
+    stored = (length, padded(size)), np.float64
+    return stored, stored, ((length,), np.float64), ((2, length), np.int16)
 
 
-class Recursion:
+class Recursion(Tables):
     """The tables and messages of one model. A thread can use only its newest instance."""
 
     def __init__(self, plan: Plan, size: int, threads: int) -> None:
-        self.plan, self.size, self.threads = plan, size, threads
-        arrays = arrays_for(plan, size)
-        self.rows, self.columns, self.gradients, self.forward, self.backward = arrays[:5]
-        self.coefficients, self.rescalings, self.thresholds, self.exponents, self.shifts = arrays[5:]
-
-    def load(self, transfer: np.ndarray, start: np.ndarray, readout: np.ndarray) -> bool:
-        """Multiply out the words of a model. False if the model is not finite."""
-        tables = self.rows, self.columns, self.rescalings, self.exponents, self.thresholds
-        return words.multiply_words(
-            transfer, start, readout, self.plan.symbols, self.plan.extensions, *tables
-        )
+        super().__init__(plan, size, threads, message_layout(plan, size))
+        self.forward, self.backward, self.coefficients, self.shifts = self.spare
 
     def _pass(self, tokens: np.ndarray, directions: int) -> None:
         tables = self.rows, self.columns, self.thresholds
@@ -100,7 +89,6 @@ class Recursion:
 
     def value_and_gradient(self, transfer: np.ndarray, start: np.ndarray, readout: np.ndarray) -> float:
         """As `value`. Unless that is -inf, write the gradients to the three arrays."""
-        plan = self.plan
         for reachable_only in False, True:
             values = []
             self.gradients.fill(0)
@@ -109,8 +97,7 @@ class Recursion:
                 if values[-1] == -math.inf:
                     return -math.inf
                 self._add_gradients(tile)
-            tables = self.rows, self.columns, self.rescalings, self.gradients
-            if words.backpropagate(plan.symbols, plan.extensions, *tables, transfer, start, readout):
+            if self.backpropagate(transfer, start, readout):
                 break
         else:
             for gradient in transfer, start, readout:

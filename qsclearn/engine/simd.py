@@ -238,6 +238,26 @@ def scale(e: Emitter, out: Value, source: Value, factor: Value, count: Value) ->
 
 
 @operation(NUMBERS, NUMBERS, types.float64, types.int64)
+def add_scaled(e: Emitter, out: Value, source: Value, factor: Value, count: Value) -> Value:
+    """`out += factor * source` for `count` numbers, a multiple of 4."""
+
+    def looped(lanes: int) -> Value:
+        with e.loop(count, lanes) as i:
+            target = e.offset(out, i)
+            e.store(e.times(factor, e.load(e.offset(source, i), lanes), e.load(target, lanes)), target)
+        return DOUBLE(0)
+
+    return e.by_width(count, (16, 4), looped)
+
+
+@operation(NUMBERS, types.int64)
+def clear(e: Emitter, out: Value, count: Value) -> Value:
+    """`out = 0` for `count` numbers."""
+    cgutils.memset(e.builder, out, e.builder.mul(count, INDEX(8)), 0)
+    return DOUBLE(0)
+
+
+@operation(NUMBERS, NUMBERS, types.float64, types.int64)
 def scale_and_transpose(e: Emitter, transposed: Value, matrix: Value, factor: Value, width: Value) -> Value:
     """Multiply a matrix by `factor` in place, and write the transpose of the result."""
     with e.loop(width, 4) as top, e.loop(width, 4) as column:

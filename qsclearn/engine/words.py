@@ -9,9 +9,10 @@ import math
 
 import numpy as np
 
+from qsclearn.engine.emitter import CACHE_LINE
 from qsclearn.engine.jit import compiled, inlined
 from qsclearn.engine.plan import BREAK
-from qsclearn.engine.simd import Pointer, add_product, at, scale, scale_and_transpose
+from qsclearn.engine.simd import Pointer, add_product, at, clear, past, scale, scale_and_transpose
 
 # With mixed signs, a product this much smaller than its operands is round-off, and counts as zero.
 ROUND_OFF = 1e-13
@@ -58,19 +59,18 @@ def inspected(transfer: np.ndarray, start: np.ndarray, readout: np.ndarray) -> t
 
 
 @compiled
-def multiply_words(
+def load_symbols(
     transfer: np.ndarray,
     start: np.ndarray,
     readout: np.ndarray,
     symbols: np.ndarray,
-    extensions: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
     rescalings: np.ndarray,
     exponents: np.ndarray,
     thresholds: np.ndarray,
 ) -> bool:
-    """Fill the tables, or return False if the model is not finite.
+    """Fill the tables up to the single symbols, or return False if the model is not finite.
 
     A message that word w shrinks to `thresholds[w]` of its size, or less, counts as zero.
     """
@@ -86,58 +86,96 @@ def multiply_words(
         scale(row, row, power(shift), width)
         rescalings[slot] = power(shift)
         exponents[BREAK] -= shift
-    for word in range(1, len(rows)):
-        matrix, transposed = at(rows, word), at(columns, word)
-        for i in range(width * width):
-            matrix[i] = 0.0
-        if word < singles:
-            values = at(transfer, symbols[word - 1])
-            for i in range(size):
-                for j in range(size):
-                    matrix[i * width + j] = values[i * size + j]
-            shift = _normalising(matrix, width * width)[1]
-            exponents[word], thresholds[word] = -shift, ROUND_OFF * signed
-        else:
-            prefix, last = extensions[word - singles, 0], extensions[word - singles, 1]
-            add_product(matrix, at(columns, last), width, 1, at(rows, prefix), size, size, width)
-            largest, shift = _normalising(matrix, width * width)
-            exponents[word] = exponents[prefix] + exponents[last] - shift
-            # A product that lost digits raises the threshold of every word that extends it.
-            thresholds[word] = max(
-                thresholds[prefix], (CANCELLED if signed else UNDERFLOWED) / min(largest, 1.0)
-            )
-        rescalings[word] = power(shift)
-        scale_and_transpose(transposed, matrix, power(shift), width)
+    for word in range(1, singles):
+        matrix, values = at(rows, word), at(transfer, symbols[word - 1])
+        clear(matrix, width * width)
+        for i in range(size):
+            for j in range(size):
+                matrix[i * width + j] = values[i * size + j]
+        shift = _normalising(matrix, width * width)[1]
+        exponents[word], thresholds[word], rescalings[word] = -shift, ROUND_OFF * signed, power(shift)
+        scale_and_transpose(at(columns, word), matrix, power(shift), width)
     return True
 
 
 @compiled
-def backpropagate(
-    symbols: np.ndarray,
+def multiply_words(
+    first: int,
+    stop: int,
+    size: int,
     extensions: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
+    rescalings: np.ndarray,
+    exponents: np.ndarray,
+    thresholds: np.ndarray,
+) -> None:
+    """Fill the tables for the longer words from `first` to `stop`."""
+    width, singles = rows.shape[1], len(rows) - len(extensions)
+    trusted = CANCELLED if thresholds[BREAK] else UNDERFLOWED
+    for word in range(first, stop):
+        matrix, prefix, last = (
+            at(rows, word),
+            at(extensions, word - singles)[0],
+            at(extensions, word - singles)[1],
+        )
+        clear(matrix, width * width)
+        add_product(matrix, at(columns, last), width, 1, at(rows, prefix), size, size, width)
+        largest, shift = _normalising(matrix, width * width)
+        exponents[word], rescalings[word] = exponents[prefix] + exponents[last] - shift, power(shift)
+        # A product that lost digits raises the threshold of every word that extends it.
+        thresholds[word] = max(thresholds[prefix], trusted / min(largest, 1.0))
+        scale_and_transpose(at(columns, word), matrix, power(shift), width)
+
+
+@compiled
+def backpropagate(
+    first: int,
+    stop: int,
+    top: int,
+    bottom: int,
+    size: int,
+    extensions: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    rescalings: np.ndarray,
+    gradients: np.ndarray,
+) -> None:
+    """The chain rule from the words `first` to `stop`, into the rows `top` to `bottom` of their factors."""
+    width, singles, one = rows.shape[1], len(rows) - len(extensions), np.int64(1)
+    scaled = np.empty(width * width + CACHE_LINE)
+    gradient = at(scaled, -np.int64(scaled.ctypes.data // 8) % CACHE_LINE)
+    for word in range(stop - 1, first - 1, -1):
+        scale(gradient, at(gradients, word), rescalings[word], width * width)
+        prefix, last = at(extensions, word - singles)[0], at(extensions, word - singles)[1]
+        for out, left, down, across, right in (
+            (at(gradients, prefix), at(rows, last), width, one, gradient),
+            (at(gradients, last), gradient, one, width, at(columns, prefix)),
+        ):
+            add_product(
+                past(out, top * width),
+                past(left, top * across),
+                down,
+                across,
+                right,
+                size,
+                bottom - top,
+                width,
+            )
+    scaled[0] = 0.0  # Numba frees an array after its last use, and does not count the uses of its address
+
+
+@compiled
+def unload_gradients(
+    symbols: np.ndarray,
     rescalings: np.ndarray,
     gradients: np.ndarray,
     transfer: np.ndarray,
     start: np.ndarray,
     readout: np.ndarray,
 ) -> bool:
-    """The chain rule, from the words' `gradients` (in nats) to the model's (in bits).
-
-    These go to the last three arrays. Returns whether they are finite.
-    """
-    size, width, singles = len(start), rows.shape[1], len(symbols) + 1
-    finite = True
-    for word in range(len(rows) - 1, singles - 1, -1):
-        gradient = at(gradients, word)
-        scale(gradient, gradient, rescalings[word], width * width)
-        prefix, last = extensions[word - singles, 0], extensions[word - singles, 1]
-        for out, left, down, across, right in (
-            (at(gradients, prefix), at(rows, last), width, np.int64(1), gradient),
-            (at(gradients, last), gradient, np.int64(1), width, at(columns, prefix)),
-        ):
-            add_product(out, left, down, across, right, size, size, width)
+    """From the symbols' `gradients`, in nats, to the model's, in bits. Returns whether they are finite."""
+    size, width, singles, finite = len(start), gradients.shape[1], len(symbols) + 1, True
     for word in range(1, singles):
         out, gradient = at(transfer, symbols[word - 1]), at(gradients, word)
         for i in range(size):

@@ -2,11 +2,12 @@
 
 from unittest import mock
 
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qsclearn import QuantumStateChannel, Record
+from qsclearn import FiniteStateChannel, QuantumStateChannel, Record
 from qsclearn.channels import fused
 
 
@@ -17,7 +18,13 @@ def values_and_gradients(build, leaves):
     return *results, *torch.autograd.grad(loss, leaves)
 
 
-@given(st.integers(1, 3), st.integers(1, 3), st.integers(1, 4), st.integers(1, 16), st.integers(0, 99))
+@given(
+    st.integers(1, 3),
+    st.integers(1, 3),
+    st.sampled_from([1, 2, 3, 4, 5, 8]),
+    st.integers(1, 30),
+    st.integers(0, 99),
+)
 def test_it_equals_the_torch_version(inputs, outputs, size, rank, seed):
     channel = QuantumStateChannel(inputs, outputs, size, rank=min(rank, size * size), seed=seed)
     generator = torch.Generator().manual_seed(seed)
@@ -31,6 +38,31 @@ def test_it_equals_the_torch_version(inputs, outputs, size, rank, seed):
         compiled = values_and_gradients(build, leaves)
         with mock.patch.object(fused, "LARGEST", 0):
             torch.testing.assert_close(compiled, values_and_gradients(build, leaves), rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [1, 3, 8])
+def test_the_classical_map_equals_the_torch_version(size):
+    channel, generator = FiniteStateChannel(2, 3, size), torch.Generator().manual_seed(size)
+    batch = [
+        torch.randn(3, *p.shape, generator=generator).double().requires_grad_() for p in channel.parameters()
+    ]
+    found = (
+        values_and_gradients(lambda f=f: f(*batch), batch) for f in (channel._assemble, channel._in_torch)
+    )
+    torch.testing.assert_close(*found, rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", [FiniteStateChannel, QuantumStateChannel])
+@pytest.mark.parametrize("floor", [0, 0.1])
+def test_the_likelihood_in_one_step_equals_that_through_the_transfer_form(kind, floor, rng):
+    channel, record = kind(2, 3, 3, seed=0), Record(rng.integers(2, size=200), rng.integers(3, size=200))
+    channel.floor.fill_(floor)
+    symbols, own = channel.metadata.coding.encode(record), list(channel.parameters())
+    values = channel.log_likelihood(record), channel.distribution().log_probability(symbols) / 200
+    with torch.no_grad():
+        assert channel.log_likelihood(record) == values[0]
+    found = ((value, *torch.autograd.grad(-3 * value, own)) for value in values)
+    torch.testing.assert_close(*found, rtol=1e-10, atol=1e-12)
 
 
 def test_a_singular_factor_gives_minus_infinity():
