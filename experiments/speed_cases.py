@@ -1,16 +1,25 @@
 """Models, data and timing for the speed benchmark."""
 
+import multiprocessing
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+import qsclearn
 from qsclearn import engine
+from qsclearn.channels.base import Channel
 
 Model = tuple[Tensor, Tensor, Tensor]
+Row = dict[str, Any]
+
+USES = 100_000
+_ROUNDS = 3
 
 
 class Hmm(NamedTuple):
@@ -64,6 +73,11 @@ def gradient_step(model: Model, sequences: engine.Sequences) -> Callable[[], flo
     return step
 
 
+def module_step(channel: Channel, record: qsclearn.Record) -> Callable[[], object]:
+    """The gradient as a user's own loop takes it, from the channel's parameters on."""
+    return lambda: channel.log_likelihood(record).backward()
+
+
 def once(work: Callable[[], object]) -> float:
     """Milliseconds on the wall clock."""
     begin = time.perf_counter()
@@ -71,9 +85,42 @@ def once(work: Callable[[], object]) -> float:
     return 1e3 * (time.perf_counter() - begin)
 
 
-def fastest(work: Callable[[], object], budget: float = 250) -> float:
-    """The fewest milliseconds in three runs or more, which go on for `budget` milliseconds."""
+def fastest(work: Callable[[], object], budget: float = 250, least: int = 3) -> float:
+    """The fewest milliseconds in `least` runs or more, which go on for `budget` milliseconds."""
     times: list[float] = []
-    while len(times) < 3 or sum(times) < budget:
+    while len(times) < least or sum(times) < budget:
         times.append(once(work))
     return min(times)
+
+
+def beside_peers(
+    ours: dict[str, Callable[[], object]],
+    hmmlearn: Callable[[], float],
+    dynamax: Callable[[], float],
+    value: float,
+) -> Row:
+    """Everyone's milliseconds, and our slowest module's lead over the faster peer.
+
+    All take turns, so that a busy host slows them alike. The peers' likelihoods must equal `value`.
+    """
+    error = max(abs(peer() / value - 1) for peer in (hmmlearn, dynamax))
+    if not error < 1e-9:
+        raise SystemExit(f"the likelihoods differ by {error:.1e}")
+    steps = ours | {"hmmlearn": hmmlearn, "dynamax": dynamax}
+    rounds = [{name: fastest(step, 120, 1) for name, step in steps.items()} for _ in range(_ROUNDS)]
+    times = {name: min(each[name] for each in rounds) for name in steps}
+    lead = min(times["hmmlearn"], times["dynamax"]) / max(times[name] for name in ours if "module" in name)
+    return {f"{name}, ms": time for name, time in times.items()} | {
+        "times the faster peer": lead,
+        "error": error,
+    }
+
+
+def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(work, *arguments).result()
+
+
+def field(path: str, name: str) -> str:
+    lines = Path(path).read_text().splitlines() if Path(path).exists() else []
+    return next((line.partition(":")[2].strip() for line in lines if line.startswith(name)), "")

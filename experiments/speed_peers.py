@@ -7,9 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from dynamax.hidden_markov_model import hmm_smoother
-from hmmlearn.hmm import CategoricalHMM
+from hmmlearn.hmm import CategoricalHMM, GaussianHMM
 
 from experiments.speed_cases import Hmm
+from experiments.speed_links import GaussianHmm
+
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_enable_x64", True)
 
 
 def hmmlearn_step(hmm: Hmm, symbols: np.ndarray) -> Callable[[], float]:
@@ -27,8 +31,6 @@ def hmmlearn_step(hmm: Hmm, symbols: np.ndarray) -> Callable[[], float]:
 
 def dynamax_step(hmm: Hmm, symbols: np.ndarray) -> Callable[[], float]:
     """The compiled smoother with its transition counts, mapped over the shots."""
-    jax.config.update("jax_platforms", "cpu")
-    jax.config.update("jax_enable_x64", True)
 
     @jax.jit
     def smooth(start: jax.Array, moves: jax.Array, emissions: jax.Array, shots: jax.Array) -> tuple:
@@ -40,3 +42,24 @@ def dynamax_step(hmm: Hmm, symbols: np.ndarray) -> Callable[[], float]:
 
     arrays = [jnp.asarray(array) for array in (*hmm, symbols.astype(np.int32))]
     return lambda: float(np.sum(np.asarray(jax.block_until_ready(smooth(*arrays))[0]))) / math.log(2)
+
+
+def hmmlearn_gaussian_step(hmm: GaussianHmm, samples: np.ndarray) -> Callable[[], float]:
+    """The densities and the forward-backward pass of its E step, without the expected counts."""
+    peer = GaussianHMM(len(hmm.start), "diag", init_params="", implementation="scaling")
+    peer.startprob_, peer.transmat_, peer.means_ = hmm.start, hmm.moves, hmm.means[hmm.blobs]
+    peer.n_features, peer.covars_ = samples.shape[1], np.full(peer.means_.shape, hmm.deviation**2)
+    return lambda: peer._fit_scaling(samples)[1] / math.log(2)  # noqa: SLF001
+
+
+def dynamax_gaussian_step(hmm: GaussianHmm, samples: np.ndarray) -> Callable[[], float]:
+    """The compiled smoother, without transition counts. Each distinct Gaussian is evaluated once."""
+
+    @jax.jit
+    def smooth(start: jax.Array, moves: jax.Array, means: jax.Array, outputs: jax.Array) -> tuple:
+        densities = jax.scipy.stats.norm.logpdf(outputs[:, None], means, hmm.deviation).sum(-1)
+        posterior = hmm_smoother(start, moves, densities[:, hmm.blobs])
+        return posterior.marginal_loglik, posterior.smoothed_probs
+
+    arrays = [jnp.asarray(array) for array in (*hmm[:3], samples)]
+    return lambda: float(jax.block_until_ready(smooth(*arrays))[0]) / math.log(2)

@@ -63,7 +63,8 @@ class FiniteStateChannel(DiscreteChannel):
 
     def law(self) -> Tensor:
         """W(y, next state | x, state), as a differentiable tensor [x, y, next state, state]."""
-        return self.transfer().tensor
+        # In torch, so that it has derivatives of any order.
+        return self._all_inputs(self._in_torch(*self._factors()).floored(self.floor.double()).tensor)
 
     def initial_state(self) -> Tensor:
         """P(s_0), the distribution of the state before the first use, as a differentiable tensor [state]."""
@@ -133,8 +134,9 @@ class FiniteStateChannel(DiscreteChannel):
         return self._in_torch(factor, initial_factor)
 
     def _own_transfer(self) -> Transfer:
-        # In torch, so that `law` has derivatives of any order, and needs no compilation.
-        return self._in_torch(*self._factors()).floored(self.floor.double())
+        if self.factor.is_cpu:
+            return fused.assemble(Squares, *self._factors(), float(self.floor))
+        return super()._own_transfer()
 
     def _log_likelihood(self, symbols: Symbols) -> Tensor:
         if self.additive or symbols.has_missing or not self.factor.is_cpu:

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from qsclearn.records.symbols import Symbols
 
-_DEGREES = 3  # of the floor's Student distribution: tails of a power law, yet a finite variance
-_FARTHEST = 1e100  # in standard coordinates, so that no square overflows
+DEGREES = 3  # of the floor's Student distribution: tails of a power law, yet a finite variance
+FARTHEST = 1e100  # in standard coordinates, so that no square overflows
 _OUTLIER = 8.0  # robust standard deviations from the median, past which a sample doesn't set the scale
 _QUANTILE = 0.99  # of the distance from the median, as a robust scale that a rare blob doesn't escape
 _GAUSSIAN_QUANTILE = 2.58  # that distance for a Gaussian
@@ -57,9 +57,7 @@ class Standardiser(nn.Module):
     def forward(self, samples: np.ndarray) -> Tensor:
         """z [use, column] on the module's device, from a record's samples [use, column]."""
         y = torch.from_numpy(np.array(samples, float)).to(self.centre.device)
-        return (
-            ((y - self.centre.double()) @ self.whitening.double()).nan_to_num().clamp(-_FARTHEST, _FARTHEST)
-        )
+        return ((y - self.centre.double()) @ self.whitening.double()).nan_to_num().clamp(-FARTHEST, FARTHEST)
 
     def inverse(self, z: Tensor) -> Tensor:
         return z @ torch.linalg.inv(self.whitening.double()) + self.centre.double()
@@ -69,13 +67,21 @@ class Standardiser(nn.Module):
         return torch.linalg.slogdet(self.whitening.double())[1]
 
 
+def tail_constant(columns: int) -> float:
+    """`log_tail` at 0."""
+    return (
+        math.lgamma((DEGREES + columns) / 2)
+        - math.lgamma(DEGREES / 2)
+        - columns / 2 * math.log(DEGREES * math.pi)
+    )
+
+
 def log_tail(z: Tensor) -> Tensor:
     """The natural logarithm of the floor's density at z [..., column]: Student's t, of unit scale."""
-    columns, half = z.shape[-1], (_DEGREES + z.shape[-1]) / 2
-    constant = math.lgamma(half) - math.lgamma(_DEGREES / 2) - columns / 2 * math.log(_DEGREES * math.pi)
-    return constant - half * torch.log1p(z.square().sum(-1) / _DEGREES)
+    columns = z.shape[-1]
+    return tail_constant(columns) - (DEGREES + columns) / 2 * torch.log1p(z.square().sum(-1) / DEGREES)
 
 
 def draw_tail(count: int, columns: int, rng: np.random.Generator) -> np.ndarray:
     """`count` draws [count, column] from the density of `log_tail`."""
-    return rng.normal(size=(count, columns)) / np.sqrt(rng.chisquare(_DEGREES, (count, 1)) / _DEGREES)
+    return rng.normal(size=(count, columns)) / np.sqrt(rng.chisquare(DEGREES, (count, 1)) / DEGREES)

@@ -16,17 +16,12 @@ from qsclearn.channels.sequences import pair_sequences
 from qsclearn.channels.transfer import Transfer
 from qsclearn.engine import batch
 from qsclearn.engine.checks import on_host
-from qsclearn.errors import InputError
+from qsclearn.engine.onepass import refuse_second_derivatives
 from qsclearn.records.symbols import Symbols
 
 LARGEST = 8  # size of a quantum memory; past it, torch's matrix products are the faster
 
 Map = Callable[[np.ndarray, np.ndarray, float], Chois | Squares]  # of the two factors and the floor
-
-
-def _refuse_second_derivatives() -> None:
-    if torch.is_grad_enabled():
-        raise InputError("A channel has no second derivatives. Leave out create_graph=True.")
 
 
 class _Assemble(torch.autograd.Function):
@@ -37,7 +32,7 @@ class _Assemble(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
-        _refuse_second_derivatives()
+        refuse_second_derivatives()
         return *map(torch.from_numpy, ctx.form.gradients(*map(on_host, upstream))), None
 
 
@@ -51,7 +46,7 @@ class _Known(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        _refuse_second_derivatives()
+        refuse_second_derivatives()
         scale = outer.item()
         return *(torch.from_numpy(gradient * scale) for gradient in ctx.gradients), None, None
 

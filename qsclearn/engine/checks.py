@@ -31,6 +31,13 @@ def check_model(transfer: Tensor, start: Tensor, readout: Tensor, *, axes: int |
             )
 
 
+def read_only(values: np.ndarray) -> np.ndarray:
+    """As contiguous float64. A mapped record is read-only, and one compiled kernel should serve both."""
+    view = np.ascontiguousarray(values, np.float64).view()
+    view.flags.writeable = False
+    return view
+
+
 def on_host(tensor: Tensor) -> np.ndarray:
     """The values as a contiguous NumPy array, copied only if need be."""
     return np.ascontiguousarray(tensor.numpy(force=True))

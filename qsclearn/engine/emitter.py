@@ -70,6 +70,10 @@ class Emitter:
     def shuffled(self, first: Value, second: Value, lanes: Sequence[int]) -> Value:
         return self.builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(lanes))(lanes))
 
+    def spread(self, number: Value, lanes: int) -> Value:
+        first = self.builder.insert_element(ir.VectorType(DOUBLE, lanes)(ir.Undefined), number, INDEX(0))
+        return self.shuffled(first, first, [0] * lanes)
+
     def call(self, name: str, result: ir.Type, *args: Value) -> Value:
         signature = ir.FunctionType(result, [arg.type for arg in args])
         name = f"llvm.{name}.v{args[-1].type.count}f64"
@@ -78,8 +82,7 @@ class Emitter:
 
     def times(self, factor: Value, strip: list[Value], plus: list[Value] | None = None) -> list[Value]:
         kind = strip[0].type
-        first = self.builder.insert_element(kind(ir.Undefined), factor, INDEX(0))
-        spread = self.shuffled(first, first, [0] * kind.count)
+        spread = self.spread(factor, kind.count)
         if plus is None:
             return [self.builder.fmul(spread, vector) for vector in strip]
         return [self.call("fmuladd", kind, spread, a, b) for a, b in zip(strip, plus, strict=True)]

@@ -68,17 +68,17 @@ def evaluate(plan: Plan, counter: np.ndarray, models: Arrays, values: np.ndarray
 @inlined
 def _normalising(largest: Vector) -> Vector:
     """The power of two that takes a magnitude to just under 1."""
-    return splat(0.5) / leading_power(larger(splat(_TINY), largest))
+    return 0.5 / leading_power(larger(_TINY, largest))
 
 
 @inlined
 def _multiply_words(table: np.ndarray, extensions: np.ndarray, signed: Vector, n: int) -> None:
     """Normalise the single symbols, and multiply out the longer words."""
     singles, zero = len(table) - len(extensions), splat(0.0)
-    trusted = if_above(signed, zero, splat(CANCELLED), splat(UNDERFLOWED))
+    trusted = if_above(signed, zero, CANCELLED, UNDERFLOWED)
     for word in range(1, len(table)):
         matrix, extras = at(table, word), at(table, word + 1)
-        exponent, threshold, largest = zero, signed * splat(ROUND_OFF), zero
+        exponent, threshold, largest = zero, signed * ROUND_OFF, zero
         if word < singles:
             for i in range(n):
                 largest = larger(largest_of(read(matrix, i * n, n), n), largest)
@@ -115,23 +115,21 @@ def _forward(tokens: np.ndarray, weights: np.ndarray, arrays: Arrays, signed: Ve
             weight, probability = at(weights, sequence)[0], inner(message, read(ends, n, n), n)
             put(at(factors, r), 0, splat(0.0))
             if weight:
-                least = larger(signed * size * splat(ROUND_OFF), splat(_TINY))
+                least = larger(signed * size * ROUND_OFF, _TINY)
                 probability = if_above(probability, least, probability, lost)
                 # The powers of two cancel as integers, so a probability near 1 keeps its digits.
                 rest = log2(probability / leading_power(probability))
-                value = value + splat(weight) * (exponent + exponent_of(probability) + rest)
-                put(at(factors, r), 0, splat(weight) / probability)
-            message = scaled(read(ends, 0, n), splat(_TOP))
+                value = value + weight * (exponent + exponent_of(probability) + rest)
+                put(at(factors, r), 0, weight / probability)
+            message = scaled(read(ends, 0, n), _TOP)
             sequence, size = sequence + 1, largest_of(message, n)
-            exponent = get(at(table, BREAK + 1), _EXPONENT) - splat(LEVEL)
+            exponent = get(at(table, BREAK + 1), _EXPONENT) - LEVEL
             continue
         message, extras = times_matrix(message, at(table, word), 1, n, n), at(table, word + 1)
         threshold, size = get(extras, _THRESHOLD) * size, largest_of(message, n)
         exponent = exponent + get(extras, _EXPONENT)
-        if any_above(larger(threshold, splat(LOW)), size) | any_above(size, splat(HIGH)):
-            factor = if_above(
-                size, larger(threshold, splat(1 / _TOP)), splat(_TOP) / leading_power(size), lost
-            )
+        if any_above(larger(threshold, LOW), size) | any_above(size, HIGH):
+            factor = if_above(size, larger(threshold, 1 / _TOP), _TOP / leading_power(size), lost)
             message, size, exponent = scaled(message, factor), size * factor, exponent - exponent_of(factor)
             put(at(factors, r), 0, factor)
             at(rescaled, r)[0] = 1

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qsclearn.engine import batch, reference
+from qsclearn.engine import batch, onepass, reference
 from qsclearn.engine.checks import check_model, on_host
 from qsclearn.engine.scan import scan
 from qsclearn.engine.sequences import Sequences
@@ -64,9 +64,7 @@ class _Likelihood(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        # Autograd would take the saved gradient for a constant, and give a wrong Hessian in silence.
-        if torch.is_grad_enabled():
-            raise InputError("the log-likelihood has no second derivatives. Leave out create_graph=True.")
+        onepass.refuse_second_derivatives()
         transfer, start, readout = ctx.saved_tensors
         wanted = ctx.needs_input_grad
         batched = outer.ndim > 0

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from qsclearn.engine import messages, pool
+from qsclearn.engine import messages, onepass, pool
 from qsclearn.engine.messages import BACKWARD, FORWARD, NARROW
 from qsclearn.engine.plan import BREAK, Plan, Tile
 from qsclearn.engine.simd import padded
@@ -73,11 +73,31 @@ class Recursion(Tables):
                 messages.pass_backward_reachable(
                     self.size, tokens, self.rows, self.forward, self.backward, self.shifts
                 )
-            elif self.size <= PAIRED:  # each step waits on the last, so a second chain is nearly free
-                self._pass(tokens, FORWARD | BACKWARD)
             else:
-                pool.run([partial(self._pass, tokens, way) for way in (FORWARD, BACKWARD)], self.threads)
+                self._both_ways(tile)
             yield tile
+
+    def guessed_tiles(self) -> Iterator[Tile | None]:
+        """As `backward_tiles`, but from first to last and in one pass, with None after a wrong guess."""
+        count, guess, tile = len(self.plan.tile_bounds), None, self.plan.tile(0)
+        self.forward[0] = 0
+        for index in range(count):
+            earlier, guess, following = guess, None, self.plan.tile(min(index + 1, count - 1))
+            if tile.tokens[-1] != BREAK:
+                head = following.tokens[: max(self.plan.tile_length // onepass.LOOKAHEAD_PARTS, 1)]
+                self._pass(np.append(head, np.int32(BREAK)), BACKWARD)
+                guess = self.backward[0].copy()
+            self.backward[len(tile.tokens)] = 0 if guess is None else guess
+            self._both_ways(tile)
+            signed = self.thresholds[BREAK] > 0
+            yield tile if earlier is None or onepass.agree(earlier, self.backward[0], signed=signed) else None
+            self.forward[0], tile = self.forward[len(tile.tokens)], following
+
+    def _both_ways(self, tile: Tile) -> None:
+        if self.size <= PAIRED:
+            self._pass(tile.tokens, FORWARD | BACKWARD)
+        else:
+            pool.run([partial(self._pass, tile.tokens, way) for way in (FORWARD, BACKWARD)], self.threads)
 
     def tile_value(self, tile: Tile) -> float:
         tables = self.rows, self.exponents, self.thresholds
@@ -89,15 +109,20 @@ class Recursion(Tables):
 
     def value_and_gradient(self, transfer: np.ndarray, start: np.ndarray, readout: np.ndarray) -> float:
         """As `value`. Unless that is -inf, write the gradients to the three arrays."""
-        for reachable_only in False, True:
-            values = []
+        attempts: list[Iterator[Tile | None]] = [
+            self.backward_tiles(reachable_only=only) for only in (False, True)
+        ]
+        for tiles in [self.guessed_tiles()] * (len(self.plan.tile_bounds) > 1) + attempts:
+            values, tile = [], None
             self.gradients.fill(0)
-            for tile in self.backward_tiles(reachable_only=reachable_only):
+            for tile in tiles:
+                if tile is None:
+                    break
                 values.append(self.tile_value(tile))
                 if values[-1] == -math.inf:
                     return -math.inf
                 self._add_gradients(tile)
-            if self.backpropagate(transfer, start, readout):
+            if tile is not None and self.backpropagate(transfer, start, readout):
                 break
         else:
             for gradient in transfer, start, readout:

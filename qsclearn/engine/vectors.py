@@ -1,7 +1,8 @@
-"""Four float64 as one value in compiled code, with `+`, `-`, `*`, `/` and an exponential.
+"""Four or eight float64 as one value in compiled code, with `+`, `-`, `*`, `/` and an exponential.
 
 Numba's own loops do not vectorise an exponential or a sum, and pay for checks on every short row. These
-portable LLVM vectors do neither. Arrays are reached through pointers, and nothing checks its bounds.
+portable LLVM vectors do neither. Beside a vector, a number stands for itself in every lane. Arrays are
+reached through pointers, and nothing checks its bounds.
 """
 
 import math
@@ -13,20 +14,15 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
+from qsclearn.engine.emitter import DOUBLE, INDEX, INDICES, NUMBERS, Emitter, Value, typed_intrinsic, zeros
 from qsclearn.engine.jit import inlined
 
-LANES = 4  # one AVX2 register
+LANES, WIDE = 4, 8  # one AVX2 register; and two of them, or one of AVX-512
 
 Vector = Any
 Pointer = Any
-
-_intrinsic: Callable[..., Any] = intrinsic  # its own annotation keeps the context argument that it drops
-_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
-_INTEGERS = ir.VectorType(ir.IntType(64), LANES)
-_LANE = ir.IntType(32)
-_POINTER = types.CPointer(types.float64)
 
 
 def padded(size: int) -> int:
@@ -35,28 +31,42 @@ def padded(size: int) -> int:
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("qsclearn_vector")
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(f"qsclearn_vector{lanes}")
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _DOUBLES)
+        super().__init__(manager, kind, ir.VectorType(DOUBLE, kind.lanes))
 
 
-_VECTOR = _VectorType()
+_NARROW, _WIDE = _VectorType(LANES), _VectorType(WIDE)
+_ANY = object()  # in a signature: the type of the first vector among the arguments
+
+
+def _first_vector(kinds: Any) -> Any:
+    return next((kind for kind in kinds if isinstance(kind, _VectorType)), None)
+
+
+def _converted(context: Any, e: Emitter, value: Value, given: Any, wanted: Any) -> Value:
+    if isinstance(wanted, _VectorType) and given != wanted:
+        return e.spread(context.cast(e.builder, value, given, types.float64), wanted.lanes)
+    return context.cast(e.builder, value, given, wanted)
 
 
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:
-    @type_callable(function)
-    def declare(context: Any) -> Any:
-        return lambda a, b: _VECTOR if a == b == _VECTOR else None
+    type_callable(function)(lambda context: lambda a, b: _first_vector((a, b)))
 
-    @lower_builtin(function, _VectorType, _VectorType)
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Value:
+        e, kind = Emitter(context, builder), signature.return_type
+        values = (_converted(context, e, *pair, kind) for pair in zip(args, signature.args, strict=True))
         # "contract" allows a fused multiply-add, and assumes nothing about order, inf or NaN.
-        return getattr(builder, instruction)(*args, flags=("contract",))
+        return getattr(builder, instruction)(*values, flags=("contract",))
+
+    for pair in (_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType):
+        lower_builtin(function, *pair)(generate)
 
 
 _define_operator(operator.add, "fadd")
@@ -65,25 +75,28 @@ _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
 
 
-def _operation(result: types.Type, *arguments: types.Type) -> Callable[[Callable[..., Any]], Any]:
-    """Make `emit(builder, *values)` callable from compiled code as `emit(*values)`."""
+def _operation(result: Any, *arguments: Any) -> Callable[[Callable[..., Value]], Any]:
+    """Make `emit(emitter, *values)` callable from compiled code as `emit(*values)`."""
 
-    def decorate(emit: Callable[..., Any]) -> Any:
-        def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Any:
-            casts = zip(cgutils.unpack_tuple(builder, args[0]), signature.args[0], arguments, strict=True)
-            value = emit(builder, *(context.cast(builder, *cast) for cast in casts))
+    def decorate(emit: Callable[..., Value]) -> Any:
+        def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Value:
+            e, given = Emitter(context, builder), signature.args[0]
+            wanted = [_first_vector(given) if kind is _ANY else kind for kind in arguments]
+            casts = zip(cgutils.unpack_tuple(builder, args[0]), given, wanted, strict=True)
+            value = emit(e, *(_converted(context, e, *cast) for cast in casts))
             return context.get_dummy_value() if value is None else value
 
         def declare(context: Any, *args: Any) -> Any:
-            return result(types.StarArgTuple.from_types(args)), generate
+            kind = _first_vector(args) if result is _ANY else result
+            return kind(types.StarArgTuple.from_types(args)), generate
 
         declare.__name__ = emit.__name__
-        return _intrinsic(declare)
+        return typed_intrinsic(declare)
 
     return decorate
 
 
-@_intrinsic
+@typed_intrinsic
 def pointers(context: Any, fields: Any) -> Any:
     """A named tuple with each contiguous array replaced by its address, which costs no reference count."""
     if any(isinstance(kind, types.Array) and kind.layout != "C" for kind in fields):
@@ -101,132 +114,175 @@ def pointers(context: Any, fields: Any) -> Any:
     return result(fields), generate
 
 
-@_operation(_POINTER, _POINTER, types.int64)
-def shifted(builder: ir.IRBuilder, pointer: Any, offset: Any) -> Any:
-    """The address of `pointer[offset]`."""
-    return builder.gep(pointer, [offset])
-
-
-@_operation(_VECTOR, _POINTER, types.int64)
-def load(builder: ir.IRBuilder, pointer: Any, index: Any) -> Any:
+@_operation(_NARROW, NUMBERS, types.int64)
+def load(e: Emitter, pointer: Value, index: Value) -> Value:
     """`pointer[index : index + LANES]`."""
-    address = builder.bitcast(builder.gep(pointer, [index]), _DOUBLES.as_pointer())
-    return builder.load(address, align=8, typ=_DOUBLES)
+    return e.load(e.offset(pointer, index), LANES)[0]
 
 
-@_operation(types.none, _POINTER, types.int64, _VECTOR)
-def store(builder: ir.IRBuilder, pointer: Any, index: Any, vector: Any) -> None:
-    """`pointer[index : index + LANES] = vector`."""
-    builder.store(vector, builder.bitcast(builder.gep(pointer, [index]), _DOUBLES.as_pointer()), align=8)
+@_operation(_WIDE, NUMBERS, types.int64)
+def load_wide(e: Emitter, pointer: Value, index: Value) -> Value:
+    """`pointer[index : index + WIDE]`."""
+    return e.load(e.offset(pointer, index), WIDE)[0]
 
 
-@_operation(_VECTOR, _POINTER, types.CPointer(types.int64), types.int64)
-def gather(builder: ir.IRBuilder, pointer: Any, table: Any, index: Any) -> Any:
-    """`pointer[table[index : index + LANES]]`."""
-    vector = _DOUBLES(ir.Undefined)
-    for lane in range(LANES):
-        offset = builder.load(builder.gep(table, [builder.add(index, index.type(lane))]), typ=index.type)
-        value = builder.load(builder.gep(pointer, [offset]), typ=_DOUBLES.element)
-        vector = builder.insert_element(vector, value, _LANE(lane))
+@_operation(types.none, NUMBERS, types.int64, _ANY)
+def store(e: Emitter, pointer: Value, index: Value, vector: Value) -> None:
+    """Write a vector from `pointer[index]` on."""
+    e.store([vector], e.offset(pointer, index))
+
+
+@_operation(_WIDE, NUMBERS, INDICES, types.int64, types.int64, types.int64)
+def load_by(e: Emitter, pointer: Value, rows: Value, step: Value, index: Value, stop: Value) -> Value:
+    """`pointer[step * rows[index : index + WIDE]]`. The row before `stop` stands in for the later ones."""
+    b, vector = e.builder, ir.VectorType(DOUBLE, WIDE)(ir.Undefined)
+    for lane in range(WIDE):
+        i, last = b.add(index, INDEX(lane)), b.sub(stop, INDEX(1))
+        row = e.index(rows, b.select(b.icmp_signed("<", i, last), i, last))
+        vector = b.insert_element(vector, e.scalar(pointer, row, step), INDEX(lane))
     return vector
 
 
-@_operation(_VECTOR, types.float64)
-def splat(builder: ir.IRBuilder, value: Any) -> Any:
-    """`value` in every lane."""
-    first = builder.insert_element(_DOUBLES(ir.Undefined), value, _LANE(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_LANE, LANES)(None))
+@_operation(_WIDE, NUMBERS, types.int64, types.int64)
+def load_until(e: Emitter, pointer: Value, index: Value, stop: Value) -> Value:
+    """As `load_wide`, with 0 for `pointer[stop]` and later, which are not read."""
+    cell = cgutils.alloca_once(e.builder, ir.VectorType(DOUBLE, WIDE))
+    numbers, source, count = (
+        e.builder.bitcast(cell, pointer.type),
+        e.offset(pointer, index),
+        e.builder.sub(stop, index),
+    )
+    whole = e.builder.icmp_signed(">=", count, INDEX(WIDE))
+    with e.builder.if_then(e.builder.not_(whole), likely=False):
+        e.store(zeros(WIDE), numbers)
+        cgutils.raw_memcpy(e.builder, numbers, source, count, 8)
+    return e.load(e.builder.select(whole, source, numbers), WIDE)[0]
 
 
-@_operation(_VECTOR, _VECTOR)
-def doubled(builder: ir.IRBuilder, vector: Any) -> Any:
-    """`vector[[0, 0, 1, 1]]`."""
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_LANE, LANES)([0, 0, 1, 1]))
+@_operation(types.none, NUMBERS, types.int64, types.int64, _WIDE)
+def store_until(e: Emitter, pointer: Value, index: Value, stop: Value, vector: Value) -> None:
+    """As `store`, but `pointer[stop]` and later are left alone."""
+    numbers = e.builder.bitcast(cgutils.alloca_once(e.builder, vector.type), pointer.type)
+    target, count = e.offset(pointer, index), e.builder.sub(stop, index)
+    whole = e.builder.icmp_signed(">=", count, INDEX(WIDE))
+    e.store([vector], e.builder.select(whole, target, numbers))
+    with e.builder.if_then(e.builder.not_(whole), likely=False):
+        cgutils.raw_memcpy(e.builder, target, numbers, count, 8)
 
 
-@_operation(_VECTOR, _VECTOR, _VECTOR)
-def pair_sums(builder: ir.IRBuilder, first: Any, second: Any) -> Any:
-    """The sums of adjacent pairs among the eight numbers."""
-    even, odd = (ir.VectorType(_LANE, LANES)(list(range(start, 2 * LANES, 2))) for start in (0, 1))
-    return builder.fadd(
-        builder.shuffle_vector(first, second, even), builder.shuffle_vector(first, second, odd)
+@_operation(_NARROW, NUMBERS, types.CPointer(types.int64), types.int64)
+def gather(e: Emitter, pointer: Value, table: Value, index: Value) -> Value:
+    """`pointer[table[index : index + LANES]]`."""
+    vector = ir.VectorType(DOUBLE, LANES)(ir.Undefined)
+    for lane in range(LANES):
+        offset = e.builder.load(e.offset(e.offset(table, index), lane), typ=INDEX)
+        vector = e.builder.insert_element(vector, e.scalar(pointer, offset), INDEX(lane))
+    return vector
+
+
+@_operation(_NARROW, _NARROW)
+def splat(e: Emitter, vector: Value) -> Value:
+    """A number in each of `LANES` lanes."""
+    return vector
+
+
+@_operation(_WIDE, _WIDE)
+def splat_wide(e: Emitter, vector: Value) -> Value:
+    return vector
+
+
+@_operation(_ANY, _ANY)
+def doubled(e: Emitter, vector: Value) -> Value:
+    """`vector[[0, 0, 1, 1, ...]]`."""
+    return e.shuffled(vector, vector, [i // 2 for i in range(vector.type.count)])
+
+
+@_operation(_ANY, _ANY, _ANY)
+def pair_sums(e: Emitter, first: Value, second: Value) -> Value:
+    """The sums of adjacent pairs among the numbers of both."""
+    return e.builder.fadd(
+        *(e.shuffled(first, second, list(range(i, 2 * first.type.count, 2))) for i in (0, 1))
     )
 
 
-@_operation(types.float64, _VECTOR, types.int32)
-def lane(builder: ir.IRBuilder, vector: Any, index: Any) -> Any:
+@_operation(types.float64, _ANY, types.int32)
+def lane(e: Emitter, vector: Value, index: Value) -> Value:
     """`vector[index]`."""
-    return builder.extract_element(vector, index)
+    return e.builder.extract_element(vector, index)
 
 
-@_operation(_VECTOR, _VECTOR, _VECTOR, _VECTOR, _VECTOR)
-def if_above(builder: ir.IRBuilder, value: Any, limit: Any, then: Any, otherwise: Any) -> Any:
+def _folded(e: Emitter, join: Callable[[Value, Value], Value], vector: Value) -> Value:
+    while half := vector.type.count // 2:
+        vector = join(*(e.shuffled(vector, vector, list(range(i, i + half))) for i in (0, half)))
+    return e.builder.extract_element(vector, INDEX(0))
+
+
+@_operation(types.float64, _ANY)
+def total(e: Emitter, vector: Value) -> Value:
+    return _folded(e, e.builder.fadd, vector)
+
+
+@_operation(types.float64, _ANY)
+def largest(e: Emitter, vector: Value) -> Value:
+    return _folded(e, e.larger, vector)
+
+
+@_operation(_ANY, _ANY, _ANY)
+def larger(e: Emitter, first: Value, second: Value) -> Value:
+    """In each lane. Where either is NaN, it is the second."""
+    return e.larger(first, second)
+
+
+@_operation(_ANY, _ANY, _ANY, _ANY, _ANY)
+def if_above(e: Emitter, value: Value, limit: Value, then: Value, otherwise: Value) -> Value:
     """`where(value > limit, then, otherwise)`."""
-    return builder.select(builder.fcmp_ordered(">", value, limit), then, otherwise)
+    return e.builder.select(e.builder.fcmp_ordered(">", value, limit), then, otherwise)
 
 
-@_operation(types.boolean, _VECTOR, _VECTOR)
-def any_above(builder: ir.IRBuilder, value: Any, limit: Any) -> Any:
+@_operation(types.boolean, _ANY, _ANY)
+def any_above(e: Emitter, value: Value, limit: Value) -> Value:
     """`any(value > limit)`."""
-    bits = builder.bitcast(builder.fcmp_ordered(">", value, limit), ir.IntType(LANES))
-    return builder.icmp_unsigned("!=", bits, bits.type(0))
+    bits = e.builder.bitcast(e.builder.fcmp_ordered(">", value, limit), ir.IntType(value.type.count))
+    return e.builder.icmp_unsigned("!=", bits, bits.type(0))
 
 
-@_operation(_VECTOR, _VECTOR, _VECTOR)
-def _add_to_exponent(builder: ir.IRBuilder, value: Any, low_bits: Any) -> Any:
+def _on_bits(e: Emitter, instruction: Callable[..., Value], vector: Value, other: Value) -> Value:
+    """An instruction for integers, on the bits of a vector and on another vector's or a constant."""
+    kind = ir.VectorType(INDEX, vector.type.count)
+    second = kind([other] * kind.count) if isinstance(other, int) else e.builder.bitcast(other, kind)
+    return e.builder.bitcast(instruction(e.builder.bitcast(vector, kind), second), vector.type)
+
+
+@_operation(_ANY, _ANY, _ANY)
+def _add_to_exponent(e: Emitter, value: Value, low_bits: Value) -> Value:
     """`value * 2**k`, where k is the integer in the low bits of the second argument."""
-    exponent = builder.shl(builder.bitcast(low_bits, _INTEGERS), _INTEGERS([52] * LANES))
-    return builder.bitcast(builder.add(builder.bitcast(value, _INTEGERS), exponent), _DOUBLES)
+    return _on_bits(e, e.builder.add, value, _on_bits(e, e.builder.shl, low_bits, 52))
 
 
-@_operation(_VECTOR, _VECTOR)
-def magnitude(builder: ir.IRBuilder, vector: Any) -> Any:
+@_operation(_ANY, _ANY)
+def magnitude(e: Emitter, vector: Value) -> Value:
     """`abs(vector)`."""
-    return _masked(builder, vector, (1 << 63) - 1)
+    return e.call("fabs", vector.type, vector)
 
 
-@_operation(_VECTOR, _VECTOR)
-def leading_power(builder: ir.IRBuilder, vector: Any) -> Any:
+@_operation(_ANY, _ANY)
+def leading_power(e: Emitter, vector: Value) -> Value:
     """The largest power of two up to each magnitude: 0 under the normal numbers, and infinity for NaN."""
-    return _masked(builder, vector, 2047 << 52)
+    return _on_bits(e, e.builder.and_, vector, 2047 << 52)
 
 
-def _masked(builder: ir.IRBuilder, vector: Any, mask: int) -> Any:
-    return builder.bitcast(
-        builder.and_(builder.bitcast(vector, _INTEGERS), _INTEGERS([mask] * LANES)), _DOUBLES
-    )
-
-
-@_operation(_VECTOR, _VECTOR)
-def exponent_of(builder: ir.IRBuilder, vector: Any) -> Any:
+@_operation(_ANY, _ANY)
+def exponent_of(e: Emitter, vector: Value) -> Value:
     """`floor(log2(vector))`, for positive normal numbers."""
-    biased = builder.lshr(builder.bitcast(vector, _INTEGERS), _INTEGERS([52] * LANES))
-    whole = builder.sitofp(builder.trunc(biased, ir.VectorType(_LANE, LANES)), _DOUBLES)
-    return builder.fsub(whole, _DOUBLES([1023.0] * LANES))
+    # The biased exponent becomes the low bits of 2**52, which takes no conversion from integers.
+    shifted = _on_bits(e, e.builder.or_, _on_bits(e, e.builder.lshr, vector, 52), (1023 + 52) << 52)
+    return e.builder.fsub(shifted, e.spread(DOUBLE(2.0**52 + 1023), vector.type.count))
 
 
-@_operation(_VECTOR, _VECTOR)
-def log2(builder: ir.IRBuilder, vector: Any) -> Any:
+@_operation(_ANY, _ANY)
+def log2(e: Emitter, vector: Value) -> Value:
     """The library's `log2` of each lane."""
-    signature = ir.FunctionType(_DOUBLES, [_DOUBLES])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, f"llvm.log2.v{LANES}f64"), [vector]
-    )
-
-
-@inlined
-def larger(first: Vector, second: Vector) -> Vector:
-    return if_above(first, second, first, second)
-
-
-@inlined
-def total(vector: Vector) -> float:
-    return (lane(vector, 0) + lane(vector, 2)) + (lane(vector, 1) + lane(vector, 3))
-
-
-@inlined
-def largest(vector: Vector) -> float:
-    return max(max(lane(vector, 0), lane(vector, 2)), max(lane(vector, 1), lane(vector, 3)))
+    return e.call("log2", vector.type, vector)
 
 
 def _exp_coefficients() -> tuple[float, ...]:
@@ -248,19 +304,33 @@ LOWEST_EXPONENT = -700.0
 
 
 @inlined
-def exp_above(x: Vector, limit: Vector) -> Vector:
+def exp_above(x: Vector, limit: float) -> Vector:
     """`exp(x)` to 1e-15 where `x > limit`, and 0 elsewhere. Needs `limit >= LOWEST_EXPONENT` and x < 700."""
-    rounded = x * splat(_LOG2_E) + splat(_ROUNDER)
-    k = rounded - splat(_ROUNDER)
-    r = x - k * splat(_LOG_2_HIGH) - k * splat(_LOG_2_LOW)
+    rounded = x * _LOG2_E + _ROUNDER
+    k = rounded - _ROUNDER
+    r = x - k * _LOG_2_HIGH - k * _LOG_2_LOW
     # Even and odd powers apart: two short chains of dependent operations, not one long one.
-    square, even, odd = r * r, splat(_C[10]), splat(_C[9])
-    even, odd = even * square + splat(_C[8]), odd * square + splat(_C[7])
-    even, odd = even * square + splat(_C[6]), odd * square + splat(_C[5])
-    even, odd = even * square + splat(_C[4]), odd * square + splat(_C[3])
-    even, odd = even * square + splat(_C[2]), odd * square + splat(_C[1])
-    value = (even * r + odd) * r + splat(_C[0])
-    return if_above(x, limit, _add_to_exponent(value, rounded), splat(0.0))
+    square = r * r
+    even, odd = square * _C[10] + _C[8], square * _C[9] + _C[7]
+    even, odd = even * square + _C[6], odd * square + _C[5]
+    even, odd = even * square + _C[4], odd * square + _C[3]
+    even, odd = even * square + _C[2], odd * square + _C[1]
+    return if_above(x, limit, _add_to_exponent((even * r + odd) * r + _C[0], rounded), 0.0)
+
+
+@inlined
+def log(x: Vector) -> Vector:
+    """The natural logarithm of positive normal numbers, to 1e-15."""
+    raised = x * math.sqrt(2)
+    unit = leading_power(raised)
+    s = (x - unit) / (x + unit)  # the rest of the logarithm is 2 atanh(s), with |s| < 0.172
+    square = s * s
+    fourth = square * square
+    even, odd = fourth * (2 / 17) + 2 / 13, fourth * (2 / 19) + 2 / 15
+    even, odd = even * fourth + 2 / 9, odd * fourth + 2 / 11
+    even, odd = even * fourth + 2 / 5, odd * fourth + 2 / 7
+    even, odd = even * fourth + 2.0, odd * fourth + 2 / 3
+    return exponent_of(raised) * math.log(2) + (odd * square + even) * s
 
 
 @inlined

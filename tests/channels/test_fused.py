@@ -1,7 +1,8 @@
-"""The compiled map from factors to the transfer form, against its definition in torch."""
+"""The compiled maps from parameters and samples, against their definitions in torch."""
 
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -9,6 +10,9 @@ from hypothesis import strategies as st
 
 from qsclearn import FiniteStateChannel, QuantumStateChannel, Record
 from qsclearn.channels import fused
+from qsclearn.channels.densities import Standardiser, log_tail
+from qsclearn.channels.readout.gaussians import Gaussians
+from qsclearn.channels.trellis.fused import scaled_log_tail, standardised
 
 
 def values_and_gradients(build, leaves):
@@ -69,3 +73,33 @@ def test_a_singular_factor_gives_minus_infinity():
     channel = QuantumStateChannel(2, 2, 2, seed=0)
     channel.factor.data.zero_()
     assert channel.log_likelihood(Record([0, 1], [1, 1])) == -torch.inf
+
+
+@pytest.mark.parametrize(("columns", "uses", "floor"), [(1, 5, 0.0), (2, 1100, 0.01), (3, 77, 0.0)])
+def test_the_readouts_densities_equal_the_torch_version(columns, uses, floor, rng):
+    gaussians, floor = Gaussians(3, columns), torch.tensor(floor).double()
+    for name, tensor in gaussians.state_dict().items():
+        change = torch.tensor(0.3 * rng.normal(size=tensor.shape))
+        tensor += change.tril(-1) if name == "first_roots" else change
+    samples = (rng.standard_cauchy((uses, columns)) * 3).astype(np.float32)
+    samples[0, 0], samples[1, 0] = 1e30, np.nan
+    leaves = list(gaussians.parameters())
+    found = (
+        values_and_gradients(lambda f=f: [f(samples, floor)], leaves)
+        for f in (gaussians, gaussians._in_torch)
+    )
+    torch.testing.assert_close(*found, rtol=1e-9, atol=1e-10)
+
+
+@pytest.mark.parametrize("columns", [1, 3])
+def test_the_maps_of_a_trellis_equal_the_torch_versions(columns, rng):
+    standardiser, samples = Standardiser(columns), rng.standard_cauchy((50, columns))
+    for buffer in standardiser.buffers():
+        buffer += torch.from_numpy(rng.normal(size=buffer.shape))
+    samples[0, 0], samples[1, 0] = 1e200, np.nan
+    z, spread = standardised(standardiser, samples), torch.from_numpy(1 + rng.random(columns))
+    torch.testing.assert_close(z, standardiser(samples), rtol=1e-12, atol=1e-12)
+    z.requires_grad_()
+    compiled = values_and_gradients(lambda: [scaled_log_tail(z, spread)], z)
+    expected = values_and_gradients(lambda: [log_tail(z / spread) - spread.log().sum()], z)
+    torch.testing.assert_close(compiled, expected, rtol=1e-12, atol=1e-12)

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from qsclearn.channels.densities import Standardiser, draw_tail, log_tail
+from qsclearn.channels.readout.fused import NARROWEST, TINY, Constants, LogDensities
+from qsclearn.engine.checks import on_host
 
-_NARROWEST = 0.1  # of a Gaussian's width at the start. Without a limit, one would collapse on a clipped value
 _FEW_COLUMNS = 6  # up to here, products of pairs of columns are fewer than outcomes times columns
 _NEGLIGIBLE = 40.0  # nats: a term that is this much smaller than another changes no digit of their sum
-_TINY = 1e-300  # stands in for a weight of zero, whose logarithm would have no gradient
 
 
 def log_gaussians(z: Tensor, means: Tensor, roots: Tensor, offset: Tensor | float = 0.0) -> Tensor:
@@ -64,7 +64,7 @@ class Gaussians(nn.Module):
     def moments(self) -> tuple[Tensor, Tensor]:
         """The means [k, column] and the lower-triangular roots of the covariances [k, column, column]."""
         first, stretches = self.first_roots.double(), self.stretches.double()
-        widths = _NARROWEST + (1 - _NARROWEST) * stretches.diagonal(dim1=1, dim2=2).exp()
+        widths = NARROWEST + (1 - NARROWEST) * stretches.diagonal(dim1=1, dim2=2).exp()
         means = self.first_means.double() + (first @ self.shifts.double()[..., None])[..., 0]
         return means, first @ (stretches.tril(-1) + torch.diag_embed(widths))
 
@@ -74,10 +74,20 @@ class Gaussians(nn.Module):
 
     def forward(self, samples: np.ndarray, floor: Tensor) -> Tensor:
         """ln f_k(y_t) as [use, k], a density in the units of the samples [use, column]."""
+        if not self.shifts.is_cpu or samples.shape[1] > _FEW_COLUMNS:
+            return self._in_torch(samples, floor)
+        buffers = self.standardiser.centre, self.standardiser.whitening, self.first_means, self.first_roots
+        centre, whitening, means, roots = (on_host(buffer.double()) for buffer in buffers)
+        parameters = self.shifts.double(), self.stretches.double(), self.tail_root.double()
+        return LogDensities.apply(
+            *parameters, Constants(centre, whitening, means, roots, float(floor)), samples
+        )
+
+    def _in_torch(self, samples: np.ndarray, floor: Tensor) -> Tensor:
         z, weight = self.standardiser(samples), self.tail_weight(floor)
         jacobian = self.standardiser.log_jacobian()
         gaussian = log_gaussians(z, *self.moments(), torch.log1p(-weight) + jacobian)
-        tail = (log_tail(z) + (weight.clamp(min=_TINY).log() + jacobian))[:, None]
+        tail = (log_tail(z) + (weight.clamp(min=TINY).log() + jacobian))[:, None]
         # As logaddexp, at half its cost. The limits keep exp away from its slow, subnormal results.
         return tail + nn.functional.softplus((gaussian - tail).clamp(min=-_NEGLIGIBLE), threshold=_NEGLIGIBLE)
 

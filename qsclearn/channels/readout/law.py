@@ -49,7 +49,9 @@ class ReadoutLaw:
         return *self.hidden.driven(source), constant_sequences(symbols), partial(self._log_densities, symbols)
 
     def log_probability(self, symbols: Symbols, source: Source | None = None) -> Tensor:
-        return readout.log_likelihood(*self._problem(symbols, source))
+        return readout.log_likelihood(
+            *self._problem(symbols, source), parameters=list(self.gaussians.parameters())
+        )
 
     def log_terms(self, symbols: Symbols, source: Source | None = None) -> np.ndarray:
         return readout.log_terms(*self._problem(symbols, source))

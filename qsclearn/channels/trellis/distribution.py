@@ -16,6 +16,7 @@ from qsclearn.channels.sequences import input_sequences
 from qsclearn.channels.sources import Source
 from qsclearn.channels.trellis import sampling
 from qsclearn.channels.trellis.filtering import Filtered, filter_uses
+from qsclearn.channels.trellis.fused import scaled_log_tail
 from qsclearn.channels.trellis.phase import step_law
 from qsclearn.channels.trellis.values import Values
 from qsclearn.engine import Sequences, trellis
@@ -32,6 +33,14 @@ _LEAST_PRIOR = 1e-30  # of an input that only pilots have
 def chunks(symbols: Symbols) -> Iterator[tuple[int, int]]:
     """Consecutive ranges of uses, each small enough to filter at once."""
     return ((at, min(at + LONGEST_CHUNK, len(symbols))) for at in range(0, len(symbols), LONGEST_CHUNK))
+
+
+def _present_uses(symbols: Symbols) -> float:
+    """The number of uses with an output, each by its sequence's weight."""
+    if symbols.weights is None:
+        return np.count_nonzero(symbols.y < symbols.outputs)
+    parts = (symbols.between(begin, end) for begin, end in chunks(symbols))
+    return sum(float(part.use_weights() @ (part.y < part.outputs)) for part in parts)
 
 
 @dataclass(frozen=True)
@@ -87,16 +96,19 @@ class TrellisDistribution:
     def _signal(self, symbols: Symbols, begin: int, end: int) -> tuple[Tensor, Tensor, Tensor]:
         z, present, damage = self.filtered(symbols, begin, end)
         rank, floor = self.values.means.shape[1], self.values.floor
-        z, spread = z[:, :rank], self.values.spread[:rank]
-        log_g = log_tail(z / spread) - spread.log().sum()
+        z = z[:, :rank] if rank < z.shape[1] else z
+        log_g = scaled_log_tail(z, self.values.spread[:rank])
         if damage is not None:
             log_g = log_g + (floor + (damage / _EVEN_DAMAGE) ** 2 + _TINY).log() - (floor + _TINY).log()
         return z, log_g, present
 
+    def _log_jacobian(self) -> Tensor:
+        return self.standardiser.log_jacobian() + torch.linalg.slogdet(self.values.filter[0])[1]
+
     def _common_terms(self, symbols: Symbols, begin: int, end: int) -> Tensor:
         """What makes a causal model a density of y, in bits: the Jacobian, and the columns without means."""
         values, rank = self.values, self.values.means.shape[1]
-        nats = self.standardiser.log_jacobian() + torch.linalg.slogdet(values.filter[0])[1]
+        nats = self._log_jacobian()
         if rank < len(values.bias):
             z, spread = self.filtered(symbols, begin, end).z[:, rank:], values.spread[rank:]
             gaussian = -0.5 * (z.square() + math.log(2 * math.pi)).sum(1) + (-values.floor).log1p()
@@ -126,11 +138,16 @@ class TrellisDistribution:
 
     def log_probability(self, symbols: Symbols, source: Source | None = None) -> Tensor:
         problem = self._problem(symbols, source)
-        total = trellis.log_likelihood(*problem, given_inputs=source is None, pilots=symbols.pilots)
+        parameters = [value for value in self.values if isinstance(value, Tensor)]
+        total = trellis.log_likelihood(
+            *problem, given_inputs=source is None, pilots=symbols.pilots, parameters=parameters
+        )
         if source is not None and symbols.pilots is not None:
             total = total + self._pilot_terms(symbols, source) @ torch.from_numpy(symbols.use_weights()).to(
                 total
             )
+        if self.values.causal and self.values.means.shape[1] == len(self.values.bias):
+            return total + self._log_jacobian() * (_present_uses(symbols) / math.log(2))
         for begin, end in chunks(symbols) if self.values.causal else ():
             if torch.is_grad_enabled() and end < len(symbols):
                 total = total + checkpoint(self._common_total, symbols, begin, end, use_reentrant=False)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from qsclearn.channels.densities import Standardiser
+from qsclearn.channels.trellis.fused import standardised
 from qsclearn.channels.trellis.phase import turned
 from qsclearn.channels.trellis.values import Values
 from qsclearn.records.symbols import Symbols
@@ -54,30 +55,39 @@ def filter_uses(
     taps, lead, device = values.filter, values.lead, values.filter.device
     lag = len(taps) - 1 - lead
     low, high = max(begin - lag, 0), min(end + lead, len(symbols))
-    own, uses = slice(begin - low, end - low), np.arange(low, high)
-    owners = np.searchsorted(symbols.offsets, uses, side="right") - 1
-    # Zeros between the sequences keep every window within its own.
-    places = torch.from_numpy(uses - low + max(lag, lead) * (owners - owners[0])).to(device)
-    span = int(high - low + max(lag, lead) * (owners[-1] - owners[0])) + len(taps) - 1
+    own = slice(begin - low, end - low)
+    first, last = np.searchsorted(symbols.offsets, [low, high - 1], side="right") - 1
+    if first != last and len(taps) > 1:  # zeros between the sequences keep every window within its own
+        owners = np.searchsorted(symbols.offsets, np.arange(low, high), side="right") - 1
+        places = torch.from_numpy(np.arange(high - low) + max(lag, lead) * (owners - first)).to(device)
+        span = int(high - low + max(lag, lead) * (last - first)) + len(taps) - 1
 
     def through(signal: Tensor, weights: Tensor) -> Tensor:
-        if owners[0] == owners[-1]:
-            return convolve(pad(signal, (0, 0, lag, lead)), weights)[own]
+        if len(taps) == 1:
+            return convolve(signal, weights)
+        if first == last:
+            return convolve(pad(signal, (0, 0, lag - own.start, lead - (high - end))), weights)
         spaced = signal.new_zeros(span, signal.shape[1]).index_copy(0, places + lag, signal)
         return convolve(spaced, weights)[places[own]]
 
-    samples = standardiser(symbols.samples[low:high])
+    samples = standardised(standardiser, symbols.samples[low:high])
     present = torch.from_numpy(symbols.y[low:high] < symbols.outputs).to(device)
-    usable = present & (samples.abs().amax(1) <= values.limit)
-    kept = samples * usable[:, None]
+    # On CUDA, to ask would be to wait.
+    usual = samples.is_cpu and present.numpy().all() and max(samples.max(), -samples.min()) <= values.limit
+    usable = present if usual else present & (samples.abs().amax(1) <= values.limit)
+    kept = samples if usual else samples * usable[:, None]
     z, damage = through(kept, taps) + values.bias, None
     if values.causal:  # an outlier is left out of later predictions, but needs a density of its own
-        z, present = z + ((samples - kept) * present[:, None])[own] @ taps[0], present[own]
+        z, present = z if usual else z + ((samples - kept) * present[:, None])[own] @ taps[0], present[own]
     else:
         energies, read = taps.square().sum((1, 2), keepdim=True), usable.double()[:, None]
         damage = energies.sum() - through(read, energies)[:, 0]
-        present = present[own] if usable.all() else through(read, torch.ones_like(energies))[:, 0] > 0
+        present = (
+            present[own] if usual or usable.all() else through(read, torch.ones_like(energies))[:, 0] > 0
+        )
     if values.phases > 1:
-        positions = torch.from_numpy((uses - symbols.offsets[owners])[own]).to(device)
+        uses = np.arange(begin, end)
+        starts = symbols.offsets[np.searchsorted(symbols.offsets, uses, side="right") - 1]
+        positions = torch.from_numpy(uses - starts).to(device)
         z = turned(z, -values.frequency * positions.double())
     return Filtered(z, present, damage)

@@ -7,6 +7,7 @@ message is stored for each use, and no sum depends on whether there is a second 
 
 import math
 from functools import partial
+from typing import Self
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from qsclearn.engine import pool
 from qsclearn.engine.checks import on_host
+from qsclearn.engine.onepass import LOOKAHEAD_PARTS
 from qsclearn.engine.readout import loops
 from qsclearn.engine.readout.chunks import CHUNK_DENSITIES, Chunk, Chunks
 from qsclearn.engine.readout.loops import GRADIENT, REACHABLE, STORE
@@ -21,6 +23,7 @@ from qsclearn.engine.readout.model import Gradients, Model
 from qsclearn.engine.sequences import Sequences
 from qsclearn.engine.simd import padded
 from qsclearn.engine.words import BITS_PER_NAT
+from qsclearn.engine.workspace import workspace
 
 # In multiplications, roughly: the work above which waking a second thread pays, and an outcome's fixed cost.
 _WORTH_A_THREAD, _OUTCOME_OVERHEAD = 2_000_000, 60
@@ -68,7 +71,7 @@ class Recursion:
         order = (begin, end, 1) if self.forward else (end - 1, begin - 1, -1)
         if tasks & GRADIENT:
             self.gradients = _zeros(*self.matrices.shape)
-        model = mixture, self.size, self.matrices, self.ends, self.threshold
+        model = mixture.T, self.size, self.matrices, self.ends, self.threshold
         outputs = own, other, terms, self.gradients, self.end_gradient
         self.value = loops.pass_uses(order, tasks, self.chunk, *model, self.message, self.value, *outputs)
 
@@ -96,57 +99,71 @@ class Kernel:
         self, chunk: Chunk, log_densities: Tensor, log_norms: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mixture `[m, K]` and the offsets `[m]` that `Model` defines, by default for its own norms."""
-        given, norms = on_host(log_densities), self.log_norms if log_norms is None else log_norms
-        mixture, offsets = np.empty(given.shape), np.empty(len(given))
-        jobs = [
-            partial(loops.find_mixture, chunk.symbols[half], given[half], norms, mixture[half], offsets[half])
-            for half in _halves(chunk)
-        ]
-        pool.run(jobs, self.threads)
-        return mixture, offsets
+        found = _Mixture(chunk, log_densities, self.log_norms if log_norms is None else log_norms)
+        found.fill_all(self.threads)
+        return found.values, found.offsets
 
     def value(
         self, index: int, log_densities: Tensor, entering: np.ndarray | None
     ) -> tuple[Tensor, np.ndarray | None]:
         """A chunk's part of the value, and the forward message after it."""
         chunk = self.chunks[index]
-        mixture, offsets = self.mixture(chunk, log_densities)
+        mixture = _Mixture(chunk, log_densities, self.log_norms).fill_all(self.threads)
         if self.scalar:
-            return self._with_offsets(self._scalars(chunk, mixture, False)[0], chunk, offsets), None
+            return self._with_offsets(self._scalars(chunk, mixture.values, False)[0], mixture), None
         forward = Recursion(self, chunk, entering, forward=True)
-        forward.cross(slice(None), mixture)
-        return self._with_offsets(forward.value, chunk, offsets), forward.message
+        forward.cross(slice(None), mixture.values)
+        return self._with_offsets(forward.value, mixture), forward.message
 
     def value_and_gradients(
         self, index: int, log_densities: Tensor, entering: np.ndarray | None, returning: np.ndarray | None
     ) -> tuple[Tensor, np.ndarray | None, Gradients]:
         """A chunk's part of the value, the backward message before it, and its finite gradients."""
-        chunk, leaving = self.chunks[index], None
+        value, _, leaving, gradients = self.both_ways(index, log_densities, entering, returning)
+        return value, leaving, gradients
+
+    def both_ways(
+        self, index: int, log_densities: Tensor, entering: np.ndarray | None, returning: np.ndarray | None
+    ) -> tuple[Tensor, np.ndarray | None, np.ndarray | None, Gradients]:
+        """As `value_and_gradients`, with the forward message after the chunk in second place."""
+        chunk, after, before = self.chunks[index], None, None
         for reachable_only in False, True:
-            mixture, offsets = self.mixture(chunk, log_densities)
+            mixture = _Mixture(chunk, log_densities, self.log_norms)
             with np.errstate(over="ignore", invalid="ignore"):
                 if self.scalar:
-                    value, gradients = self._scalars(chunk, mixture, True)
+                    value, gradients = self._scalars(chunk, mixture.fill_all(self.threads).values, True)
                 else:
-                    messages = entering, returning
-                    value, leaving, gradients = self._both_ways(chunk, mixture, *messages, reachable_only)
+                    value, after, before, gradients = self._meet(
+                        chunk, mixture, entering, returning, reachable_only
+                    )
                 finite = all(np.isfinite(gradient).all() for gradient in gradients)
                 gradients[0] = gradients[0] / self.norms[..., None, None]
             if finite or value == -math.inf:
                 break
-        arrays = *map(np.nan_to_num, gradients), mixture if finite else np.nan_to_num(mixture)
-        tensors = (torch.from_numpy(array).to(self.device) for array in arrays)
-        return self._with_offsets(value, chunk, offsets), leaving, Gradients(*tensors)
+        arrays = (array if np.isfinite(array).all() else np.nan_to_num(array) for array in gradients)
+        posteriors = mixture.values if finite else np.nan_to_num(mixture.values)
+        tensors = (torch.from_numpy(array).to(self.device) for array in (*arrays, posteriors))
+        return self._with_offsets(value, mixture), after, before, Gradients(*tensors)
 
-    def _both_ways(
+    def guess(self, index: int, log_densities: Tensor) -> np.ndarray | None:
+        """The backward message before a chunk, were its sequence to end after the chunk's first uses."""
+        if self.scalar:
+            return None
+        count, (symbols, edges, weights) = max(self.chunks.length // LOOKAHEAD_PARTS, 1), self.chunks[index]
+        head = Chunk(symbols[:count], np.append(edges[:-1][:count], True), weights[:count])
+        backward = Recursion(self, head, None, forward=False)
+        backward.cross(slice(None), _Mixture(head, log_densities[:count], self.log_norms).fill_all(1).values)
+        return backward.message
+
+    def _meet(
         self,
         chunk: Chunk,
-        mixture: np.ndarray,
+        mixture: "_Mixture",
         entering: np.ndarray | None,
         returning: np.ndarray | None,
         reachable_only: bool,
-    ) -> tuple[float, np.ndarray, list[np.ndarray]]:
-        """The value, the backward message and the gradients in the scaled model. Overwrites `mixture`.
+    ) -> tuple[float, np.ndarray, np.ndarray, list[np.ndarray]]:
+        """The value, both messages and the gradients in the scaled model. Fills and overwrites `mixture`.
 
         A state that is never reached can be over 1e308 times as likely as the others, and push them out of
         the backward message. `reachable_only` drops such states, for which the forward pass must go first.
@@ -154,23 +171,42 @@ class Kernel:
         forward = Recursion(self, chunk, entering, forward=True)
         backward = Recursion(self, chunk, returning, forward=False)
         early, late = (slice(None), slice(0)) if reachable_only else _halves(chunk)
-        stored, size = aligned_empty(len(mixture), self.width), self.size
-        outward = (forward, early, STORE), (backward, late, STORE)
+        (stored,), size = workspace.arrays((((len(chunk.symbols), self.width), np.float64),)), self.size
+
+        def outward(way: Recursion, uses: slice, halves: tuple[int, ...]) -> None:
+            for half in halves:
+                mixture.fill(half)
+            way.cross(uses, mixture.values, STORE, stored, stored)
+
+        owned = ((0, 1), ()) if reachable_only else ((0,), (1,))
+        pool.run(
+            [partial(outward, forward, early, owned[0]), partial(outward, backward, late, owned[1])],
+            self.threads,
+        )
         onward = (forward, late, GRADIENT), (backward, early, GRADIENT | REACHABLE * reachable_only)
-        for stage in outward, onward:
-            jobs = [partial(way.cross, uses, mixture, tasks, stored, stored) for way, uses, tasks in stage]
-            pool.run(jobs, self.threads)
+        pool.run(
+            [partial(way.cross, uses, mixture.values, tasks, stored, stored) for way, uses, tasks in onward],
+            self.threads,
+        )
         transfer = (forward.gradients + backward.gradients.mT)[..., :size, :size]
         ends = backward.end_gradient[:size], forward.end_gradient[:size]
-        return forward.value, backward.message, [transfer, *ends]
+        return forward.value, forward.message, backward.message, [transfer, *ends]
 
     def _scalars(self, chunk: Chunk, mixture: np.ndarray, gradient: bool) -> tuple[float, list[np.ndarray]]:
-        """The value and the gradients of `_both_ways` at D = 1, where the uses are independent."""
+        """The value and the gradients of `_meet` at D = 1, where the uses are independent."""
         terms, scalars = np.empty(len(mixture)), self.matrices.reshape(self.norms.shape)
         sums = [_zeros(len(scalars) * gradient, self.norms.shape[1]) for _ in range(2)]
         jobs = [
             partial(
-                loops.mix_scalars, chunk.symbols[h], chunk.weights[h], mixture[h], scalars, terms[h], total
+                loops.mix_scalars,
+                h.start,
+                h.stop,
+                chunk.symbols,
+                chunk.weights,
+                mixture.T,
+                scalars,
+                terms,
+                total,
             )
             for h, total in zip(_halves(chunk), sums, strict=True)
         ]
@@ -180,11 +216,28 @@ class Kernel:
         value = (chunk.weights * terms).sum() + closed * np.log2(ends).sum() if possible else -math.inf
         return value, [(sums[0] + sums[1])[..., None, None], *(closed * BITS_PER_NAT / ends)]
 
-    def _with_offsets(self, value: float, chunk: Chunk, offsets: np.ndarray) -> Tensor:
-        total = value + (chunk.weights * offsets).sum() * BITS_PER_NAT
-        return torch.tensor(total, dtype=torch.float64, device=self.device)
+    def _with_offsets(self, value: float, mixture: "_Mixture") -> Tensor:
+        return torch.tensor(value + sum(mixture.sums) * BITS_PER_NAT, dtype=torch.float64, device=self.device)
+
+
+class _Mixture:
+    """A chunk's mixture and offsets, found half by half. In memory, each outcome's `values` are adjacent."""
+
+    def __init__(self, chunk: Chunk, log_densities: Tensor, log_norms: np.ndarray) -> None:
+        given, self._halves = on_host(log_densities.T), _halves(chunk)
+        self.values, self.offsets, self.sums = np.empty(given.shape).T, np.empty(given.shape[1]), [0.0, 0.0]
+        self._arguments = chunk.symbols, chunk.weights, given, log_norms, self.values.T, self.offsets
+
+    def fill(self, half: int) -> None:
+        self.sums[half] = loops.find_mixture(
+            self._halves[half].start, self._halves[half].stop, *self._arguments
+        )
+
+    def fill_all(self, threads: int) -> Self:
+        pool.run([partial(self.fill, half) for half in (0, 1)], threads)
+        return self
 
 
 def _halves(chunk: Chunk) -> tuple[slice, slice]:
     middle = len(chunk.symbols) // 2
-    return slice(middle), slice(middle, None)
+    return slice(0, middle), slice(middle, len(chunk.symbols))

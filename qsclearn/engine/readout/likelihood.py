@@ -1,6 +1,7 @@
 """The differentiable log-likelihood: a chain of autograd nodes, one for each chunk."""
 
 import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from qsclearn.engine import onepass
 from qsclearn.engine.readout.chunks import LogDensities
 from qsclearn.engine.readout.kernel import Kernel
 from qsclearn.engine.readout.model import Gradients, checked_model
@@ -24,6 +26,7 @@ def log_likelihood(
     log_densities: LogDensities,
     *,
     backend: str = "auto",
+    parameters: Sequence[Tensor] | None = None,
 ) -> Tensor:
     """The weighted log-likelihood, differentiable in T, v, u and whatever the densities depend on.
 
@@ -41,6 +44,8 @@ def log_likelihood(
             `[end - begin, K]` on the device of T. -inf is allowed. A long record is read in chunks, all but
             the last of them again during the backward pass, when the answers must be the same.
         backend: "kernel" is compiled for the CPU, "scan" is plain torch, and "auto" chooses by device.
+        parameters: all the tensors on which the densities depend, none of them computed from another. With
+            them, the kernel reads a long record only once if the model forgets: see `engine.onepass`.
 
     Returns:
         A scalar, in bits. It is -inf, with a zero gradient, if the model is not finite, a log-density is NaN
@@ -56,17 +61,41 @@ def log_likelihood(
 
     def add(total: Tensor, index: int) -> Tensor:
         inputs = total, transfer, start, readout, chunks.log_densities(log_densities, index, transfer)
-        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+        if onepass.wanted(*inputs):
             return _Link.apply(*inputs, chain, index)
         return total + chain.value(index, inputs[-1])
 
     total = torch.where(model.finite, _without_uses(transfer, start, readout, sequences), -math.inf)
+    if parameters is not None and isinstance(chain.backend, Kernel) and len(chunks) > 1:
+        tensors = transfer, start, readout
+        if onepass.wanted(*tensors, *parameters) and total.isfinite():
+            parts = _parts(chain.backend, lambda index: chunks.log_densities(log_densities, index, transfer))
+            if (found := onepass.total_of(total, parts, tensors, parameters)) is not None:
+                return found
     for index in range(len(chunks)):
         if torch.is_grad_enabled() and index < len(chunks) - 1:
             total = checkpoint(add, total, index, use_reentrant=False)
         else:
             total = add(total, index)
     return total
+
+
+def _parts(kernel: Kernel, densities_of: Callable[[int], Tensor]) -> Iterator[onepass.Part | None]:
+    """The chunks from first to last, each with a guess for the backward message at its end."""
+    following, entering, guess = densities_of(0), None, None
+    for index in range(len(kernel.chunks)):
+        densities, earlier, guess = following, guess, None
+        if index + 1 < len(kernel.chunks):
+            following = densities_of(index + 1)
+            guess = kernel.guess(index + 1, following)
+        value, entering, found, gradients = kernel.both_ways(index, densities, entering, guess)
+        if (
+            earlier is not None
+            and found is not None
+            and not onepass.agree(earlier, found, signed=kernel.threshold > 0)
+        ):
+            yield None
+        yield onepass.Part(value, gradients[:3], [(densities, gradients.log_densities)])
 
 
 def _without_uses(transfer: Tensor, start: Tensor, readout: Tensor, sequences: Sequences) -> Tensor:
@@ -139,9 +168,7 @@ class _Link(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        # Autograd would take the gradients for constants, and give a wrong Hessian in silence.
-        if torch.is_grad_enabled():
-            raise InputError("the log-likelihood has no second derivatives. Leave out create_graph=True.")
+        onepass.refuse_second_derivatives()
         chain, gradients = ctx.chain, ctx.saved_tensors
         if ctx.index < chain.last:
             gradients = chain.value_and_gradients(ctx.index, *gradients)[1]

@@ -5,17 +5,31 @@ order. As in the discrete engine, a message is rescaled only near the end of its
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from qsclearn.engine.jit import compiled, inlined
 from qsclearn.engine.readout.model import LARGEST_LOG_RATIO
-from qsclearn.engine.simd import add_product, at, combine, dot, scale
+from qsclearn.engine.simd import Pointer, add_product, at, combine, dot, past, scale
+from qsclearn.engine.steps import HIGH, LEVEL, LOW
+from qsclearn.engine.vectors import (
+    WIDE,
+    exp_above,
+    if_above,
+    lane,
+    larger,
+    largest,
+    load,
+    load_by,
+    load_until,
+    load_wide,
+    magnitude,
+    splat,
+    splat_wide,
+    store,
+    store_until,
+    total,
+)
 from qsclearn.engine.words import BITS_PER_NAT, power, shift_to
 
 # What `pass_uses` does besides passing the message. They can be combined, except the first two.
@@ -24,89 +38,107 @@ GRADIENT = 2  # combine it with the opposite message, in `other`, into the gradi
 REACHABLE = 4  # drop the states in which the opposite message is zero
 TERMS = 8  # write each use's log2 lambda_t to `terms`
 
-# Messages stay far above 1, so that the smallest float64 coefficient does not underflow them. One that
-# leaves the range from _LOW to _HIGH goes back to 2**_LEVEL. The product of two is still finite.
-_LEVEL = 256
-_LOW, _HIGH = 2.0**128, 2.0**384
 _WAITING = 16  # outer products that a symbol collects, to add them as one matrix product
-
-_LN2 = math.log(2)
-_UNDERFLOW = -1100.0  # any exponent at which `power` gives 0
-_TAYLOR = tuple(1 / math.factorial(n) for n in range(13, -1, -1))  # the next term is under 1e-17 at ln(2) / 2
-
-
-def _declare_mix(context: Any, out: Any, coefficients: Any, rows: Any, count: Any, width: Any) -> Any:
-    """`out = coefficients @ rows`, for `count` rows of `width` numbers, a multiple of 4.
-
-    `simd.combine` does this only for a square matrix.
-    """
-
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Any:
-        out, coefficients, rows, count, width = args
-        index, vector = ir.IntType(64), ir.VectorType(ir.DoubleType(), 4)
-
-        def slot(pointer: Any, offset: Any) -> Any:
-            return builder.bitcast(builder.gep(pointer, [offset]), vector.as_pointer())
-
-        total = cgutils.alloca_once(builder, vector)
-        with cgutils.for_range_slice(builder, index(0), width, index(4)) as (column, _):
-            builder.store(vector(None), total)
-            with cgutils.for_range_slice(builder, index(0), count, index(1)) as (k, _):
-                coefficient = builder.load(builder.gep(coefficients, [k]), typ=ir.DoubleType())
-                spread = vector(ir.Undefined)
-                for lane in range(4):
-                    spread = builder.insert_element(spread, coefficient, index(lane))
-                row = builder.load(
-                    slot(rows, builder.add(builder.mul(k, width), column)), align=8, typ=vector
-                )
-                builder.store(builder.fadd(builder.load(total), builder.fmul(spread, row)), total)
-            builder.store(builder.load(total), slot(out, column), align=8)
-        return context.get_dummy_value()
-
-    return types.void(out, coefficients, rows, types.int64, types.int64), generate
-
-
-_mix: Any = intrinsic(_declare_mix)
+_LOWEST = -708.0  # exp of this is just a normal number
 
 
 @inlined
-def _exp(x: float) -> float:
-    """`exp(x)` for x below 700, and 0 where that is under 2**-1022.
-
-    A loop over this is vectorised, and several times as fast as one over the library's function.
-    """
-    bits = max(x * BITS_PER_NAT, _UNDERFLOW)
-    whole = np.floor(bits + 0.5)
-    rest, series = (bits - whole) * _LN2, 0.0
-    for coefficient in _TAYLOR:
-        series = series * rest + coefficient
-    return series * power(np.int32(whole))
+def _mix(out: Pointer, coefficients: Pointer, rows: Pointer, count: int, width: int) -> None:
+    """`out = coefficients @ rows`, for `count` rows of `width` numbers, a multiple of 4."""
+    for column in range(0, width, 4):
+        sums = splat(0.0)
+        for k in range(count):
+            sums = sums + load(rows, k * width + column) * coefficients[k]
+        store(out, column, sums)
 
 
 @compiled
 def find_mixture(
+    begin: int,
+    end: int,
     symbols: np.ndarray,
+    weights: np.ndarray,
     log_densities: np.ndarray,
     log_norms: np.ndarray,
     out: np.ndarray,
     offsets: np.ndarray,
-) -> None:
-    """Find the mixture and the offsets that `Model` defines. A use with a NaN or +inf gets a row of zeros."""
-    outcomes = out.shape[1]
-    for t in range(len(symbols)):
-        given, norms, row = at(log_densities, t), at(log_norms, symbols[t]), at(out, t)
-        offset, valid = -math.inf, True
+) -> float:
+    """Find the mixture and the offsets that `Model` defines, and return the offsets' weighted sum.
+
+    The densities and the mixture are `[K, m]`. A use with a NaN or +inf gets a mixture of zeros.
+    """
+    outcomes, weighted = len(out), splat_wide(0.0)
+    norms = np.empty((outcomes, WIDE))
+    for t in range(begin, end, WIDE):
+        offset, valid = splat_wide(-math.inf), splat_wide(1.0)
         for k in range(outcomes):
-            offset = max(offset, given[k] + norms[k])
-            valid &= given[k] < math.inf
-        valid &= offset > -math.inf
-        offsets[t] = offset if valid else 0.0
+            if len(log_norms) > 1 or t == begin:
+                store(at(norms, k), 0, load_by(past(at(log_norms, 0), k), at(symbols, 0), outcomes, t, end))
+            given = load_until(at(log_densities, k), t, end)
+            offset, valid = (
+                larger(given + load_wide(at(norms, k), 0), offset),
+                if_above(math.inf, given, valid, 0.0),
+            )
+        valid = if_above(offset, -math.inf, valid, 0.0)
+        offset = if_above(valid, 0.0, offset, 0.0)
+        store_until(at(offsets, 0), t, end, offset)
+        weighted = weighted + load_until(at(weights, 0), t, end) * offset
         for k in range(outcomes):
-            shifted = given[k] + (norms[k] if norms[k] > -math.inf else 0.0) - offset
-            row[k] = min(shifted, LARGEST_LOG_RATIO) if valid else -math.inf
-    flat = at(out, 0)
-    for i in range(out.size):
-        flat[i] = _exp(flat[i])
+            norm = load_wide(at(norms, k), 0)
+            shifted = load_until(at(log_densities, k), t, end) + if_above(norm, -math.inf, norm, 0.0) - offset
+            ratio = exp_above(if_above(shifted, LARGEST_LOG_RATIO, LARGEST_LOG_RATIO, shifted), _LOWEST)
+            store_until(at(out, k), t, end, if_above(valid, 0.0, ratio, 0.0))
+    return total(weighted)
+
+
+@inlined
+def _plain_uses(
+    uses: tuple[int, int, int],
+    tasks: int,
+    chunk: tuple[Pointer, Pointer, Pointer],
+    mixture: np.ndarray,
+    table: Pointer,
+    threshold: float,
+    message: Pointer,
+    messages: Pointer,
+    gradients: Pointer,
+    spare: Pointer,
+) -> int:
+    """`pass_uses` at width 4, with the message in a register, up to the first use that needs care.
+
+    That is one at an edge of its sequence, or one that takes the message out of range. Returns that use.
+    """
+    (t, stop, step), (symbols, edges, weights) = uses, chunk
+    outcomes, current = len(mixture), load(message, 0)
+    size = largest(magnitude(current))
+    while t != stop and not edges[t] | edges[t + 1]:
+        first, second, third, fourth = lane(current, 0), lane(current, 1), lane(current, 2), lane(current, 3)
+        opposite = load(messages, 4 * t) if tasks & GRADIENT else current
+        matrices, after = 16 * outcomes * symbols[t], splat(-0.0)
+        for k in range(outcomes):
+            i, density = matrices + 16 * k, at(mixture, k)[t]
+            product = (load(table, i) * first + load(table, i + 8) * third) + (
+                load(table, i + 4) * second + load(table, i + 12) * fourth
+            )
+            after = after + product * density
+            if tasks & GRADIENT:
+                spare[k] = total(product * opposite) * density
+        smallest, size = max(threshold * size, LOW), largest(magnitude(after))
+        if not smallest < size < HIGH:
+            break
+        if tasks & STORE:
+            store(messages, 4 * t, current)
+        elif tasks & GRADIENT:
+            coefficient = weights[t] * BITS_PER_NAT / total(after * opposite) if weights[t] else 0.0
+            scaled, factors = current * coefficient, past(messages, 4 * t)
+            for k in range(outcomes):
+                right, out = scaled * at(mixture, k)[t], past(gradients, matrices + 16 * k)
+                at(mixture, k)[t] = spare[k] * coefficient
+                for i in range(4):
+                    store(out, 4 * i, load(out, 4 * i) + right * factors[i])
+        current, t = after, t + step
+    store(message, 0, current)
+    return t
 
 
 @compiled
@@ -133,8 +165,8 @@ def pass_uses(
     `ends[0]` and closes with `ends[1]`, whose gradient is added to `end_gradient`. A message that a step
     shrinks to `threshold` of its size is zero to the end of its sequence, where the value becomes -inf.
 
-    With `GRADIENT`, the gradient in the transpose of each of `matrices` is added to `gradients`, and each row
-    of `mixture` is replaced by the gradient in that use's log-densities.
+    With `GRADIENT`, the gradient in the transpose of each of `matrices` is added to `gradients`, and
+    `mixture`, which is `[K, m]`, is replaced by the gradient in the log-densities.
     """
     symbols, edges, weights = chunk
     alphabet, outcomes, width = matrices.shape[:3]
@@ -144,13 +176,26 @@ def pass_uses(
     left, right = np.empty((slots, outcomes, width)), np.empty((slots, width))
     left_rows, waiting = left.reshape(slots * outcomes, width), np.zeros(alphabet, np.int64)
     current, opening, closing = at(message, 0), at(ends, 0), at(ends, 1)
-    largest, closing_size = scale(current, current, 1.0, width), scale(closing, closing, 1.0, width)
-    opening_shift = shift_to(_LEVEL, scale(opening, opening, 1.0, width))
+    peak, closing_size = scale(current, current, 1.0, width), scale(closing, closing, 1.0, width)
+    opening_shift = shift_to(LEVEL, scale(opening, opening, 1.0, width))
 
-    for t in range(uses[0], uses[1], uses[2]):
-        symbol, weight, row = at(symbols, t)[0], at(weights, t)[0], at(mixture, t)
+    densities, flags = np.empty(outcomes), at(edges.view(np.uint8), 0)
+    t, stop, step = uses
+
+    while t != stop:
+        row = at(densities, 0)
+        if width == 4 and not tasks & (TERMS | REACHABLE):
+            record, messages = (at(symbols, 0), flags, at(weights, 0)), at(own if tasks & STORE else other, 0)
+            model = mixture, at(table, 0), threshold
+            t = _plain_uses((t, stop, step), tasks, record, *model, current, messages, at(gradients, 0), row)
+            if t == stop:
+                break
+            peak = scale(current, current, 1.0, width)
+        symbol, weight = at(symbols, t)[0], at(weights, t)[0]
+        for k in range(outcomes):
+            row[k] = at(mixture, k)[t]
         if edges[t + 1 - exit_side]:
-            largest = scale(current, opening, power(opening_shift), width)
+            peak = scale(current, opening, power(opening_shift), width)
             value -= weight * opening_shift
         if tasks & STORE:
             scale(at(own, t), current, 1.0, width)
@@ -168,7 +213,7 @@ def pass_uses(
             scale(at(right, slot), at(right, slot), coefficient, width)
             for k in range(outcomes):
                 scale(at(left_rows, slot * outcomes + k), opposite, row[k], width)
-                row[k] = row[k] * dot(opposite, at(products, k), width) * coefficient
+                at(mixture, k)[t] = row[k] * dot(opposite, at(products, k), width) * coefficient
             at(waiting, symbol)[0] += 1
             if at(waiting, symbol)[0] == _WAITING:
                 first, rows = symbol * _WAITING, outcomes * width
@@ -179,24 +224,25 @@ def pass_uses(
             for i in range(size):
                 current[i] *= at(other, t)[i] != 0
 
-        smallest, largest = threshold * largest, scale(current, current, 1.0, width)
-        alive = largest > smallest
+        smallest, peak = threshold * peak, scale(current, current, 1.0, width)
+        alive = peak > smallest
         if tasks & TERMS:
             after = dot(current, closing, width)
-            alive = alive and before > 0 and after > threshold * largest * closing_size
+            alive = alive and before > 0 and after > threshold * peak * closing_size
             terms[t] = math.log2(after / before) if alive else -math.inf
-        if not (alive and _LOW < largest < _HIGH):
-            shift = shift_to(_LEVEL, largest)
-            largest = scale(current, current, power(shift) if alive else 0.0, width)
+        if not (alive and LOW < peak < HIGH):
+            shift = shift_to(LEVEL, peak)
+            peak = scale(current, current, power(shift) if alive else 0.0, width)
             value -= weight * shift
         if edges[t + exit_side] and weight:
             probability = dot(current, closing, width)
-            if probability > threshold * largest * closing_size:
+            if probability > threshold * peak * closing_size:
                 value += weight * math.log2(probability)
             else:
                 value = -math.inf
             for i in range(size):
                 end_gradient[i] += weight * BITS_PER_NAT * (current[i] / probability)
+        t += step
 
     for s in range(alphabet if slots else 0):
         first, rows = s * _WAITING, outcomes * width
@@ -206,6 +252,8 @@ def pass_uses(
 
 @compiled
 def mix_scalars(
+    begin: int,
+    end: int,
     symbols: np.ndarray,
     weights: np.ndarray,
     mixture: np.ndarray,
@@ -217,15 +265,15 @@ def mix_scalars(
 
     Unless `gradients` is empty, do as `pass_uses` does with `GRADIENT`.
     """
-    outcomes = mixture.shape[1]
-    for t in range(len(symbols)):
-        row, entries, probability = at(mixture, t), at(scalars, symbols[t]), 0.0
+    outcomes = len(mixture)
+    for t in range(begin, end):
+        entries, probability = at(scalars, symbols[t]), 0.0
         for k in range(outcomes):
-            probability += row[k] * entries[k]
+            probability += at(mixture, k)[t] * entries[k]
         log_probabilities[t] = math.log2(probability) if weights[t] else 0.0
         if len(gradients):
             coefficient = weights[t] * BITS_PER_NAT / probability if probability else 0.0
             out = at(gradients, symbols[t])
             for k in range(outcomes):
-                out[k] += coefficient * row[k]
-                row[k] *= coefficient * entries[k]
+                out[k] += coefficient * at(mixture, k)[t]
+                at(mixture, k)[t] *= coefficient * entries[k]

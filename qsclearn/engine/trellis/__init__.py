@@ -24,7 +24,7 @@ the phase that its steps all but rule out.
 | `model`, `graph`, `tables`, `chunks` | the arguments, and the form in which both back ends take them |
 | `likelihood`, `inference`, `backends` | the public functions, and the messages from chunk to chunk |
 | `scan`, `plan`, `messages` | the back end in plain torch |
-| `kernel`, `layout`, `sweeps`, `metrics`, `transitions` | the compiled back end |
+| `kernel`, `layout`, `sweeps`, `metrics`, `transitions`, `wide` | the compiled back end |
 """
 
 from qsclearn.engine.trellis.chunks import Signal

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from qsclearn.engine.sequences import Sequences
-from qsclearn.engine.trellis.chunks import Samples, Signal, chunk_at, chunk_ranges, read_samples
+from qsclearn.engine.trellis.chunks import Samples, Signal, chunk_at, chunk_ranges, read_samples, with_broken
 from qsclearn.engine.trellis.graph import graph_for
 from qsclearn.engine.trellis.kernel import Kernel
 from qsclearn.engine.trellis.model import Trellis, check_trellis
@@ -74,8 +74,8 @@ class Evaluation:
         self._signal, self._sequences, self._pilots = signal, sequences, None if given_inputs else pilots
         self.tables, self._log_floor, self.valid = tabulate(trellis, given_inputs)
         kind = Kernel if backend == "kernel" or (backend == "auto" and trellis.means.is_cpu) else Scan
-        self._backend: Backend = kind(self._graph, Tables(*(table.detach() for table in self.tables)))
-        per_use, per_sequence = self._backend.costs()
+        self.backend: Backend = kind(self._graph, Tables(*(table.detach() for table in self.tables)))
+        per_use, per_sequence = self.backend.costs()
         self.ranges = chunk_ranges(sequences, per_use + columns / _MOST_MARGINALS, per_sequence)
         self._key = "trellis", shape, tuple(self.ranges), trellis.means.device
         self._alphas: list[Message] = [None] * (len(self.ranges) + 1)
@@ -86,7 +86,7 @@ class Evaluation:
         if self._pilots is not None:
             uses = slice(*self.ranges[k])
             pilots = np.where(self._pilots[uses], self._sequences.symbols[uses].astype(np.int64), -1)
-        if isinstance(self._backend, Kernel):
+        if isinstance(self.backend, Kernel):
             return on_host() if pilots is None else on_host()._replace(pilots=pilots)
         device = self.tables.means.device
         plan = self._sequences.chunk_on_device(self._key, k, lambda: plan_for(on_host(), self._graph, device))
@@ -98,19 +98,19 @@ class Evaluation:
     def forward(self, k: int, chunk: Indices, samples: Samples) -> Tensor:
         """The terms in nats, with -inf where a sample is not finite."""
         clean, broken = samples.cleaned()
-        terms, self._alphas[k + 1] = self._backend.forward(chunk, clean, self._alphas[k])
-        return terms.masked_fill(broken, -math.inf)
+        terms, self._alphas[k + 1] = self.backend.forward(chunk, clean, self._alphas[k])
+        return with_broken(terms, broken)
 
     def gradients(self, k: int, chunk: Indices, samples: Samples) -> tuple[Tensor, list[Tensor]]:
         """The terms, and the gradients of the whole record's weighted sum through this chunk's uses."""
         clean, broken = samples.cleaned()
         messages = self._alphas[k], self._betas[k + 1]
-        terms, gradients, self._betas[k] = self._backend.gradients(chunk, clean, *messages)
-        return terms.masked_fill(broken, -math.inf), gradients
+        terms, gradients, self._betas[k] = self.backend.gradients(chunk, clean, *messages)
+        return with_broken(terms, broken), gradients
 
     def marginals(self, k: int, of_phase: bool) -> Tensor:
         """The posteriors of the phase or of the input, with NaN where a sample is not finite."""
         clean, broken = self.samples(k).cleaned()
         messages = self._alphas[k], self._betas[k + 1]
-        marginals, self._betas[k] = self._backend.marginals(self.chunk(k), clean, *messages, of_phase)
+        marginals, self._betas[k] = self.backend.marginals(self.chunk(k), clean, *messages, of_phase)
         return marginals.masked_fill(broken[:, None], math.nan)

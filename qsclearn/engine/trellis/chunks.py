@@ -50,10 +50,18 @@ class Samples(NamedTuple):
     def cleaned(self) -> tuple["Samples", Tensor]:
         """Finite samples without a graph, and a mask of those that were neither finite nor missing."""
         z, log_floors = self.z.detach(), self.log_floors.detach()
+        # A sum is finite only if each of its terms is.
+        if z.is_cpu and self.present.numpy().all() and z.sum().isfinite() and (log_floors.sum() < math.inf):
+            return Samples(z, log_floors, self.present), self.present.new_zeros(len(z))
         finite = z.isfinite().all(1) & (log_floors < math.inf)
         usable = self.present & finite
         clean = Samples(torch.where(usable[:, None], z, 0.0), torch.where(usable, log_floors, 0.0), usable)
         return clean, self.present & ~finite
+
+
+def with_broken(terms: Tensor, broken: Tensor) -> Tensor:
+    """The terms, with -inf where the mask of `Samples.cleaned` is set."""
+    return terms if broken.is_cpu and not broken.numpy().any() else terms.masked_fill(broken, -math.inf)
 
 
 def read_samples(signal: Signal, begin: int, end: int, log_floor: Tensor, dimensions: int) -> Samples:
@@ -100,12 +108,21 @@ def _bounds(sequences: Sequences) -> np.ndarray:
 
 
 def _chunk(sequences: Sequences, graph: Graph, begin: int, end: int) -> Chunk:
-    bounds, uses = _bounds(sequences), np.arange(begin, end + 1)
-    owners = np.searchsorted(bounds, uses, side="right") - 1
-    positions = uses - bounds[owners]
+    bounds = _bounds(sequences)
+    first, last = np.searchsorted(bounds, [begin, end], side="right") - 1
+    counts = np.diff(bounds[first + 1 : last + 1], prepend=begin, append=end + 1)  # of the uses up to `end`
+    positions = np.arange(begin, end + 1) - np.repeat(bounds[first : last + 1], counts)
     known = np.zeros(end - begin, dtype=np.int64)
-    for lag in range(graph.memory + 1 if graph.given_inputs else 0):
-        digits = sequences.symbols[np.maximum(uses[:-1] - lag, 0)].astype(np.int64)
-        known += np.where(positions[:-1] >= lag, digits, 0) * graph.inputs**lag
-    weights = np.ones(end - begin) if sequences.weights is None else sequences.weights[owners[:-1]]
+    if graph.given_inputs:
+        low, memory = max(begin - graph.memory, 0), graph.memory
+        digits = np.pad(sequences.symbols[low:end].astype(np.int64), (memory - begin + low, 0))
+        for lag in range(memory, -1, -1):
+            known *= graph.inputs
+            known += digits[memory - lag : len(digits) - lag]
+        early = np.flatnonzero(positions[:-1] < memory)
+        known[early] %= graph.inputs ** (positions[early] + 1)
+    if sequences.weights is None:
+        weights = np.ones(end - begin)
+    else:
+        weights = np.repeat(np.append(sequences.weights[first : last + 1], 0.0)[: len(counts)], counts)[:-1]
     return Chunk(positions, known, weights, np.full(end - begin, -1))

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qsclearn.engine import pool
+from qsclearn.engine import onepass, pool
 from qsclearn.engine.trellis.chunks import Chunk, Samples
 from qsclearn.engine.trellis.graph import Graph
 from qsclearn.engine.trellis.layout import (
@@ -58,6 +58,27 @@ class Kernel:
     def gradients(
         self, chunk: Chunk, samples: Samples, alpha: np.ndarray | None, beta: np.ndarray | None
     ) -> tuple[Tensor, list[Tensor], np.ndarray]:
+        terms, gradients, _, beta = self.both_ways(chunk, samples, alpha, beta)
+        return terms, gradients, beta
+
+    def guess(self, chunk: Chunk, samples: Samples) -> np.ndarray:
+        """The backward message before a chunk, were its sequence to end after the chunk's first uses."""
+        count = max(len(chunk.known) // onepass.LOOKAHEAD_PARTS, 1)
+        head = Chunk(np.append(chunk.positions[:count], 0), *(array[:count] for array in chunk[1:]))
+        return _Blocks(
+            self._model, head, Samples(*(tensor[:count] for tensor in samples)), None, None
+        ).backward()
+
+    def agree(self, chunk: Chunk, guess: np.ndarray, found: np.ndarray) -> bool:
+        """Whether two backward messages before a chunk are the same in all that is read of them."""
+        model, position = self._model, chunk.positions[0]
+        size = model.layers[min(position, model.last_layer), BEFORE] * model.message_width
+        return position == 0 or onepass.agree(guess[:size], found[:size], signed=False)
+
+    def both_ways(
+        self, chunk: Chunk, samples: Samples, alpha: np.ndarray | None, beta: np.ndarray | None
+    ) -> tuple[Tensor, list[Tensor], np.ndarray, np.ndarray]:
+        """As `gradients`, with the forward message after the chunk before the backward one."""
         blocks = _Blocks(self._model, chunk, samples, alpha, beta)
         sums, graph, tables = blocks.smooth(), self._graph, self._tables
         branches = len(tables.means)
@@ -71,7 +92,8 @@ class Kernel:
             from_rows(graph, sums.start, len(tables.start)).sum(axis=1),
             sums.steps,
         ]
-        return self._tensor(blocks.terms()), list(map(self._tensor, gradients)), blocks.betas[0].copy()
+        messages = blocks.alphas[-1].copy(), blocks.betas[0].copy()
+        return self._tensor(blocks.terms()), list(map(self._tensor, gradients)), *messages
 
     def marginals(
         self,
@@ -105,7 +127,10 @@ class _Blocks:
     ) -> None:
         self._model, self.uses = model, _uses(chunk, samples, labels)
         count, slots = len(chunk.known), model.layers[:, SLOT]
-        ends = np.cumsum(slots[np.minimum(chunk.positions[:-1], model.last_layer)])
+        if model.last_layer:
+            ends = np.cumsum(slots.take(chunk.positions[:-1], mode="clip"))
+        else:
+            ends = np.arange(slots[0], slots[0] * (count + 1), slots[0])
         size = max(BLOCK_SIZE, BLOCK_USES * int(slots.max()))
         # The forward pass alone can be split only where a sequence starts.
         starts = np.flatnonzero(chunk.positions[:-1] == 0)
@@ -125,6 +150,10 @@ class _Blocks:
         parts = [(0, self._split), (self._split, len(self._bounds) - 1)]
         self._run([(first, last, True) for first, last in parts], smooth=False)
 
+    def backward(self) -> np.ndarray:
+        self._run([(0, len(self._bounds) - 1, False)], smooth=False)
+        return self.betas[0].copy()
+
     def smooth(self) -> Sums:
         count = len(self._bounds) - 1
         self._run([(0, count // 2, True), (count // 2, count, False)], smooth=False)
@@ -133,7 +162,8 @@ class _Blocks:
 
     def terms(self) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            return self.uses.references + np.log(self.uses.totals)
+            terms = np.log(self.uses.totals)
+        return np.add(terms, self.uses.references, out=terms)
 
     def _run(self, parts: list[tuple[int, int, bool]], smooth: bool) -> list[Sums]:
         """Sweep each part, given as its first block, its last and whether to ascend."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from qsclearn.engine.trellis.graph import Graph
 from qsclearn.engine.trellis.tables import Tables
-from qsclearn.engine.vectors import LANES, padded
+from qsclearn.engine.vectors import WIDE, padded
 
 Array = Any
 
@@ -38,6 +38,7 @@ class Model(NamedTuple):
     first_branches: Array  # register: the first branch of each state
     wrapped: Array  # the phases from -w to P + w, modulo P
     register: bool
+    wide: bool  # whether the module `wide` serves the usual uses
     least: float
     inputs: int
     states: int
@@ -97,8 +98,8 @@ class Buffers(NamedTuple):
 def aligned_zeros(*shape: int) -> np.ndarray:
     """Zeros that begin on a vector's boundary, since a vector across two cache lines takes two accesses."""
     size = math.prod(shape)
-    memory = np.zeros(size + LANES)
-    skip = -(memory.ctypes.data // memory.itemsize) % LANES
+    memory = np.zeros(size + WIDE)
+    skip = -(memory.ctypes.data // memory.itemsize) % WIDE
     return memory[skip : skip + size].reshape(shape)
 
 
@@ -152,6 +153,7 @@ def model_for(graph: Graph, tables: Tables) -> Model:
         first_branches=np.arange(padded(states), dtype=np.int64) % states * graph.inputs,
         wrapped=phase % graph.phases,
         register=register,
+        wide=register and states >= WIDE and states.bit_count() == 1 and means.shape[-1] <= 2,
         least=graph.least,
         inputs=graph.inputs,
         states=states,
@@ -168,7 +170,7 @@ def model_for(graph: Graph, tables: Tables) -> Model:
 def buffers_for(model: Model, block: int) -> Buffers:
     """Buffers for blocks whose slots add up to `block` at most. A load may reach a vector further."""
     slot, rows = int(model.layers[:, SLOT].max()), int(model.layers[:, AFTER].max())
-    sizes = [block + slot + LANES] * 3 + [slot + LANES] * 4 + [rows * len(model.wrapped)]
+    sizes = [block + slot + WIDE] * 3 + [slot + WIDE] * 4 + [rows * len(model.wrapped)]
     return Buffers(*map(aligned_zeros, sizes))
 
 

@@ -1,6 +1,7 @@
 """The differentiable log-likelihood of a trellis."""
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,12 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from qsclearn.engine import onepass
 from qsclearn.engine.sequences import Sequences
 from qsclearn.engine.trellis.backends import Evaluation, Indices
-from qsclearn.engine.trellis.chunks import Samples, Signal
+from qsclearn.engine.trellis.chunks import Chunk, Samples, Signal, with_broken
+from qsclearn.engine.trellis.kernel import Kernel
 from qsclearn.engine.trellis.model import Trellis
-from qsclearn.errors import InputError
 
 
 def log_likelihood(
@@ -23,6 +25,7 @@ def log_likelihood(
     given_inputs: bool,
     pilots: np.ndarray | None = None,
     backend: str = "auto",
+    parameters: Sequence[Tensor] | None = None,
 ) -> Tensor:
     """The sum over sequences of `weight * log2 q(y | x)`, or of `weight * log2 sum_x Q(x) q(y | x)`.
 
@@ -37,6 +40,9 @@ def log_likelihood(
         given_inputs: True for q(y | x), False for the output law.
         pilots: `[n]`, true where the output law sums only over the recorded input, with its prior.
         backend: "kernel" is compiled for the CPU, "scan" is plain torch, and "auto" chooses by device.
+        parameters: all the tensors on which the signal and the floor depend, none of them computed from
+            another. With them, the kernel reads a long record only once if the model forgets: see
+            `engine.onepass`.
 
     Returns:
         A scalar on the device of the trellis.
@@ -46,11 +52,18 @@ def log_likelihood(
 
     def add_chunk(total: Tensor, k: int) -> Tensor:
         tensors = *evaluation.samples(k), *evaluation.tables
-        wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-        return _AddChunk.apply(evaluation, values, k, wanted, total, *tensors)
+        return _AddChunk.apply(evaluation, values, k, onepass.wanted(*tensors), total, *tensors)
 
-    total = trellis.means.new_zeros(())
-    for k in range(len(evaluation.ranges)):
+    total, found = trellis.means.new_zeros(()), None
+    if (
+        parameters is not None
+        and len(evaluation.ranges) > 1
+        and onepass.wanted(*evaluation.tables, *parameters)
+    ):
+        found = onepass.total_of(total, _parts(evaluation), evaluation.tables, parameters)
+    if found is not None:
+        total = found
+    for k in range(len(evaluation.ranges) if found is None else 0):
         if torch.is_grad_enabled() and k < len(evaluation.ranges) - 1:
             total = checkpoint(add_chunk, total, k, use_reentrant=False, preserve_rng_state=False)
         else:
@@ -58,6 +71,30 @@ def log_likelihood(
     if not evaluation.ranges:  # an empty record still has a gradient, of zero
         total = total + sum(table.flatten()[:0].sum() for table in evaluation.tables)
     return torch.where(evaluation.valid & total.isfinite(), total / math.log(2), -math.inf)
+
+
+def _parts(evaluation: Evaluation) -> Iterator[onepass.Part | None]:
+    """The chunks from first to last, each with a guess for the backward message at its end."""
+    kernel, count = evaluation.backend, len(evaluation.ranges)
+    if not isinstance(kernel, Kernel):
+        yield None
+        return
+
+    def read(k: int) -> tuple[Chunk, Samples, Samples, Tensor]:
+        samples = evaluation.samples(k)
+        return evaluation.chunk(k), samples, *samples.cleaned()
+
+    following, alpha, guess = read(0), None, None
+    for k in range(count):
+        (chunk, samples, clean, broken), earlier, guess = following, guess, None
+        if k + 1 < count:
+            following = read(k + 1)
+            guess = kernel.guess(following[0], following[2])
+        terms, gradients, alpha, beta = kernel.both_ways(chunk, clean, alpha, guess)
+        if earlier is not None and not kernel.agree(chunk, earlier, beta):
+            yield None
+        value = _weighted_sum(with_broken(terms, broken), chunk)
+        yield onepass.Part(value, gradients[2:], list(zip(samples[:2], gradients[:2], strict=True)))
 
 
 class _AddChunk(torch.autograd.Function):
@@ -92,18 +129,26 @@ class _AddChunk(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        # Autograd would take the gradient for a constant, and give a wrong Hessian in silence.
-        if torch.is_grad_enabled():
-            raise InputError("the log-likelihood has no second derivatives. Leave out create_graph=True.")
+        onepass.refuse_second_derivatives()
         gradients = ctx.saved_tensors
         if not ctx.finished:
             _, gradients = ctx.evaluation.gradients(ctx.k, ctx.evaluation.chunk(ctx.k), Samples(*gradients))
-        z, log_floors, *tables = (torch.where(outer == 0, 0.0, outer * gradient) for gradient in gradients)
+        if outer.is_cpu and outer != 0:  # on CUDA, to ask would be to wait
+            z, log_floors, *tables = (outer * gradient for gradient in gradients)
+        else:
+            z, log_floors, *tables = (
+                torch.where(outer == 0, 0.0, outer * gradient) for gradient in gradients
+            )
         return None, None, None, None, outer, z, log_floors, None, *tables
 
 
 def _weighted_sum(terms: Tensor, chunk: Indices) -> Tensor:
+    if (
+        terms.is_cpu
+    ):  # torch splits a long sum among its threads, so its last bits would depend on their number
+        weights = np.asarray(chunk.weights)
+        weighted = terms.numpy() if weights.all() else np.where(weights == 0, 0.0, terms.numpy())
+        with np.errstate(all="ignore"):
+            return torch.as_tensor((weights * weighted).sum())
     weights = torch.as_tensor(chunk.weights, device=terms.device)
-    weighted = torch.where(weights == 0, 0.0, weights * terms)
-    # Torch splits a long sum among its threads, so its last bits would depend on their number.
-    return torch.as_tensor(weighted.numpy().sum()) if weighted.is_cpu else weighted.sum()
+    return torch.where(weights == 0, 0.0, weights * terms).sum()

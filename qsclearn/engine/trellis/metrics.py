@@ -3,6 +3,7 @@
 import math
 
 from qsclearn.engine.jit import inlined
+from qsclearn.engine.simd import past
 from qsclearn.engine.trellis.layout import ROWS, STRIDE, Model, Sums, Uses
 from qsclearn.engine.vectors import (
     LANES,
@@ -16,14 +17,13 @@ from qsclearn.engine.vectors import (
     lane,
     largest,
     load,
-    shifted,
     splat,
     store,
     total,
 )
 
 # A Gaussian below 1e-18 of the floor term is lost in their sum.
-_NEGLIGIBLE = math.log(1e-18)
+NEGLIGIBLE = math.log(1e-18)
 
 
 @inlined
@@ -41,16 +41,16 @@ def evaluate(model: Model, uses: Uses, t: int, layer: int, gaussians: Pointer) -
         clear(gaussians, rows * width)
         uses.references[t], uses.floors[t] = 0.0, 1.0
         return
-    peak, z = splat(uses.log_floors[t]), shifted(uses.z, t * model.dimensions)
+    peak, z = splat(uses.log_floors[t]), past(uses.z, t * model.dimensions)
     for row in range(rows):
         cell = uses.known[t] * model.metric_width + row * stride
-        out, curvatures = shifted(gaussians, row * width), shifted(model.curvatures, cell)
-        partial, row_peak = shifted(model.heights, cell), peak
+        out, curvatures = past(gaussians, row * width), past(model.curvatures, cell)
+        partial, row_peak = past(model.heights, cell), peak
         # Two dimensions a pass. Only the last pass sees whole exponents, so its peak is the one kept.
         for axis in range(0, model.dimensions, 2):
             paired = axis + 1 < model.dimensions
             first, second = splat(z[axis]), splat(z[axis + paired])
-            means, row_peak = shifted(model.means, axis * model.cells + cell), peak
+            means, row_peak = past(model.means, axis * model.cells + cell), peak
             for i in range(0, width, LANES):
                 error = first - load(means, i)
                 exponent = load(curvatures, i) * error * error + load(partial, i)
@@ -63,7 +63,7 @@ def evaluate(model: Model, uses: Uses, t: int, layer: int, gaussians: Pointer) -
         peak = row_peak
     reference = largest(peak)
     log_floor = uses.log_floors[t] - reference
-    shift, limit = splat(reference), splat(max(LOWEST_EXPONENT, log_floor + _NEGLIGIBLE))
+    shift, limit = splat(reference), max(LOWEST_EXPONENT, log_floor + NEGLIGIBLE)
     for i in range(0, rows * width, LANES):
         exponent = load(gaussians, i) - shift
         # Along the phases the negligible terms come in long runs. Along branches, the test costs more.
@@ -72,7 +72,7 @@ def evaluate(model: Model, uses: Uses, t: int, layer: int, gaussians: Pointer) -
         else:
             store(gaussians, i, exp_above(exponent, limit))
     uses.references[t] = reference
-    uses.floors[t] = lane(exp_above(splat(log_floor), splat(LOWEST_EXPONENT)), 0)
+    uses.floors[t] = lane(exp_above(splat(log_floor), LOWEST_EXPONENT), 0)
 
 
 @inlined
@@ -105,13 +105,13 @@ def add_gradients(
 ) -> None:
     """Pass the gradient in each metric on to the tables and the sample."""
     rows, width, stride = _runs(model, layer)
-    z, z_gradient = shifted(uses.z, t * model.dimensions), shifted(uses.z_gradient, t * model.dimensions)
+    z, z_gradient = past(uses.z, t * model.dimensions), past(uses.z_gradient, t * model.dimensions)
     # The first two dimensions, which are usually all, share one pass.
     first, second = splat(z[0]), splat(z[min(1, model.dimensions - 1)])
     floor_sum = first_sum = second_sum = splat(0.0)
     for row in range(rows):
         start = uses.known[t] * model.metric_width + row * stride
-        factors, terms = shifted(sensitivities, row * width), shifted(gaussians, row * width)
+        factors, terms = past(sensitivities, row * width), past(gaussians, row * width)
         for i in range(0, width, LANES):
             floor_sum = floor_sum + load(factors, i)
             if model.phases > 1 and not any_above(load(terms, i), splat(0.0)):
@@ -143,7 +143,7 @@ def add_marginals(
     model: Model, uses: Uses, t: int, layer: int, gaussians: Pointer, sensitivities: Pointer
 ) -> None:
     """Add each cell's posterior to the column that it is labelled with."""
-    width, out, floor = model.metric_width, shifted(uses.marginals, t * uses.columns), uses.floors[t]
+    width, out, floor = model.metric_width, past(uses.marginals, t * uses.columns), uses.floors[t]
     for row in range(model.layers[layer + ROWS]):
         cell = (uses.known[t] + row * model.layers[layer + STRIDE]) * width
         for i in range(width):

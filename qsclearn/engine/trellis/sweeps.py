@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from qsclearn.engine.jit import compiled, inlined
-from qsclearn.engine.simd import at
+from qsclearn.engine.simd import at, past
+from qsclearn.engine.trellis import wide
 from qsclearn.engine.trellis.graph import LEAST_OVERLAP
 from qsclearn.engine.trellis.layout import AFTER, BEFORE, COLUMNS, SLOT, Buffers, Model, Sums, Uses
 from qsclearn.engine.trellis.metrics import add_gradients, add_marginals, evaluate, rule_out
@@ -21,10 +22,10 @@ from qsclearn.engine.trellis.transitions import (
     register_backward,
     register_forward,
 )
-from qsclearn.engine.vectors import copy, dot, pointers, shifted
+from qsclearn.engine.vectors import copy, dot, pointers
 
 # Numba's cache checks only this file for changes, but the kernel takes in code from these.
-_INCLUDED = "graph.py", "layout.py", "metrics.py", "transitions.py"
+_INCLUDED = "graph.py", "layout.py", "metrics.py", "transitions.py", "wide.py"
 
 
 def _stamped(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -34,24 +35,38 @@ def _stamped(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @inlined
+def _is_wide(model: Model, uses: Uses, t: int) -> bool:
+    return model.wide and uses.present[t] != 0 and uses.pilots[t] < 0 and not uses.columns
+
+
+@inlined
 def _forward(model: Model, uses: Uses, buffers: Buffers, begin: int, end: int, keep: bool) -> int:
     """Advance the message in the first slot, with a new slot for each use if `keep`. Returns its last."""
     slot = 0
     for t in range(begin, end):
         layer = min(uses.positions[t], model.last_layer) * COLUMNS
         if uses.positions[t] == 0:
-            copy(shifted(buffers.alphas, slot), model.start, model.layers[BEFORE] * model.message_width)
-        evaluate(model, uses, t, layer, shifted(buffers.gaussians, slot))
+            copy(past(buffers.alphas, slot), model.start, model.layers[BEFORE] * model.message_width)
+        if _is_wide(model, uses, t):
+            # A gradient's first sweeps have been through every use.
+            wide.evaluate(model, uses, t, past(buffers.gaussians, slot), keep)
+            following = slot + model.cells * keep
+            uses.totals[t] = wide.forward(
+                model, buffers, slot, uses.floors[t], past(buffers.alphas, following)
+            )
+            slot = following
+            continue
+        evaluate(model, uses, t, layer, past(buffers.gaussians, slot))
         if uses.pilots[t] >= 0:  # with the floor, that makes a metric of 0
-            rule_out(model, uses, t, layer, shifted(buffers.gaussians, slot), -uses.floors[t])
+            rule_out(model, uses, t, layer, past(buffers.gaussians, slot), -uses.floors[t])
         if model.register:
             register_forward(model, buffers, slot, uses.floors[t])
         else:
             edges_forward(model, buffers, slot, uses.floors[t], layer, uses.known[t])
-        message, rows = shifted(buffers.arrivals, slot), model.layers[layer + AFTER]
+        message, rows = past(buffers.arrivals, slot), model.layers[layer + AFTER]
         if keep:
             slot += model.layers[layer + SLOT]
-        alpha = shifted(buffers.alphas, slot)
+        alpha = past(buffers.alphas, slot)
         if model.phases > 1:
             move_phase(model, buffers, alpha, message, rows, True)
             message = alpha
@@ -69,11 +84,28 @@ def _backward(
         rows, scale = model.layers[layer + AFTER], 0.0
         if uses.positions[t + 1] == 0:
             copy(buffers.beta, model.mask, rows * model.message_width)
+        if _is_wide(model, uses, t) and not (smooth and uses.positions[t] == 0):
+            if smooth:
+                slot -= model.cells
+                overlap = wide.overlap(model, buffers, slot)
+                wide.smooth(
+                    model,
+                    uses,
+                    buffers,
+                    sums,
+                    t,
+                    slot,
+                    uses.weights[t] / overlap if overlap > LEAST_OVERLAP else 0.0,
+                )
+            else:
+                wide.evaluate(model, uses, t, buffers.gaussians, False)
+                wide.backward(model, buffers, uses.floors[t])
+            continue
         if model.phases > 1:
             move_phase(model, buffers, buffers.beta, buffers.beta, rows, False)
         if smooth:
             slot -= model.layers[layer + SLOT]
-            overlap = dot(shifted(buffers.arrivals, slot), buffers.beta, rows * model.message_width)
+            overlap = dot(past(buffers.arrivals, slot), buffers.beta, rows * model.message_width)
             if overlap > LEAST_OVERLAP:
                 scale = (1.0 if uses.columns else uses.weights[t]) / overlap
             if model.phases > 1:
@@ -86,7 +118,7 @@ def _backward(
             register_backward(model, buffers, sums, slot, uses.floors[t], scale, smooth)
         else:
             edges_backward(model, buffers, sums, slot, uses.floors[t], scale, smooth, layer, uses.known[t])
-        gaussians = shifted(buffers.gaussians, slot)
+        gaussians = past(buffers.gaussians, slot)
         size = model.layers[layer + BEFORE] * model.message_width
         if smooth and uses.pilots[t] >= 0:
             rule_out(model, uses, t, layer, buffers.sensitivities, 0.0)
@@ -137,7 +169,7 @@ def sweep(
             copy(buffers_at.alphas, at(alphas, block), size)
             slot = _forward(model_at, uses_at, buffers_at, begin, end, smooth)
         if ascending:
-            copy(at(alphas, block + 1), shifted(buffers_at.alphas, slot), size)
+            copy(at(alphas, block + 1), past(buffers_at.alphas, slot), size)
         if smooth or not ascending:
             copy(buffers_at.beta, at(betas, block + 1), size)
             _backward(model_at, uses_at, buffers_at, sums_at, begin, end, slot, smooth)

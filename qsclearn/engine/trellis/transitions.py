@@ -1,6 +1,7 @@
 """Compiled: a message's way through one use, forward and backward."""
 
 from qsclearn.engine.jit import inlined
+from qsclearn.engine.simd import past
 from qsclearn.engine.trellis.graph import TINY
 from qsclearn.engine.trellis.layout import AFTER, BEFORE, FIRST_EDGE, LAST_EDGE, ROWS, Buffers, Model, Sums
 from qsclearn.engine.vectors import (
@@ -14,7 +15,6 @@ from qsclearn.engine.vectors import (
     if_above,
     load,
     pair_sums,
-    shifted,
     splat,
     store,
     total,
@@ -45,15 +45,15 @@ def _sum_by_origin(model: Model, out: Pointer, products: Pointer) -> None:
     for s in range(0, width, LANES):
         sums = splat(0.0)
         for newest in range(inputs):
-            sums = sums + gather(shifted(products, newest), model.first_branches, s)
+            sums = sums + gather(past(products, newest), model.first_branches, s)
         store(out, s, sums)
 
 
 @inlined
 def register_forward(model: Model, buffers: Buffers, slot: int, floor: float) -> None:
     """`arrivals[b % S] = sum alpha[b // X] priors[b] f[b]`."""
-    gaussians, alpha = shifted(buffers.gaussians, slot), shifted(buffers.alphas, slot)
-    arrivals, products = shifted(buffers.arrivals, slot), buffers.products
+    gaussians, alpha = past(buffers.gaussians, slot), past(buffers.alphas, slot)
+    arrivals, products = past(buffers.arrivals, slot), buffers.products
     for b in range(0, model.metric_width, LANES):
         metric = load(gaussians, b) + splat(floor)
         store(products, b, _at_origins(model, alpha, b) * load(model.priors, b) * metric)
@@ -64,7 +64,7 @@ def register_forward(model: Model, buffers: Buffers, slot: int, floor: float) ->
         store(arrivals, 0, splat(total(sums)))
         return
     for oldest in range(1, model.inputs):
-        partial, more = arrivals if oldest > 1 else products, shifted(products, oldest * model.states)
+        partial, more = arrivals if oldest > 1 else products, past(products, oldest * model.states)
         for s in range(0, model.message_width, LANES):
             store(arrivals, s, load(partial, s) + load(more, s))
 
@@ -74,7 +74,7 @@ def register_backward(
     model: Model, buffers: Buffers, sums: Sums, slot: int, floor: float, scale: float, smooth: bool
 ) -> None:
     """`departures[b // X] = sum priors[b] f[b] beta[b % S]`, and the sensitivities if `smooth`."""
-    gaussians, alpha = shifted(buffers.gaussians, slot), shifted(buffers.alphas, slot)
+    gaussians, alpha = past(buffers.gaussians, slot), past(buffers.alphas, slot)
     unpadded, target = model.states == model.message_width, 0
     for b in range(0, model.metric_width, LANES):
         beta = load(buffers.beta, target) if unpadded else gather(buffers.beta, model.targets, b)
@@ -95,11 +95,11 @@ def register_backward(
 def edges_forward(model: Model, buffers: Buffers, slot: int, floor: float, layer: int, known: int) -> None:
     """`arrivals[target] = sum alpha[origin] prior f[row]`, at every phase."""
     width = model.message_width
-    clear(shifted(buffers.arrivals, slot), model.layers[layer + AFTER] * width)
+    clear(past(buffers.arrivals, slot), model.layers[layer + AFTER] * width)
     for edge in range(4 * model.layers[layer + FIRST_EDGE], 4 * model.layers[layer + LAST_EDGE], 4):
-        alpha = shifted(buffers.alphas, slot + model.edges[edge] * width)
-        out = shifted(buffers.arrivals, slot + model.edges[edge + 1] * width)
-        gaussians = shifted(buffers.gaussians, slot + model.edges[edge + 2] * width)
+        alpha = past(buffers.alphas, slot + model.edges[edge] * width)
+        out = past(buffers.arrivals, slot + model.edges[edge + 1] * width)
+        gaussians = past(buffers.gaussians, slot + model.edges[edge + 2] * width)
         prior = splat(model.priors[known + model.edges[edge + 3]])
         for p in range(0, width, LANES):
             store(out, p, load(out, p) + load(alpha, p) * prior * (load(gaussians, p) + splat(floor)))
@@ -124,9 +124,9 @@ def edges_backward(
         clear(buffers.sensitivities, model.layers[layer + ROWS] * width)
     for edge in range(4 * model.layers[layer + FIRST_EDGE], 4 * model.layers[layer + LAST_EDGE], 4):
         origin, row = model.edges[edge] * width, model.edges[edge + 2] * width
-        alpha, out = shifted(buffers.alphas, slot + origin), shifted(buffers.departures, origin)
-        gaussians, sensitivities = shifted(buffers.gaussians, slot + row), shifted(buffers.sensitivities, row)
-        beta, index = shifted(buffers.beta, model.edges[edge + 1] * width), known + model.edges[edge + 3]
+        alpha, out = past(buffers.alphas, slot + origin), past(buffers.departures, origin)
+        gaussians, sensitivities = past(buffers.gaussians, slot + row), past(buffers.sensitivities, row)
+        beta, index = past(buffers.beta, model.edges[edge + 1] * width), known + model.edges[edge + 3]
         prior, prior_sum = splat(model.priors[index]), splat(0.0)
         for p in range(0, width, LANES):
             metric, later = load(gaussians, p) + splat(floor), load(beta, p)
@@ -150,12 +150,12 @@ def move_phase(
     """Convolve each row with the steps, or backward with their mirror image. Fills `buffers.extended`."""
     width, span = model.message_width, _extended_width(model)
     for row in range(rows):
-        extended, result = shifted(buffers.extended, row * span), shifted(out, row * width)
+        extended, result = past(buffers.extended, row * span), past(out, row * width)
         for p in range(0, span, LANES):
-            store(extended, p, gather(shifted(message, row * width), model.wrapped, p))
+            store(extended, p, gather(past(message, row * width), model.wrapped, p))
         clear(result, width)
         for k in range(model.band):
-            step, moved = splat(model.steps[model.band - 1 - k if forward else k]), shifted(extended, k)
+            step, moved = splat(model.steps[model.band - 1 - k if forward else k]), past(extended, k)
             for p in range(0, width, LANES):
                 store(result, p, load(result, p) + step * load(moved, p))
 
@@ -167,9 +167,9 @@ def add_step_gradients(
     """Correlate the arrivals with the backward message that `move_phase` left in `buffers.extended`."""
     width, span = model.message_width, _extended_width(model)
     for row in range(rows):
-        arrivals = shifted(buffers.arrivals, slot + row * width)
+        arrivals = past(buffers.arrivals, slot + row * width)
         for k in range(model.band):
-            sums.steps[k] += scale * dot(arrivals, shifted(buffers.extended, row * span + k), width)
+            sums.steps[k] += scale * dot(arrivals, past(buffers.extended, row * span + k), width)
 
 
 @inlined
