@@ -61,7 +61,7 @@ _PRINTED = {
         "quantum module, ms",
         *_LEAD,
     ],
-    "analogue": ["model", "outputs", "D", "module, ms", "quantum module, ms", *_LEAD],
+    "analogue": ["model", "outputs", "D", "peers' states", "module, ms", "quantum module, ms", *_LEAD],
 }
 
 

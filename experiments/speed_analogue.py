@@ -16,12 +16,11 @@ def analogue() -> Iterator[Row]:
     """Our gradient in all of a module's parameters, beside the peers' forward-backward pass alone."""
     from experiments.speed_peers import dynamax_gaussian_step, hmmlearn_gaussian_step
 
-    cases = [("trellis", name, 64) for name in ("pam2", "pam4", "qpsk")]
+    cases = [("trellis", "pam2", 32), ("trellis", "pam2", 64), ("trellis", "qpsk", 64)]
     for kind, outputs, size in [
         *cases,
         ("readout", 2, 4),
         ("readout", 2, 16),
-        ("readout", 4, 4),
         ("readout", 16, 16),
     ]:
         channel, hmm = link(outputs, size) if kind == "trellis" else readout(size, outputs)
@@ -40,6 +39,7 @@ def analogue() -> Iterator[Row]:
             "model": kind,
             "outputs": outputs.upper() if kind == "trellis" else f"{outputs} blobs",
             "D": size,
+            "peers' states": len(hmm.start),
             "quantum module, ms": math.nan,
             **row,
             "GFLOP/s": 1e-6 * USES * operations / row["module, ms"],

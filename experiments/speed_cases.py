@@ -1,5 +1,6 @@
 """Models, data and timing for the speed benchmark."""
 
+import math
 import multiprocessing
 import time
 from collections.abc import Callable
@@ -19,7 +20,7 @@ Model = tuple[Tensor, Tensor, Tensor]
 Row = dict[str, Any]
 
 USES = 100_000
-_ROUNDS = 3
+_ROUNDS, _LONG_MS = 3, 3000
 
 
 class Hmm(NamedTuple):
@@ -103,12 +104,17 @@ def beside_peers(
 
     All take turns, so that a busy host slows them alike. The peers' likelihoods must equal `value`.
     """
-    error = max(abs(peer() / value - 1) for peer in (hmmlearn, dynamax))
-    if not error < 1e-9:
+    steps, values = ours | {"hmmlearn": hmmlearn, "dynamax": dynamax}, []
+    times = dict.fromkeys(ours, math.inf)
+    for name in "hmmlearn", "dynamax":
+        times[name] = once(lambda name=name: values.append(steps[name]()))
+    if not (error := max(abs(theirs / value - 1) for theirs in values)) < 1e-9:
         raise SystemExit(f"the likelihoods differ by {error:.1e}")
-    steps = ours | {"hmmlearn": hmmlearn, "dynamax": dynamax}
-    rounds = [{name: fastest(step, 120, 1) for name, step in steps.items()} for _ in range(_ROUNDS)]
-    times = {name: min(each[name] for each in rounds) for name in steps}
+    for _ in range(_ROUNDS):
+        for name, step in steps.items():
+            # hmmlearn compiles nothing, so if it is far behind, another run would only take time.
+            if name != "hmmlearn" or times[name] < max(_LONG_MS, 1.5 * times["dynamax"]):
+                times[name] = min(fastest(step, 200, 1), times[name])
     lead = min(times["hmmlearn"], times["dynamax"]) / max(times[name] for name in ours if "module" in name)
     return {f"{name}, ms": time for name, time in times.items()} | {
         "times the faster peer": lead,

@@ -32,16 +32,16 @@ def as_columns(values: np.ndarray) -> np.ndarray:
 
 
 def link(constellation: str, states: int) -> tuple[Channel, GaussianHmm]:
-    """Interference whose oldest tap is 0, so that the peers need no more states than the trellis."""
+    """Interference between symbols. An output's mean depends on the branch, so each is a state of the peers."""
     points = constellation_points(constellation)
     inputs = len(points)
     memory = round(math.log(states, inputs))
-    taps = 0.7 ** np.arange(memory) / np.linalg.norm(0.7 ** np.arange(memory))
-    means = as_columns(points[branch_inputs(inputs, memory - 1)] @ taps)
-    state = np.arange(states)
-    moves = (state[:, None] % (states // inputs) == state // inputs) / inputs
-    channel = gaussian_link(points, np.append(taps, 0), _NOISE * math.sqrt(means.shape[1]))
-    return channel, GaussianHmm(np.full(states, 1 / states), moves, means, state)
+    taps = 0.7 ** np.arange(memory + 1) / np.linalg.norm(0.7 ** np.arange(memory + 1))
+    means = as_columns(points[branch_inputs(inputs, memory)] @ taps)
+    branch = np.arange(states * inputs)
+    moves = (branch[:, None] % states == branch // inputs) / inputs
+    channel = gaussian_link(points, taps, _NOISE * math.sqrt(means.shape[1]))
+    return channel, GaussianHmm(np.full(len(branch), 1 / len(branch)), moves, means, branch)
 
 
 def readout(size: int, outcomes: int) -> tuple[Channel, GaussianHmm]:

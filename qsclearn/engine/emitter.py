@@ -60,12 +60,12 @@ class Emitter:
         """An int32 in memory, as an int64."""
         return self.builder.sext(self.builder.load(self.offset(pointer, *indices), typ=ir.IntType(32)), INDEX)
 
-    def prefetch(self, pointer: Value) -> None:
+    def prefetch(self, pointer: Value, *, soon: bool = True) -> None:
         byte, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
         signature = ir.FunctionType(ir.VoidType(), [byte, flag, flag, flag])
         function = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0i8")
-        # The flags mean: to be read, soon, as data.
-        self.builder.call(function, [self.builder.bitcast(pointer, byte), flag(0), flag(3), flag(1)])
+        # The flags mean: to be read, from the nearest cache or the second, as data.
+        self.builder.call(function, [self.builder.bitcast(pointer, byte), flag(0), flag(2 + soon), flag(1)])
 
     def shuffled(self, first: Value, second: Value, lanes: Sequence[int]) -> Value:
         return self.builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(lanes))(lanes))

@@ -14,20 +14,20 @@ import numpy as np
 from qsclearn.engine.jit import compiled, inlined
 from qsclearn.engine.plan import BREAK
 from qsclearn.engine.simd import (
+    QUEUE,
     UNROLLED,
     Pointer,
     add_outer,
     add_outers,
-    add_product,
+    add_product_fetching,
     at,
     combine,
     dot,
-    past,
-    prefetch,
+    enqueue,
     scale,
 )
 from qsclearn.engine.steps import HIGH, LEVEL, LOW, PAIRED, paired_steps, plain_steps
-from qsclearn.engine.words import LARGEST_SHIFT, power, shift_to
+from qsclearn.engine.words import LARGEST_SHIFT, aligned_rows, power, shift_to
 
 FORWARD, BACKWARD = 1, 2
 NARROW = 4  # at this width, adding each token's gradient as it comes beats sorting the tokens
@@ -216,7 +216,7 @@ def add_word_gradients(
     """Add to the gradient of each word from `first` to `stop`: one matrix product over its occurrences."""
     width = forward.shape[1]
     block = max(_BLOCK_NUMBERS // width, _SMALLEST_BLOCK)
-    left, right = np.empty((block, width)), np.empty((block, width))
+    left, right, queue = aligned_rows(block, width), aligned_rows(block, width), np.empty(QUEUE, np.int64)
     for word in range(first, stop):
         for begin in range(offsets[word], offsets[word + 1], block):
             count, picks, out = min(block, offsets[word + 1] - begin), at(order, begin), at(gradients, word)
@@ -227,15 +227,12 @@ def add_word_gradients(
                 r = picks[i]
                 scale(at(left, i), at(backward, r + 1), at(coefficients, r)[0], width)
                 scale(at(right, i), at(forward, r), 1.0, width)
-            # A word's tokens lie far apart, so the processor cannot guess the next addresses. They are
-            # fetched a few at a time, between the products.
-            fetched, coming = 0, min(block, offsets[-1] - begin - count)
-            for top in range(0, size, 4):
-                while fetched * size < coming * min(top + 4, size):
-                    r, fetched = picks[count + fetched], fetched + 1
-                    prefetch(at(backward, r + 1), width)
-                    prefetch(at(forward, r), width)
-                    prefetch(at(coefficients, r), 1)
-                add_product(
-                    past(out, top * width), past(at(left, 0), top), width, 1, at(right, 0), count, 4, width
-                )
+            # A word's tokens lie far apart, so the processor cannot guess the next addresses.
+            queue[0] = queue[1] = 1
+            for i in range(count, min(count + block, offsets[-1] - begin)):
+                enqueue(at(queue, 0), at(backward, picks[i] + 1), width)
+                enqueue(at(queue, 0), at(forward, picks[i]), width)
+                enqueue(at(queue, 0), at(coefficients, picks[i]), 1)
+            if begin == offsets[word] and word + 1 < stop:
+                enqueue(at(queue, 0), at(gradients, word + 1), size * width)
+            add_product_fetching(at(queue, 0), out, at(left, 0), width, 1, at(right, 0), count, size, width)

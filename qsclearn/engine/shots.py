@@ -6,6 +6,7 @@ Only the usual case is treated. Where a probability is tiny or a step cancels, t
 
 import math
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,13 +16,16 @@ from qsclearn.engine.messages import NARROW
 from qsclearn.engine.plan import BREAK, Plan
 from qsclearn.engine.simd import (
     LOOKAHEAD,
+    QUEUE,
+    UNROLLED,
     add_outer,
-    add_product,
+    add_product_fetching,
     add_scaled,
     at,
     clear,
     combine,
     dot,
+    enqueue,
     padded,
     past,
     prefetch,
@@ -30,7 +34,7 @@ from qsclearn.engine.simd import (
 )
 from qsclearn.engine.tables import Tables
 from qsclearn.engine.tries import Shots, Trie
-from qsclearn.engine.words import CANCELLED, power, shift_to
+from qsclearn.engine.words import CANCELLED, aligned_rows, power, shift_to
 from qsclearn.engine.workspace import Arrays
 
 _BLOCK = 32  # nodes in one matrix product
@@ -75,7 +79,11 @@ class ShotRecursion(Tables):
                 ]
                 pool.run(jobs, self.threads)
         if gradients:
-            _merge(*sums)
+            edges = pairwise(1 + (self.plan.words - 1) * i // self.threads for i in range(self.threads + 1))
+            pool.run(
+                [partial(_merge, *edge, *sums) for edge in edges], self.threads if self.size > UNROLLED else 1
+            )
+            self.gradients[BREAK, :2] = self.transposed_gradients[BREAK, 0], self.gradients[BREAK, 0].copy()
             if not self.backpropagate(*gradients):
                 return math.nan
         return math.fsum(values)
@@ -95,8 +103,23 @@ def _gather(out: np.ndarray, messages: np.ndarray, parents: np.ndarray, first: i
     """Copy the parents' messages of `count` nodes to `out[0]`."""
     width = messages.shape[1]
     for i in range(count):
-        prefetch(at(messages, at(parents, min(first + i + LOOKAHEAD, len(parents) - 1))[0]), width)
         scale(past(at(out, 0), i * width), at(messages, at(parents, first)[i]), 1.0, width)
+
+
+@inlined
+def _look_ahead(
+    queue: np.ndarray, trie: Trie, first: int, stop: int, messages: np.ndarray, table: np.ndarray
+) -> int:
+    """Begin a queue with the matrix and the parents' messages of the group at `first`. Returns its size."""
+    queue[0] = queue[1] = 1
+    if first == stop:
+        return 0
+    count, width = _group(trie.words, first, stop), messages.shape[1]
+    for i in range(count):
+        enqueue(at(queue, 0), at(messages, at(trie.parents, first)[i]), width)
+    if trie.words[first] != trie.words[first - 1]:
+        enqueue(at(queue, 0), at(table, trie.words[first]), width * width)
+    return count
 
 
 @compiled
@@ -106,7 +129,7 @@ def _grow(
     """Find each node's message, its largest magnitude, and its exponent: NaN after a step that cancels."""
     words, parents, levels = trie.words, trie.parents, trie.levels
     messages, _, blocks, sizes, powers = side
-    width = messages.shape[1]
+    width, queue = messages.shape[1], np.empty(QUEUE, np.int64)
     sizes[0], powers[0] = scale(at(messages, 0), at(table, BREAK), 1.0, width), 0.0
 
     def note(node: int, largest: float) -> None:
@@ -126,8 +149,18 @@ def _grow(
             count = _group(words, first, stop)
             _gather(blocks, messages, parents, first, count)
             clear(at(messages, first), count * width)
-            add_product(
-                at(messages, first), at(blocks, 0), 1, width, at(table, words[first]), size, count, width
+            coming = _look_ahead(queue, trie, first + count, stop, messages, table)
+            enqueue(at(queue, 0), at(messages, first + count), coming * width)
+            add_product_fetching(
+                at(queue, 0),
+                at(messages, first),
+                at(blocks, 0),
+                1,
+                width,
+                at(table, words[first]),
+                size,
+                count,
+                width,
             )
             for node in range(first, first + count):
                 note(node, scale(at(messages, node), at(messages, node), 1.0, width))
@@ -184,7 +217,7 @@ def _descend(
     """
     words, parents, levels, leaves, order = trie
     messages, adjoints, blocks = side[:3]
-    width, waiting = messages.shape[1], len(order)
+    width, waiting, queue = messages.shape[1], len(order), np.empty(QUEUE, np.int64)
     clear(at(gradients, 0), gradients.size if fresh else 0)
     clear(at(adjoints, 0), adjoints.size)
     for level in range(len(levels) - 2, -1, -1):
@@ -197,6 +230,9 @@ def _descend(
         while waiting and at(leaves, at(order, waiting - 1)[0])[0] >= first:
             waiting -= 1
             s = at(order, waiting)[0]
+            if width != NARROW and waiting > LOOKAHEAD:
+                prefetch(at(opposite, opposite_leaves[order[waiting - LOOKAHEAD]]), width)
+                prefetch(past(own, leaves[order[waiting - LOOKAHEAD]] * width), width)
             add_scaled(past(own, leaves[s] * width), at(opposite, opposite_leaves[s]), coefficients[s], width)
         if level == 0:
             add_scaled(at(gradients, BREAK), own, 1.0, width)
@@ -211,20 +247,29 @@ def _descend(
         while first < stop and width != NARROW:
             word, count, adjoint = words[first], _group(words, first, stop), past(own, first * width)
             _gather(blocks, messages, parents, first, count)
-            add_product(at(gradients, word), at(blocks, 0), width, 1, adjoint, count, size, width)
+            coming = _look_ahead(queue, trie, first + count, stop, messages, transposes)
+            if coming and words[first + count] != word:
+                enqueue(at(queue, 0), at(gradients, words[first + count]), size * width)
+            enqueue(at(queue, 0), past(adjoint, count * width), coming * width)
+            for i in range(count, count + coming):
+                enqueue(at(queue, 0), past(above, at(parents, first)[i] * width), width)
+            add_product_fetching(
+                at(queue, 0), at(gradients, word), at(blocks, 0), width, 1, adjoint, count, size, width
+            )
             clear(products, count * width)
-            add_product(products, adjoint, 1, width, at(transposes, word), size, count, width)
+            add_product_fetching(
+                at(queue, 0), products, adjoint, 1, width, at(transposes, word), size, count, width
+            )
             for i in range(count):
                 add_scaled(past(above, at(parents, first)[i] * width), past(products, i * width), 1.0, width)
             first += count
 
 
 @compiled
-def _merge(transposed: np.ndarray, gradients: np.ndarray) -> None:
-    """Add the first trie's gradients to the second's, in the form that `words.backpropagate` takes."""
+def _merge(first: int, stop: int, transposed: np.ndarray, gradients: np.ndarray) -> None:
+    """Add some words' gradients from the first trie to the second's."""
     width = gradients.shape[1]
-    scale(past(at(gradients, BREAK), width), at(gradients, BREAK), 1.0, width)
-    scale(at(gradients, BREAK), at(transposed, BREAK), 1.0, width)
-    for word in range(1, len(gradients)):
-        scale_and_transpose(at(transposed, BREAK), at(transposed, word), 1.0, width)
-        add_scaled(at(gradients, word), at(transposed, BREAK), 1.0, width * width)
+    turned = aligned_rows(width, width)
+    for word in range(first, stop):
+        scale_and_transpose(at(turned, 0), at(transposed, word), 1.0, width)
+        add_scaled(at(gradients, word), at(turned, 0), 1.0, width * width)

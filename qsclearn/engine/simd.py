@@ -5,7 +5,7 @@ one variant for each row width, so a single compilation serves every D. Rows are
 `padded(D)` numbers, and matrices are square. Nothing checks its bounds.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -35,6 +35,7 @@ _WIDTHS = 4, 8, 12, 16, 24, 32, 36  # and then the multiples of 16
 # in the order of size 4, so they give the same bits.
 _PARTIAL_SUMS = {2: 2, 3: 2, 4: 2, 8: 4, 9: 3, 12: 3, 16: 3}
 _SIZES = 4, 8, 9, 12, 16
+QUEUE = 4096  # cache lines that wait to be fetched
 LOOKAHEAD = 12  # rows: using this many takes about as long as one read from the last cache
 
 
@@ -123,22 +124,11 @@ def _add_to_block(
         e.store(block[i::rows], target)
 
 
-@operation(NUMBERS, NUMBERS, types.int64, types.int64, NUMBERS, types.int64, types.int64, types.int64)
-def add_product(
-    e: Emitter,
-    out: Value,
-    left: Value,
-    down: Value,
-    across: Value,
-    right: Value,
-    count: Value,
-    size: Value,
-    width: Value,
-) -> Value:
-    """`out[i, j] += left[k * down + i * across] * right[k, j]`, summed over k below `count`.
+_PRODUCT = NUMBERS, NUMBERS, types.int64, types.int64, NUMBERS, types.int64, types.int64, types.int64
 
-    The rows i go up to `size`, rounded up to a multiple of 4.
-    """
+
+def _product(e: Emitter, arguments: Sequence[Value], meanwhile: Callable[[], None]) -> Value:
+    out, left, down, across, right, count, size, width = arguments
 
     def blocked(lanes: int) -> Value:
         with e.loop(width, lanes) as column, e.loop(size, 4) as top:
@@ -146,6 +136,8 @@ def add_product(
             sources = [e.offset(left, row, across) for row in rows]
 
             def term(k: Value) -> tuple[Value, Value]:
+                if lanes > 4:  # such narrow rows are all in the cache
+                    meanwhile()
                 strip = e.load(e.offset(e.offset(right, column), k, width), lanes)
                 return lambda i: e.scalar(sources[i], k, down), strip
 
@@ -156,6 +148,58 @@ def add_product(
 
     # The columns that stay in registers, for 4 rows at once.
     return e.by_width(width, (32, 16, 12, 8, 4) if e.many_registers else (12, 8, 4), blocked)
+
+
+@operation(*_PRODUCT)
+def add_product(e: Emitter, *arguments: Value) -> Value:
+    """With `out, left, down, across, right, count, size, width`, add to `out[i, j]` the sum over k < count of
+
+        left[k * down + i * across] * right[k, j]
+
+    The rows i go up to `size`, rounded up to a multiple of 4.
+    """
+    return _product(e, arguments, lambda: None)
+
+
+@operation(types.CPointer(types.int64), *_PRODUCT)
+def add_product_fetching(e: Emitter, queue: Value, *arguments: Value) -> Value:
+    """As `add_product`. Meanwhile, it brings the lines that `enqueue` has listed into the cache, one a step.
+
+    Asked for all at once, they would stall the arithmetic.
+    """
+    b = e.builder
+    place, last = (
+        cgutils.alloca_once_value(b, b.load(queue, typ=INDEX)),
+        b.load(e.offset(queue, 1), typ=INDEX),
+    )
+
+    def fetch() -> None:
+        now = b.load(place)
+        e.prefetch(b.inttoptr(b.load(e.offset(queue, now), typ=INDEX), DOUBLE.as_pointer()), soon=False)
+        b.store(b.add(now, b.zext(b.icmp_signed("<", now, last), INDEX)), place)
+
+    _product(e, arguments, fetch)
+    b.store(b.load(place), queue)
+    return DOUBLE(0)
+
+
+@operation(types.CPointer(types.int64), NUMBERS, types.int64)
+def enqueue(e: Emitter, queue: Value, values: Value, count: Value) -> Value:
+    """List the cache lines of `count` numbers, if they fit. The queue has `QUEUE` entries.
+
+    Its first two are the places of the next line to fetch and of the last. Set both to 1 to empty it.
+    """
+    b, slot = e.builder, e.offset(queue, 1)
+    last = b.load(slot, typ=INDEX)
+    lines = b.lshr(b.add(count, INDEX(CACHE_LINE - 1)), INDEX(CACHE_LINE.bit_length() - 1))
+    with b.if_then(b.icmp_signed("<", b.add(last, lines), INDEX(QUEUE))):
+        with e.loop(lines) as i:
+            b.store(
+                b.ptrtoint(e.offset(values, i, CACHE_LINE), INDEX),
+                e.offset(e.offset(queue, last), b.add(i, INDEX(1))),
+            )
+        b.store(b.add(last, lines), slot)
+    return DOUBLE(0)
 
 
 @operation(NUMBERS, NUMBERS, NUMBERS, NUMBERS, INDICES, types.int64, types.int64)

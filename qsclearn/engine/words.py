@@ -44,6 +44,14 @@ def _normalising(values: Pointer, count: int) -> tuple[float, int]:
 
 
 @inlined
+def aligned_rows(count: int, width: int) -> np.ndarray:
+    """An empty array that begins on a cache line. A vector that straddles two lines loads slowly."""
+    memory = np.empty(count * width + CACHE_LINE)
+    skip = -np.int64(memory.ctypes.data // 8) % CACHE_LINE
+    return memory[skip : skip + count * width].reshape(count, width)
+
+
+@inlined
 def inspected(transfer: np.ndarray, start: np.ndarray, readout: np.ndarray) -> tuple[bool, bool]:
     """Whether a model is finite, and whether it has a negative entry."""
     finite, signed = True, False
@@ -143,9 +151,9 @@ def backpropagate(
 ) -> None:
     """The chain rule from the words `first` to `stop`, into the rows `top` to `bottom` of their factors."""
     width, singles, one = rows.shape[1], len(rows) - len(extensions), np.int64(1)
-    scaled = np.empty(width * width + CACHE_LINE)
-    gradient = at(scaled, -np.int64(scaled.ctypes.data // 8) % CACHE_LINE)
+    scaled = aligned_rows(width, width)
     for word in range(stop - 1, first - 1, -1):
+        gradient = at(scaled, 0)
         scale(gradient, at(gradients, word), rescalings[word], width * width)
         prefix, last = at(extensions, word - singles)[0], at(extensions, word - singles)[1]
         for out, left, down, across, right in (
@@ -162,7 +170,6 @@ def backpropagate(
                 bottom - top,
                 width,
             )
-    scaled[0] = 0.0  # Numba frees an array after its last use, and does not count the uses of its address
 
 
 @compiled
