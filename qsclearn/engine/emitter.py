@@ -60,15 +60,19 @@ class Emitter:
         """An int32 in memory, as an int64."""
         return self.builder.sext(self.builder.load(self.offset(pointer, *indices), typ=ir.IntType(32)), INDEX)
 
-    def prefetch(self, pointer: Value) -> None:
+    def prefetch(self, pointer: Value, *, soon: bool = True) -> None:
         byte, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
         signature = ir.FunctionType(ir.VoidType(), [byte, flag, flag, flag])
         function = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0i8")
-        # The flags mean: to be read, soon, as data.
-        self.builder.call(function, [self.builder.bitcast(pointer, byte), flag(0), flag(3), flag(1)])
+        # The flags mean: to be read, from the nearest cache or the second, as data.
+        self.builder.call(function, [self.builder.bitcast(pointer, byte), flag(0), flag(2 + soon), flag(1)])
 
     def shuffled(self, first: Value, second: Value, lanes: Sequence[int]) -> Value:
         return self.builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(lanes))(lanes))
+
+    def spread(self, number: Value, lanes: int) -> Value:
+        first = self.builder.insert_element(ir.VectorType(DOUBLE, lanes)(ir.Undefined), number, INDEX(0))
+        return self.shuffled(first, first, [0] * lanes)
 
     def call(self, name: str, result: ir.Type, *args: Value) -> Value:
         signature = ir.FunctionType(result, [arg.type for arg in args])
@@ -78,8 +82,7 @@ class Emitter:
 
     def times(self, factor: Value, strip: list[Value], plus: list[Value] | None = None) -> list[Value]:
         kind = strip[0].type
-        first = self.builder.insert_element(kind(ir.Undefined), factor, INDEX(0))
-        spread = self.shuffled(first, first, [0] * kind.count)
+        spread = self.spread(factor, kind.count)
         if plus is None:
             return [self.builder.fmul(spread, vector) for vector in strip]
         return [self.call("fmuladd", kind, spread, a, b) for a, b in zip(strip, plus, strict=True)]
