@@ -145,4 +145,5 @@ def about_feedback(
     amount = f"at least {share}, and perhaps all," if channel.delay > 0 else f"about {share}"
     # An active reset reads one output, and then that alone gives the figure.
     warns = not is_waveform(channel, recorded) or found.strongest > _ONE_OUTPUT * figure.value
-    return Remark(f"{text} If it is feedback, {amount} did not pass through the channel.", warns)
+    text += f" If it is feedback, {amount} did not pass through the channel."
+    return Remark(f"{text} If the inputs were fixed beforehand, it is not feedback.", warns)

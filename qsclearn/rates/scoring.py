@@ -123,6 +123,13 @@ def _unseen_part(channel: Channel, record: Record, recorded: Symbols, screen: Sc
     return _Unseen()
 
 
+def _with_reasons(screen: Screen, asked: Rows, as_fitted: Rows) -> Screen:
+    """Tells the rows that the caller left out from those that the fit did: the screen got both as one."""
+    unasked = (as_fitted.complement(screen.length) | asked).complement(screen.length)
+    reasons = {"as in the model's fit": unasked, **screen.left_out, "as asked": asked}
+    return replace(screen, left_out={reason: rows for reason, rows in reasons.items() if rows})
+
+
 def _gain(channel: Channel, baseline: Channel, symbols: Symbols, objective: str, law: InputLaw) -> Estimate:
     models = (
         law_of(each, "has no likelihood") if objective == "likelihood" else each
@@ -187,23 +194,25 @@ def score(
     coding, fitted = channel.metadata.coding, channel.metadata.provenance
     coding.encode(record)  # refuses a delay that leaves nothing to pair
     recorded, declared = replace(coding, delay=0).encode(record), declared_source(input_law, channel.inputs)
-    asked = Rows.parsed(skip, record)
+    asked, as_fitted = Rows.parsed(skip, record), Rows()
     if fitted is not None and fitted.left_out and recorded.digest() == fitted.digest:
-        asked |= fitted.rows
+        as_fitted = fitted.rows
+    skipped = asked | as_fitted
     screen = screen_of(
         recorded,
         replace(coding, inputs=coding.alphabets(record)[0]),
         declared,
-        asked,
+        skipped,
         channel.metadata.bit_labels,
     )
+    screen = _with_reasons(screen, asked, as_fitted)
     kept, unseen = screen.applied(recorded), _unseen_part(channel, record, recorded, screen)
     whole = align(kept, channel.delay)
     scored = whole if unseen.symbols is None else unseen.symbols
     law, remarks = _input_law(channel, kept, kept if scored is whole else scored, declared, screen)
     found, likelihood = bound(channel, scored, law, unseen.earlier, repeats=unseen.repeats), None
     if channel.is_law or channel.metadata.likelihood is not None:
-        likelihood = likelihood_of(channel, align(asked.dropped(recorded), channel.delay))
+        likelihood = likelihood_of(channel, align(skipped.dropped(recorded), channel.delay))
     warnings, notes = [*found.warnings], law.notes()
     if unseen.warning:
         warnings.insert(found.refusal is not None, unseen.warning)

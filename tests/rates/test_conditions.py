@@ -221,3 +221,18 @@ def test_inputs_beyond_the_first_sample_are_tested():
     """With 256 symbols, a sample has 62,500 uses."""
     x = np.r_[RNG.integers(256, size=70_000), RNG.integers(128, size=70_000)]
     assert over_a_wide_wire(x, 256, input_law="uniform").lower_bound is None
+
+
+def test_score_tells_the_rows_that_the_fit_left_out_from_those_that_were_asked():
+    x = np.r_[np.zeros(300, int), 1, 1, BITS[:4000]]
+    record = Record(x, noisy(x, 0.05))
+    model = qsclearn.fit(record, model="classical", size=1, delay=0, starts=1, progress=False).channel
+
+    def left_out(**options):
+        return [note for note in qsclearn.score(model, record, **options).notes if "Left out" in note]
+
+    assert left_out() == ["Left out, as in the model's fit: the first 300 rows."]
+    assert left_out(skip="100,-50") == [
+        "Left out, as in the model's fit: rows 101 to 300.",
+        "Left out, as asked: the first 100 rows and the last 50 rows.",
+    ]
