@@ -59,6 +59,11 @@ def write(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> None:
 
 def read(path: str | os.PathLike[str], build: Callable[[Entries], T]) -> T:
     """What `build` makes of the file's entries. Any error names the file."""
+    if os.path.isdir(path):
+        raise InputError(
+            f"{path} is a folder, not a model file. A fit leaves two in its folder: model.npz, to score and "
+            "to decode, and likelihood.npz, to simulate and for capacity."
+        )
     try:
         with zipfile.ZipFile(path) as archive:
             need = sum(member.file_size for member in archive.infolist())

@@ -114,7 +114,7 @@ def test_damaged_bytes_are_refused_or_change_nothing(write):
 
 
 def test_an_absent_file_and_a_folder_are_refused(tmp_path):
-    for path, message in (tmp_path / "none.npz", "no such file"), (tmp_path, "not a model file"):
+    for path, message in (tmp_path / "none.npz", "no such file"), (tmp_path, "is a folder, not"):
         with pytest.raises(InputError, match=message):
             qsclearn.load(path)
 

@@ -132,3 +132,17 @@ def test_the_measured_capture(measured):
     record = read_record(folder / "sent.csv", folder / "chan1-2.bin", dtype="int8", sync=True)
     assert (record.x == np.loadtxt(folder / "sent.csv")).all() and said(record, "loops")
     assert (record.y == np.fromfile(folder / "chan1-2.bin", np.int8)[72_950:][:196_608]).all()
+
+
+def test_two_files_notes_say_which_file_and_swapped_files_are_pointed_out(tmp_path):
+    np.savetxt(sent := tmp_path / "sent.txt", PAM4, "%d")
+    np.repeat(np.tile(PAM4, 2), 2)[301:].astype(np.int8).tofile(scope := tmp_path / "scope.bin")
+    options = {"dtype": "int8", "samples": 2, "sync": True}
+    first, second, third, *_ = read_record(sent, scope, **options).notes
+    assert first.startswith("First file: No header") and third.startswith("Synchronised")
+    assert second == "Second file: The bytes are read as 3,699 raw samples of int8."
+    with pytest.raises(InputError, match="the sent symbols come first") as refusal:
+        read_record(scope, sent, **options)
+    assert "A pattern needs" not in str(refusal.value)
+    with pytest.raises(InputError, match="this one has 20"):
+        synchronised(PAM4[:20], noise(0, 500).real)

@@ -111,7 +111,8 @@ def read_record(
     for name in set(options.text) - {"x", "y"}:
         _holders(tables, name, "text")
     selection = _pair(tables, options) if options.paired else select(tables[0], options.roles, "xy", options)
-    notes = [note for table in tables for note in table.notes]
+    titles = ["First file: ", "Second file: "] if options.paired else [""]
+    notes = [title + note for title, table in zip(titles, tables, strict=True) for note in table.notes]
     _check_split(selection, options, origin)
     cut(selection, origin, notes)
     try:

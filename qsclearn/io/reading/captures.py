@@ -8,6 +8,8 @@ from qsclearn.records.columns import Column, read_column
 from qsclearn.records.packing import UseError
 from qsclearn.records.synchronising import Match, find_pattern, period_of
 
+_FEWEST_USES = 100  # of a pattern that can stand out from chance
+
 
 def group_samples(selection: Selection, samples: int, notes: list[str]) -> None:
     """Make every `samples` consecutive outputs one use."""
@@ -66,8 +68,10 @@ def synchronise(selection: Selection, samples: int, notes: list[str]) -> None:
     if match is None:
         raise InputError(
             f"The capture {name!r} does not contain the pattern {sent!r}: at no offset do they correlate "
-            f"beyond chance. Check the two files, --dtype, and --samples (now {samples}), which must be "
-            f"exact. A pattern needs 100 uses or more; this one has {len(pattern):,}."
+            "beyond chance. Check the two files (the sent symbols come first), --dtype, and --samples (now "
+            f"{samples}), which must be exactly the samples in a symbol."
+            + f" A pattern needs {_FEWEST_USES} uses, and more in noise; this one has {len(pattern):,}."
+            * (len(pattern) < 10 * _FEWEST_USES)
         )
     start, first, uses = match.stretch
     inputs = np.roll(pattern, -first)[:uses]

@@ -61,7 +61,7 @@ def read_raw(path: Path, dtype: np.dtype) -> Table:
             "bytes. Correct --dtype, or remove the file's header."
         )
     values = np.memmap(path, dtype, "r")
-    notes = [f"A file with no header is read as {len(values):,} samples of {name}."]
+    notes = [f"The bytes are read as {len(values):,} raw samples of {name}."]
     return Table(
         str(path), [""], lambda _: np.empty(0), lambda _: [values], notes, None, "variable", False, raw=True
     )

@@ -124,7 +124,8 @@ def _describe(table: Table, roles: dict[str, str], needed: str) -> None:
     if needed == "xy" and "x" not in roles:
         taken.append("there is no input")
     sentence = ", ".join(taken)  # with no path: the notes go into reports that are shared
-    table.notes.insert(0, f"{sentence[:1].upper()}{sentence[1:]}.")
+    if table.named or len(table.names) > 1 or needed == "xy":  # else one of two files, with no choice in it
+        table.notes.insert(0, f"{sentence[:1].upper()}{sentence[1:]}.")
     if ignored := [name for name in table.names if name not in roles.values()]:
         table.notes.insert(1, f"Ignored {table.noun}s: {quoted(ignored)}.")
     table.notes += doubts(table, roles, ignored)
