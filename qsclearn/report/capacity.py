@@ -1,7 +1,7 @@
 """Plots of what `capacity` found."""
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -53,7 +53,8 @@ def rate_by_order(result: "CapacityResult", ax: Axes | None = None) -> Axes:
         orders, scores = [tried.order for tried in result.orders], [tried.score for tried in result.orders]
         ax.plot(orders, scores, "o-", color=BLUE, markersize=4, lw=1, label="optimiser's score")
         name = "predicted rate" if result.predicted else "fresh simulation"
-        ax.errorbar(result.order, result.rate.value, result.rate.stderr, fmt="D", color=ORANGE, label=name)
+        hollow: dict[str, Any] = {"fmt": "D", "fillstyle": "none", "markersize": 8}  # the score shows through
+        ax.errorbar(result.order, result.rate.value, result.rate.stderr, color=ORANGE, label=name, **hollow)
         ax.axhline(result.uniform_rate.value, color=GREY, ls="--", lw=1, label="uniform inputs")
         if result.upper_bound is not None:
             ax.axhline(result.upper_bound, color=INK, ls=":", lw=1, label="upper bound")
@@ -68,8 +69,35 @@ def rate_by_order(result: "CapacityResult", ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _draw_bars(ax: Axes, law: np.ndarray) -> None:
+    bars = ax.bar(range(len(law)), law, 0.6, color=BLUE, label="optimised")
+    if len(law) <= _MOST_NUMBERS:
+        ax.bar_label(bars, fmt="%.3f", fontsize="small", padding=2)
+    ax.axhline(1 / len(law), color=GREY, ls="--", lw=1, label="uniform inputs", zorder=0)
+    ax.set(xlabel="input", ylabel="probability", ylim=(0, 1.15 * law.max()))
+    legend(ax)
+
+
+def _draw_table(ax: Axes, result: "CapacityResult", frequencies: np.ndarray) -> None:
+    """`frequencies` are those of the contexts."""
+    rows = np.sort(np.argsort(-frequencies, kind="stable")[:_MOST_ROWS])
+    table, inputs = result.table[rows], result.table.shape[1]
+    image = ax.imshow(table, cmap="Blues", vmin=0, vmax=1 if inputs <= 4 else None, aspect="auto")
+    if inputs <= _MOST_NUMBERS:
+        for (row, x), value in np.ndenumerate(table):
+            colour = "white" if value > 0.6 * image.get_clim()[1] else INK
+            ax.text(x, row, f"{value:.3f}", ha="center", va="center", color=colour, fontsize="small")
+    else:
+        ax.figure.colorbar(image, ax=ax, label="probability")
+    words = [" ".join(label(ax, rounded(name)) for name in result.contexts[row]) for row in rows]
+    ax.set_yticks(range(len(rows)), words, fontsize="small", **LITERAL)
+    some = f"\n(the {len(rows)} commonest of {len(result.table)})" * (len(rows) < len(result.table))
+    ax.set(xlabel="next input", ylabel=f"last inputs, oldest first{some}")
+    ax.set_title("probability of the next input", fontsize="medium")
+
+
 def source_table(result: "CapacityResult", ax: Axes | None = None) -> Axes:
-    """Q(x | the last inputs), for the 16 commonest contexts.
+    """Q(x | the last inputs), for the 16 commonest contexts; for independent inputs, a bar for each.
 
     Args:
         result: what `capacity` returned.
@@ -81,22 +109,14 @@ def source_table(result: "CapacityResult", ax: Axes | None = None) -> Axes:
     with drawing(ax) as ax:
         _require(result)
         assert result.channel.source is not None
-        rows = np.sort(np.argsort(-result.channel.source.initial_state, kind="stable")[:_MOST_ROWS])
-        table, names = result.table[rows], [label(ax, rounded(name)) for name in result.channel.input_labels]
-        image = ax.imshow(table, cmap="Blues", vmin=0, vmax=1 if len(names) <= 4 else None, aspect="auto")
-        if len(names) <= _MOST_NUMBERS:
-            for (row, x), value in np.ndenumerate(table):
-                colour = "white" if value > 0.6 * image.get_clim()[1] else INK
-                ax.text(x, row, f"{value:.3f}", ha="center", va="center", color=colour, fontsize="small")
+        names = [label(ax, rounded(name)) for name in result.channel.input_labels]
+        if result.order:
+            _draw_table(ax, result, result.channel.source.initial_state)
         else:
-            ax.figure.colorbar(image, ax=ax, label="probability")
+            _draw_bars(ax, result.table[0])
         shown = range(0, len(names), -(-len(names) // _MOST_ROWS))
         upright = sum(len(names[x]) for x in shown) > 40
         ax.set_xticks(shown, [names[x] for x in shown], rotation=90 * upright, **LITERAL)
-        words = [" ".join(label(ax, rounded(name)) for name in result.contexts[row]) or "any" for row in rows]
-        ax.set_yticks(range(len(rows)), words, fontsize="small", **LITERAL)
-        some = f"\n(the {len(rows)} commonest of {len(result.table)})" * (len(rows) < len(result.table))
-        ax.set(xlabel="probability of the next input", ylabel=f"last inputs, oldest first{some}")
     return ax
 
 

@@ -32,6 +32,7 @@ _STYLE = {
     "axes.spines.right": False,
     "font.sans-serif": ["DejaVu Sans", "Verdana"],
 }
+_QUBITS = {2: " (one qubit)", 4: " (two qubits)", 8: " (three qubits)", 16: " (four qubits)"}
 _SCATTER_DPI = 115  # sharp at the page's width, and at most about 300 kB for a dense scatter
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -65,6 +66,17 @@ def _figure(found: Estimate | None) -> str:
         return "none"
     error = f" ± {found.stderr:.{found.digits}f}" if math.isfinite(found.stderr) else ""
     return f"{found.value:.{found.digits}f}{error}"
+
+
+def _memory(result: "FitResult") -> str:
+    """The chosen model's kind and size, in words."""
+    if result.model == "trellis":
+        return f"a trellis of {result.size:,} state{'s' * (result.size > 1)}"
+    if result.size == 1:
+        return "one with no memory"
+    if result.model == "classical":
+        return f"a classical memory of {result.size} states"
+    return f"a quantum memory of dimension {result.size}" + _QUBITS.get(result.size, "")
 
 
 def _verdict(result: "FitResult") -> list[str]:
@@ -127,6 +139,12 @@ def _receivers(result: "FitResult") -> list[str]:
         "and may be positive: compare it only between models of the same record."
     ) + " The bound does not depend on the units." * (result.lower_bound is not None)
     table = [_text("h2", "What receivers achieve"), _table(("", "Test part", "Meaning"), rows, "explained")]
+    if result.gmi and result.lower_bound and result.gmi.interval()[1] < result.lower_bound.interval()[0] / 2:
+        remark = (
+            "The GMI is far below the bound: the outputs say less about each single bit than about how the "
+            "bits go together. To reach the bound, a decoder must use its code and this model jointly."
+        )
+        table.append(_text("p", remark, "aside"))
     return [_text("p", density, "aside"), *(table if rows else [])]
 
 
@@ -144,9 +162,9 @@ def _summary(result: "FitResult") -> list[str]:
         _table(("", "Fitted model", "With no memory"), rows),
         _text(
             "p",
-            f"Bits per channel use, ± one standard error. The model is {result.model}, of size "
-            f"{result.size}, at delay {result.delay}. The record gave {result.n_train:,} uses for training, "
-            f"{result.n_validation:,} for validation and {result.n_test:,} for the test."
+            "Bits per channel use (one input and its output), ± one standard error. The model is "
+            f"{_memory(result)}, at delay {result.delay}. The record gave {result.n_train:,} uses for "
+            f"training, {result.n_validation:,} for validation and {result.n_test:,} for the test."
             + " There are no warnings."
             * (not result.warnings),
             "aside",
@@ -174,7 +192,7 @@ def _tried(result: "FitResult") -> list[str]:
     remark = (
         "Scores are in bits per use, on the validation part. They chose the model, so they are not bounds. "
         "The smallest model within the noise of the best is taken."
-    )
+    ) + " The rate score is the formula of the lower bound." * (result.objective == "lower-bound")
     for family in FAMILIES.values():
         if family.caution and any(tried.model == family.name for tried in result.candidates):
             remark += f" {family.caution}"

@@ -19,12 +19,17 @@ class Panel(NamedTuple):
 
 
 Section = tuple[str, str, list[Panel]]
+_STARTS = (
+    "Each grey line is a training run from another starting point, and poor ones are stopped early. If only "
+    "one reaches the top, more --starts may do better."
+)
+_LIKELIHOOD_FIT = "This is the model that predicts the outputs best, saved as likelihood.npz"
 
 
 def sections(result: "FitResult") -> list[Section]:
     if not is_analogue(result.channel):
-        return [_search(result), _checks(result), _model(result)]
-    return [_samples(result), _search(result), _residuals(result), _model(result)]
+        return [_checks(result), _model(result), _search(result)]
+    return [_samples(result), _residuals(result), _model(result), _search(result)]
 
 
 def _samples(result: "FitResult") -> Section:
@@ -72,7 +77,7 @@ def _samples(result: "FitResult") -> Section:
     ]
     if channel.size > 1:
         caption = (
-            "The same, less what the model expects from the neighbouring inputs: only noise is left. This "
+            "The same, minus what the model expects from the neighbouring inputs: only noise is left. This "
             "uses the inputs that were sent, so a receiver, which must infer them, does somewhat worse."
         )
         panels.append(Panel("Without the interference", partial(draw, stage="equalised"), caption))
@@ -82,14 +87,14 @@ def _samples(result: "FitResult") -> Section:
 def _residuals(result: "FitResult") -> Section:
     bounded = result.lower_bound is not None
     expected = (
-        "what the likelihood fit predicts from the inputs and the earlier samples"
+        "what the model predicts from the inputs and the earlier samples"
         if result.likelihood_channel.blobs() is None
         else "the mean of the outcome that its input favours, so residuals need not be Gaussian"
     )
     introduction = (
-        f"A residual is a sample less {expected}. Pale bars hold 95% of simulations of the model on the test "
-        "part's own inputs, so a good model leaves about one point in twenty outside, or a few more. Points "
-        f"far outside are a misfit{', which can make the bound loose but not false' * bounded}."
+        f"A residual is a sample minus {expected}. Pale bars hold 95% of simulations of the model on the "
+        "test part's own inputs, so a good model leaves about one point in twenty outside, or a few more. "
+        f"Points far outside are a misfit{', which can make the bound loose but not false' * bounded}."
     )
     panels = [
         Panel(
@@ -119,8 +124,7 @@ def _search_on_decisions(result: "FitResult", objective: str) -> Panel:
     return Panel(
         f"Search for the {search.SCORES[objective]}, on hard decisions",
         partial(search.training_curves, result, objective=objective, search_only=True),
-        "Each line is a start, and poor ones are stopped early: if only one reaches the top, more starts may "
-        "do better. The search read each sample's likeliest outcome, so its figures can't be compared with "
+        f"{_STARTS} The search read each sample's likeliest outcome, so its figures can't be compared with "
         "those of the training on the samples.",
     )
 
@@ -137,24 +141,20 @@ def _search(result: "FitResult") -> Section:
     curves = search.chosen_curves(result)
     for objective in dict.fromkeys([*curves.searches, *(objective for _, objective, _ in curves.stages)]):
         caption = (
-            "Validation may sit above or below training by chance; if it falls while training rises, the "
-            "model overfits. Steps that don't improve validation are undone."
+            "Flat lines mean that training began near its optimum. Validation may sit above or below "
+            "training by chance; if it falls while training rises, the model overfits. Steps that don't "
+            "improve validation are undone."
         )
         if is_analogue(result.channel):
             caption += " A break in the lines begins another stage, which is dropped if it does no better."
             panels += [_search_on_decisions(result, objective)] * bool(curves.searches.get(objective))
         elif curves.searches.get(objective):
-            caption = (
-                "Each grey line is a start, and poor ones are stopped early: if only one reaches the top, "
-                "more starts may do better."
-            )
+            caption = _STARTS
             if any(own == objective for _, own, _ in curves.stages):
                 caption += " Blue and orange follow one model on the whole training part."
         draw = partial(search.training_curves, result, objective=objective)
         panels.append(Panel(f"Training for the {search.SCORES[objective]}", draw, caption))
     introduction = "These figures come from the training and validation parts: they are scores, not bounds."
-    if result.objective == "lower-bound":
-        introduction += " The rate score is the bound's formula, on data that shaped the model."
     return "How the model was found", introduction, panels
 
 
@@ -171,11 +171,12 @@ def _checks(result: "FitResult") -> Section:
     channel, bounded = result.likelihood_channel, result.lower_bound is not None
     merged = statistics.output_classes(channel)[-1] + 1
     introduction = (
-        "The likelihood fit is run on the test part's own inputs. Pale bars hold 95% of what it predicts, "
+        "The model is run on the test part's own inputs. Pale bars hold 95% of what it predicts, "
         "so a good model leaves about one point in twenty outside, or a few more. Points far outside are a "
         f"misfit{', which can make the bound loose but not false' * bounded}. "
     )
-    if statistics.has_levels(channel):
+    kind = "high" if statistics.has_levels(channel) else "unusual"
+    if kind == "high":
         introduction += "Two plots follow the high outputs: those above the median level for their input."
     else:
         introduction += "Two plots follow the outputs that are unusual for their input, such as errors."
@@ -191,14 +192,14 @@ def _checks(result: "FitResult") -> Section:
         Panel(
             "Autocorrelation",
             partial(checks.autocorrelation, result),
-            "Above 0, one such output makes another likelier that many uses later. Points that stay outside "
-            "the bars show memory that the model lacks.",
+            f"Above 0, one {kind} output makes another likelier that many uses later. Points far outside the "
+            "bars show memory that the model lacks. Neighbouring points tend to stray together.",
         ),
         Panel(
             "Burst lengths",
             partial(checks.burst_lengths, result),
-            "A run is an unbroken series of such outputs within one sequence. Points above the bars at the "
-            "right are long bursts that the model does not foresee.",
+            f"A run is an unbroken series of {kind} outputs within one sequence. Points above the bars at "
+            "the right are long bursts that the model does not foresee.",
         ),
         _along_record(result),
     ]
@@ -207,17 +208,17 @@ def _checks(result: "FitResult") -> Section:
 
 def _link(result: "FitResult") -> Section:
     caption = (
-        "What one input adds to the samples of its own use and of later ones, as far as that is linear. All "
-        "but the peak is interference. Any rings are a least-squares fit to the test part: where the dots "
-        "miss them, the likelihood fit is too small for the link."
+        "What an input of 1 adds to the samples, as far as that is linear, with lags counted from the delay. "
+        "What lies outside the main pulse is interference. Open circles, if any, are a least-squares fit to "
+        "the test part: where the dots miss them, the model is too small for the link."
     )
     panels = [Panel("Impulse response", partial(response.impulse_response, result), caption)]
     if len(forgetting(result.likelihood_channel).eigenvalues):
         caption = "The time in which the carrier's phase wanders by about 1.4 radians, beyond a steady turn."
         panels.append(Panel("Coherence time of the carrier", partial(memory.time_scales, result), caption))
     introduction = (
-        "This is the likelihood fit, saved as likelihood.npz: a mean for each pattern of the last inputs, "
-        "and Gaussian noise that may be correlated."
+        f"{_LIKELIHOOD_FIT}. It has a mean for each pattern of the last inputs, and Gaussian noise that may "
+        "be correlated."
     )
     if not result.channel.is_law:
         introduction += " The bound comes from another trellis, behind a filter, saved as model.npz."
@@ -235,14 +236,14 @@ def _model(result: "FitResult") -> Section:
     elif quantum:
         title, caption = (
             "Choi matrices",
-            f"A tile is what one input and {output} do to the memory: the real part on and above its "
-            "diagonal, the imaginary part below. A change of basis alters the tiles but not the channel.",
+            f"Black lines enclose a tile for each input and {output}: the map that they apply to the memory, "
+            "with the real part on and above its diagonal, and the imaginary part below.",
         )
     else:
         title, caption = (
             "Transition matrices",
-            f"A tile belongs to one input and {output}. Its column is the state, its row the next state, and "
-            f"its colour the chance of that {output} and that move.",
+            f"Black lines enclose a tile for each input and {output}. Within it, the column is the state and "
+            f"the row is the next state. A cell is the chance of that {output} and that move.",
         )
     panels = [Panel(title, partial(memory.matrices, result), caption)]
     if not (quantum or memoryless):
@@ -273,7 +274,7 @@ def _model(result: "FitResult") -> Section:
             f"are variables{', and Q draws the inputs' * (result.channel.inputs > 1)}. {closing}",
         ),
     ]
-    introduction = "This is the likelihood fit, saved as likelihood.npz."
+    introduction = f"{_LIKELIHOOD_FIT}."
     if not memoryless:
         introduction += (
             " Data fix its matrices only up to a change of basis, so another fit may look different and be "

@@ -82,7 +82,7 @@ def test_the_plots_show_the_result(here):
     best = qsclearn.capacity(qsclearn.example("amplitude-damping"), length=1000, progress=False)
     axes = Figure().subplots(3)
     assert plots.rate_by_order(best, axes[0]).lines[0].get_ydata() == pytest.approx([0.399124], abs=1e-5)
-    assert (plots.source_table(best, axes[1]).images[0].get_array() == best.table).all()
+    assert [bar.get_height() for bar in plots.source_table(best, axes[1]).patches] == best.table[0].tolist()
     one, other = (dots.get_offsets()[0] for dots in plots.bloch_sphere(best, axes[2]).collections[:2])
     assert np.allclose(one, -other, atol=0.01) and abs(one[1]) < 0.32  # opposite points of the equator
     best.save("best.npz")

@@ -258,6 +258,15 @@ def test_the_page_explains_the_figures_that_the_fit_has(tmp_path):
     expected += ["Before the filter", "After the filter", "Distribution of the residuals", "Impulse response"]
     places = [page.index(text) for text in expected]
     assert places == sorted(places) and "GMI<" not in page and "Factor graph" not in page
+    assert "The model is a trellis of 16 states" in page
+
+
+@pytest.mark.parametrize(("gmi", "remarked"), [(0.01, True), (0.35, False)])
+def test_the_page_explains_a_gmi_far_below_the_bound(gmi, remarked, tmp_path, monkeypatch):
+    monkeypatch.setattr("qsclearn.report.page.sections", lambda result: [])
+    write_report(result_of(qubit(), [50], gmi=Estimate(gmi, 0.01)), tmp_path / "report.html", "qubit")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert ("far below the bound" in page) == remarked and "dimension 2 (one qubit)" in page
 
 
 def test_shots_with_no_input_get_a_page(tmp_path):

@@ -388,3 +388,10 @@ matplotlib.use("agg")
 assert qsclearn.plots.factor_graph(channel) is sys.modules["matplotlib.pyplot"].gca()
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_markov_source_is_drawn_as_its_table():
+    best = qsclearn.capacity(example("binary-symmetric", p=0), forbid="11", length=1000, progress=False)
+    golden = (5**0.5 - 1) / 2
+    drawn = plots.source_table(best, axis()).images[0].get_array()
+    assert np.asarray(drawn) == pytest.approx(np.array([[golden, 1 - golden], [1, 0]]), abs=1e-3)
