@@ -1,4 +1,4 @@
-"""The model file: a NumPy .npz that needs no pickle. docs/reference.md gives the format."""
+"""The model file: a NumPy .npz that needs no pickle. docs/model-file.md gives the format."""
 
 import os
 import tokenize

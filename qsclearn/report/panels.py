@@ -45,7 +45,7 @@ def _samples(result: "FitResult") -> Section:
         caption = (
             "Each hidden outcome has a Gaussian: a curve, or an ellipse at two standard deviations, which "
             "holds 86% of it and is dotted if the outcome is rare. Several may share one cloud that is not "
-            "Gaussian, so they need not be physical states."
+            "Gaussian, so they need not be physical states. Their numbers are the model's own, not inputs."
         )
         panels = [
             Panel(
