@@ -21,7 +21,7 @@ class Panel(NamedTuple):
 Section = tuple[str, str, list[Panel]]
 _STARTS = (
     "Each grey line is a training run from another starting point, and poor ones are stopped early. If only "
-    "one reaches the top, more --starts may do better."
+    "one reaches the top, more starts may do better."
 )
 _LIKELIHOOD_FIT = "This is the model that predicts the outputs best, saved as likelihood.npz"
 
