@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := build/lowest
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# As a plain entry on the path: Numba's cache outlives an earlier `pip install .`, and would hide any other kind.
+EDITABLE := --config-settings editable_mode=compat --editable
 
 # For the tests, modules are compiled at their first import: pip would spend a minute on all the others.
 unexport PYTHONDONTWRITEBYTECODE
@@ -45,10 +47,10 @@ $(BIN)/python:
 
 .venv/install.stamp: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing qsclearn into .venv; the first time, this takes a few minutes."
-	@$(INSTALL) --editable .
+	@$(INSTALL) $(EDITABLE) .
 	@touch $@
 
 .venv/dev.stamp: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing qsclearn and its development tools into .venv; the first time, this takes a few minutes."
-	@$(INSTALL) --no-compile --editable '.[dev]'
+	@$(INSTALL) --no-compile $(EDITABLE) '.[dev]'
 	@touch $@ .venv/install.stamp

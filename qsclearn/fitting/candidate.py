@@ -1,6 +1,5 @@
 """Fitting one model of one size: the search on the likelihood, then the stages that train its result."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -155,16 +154,17 @@ class Fitter:
         fitted = Fitted(name, blank, blank, smaller=smaller, budget=budget, is_brief=brief)
         return self._trained(self._searched(fitted, ONE_ROUND if brief else Effort(budget)))
 
-    def search_further(
-        self, fitted: Fitted, patience: int | None, enough: Callable[[DiscreteChannel], bool]
-    ) -> Fitted:
-        """The fit after the rest of a brief search, which `patience` and `enough` can end sooner."""
+    def search_further(self, fitted: Fitted, effort: Effort) -> Fitted:
+        """The fit after the rest of a brief search."""
         if not fitted.is_brief or fitted.search is None:
             return fitted
-        further = self._searched(fitted, Effort(fitted.budget, patience, enough))
+        further = self._searched(fitted, effort)
         training = self.search.data.training_of("likelihood")
         gain = training.mean(training.score(further.likelihood) - training.score(fitted.search.channel)).value
-        if abs(gain) * training.symbols.uses > NEW_OPTIMUM_BITS:
+        if (
+            gain * training.symbols.uses > NEW_OPTIMUM_BITS
+            or further.likelihood.additive != fitted.search.channel.additive
+        ):
             return self._trained(further, "-again")
         fitted.curves.searches.update(further.curves.searches)
         fitted.search = further.search

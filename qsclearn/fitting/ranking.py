@@ -12,7 +12,7 @@ from qsclearn.training import distributed
 # By Akaike's criterion, a larger model must gain so many bits in all, and so many for each use. Without the
 # first, a search finds a memory in pure noise too often.
 _MARGIN = (10.0, 5e-5)
-_FAR = 2.0  # standard errors
+_CLEARLY = 1.2  # standard deviations, which the true channel passes in under one record of a hundred
 _DETERMINED = 0.01  # of `hidden_change`. A fit to a larger memory must mimic the rest of it with more noise
 
 
@@ -30,7 +30,7 @@ class Ranking:
         self.fitter, self.validation, self.tried = fitter, fitter.validation, list[Fitted]()
         self._training = fitter.search.data.training_of(fitter.objective)
         self._uses = self._training.symbols.uses + self.validation.symbols.uses
-        self.akaike, self.leaves_structure = cache(self._akaike), cache(self._leaves_structure)
+        self.akaike, self._known_structure = cache(self._akaike), cache(self._structure)
 
     def add(self, fitted: Fitted) -> None:
         self.tried.append(fitted)
@@ -79,8 +79,9 @@ class Ranking:
         front = self.front()
         return next(each for each in self.within_noise() if each is front or not self._gains(front, each))
 
-    def is_far_behind(self, fitted: Fitted) -> bool:
-        return self.validation.beats(self.front().score, fitted.score, errors=_FAR)
+    def is_behind(self, fitted: Fitted, errors: float) -> bool:
+        """Whether the front model beats it on the validation part, by so many standard errors."""
+        return self.validation.beats(self.front().score, fitted.score, errors)
 
     def misses(self, family: Family) -> int:
         """How many of the family's last sizes in a row gained nothing on its smaller ones."""
@@ -90,19 +91,29 @@ class Ranking:
             best, count = (fitted, 0) if gained else (best, count + 1)
         return count
 
-    def _shows_structure(self, channel: DiscreteChannel) -> bool:
-        return distributed.agreed(structure.is_left(channel, self._training.symbols))
+    def _structure(self, channel: DiscreteChannel) -> float:
+        return distributed.agreed(structure.significance(channel, self._training.symbols))
 
-    def _leaves_structure(self, fitted: Fitted) -> bool:
-        return self._shows_structure(fitted.likelihood)
+    def is_clean(self, fitted: Fitted) -> bool:
+        """Whether its residuals show nothing more to learn."""
+        return self._known_structure(fitted.likelihood) < 0
+
+    def is_lacking(self, fitted: Fitted) -> bool:
+        """Whether they clearly show something. Between the two, it may be chance."""
+        return self._known_structure(fitted.likelihood) > _CLEARLY
+
+    def lead(self, fitted: Fitted, dimension: int) -> float:
+        """By how much it validates better than every model up to this dimension, in bits per use."""
+        scores = [each.score for each in self.tried if each.tuned.dimension <= dimension]
+        return self.validation.mean(fitted.score - self.validation.best(scores)).value
 
     def is_complete(self, fitted: Fitted) -> bool:
-        """Whether the record fixes the model's state, and its residuals show nothing more to learn."""
-        return _is_determined(fitted.likelihood) and not self.leaves_structure(fitted)
+        """Whether the record fixes the model's state, and its residuals are clean."""
+        return _is_determined(fitted.likelihood) and self.is_clean(fitted)
 
     def explains_all(self, channel: DiscreteChannel) -> bool:
         """The same, of a channel in a search."""
-        return _is_determined(channel) and not self._shows_structure(channel)
+        return _is_determined(channel) and self._structure(channel) < 0
 
 
 def _is_determined(channel: DiscreteChannel) -> bool:

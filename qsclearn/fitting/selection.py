@@ -9,6 +9,7 @@ from collections.abc import Callable
 from qsclearn.channels.families import CLASSICAL, Family
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.ranking import Ranking
+from qsclearn.search.search import Effort
 
 MOST_BYTES = 1 << 28  # for training a model that nobody asked for by its size
 _BUDGET = 22.0  # of one search when the size is given, so that two qubits take under half a minute
@@ -20,7 +21,8 @@ MOST_JOINT_STATES = 64  # of a candidate with its source, which the bound's seco
 _MOST_SLOW_STATES = 9  # where every step solves a convex program
 _SEARCHED_AGAIN = 2  # leading models; the others are too far behind to win by a second search
 _SMALL = 4  # D, up to which a round of starts costs next to nothing
-_PATIENCE = 2  # rounds without a new optimum, where the residuals give no reason to expect one
+_WEAK = 0.02  # bits per use. In a memory that gains less, a wrong energy level can leave the residuals clean
+_PATIENCE = 3  # rounds without a new optimum
 
 # Given the memoryless fit and the last one, whether a larger size of that family is worth trying.
 Promising = Callable[[Fitted, Fitted], bool]
@@ -63,15 +65,15 @@ def _may_gain(ranking: Ranking, family: Family, size: int) -> bool:
     front, misses = ranking.front(), ranking.misses(family)
     if size == 2 or family.dimension(size) < _SMALL:
         return True
-    if ranking.leaves_structure(front):
+    if ranking.is_lacking(front):
         return misses < _MISSES or family is not CLASSICAL
-    if misses >= _MISSES or front.tuned.dimension <= 2:
+    if misses >= _MISSES or (front.tuned.dimension <= 2 and ranking.is_clean(front)):
         return False
     if family is not CLASSICAL:
         return front.tuned.family is family or not ranking.is_complete(front)
-    if front.tuned.family is family:
-        return not (misses and ranking.is_complete(front))
-    return front.tuned.dimension >= size and not ranking.is_complete(front)
+    if front.tuned.family is not family and (front.tuned.dimension < size or ranking.is_complete(front)):
+        return False
+    return not misses or size <= _SMALL  # past that the sizes double, and one miss says enough
 
 
 def _first_rounds(fitter: Fitter, ranking: Ranking, promising: Promising | None) -> None:
@@ -88,20 +90,35 @@ def _first_rounds(fitter: Fitter, ranking: Ranking, promising: Promising | None)
             waiting = [pair for pair in waiting if pair[0] is not family]
 
 
+def _search_further(fitter: Fitter, ranking: Ranking, fitted: Fitted) -> None:
+    """The rest of a model's search, as far as a better optimum is likely and could matter."""
+    front = ranking.front()
+    lacking, rotates = ranking.is_lacking(front), fitted.tuned.family is not CLASSICAL
+    if fitted.tuned.size <= (1 if lacking else 2) or ranking.is_behind(fitted, errors=1 + lacking):
+        return
+    large, complete = front.tuned.dimension > _SMALL, ranking.is_complete(front)
+    if rotates and ranking.lead(front, 1) < _WEAK and (lacking or large):
+        patience, enough = None, None  # the likelihood is flat between the right frequencies
+    elif complete and (fitted is not front or ranking.lead(front, _SMALL) > _WEAK / 2):
+        return
+    elif large and not complete:  # the channel is larger than every model, and each has many optima
+        patience, enough = _PATIENCE, ranking.explains_all
+    elif lacking or rotates or fitted is front:
+        patience, enough = 1 + lacking, ranking.explains_all
+    else:
+        return
+    with fitter.runner.progress.part(0.6):
+        effort = Effort(fitted.budget, patience, enough, keep_ties=not lacking)
+        ranking.replace(fitted, fitter.search_further(fitted, effort))
+
+
 def _further_rounds(fitter: Fitter, ranking: Ranking) -> None:
-    """For the front model, then for the rivals that a better optimum could put ahead of it."""
-    best_first = ranking.best_first()
-    # The largest quantum memory has the most optima, and its best one can lie far above the others.
-    largest = [f for f in ranking.tried if f.tuned.family is not CLASSICAL][-1:]
-    for fitted in dict.fromkeys([ranking.front(), *largest, *best_first[:_SEARCHED_AGAIN]]):
-        front = ranking.front()
-        lacking, complete = ranking.leaves_structure(front), ranking.is_complete(front)
-        if fitted.tuned.size <= (1 if lacking else 2) or ranking.is_far_behind(fitted):
-            continue
-        if fitted is front or lacking or (fitted in largest and not complete):
-            patience = None if lacking else 1 if complete else _PATIENCE
-            with fitter.runner.progress.part(0.6):
-                ranking.replace(fitted, fitter.search_further(fitted, patience, ranking.explains_all))
+    """For the largest quantum memory, which has the most optima, and then for whichever model is in front."""
+    searched = [fitted for fitted in ranking.tried if fitted.tuned.family is not CLASSICAL][-1:]
+    for fitted in searched:
+        _search_further(fitter, ranking, fitted)
+    if (front := ranking.front()).name not in [fitted.name for fitted in searched]:
+        _search_further(fitter, ranking, front)
 
 
 def _largest_size(fitter: Fitter, ranking: Ranking) -> None:
@@ -117,8 +134,7 @@ def _largest_size(fitter: Fitter, ranking: Ranking) -> None:
         and validation.mean(leader.score - second).value > _WORTH_WAITING
     ):
         ranking.add(fitted := fitter.fit(family, last, leader, _CANDIDATE_BUDGET / 2, brief=True))
-        if not ranking.is_far_behind(fitted):
-            ranking.replace(fitted, fitter.search_further(fitted, None, ranking.explains_all))
+        _search_further(fitter, ranking, fitted)
 
 
 def candidates(fitter: Fitter, promising: Promising | None = None) -> Ranking:

@@ -4,6 +4,7 @@ Under the true channel, a function of the output less its predicted mean is unco
 before. These are score tests of that: against the last few symbols, and against the residuals' own past.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,9 +21,7 @@ _MOST_CONTEXTS = 1024
 _COHERENCES = np.array([3, 10, 30, 100, 300])  # in uses: the decay times of the correlations looked for
 _LAGS = 1024
 _TINY = 1e-12
-# Standard deviations, for the contexts and the spectrum. The true channel passes one of them in about one
-# record of ten. A false alarm only costs time, so they are low.
-_LEVEL = (3.3, 4.0)
+_CHANCE_IN_CONTEXTS, _CHANCE_IN_SPECTRUM = 3.3, 4.0  # standard deviations: the largest of many tests
 
 
 def _residuals(channel: Channel, symbols: Symbols) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -85,15 +84,14 @@ def _in_spectrum(residual: np.ndarray) -> float:
     return float((6 / skew * (np.cbrt(1 + skew * np.abs(scores) / 2) - 1) + skew / 6).max())
 
 
-def significance(channel: Channel, symbols: Symbols) -> tuple[float, float]:
-    """In standard deviations: the strongest dependence on a context, and the strongest spectral line."""
-    residuals, contexts = _residuals(channel, symbols), list(_contexts(symbols))
-    return (
-        max((_in_contexts(*residual, context) for residual in residuals for context in contexts), default=0),
-        max(_in_spectrum(residual) for residual, _ in residuals),
-    )
+def significance(channel: Channel, symbols: Symbols) -> float:
+    """The strongest structure in the residuals, in standard deviations beyond what the true channel shows.
 
-
-def is_left(channel: Channel, symbols: Symbols) -> bool:
-    """Whether the residuals show structure. Counts have lost their order, so nothing rules it out there."""
-    return symbols.weights is not None or bool((np.array(significance(channel, symbols)) > _LEVEL).any())
+    That passes 0 in about one record of ten. Counts have lost their order, so nothing is ruled out for them.
+    """
+    if symbols.weights is not None:
+        return math.inf
+    residuals = _residuals(channel, symbols)
+    contexts = [_in_contexts(*residual, context) for context in _contexts(symbols) for residual in residuals]
+    lines = [_in_spectrum(residual) for residual, _ in residuals]
+    return max(max(contexts, default=0) - _CHANCE_IN_CONTEXTS, max(lines) - _CHANCE_IN_SPECTRUM)

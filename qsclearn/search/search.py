@@ -29,23 +29,31 @@ _ROUND_BYTES = 1 << 30  # for all of a round's starts
 _MOST_ROUNDS = 20  # for a model so cheap that its budget never runs out
 _FULL_SEARCH_USES = 30_000  # with fewer, a further optimum is more often a better fit to the noise
 _FINAL_STEPS = (30, 300)  # the least that can show convergence, and about the most that it takes
+_BRIEF_FINAL_STEPS = 60  # after a single round. A model that needs more is mostly fitting noise
 _AFTER_RESTRICTED = 0.5  # of the budget: the restricted search has spent some already
 _FOR_THE_BOUND = 1 / 3  # of the budget: that search begins at good optima
 
 
 @dataclass(frozen=True)
 class Effort:
-    """How long a search may go on. A `budget` of 0 gives one round; the rest is as in a `Plan`."""
+    """How long a search may go on.
+
+    Attributes:
+        budget: 0 gives one round.
+        patience, enough: as in a `Plan`. The starts may ask for less patience.
+        keep_ties: whether additive noise is taken on trust above size 2, if no smaller model refuted it.
+    """
 
     budget: float
     patience: int | None = None
     enough: Callable[[DiscreteChannel], bool] | None = None
+    keep_ties: bool = False
 
     def times(self, factor: float) -> "Effort":
         return replace(self, budget=self.budget * factor)
 
 
-ONE_ROUND = Effort(0)
+ONE_ROUND = Effort(0, keep_ties=True)
 
 
 @dataclass(frozen=True)
@@ -86,13 +94,14 @@ class Search:
         width = self.starts or int(np.clip(_ROUND_BUDGET / each, min(widest, _NARROWEST), widest))
         width = max(1, min(width, _ROUND_BYTES // channel.training_bytes))
         effort = min(1.0, train.uses / _FULL_SEARCH_USES)
+        final = int(np.clip(_ROUND_BUDGET / cost, *_FINAL_STEPS))
         return Plan(
             width=width,
             starts=self.starts if budget or not self.starts else width,
             rounds=min(_MOST_ROUNDS, math.ceil(effort * budget / (each * width))),
             patience=effort * patience,
             max_steps=self.max_steps,
-            final_steps=min(self.max_steps, int(np.clip(_ROUND_BUDGET / cost, *_FINAL_STEPS))),
+            final_steps=min(self.max_steps, final if budget else min(final, _BRIEF_FINAL_STEPS)),
         )
 
     def _run(
@@ -150,7 +159,7 @@ class Search:
             return found.channel, found
         first = f"{name}/additive-search"
         simple = self._run(restricted, first, "likelihood", effort, self._with_smaller(restricted, first, []))
-        if not effort.budget and channel.size > 2 and not self._untied:
+        if effort.keep_ties and channel.size > 2 and not self._untied:
             return simple.channel, simple
         parents = [simple.channel.parent()]
         found = self._run(channel, stage, "likelihood", ONE_ROUND, parents)

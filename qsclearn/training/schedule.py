@@ -113,7 +113,10 @@ class BestEpoch(Schedule):
         if method in BASELINES:  # their steps are so small that only the training figure can tell
             return len(curve) > 2 and abs(curve[-1][1] - curve[-3][1]) < self.tolerance
         if method == "lbfgs":
-            return bool(lbfgs.progress(optimizer.memory) < self.tolerance) or state["waited"] >= self.patience
+            # Where a finished fit has anything to gain, that shows at once.
+            futile = self.only_if_better and state["waited"] == len(curve) >= PATIENCE // 2
+            stalled = futile or state["waited"] >= self.patience
+            return stalled or bool(lbfgs.progress(optimizer.memory) < self.tolerance)
         if state["waited"] >= PATIENCE // 2:
             state.update(waited=0, reductions=state["reductions"] + 1)
             optimizer.param_groups[0]["lr"] /= _RATE_DIVISOR
