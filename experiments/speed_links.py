@@ -32,7 +32,7 @@ def as_columns(values: np.ndarray) -> np.ndarray:
 
 
 def link(constellation: str, states: int) -> tuple[Channel, GaussianHmm]:
-    """Interference between symbols. An output's mean depends on the branch, so each is a state of the peers."""
+    """Interference between symbols. Each branch has its own mean, so the peers need a state for it."""
     points = constellation_points(constellation)
     inputs = len(points)
     memory = round(math.log(states, inputs))

@@ -1,5 +1,6 @@
 """How the time and the memory of a gradient grow with the length of a memory-mapped record."""
 
+import math
 import resource
 import sys
 import tempfile
@@ -14,7 +15,7 @@ from experiments.speed_cases import Row, field, in_new_process, module_step, onc
 from experiments.speed_links import behind, link, output_law_step
 from qsclearn import engine
 
-LENGTHS = [step * 10**power for power in range(4, 8) for step in (1, 2, 5)][1:]
+LENGTHS = 20_000, 50_000, 100_000, 200_000, 500_000, 1_000_000, 2_000_000, 5_000_000, 20_000_000, 50_000_000
 MODELS = {
     "one qubit": (lambda: qsclearn.QuantumStateChannel(2, 2, 2, seed=0), 50_000_000),
     "two qubits": (lambda: qsclearn.QuantumStateChannel(2, 2, 4, seed=0), 50_000_000),
@@ -23,11 +24,11 @@ MODELS = {
     "trellis, PAM2, 64 states": (lambda: link("pam2", 64)[0], 20_000_000),
 }
 _SIMULATED = 1_000_000  # a longer record repeats these uses
-_BLOCK_MS, _BUDGET_MS = 150, 500
+_ROUNDS, _BLOCK_MS = 3, 200
 
 
 def long() -> Iterator[Row]:
-    """Nanoseconds a use, at 1, 2 and 5 times each power of ten. Each model has a process of its own."""
+    """Nanoseconds a use, and the worst ratio over a decade. Each model has a process of its own."""
     for name, (build, longest) in MODELS.items():
         record = qsclearn.simulate(build(), _SIMULATED, seed=0)
         with tempfile.TemporaryDirectory() as folder:
@@ -51,27 +52,24 @@ def _measure(name: str, folder: Path, threads: int) -> tuple[dict[int, float], f
     """The milliseconds at each length, and the peak of this process's memory in MB."""
     torch.set_num_threads(1)
     build, longest = MODELS[name]
-    channel, steps = build(), output_law_step if "trellis" in name else module_step
-    times: dict[int, float] = {}
-    for uses in 2 * [uses for uses in LENGTHS if uses <= longest]:  # twice, as the host's load changes
-        x, y = (np.load(folder / f"{column}.npy", mmap_mode="r")[:uses] for column in "xy")
-        step = steps(channel, qsclearn.Record(x, y))
-        with engine.threads(threads):
-            times[uses] = min(_steady(step), times.get(uses, np.inf))
-        del step, x, y
+    channel, step_for = build(), output_law_step if "trellis" in name else module_step
+    x, y = (np.load(folder / f"{column}.npy", mmap_mode="r") for column in "xy")
+    steps = {
+        uses: step_for(channel, qsclearn.Record(x[:uses], y[:uses])) for uses in LENGTHS if uses <= longest
+    }
+    times = dict.fromkeys(steps, math.inf)
+    with engine.threads(threads):
+        for _ in range(_ROUNDS):  # the lengths take turns, as the host's load changes
+            for uses, step in steps.items():
+                times[uses] = min(_mean(step), times[uses])
     if sys.platform == "linux":  # there, getrusage would include the parent's peak
         return times, int(field("/proc/self/status", "VmHWM").split()[0]) * 1024 / 1e6
     return times, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def _steady(step: Callable[[], object]) -> float:
-    """Milliseconds a call, in the fastest block of calls. A short call's best time would flatter it."""
-    first = once(step)  # it also finds the words
-    if first > 4 * _BUDGET_MS:
-        return first
-    each = once(step)
-    calls = max(round(_BLOCK_MS / each), 1)
-    blocks = [
-        once(lambda: [step() for _ in range(calls)]) / calls for _ in range(int(_BUDGET_MS / calls / each))
-    ]
-    return min(blocks, default=each)
+def _mean(step: Callable[[], object]) -> float:
+    """The mean milliseconds of a block of calls. The best single time would flatter a short call."""
+    times = [once(step)]
+    while sum(times) < _BLOCK_MS:
+        times.append(once(step))
+    return sum(times) / len(times)

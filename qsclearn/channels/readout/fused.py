@@ -34,6 +34,7 @@ from qsclearn.engine.vectors import (
     store_until,
     total,
 )
+from qsclearn.engine.words import aligned_rows
 
 NARROWEST = 0.1  # of a Gaussian's width at the start. Without a limit, one would collapse on a clipped value
 TINY = 1e-300  # stands in for a weight of zero, whose logarithm would have no gradient
@@ -110,32 +111,45 @@ def _in_halves(
     """The halves are the same on any number of threads, and so is every sum."""
     count, outputs = values.shape[1], np.empty((2, 0, 0, 0)) if sums is None else sums
     edges = 0, count // 2, count
-    jobs = [partial(_sweep, *edges[i : i + 2], *model, values, shares, outputs[i]) for i in (0, 1)]
+    jobs = [partial(_sweep, *edges[i : i + 2], model, values, shares, outputs[i]) for i in (0, 1)]
     pool.run(jobs, pool.thread_count() if values.size > _WORTH_A_THREAD else 1)
 
 
 @compiled
 def _sweep(
+    begin: int, end: int, model: tuple[Any, ...], values: np.ndarray, shares: np.ndarray, sums: np.ndarray
+) -> None:
+    columns = len(model[1])
+    if columns == 2:  # I and Q. As a constant, the number has its loops written out
+        _sweep_columns(begin, end, model, values, shares, sums, np.int64(2))
+    else:
+        _sweep_columns(begin, end, model, values, shares, sums, columns)
+
+
+@inlined
+def _sweep_columns(
     begin: int,
     end: int,
-    samples: np.ndarray,
-    centre: np.ndarray,
-    whitening: np.ndarray,
-    means: np.ndarray,
-    inverses: np.ndarray,
-    heights: np.ndarray,
-    tail: float,
+    model: tuple[Any, ...],
     values: np.ndarray,
     shares: np.ndarray,
     sums: np.ndarray,
+    columns: int,
 ) -> None:
     """Write the log-densities to `values`, and how each divides between Gaussian and tail to `shares`.
 
     Unless `sums` is empty, `values` holds their gradient instead. Then `sums[k]` gains the outer product of
     `(z - means[k], 1)` with itself, times that gradient and the share, and in its last row the tail's part.
     """
-    outcomes, columns = means.shape
-    z, errors, spare = np.empty((columns, _BLOCK)), np.ones((columns + 1, _BLOCK)), np.empty((4, _BLOCK))
+    samples, centre, whitening, means, inverses, heights, tail = model
+    block = np.int64(_BLOCK)  # a literal would compile the callee again
+    z, errors, spare = (
+        aligned_rows(columns, block),
+        aligned_rows(columns + 1, block),
+        aligned_rows(np.int64(4), block),
+    )
+    for i in range(errors.size):
+        at(errors, 0)[i] = 1.0
     for first in range(begin, end, _BLOCK):
         count = min(_BLOCK, end - first)
         for d in range(columns):
@@ -155,7 +169,7 @@ def _sweep(
         # Each function has a loop of its own. In one long chain, the processor would overlap fewer uses.
         for t in range(0, 0 if len(sums) else count, WIDE):
             store(at(spare, 0), t, tail - log(load_wide(at(spare, 0), t)) * ((DEGREES + columns) / 2))
-        for k in range(outcomes):
+        for k in range(len(means)):
             for c in range(columns):
                 for t in range(0, count, WIDE):
                     store(at(errors, c), t, load_wide(at(z, c), t) - at(means, k)[c])

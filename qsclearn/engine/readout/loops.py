@@ -103,18 +103,19 @@ def _plain_uses(
     messages: Pointer,
     gradients: Pointer,
     spare: Pointer,
+    outcomes: int,
 ) -> int:
     """`pass_uses` at width 4, with the message in a register, up to the first use that needs care.
 
     That is one at an edge of its sequence, or one that takes the message out of range. Returns that use.
     """
     (t, stop, step), (symbols, edges, weights) = uses, chunk
-    outcomes, current = len(mixture), load(message, 0)
+    current = load(message, 0)
     size = largest(magnitude(current))
     while t != stop and not edges[t] | edges[t + 1]:
         first, second, third, fourth = lane(current, 0), lane(current, 1), lane(current, 2), lane(current, 3)
         opposite = load(messages, 4 * t) if tasks & GRADIENT else current
-        matrices, after = 16 * outcomes * symbols[t], splat(-0.0)
+        matrices, after, overlap = 16 * outcomes * symbols[t], splat(-0.0), -0.0
         for k in range(outcomes):
             i, density = matrices + 16 * k, at(mixture, k)[t]
             product = (load(table, i) * first + load(table, i + 8) * third) + (
@@ -123,13 +124,14 @@ def _plain_uses(
             after = after + product * density
             if tasks & GRADIENT:
                 spare[k] = total(product * opposite) * density
+                overlap += spare[k]
         smallest, size = max(threshold * size, LOW), largest(magnitude(after))
         if not smallest < size < HIGH:
             break
         if tasks & STORE:
             store(messages, 4 * t, current)
         elif tasks & GRADIENT:
-            coefficient = weights[t] * BITS_PER_NAT / total(after * opposite) if weights[t] else 0.0
+            coefficient = weights[t] * BITS_PER_NAT / overlap if weights[t] else 0.0
             scaled, factors = current * coefficient, past(messages, 4 * t)
             for k in range(outcomes):
                 right, out = scaled * at(mixture, k)[t], past(gradients, matrices + 16 * k)
@@ -186,8 +188,11 @@ def pass_uses(
         row = at(densities, 0)
         if width == 4 and not tasks & (TERMS | REACHABLE):
             record, messages = (at(symbols, 0), flags, at(weights, 0)), at(own if tasks & STORE else other, 0)
-            model = mixture, at(table, 0), threshold
-            t = _plain_uses((t, stop, step), tasks, record, *model, current, messages, at(gradients, 0), row)
+            state = mixture, at(table, 0), threshold, current, messages, at(gradients, 0), row
+            if outcomes == 2:  # a qubit's readout. As a constant, the number has its loops written out
+                t = _plain_uses((t, stop, step), tasks, record, *state, np.int64(2))
+            else:
+                t = _plain_uses((t, stop, step), tasks, record, *state, outcomes)
             if t == stop:
                 break
             peak = scale(current, current, 1.0, width)

@@ -42,7 +42,7 @@ def _is_wide(model: Model, uses: Uses, t: int) -> bool:
 @inlined
 def _forward(model: Model, uses: Uses, buffers: Buffers, begin: int, end: int, keep: bool) -> int:
     """Advance the message in the first slot, with a new slot for each use if `keep`. Returns its last."""
-    slot = 0
+    slot = np.int64(0)  # a literal would compile the callees twice
     for t in range(begin, end):
         layer = min(uses.positions[t], model.last_layer) * COLUMNS
         if uses.positions[t] == 0:
@@ -68,7 +68,7 @@ def _forward(model: Model, uses: Uses, buffers: Buffers, begin: int, end: int, k
             slot += model.layers[layer + SLOT]
         alpha = past(buffers.alphas, slot)
         if model.phases > 1:
-            move_phase(model, buffers, alpha, message, rows, True)
+            move_phase(model, buffers, alpha, message, rows, np.bool_(True))
             message = alpha
         uses.totals[t] = normalise(model, alpha, message, rows * model.message_width)
     return slot
@@ -98,11 +98,11 @@ def _backward(
                     uses.weights[t] / overlap if overlap > LEAST_OVERLAP else 0.0,
                 )
             else:
-                wide.evaluate(model, uses, t, buffers.gaussians, False)
+                wide.evaluate(model, uses, t, buffers.gaussians, smooth)
                 wide.backward(model, buffers, uses.floors[t])
             continue
         if model.phases > 1:
-            move_phase(model, buffers, buffers.beta, buffers.beta, rows, False)
+            move_phase(model, buffers, buffers.beta, buffers.beta, rows, np.bool_(False))
         if smooth:
             slot -= model.layers[layer + SLOT]
             overlap = dot(past(buffers.arrivals, slot), buffers.beta, rows * model.message_width)
@@ -164,7 +164,7 @@ def sweep(
     size = alphas.shape[1]
     for step in range(last - first):
         block = first + step if ascending else last - 1 - step
-        begin, end, slot = bounds[block], bounds[block + 1], 0
+        begin, end, slot = bounds[block], bounds[block + 1], np.int64(0)
         if ascending or smooth:
             copy(buffers_at.alphas, at(alphas, block), size)
             slot = _forward(model_at, uses_at, buffers_at, begin, end, smooth)
