@@ -11,6 +11,9 @@ import numpy as np
 from qsclearn.engine.jit import compiled, inlined
 from qsclearn.engine.simd import add_product, at, clear, padded
 
+# Whether only the lower triangle counts, the floor, and the N and C that the gradient needs again.
+_State = tuple[bool, float, np.ndarray, np.ndarray]
+
 
 class Squares:
     """A finite-state channel's `tensor`, `start` and `readout`, as NumPy arrays."""
@@ -44,8 +47,8 @@ class Chois:
             roots = np.zeros((len(values), before, outputs * size * rank), complex)
             state = lower, mixed, roots, np.zeros((len(values), before, before), complex)
             results.append(np.empty((len(values), outputs, size * size, before * before)))
-            _forward(values, *state, padded(side), results[-1])
-            self._saved.append(((*state, padded(2 * rank)), results[-1].shape, values.shape, part.shape))
+            _forward(values, state, padded(side), results[-1])
+            self._saved.append(((state, padded(2 * rank)), results[-1].shape, values.shape, part.shape))
         self.tensor = results[0].reshape(*factor.shape[:-3], size * size, -1)
         self.start, self.readout = results[1].reshape(*initial.shape[:-3], -1), _trace(size).copy()
 
@@ -108,20 +111,12 @@ def _divide(out: np.ndarray, i: int, divisor: float) -> None:
 
 
 @compiled
-def _forward(
-    factors: np.ndarray,
-    lower: bool,
-    floor: float,
-    roots: np.ndarray,
-    chols: np.ndarray,
-    width: int,
-    out: np.ndarray,
-) -> None:
+def _forward(factors: np.ndarray, state: _State, width: int, out: np.ndarray) -> None:
     """For each input: N = C^-1 L by Gram-Schmidt, then T[ab, ij] = Re J[ia, jb] + Im J[ja, ib], J = N N^H.
 
     `roots` is [input, i, (y, a, k)]. A density matrix is the case with one output and an i of one value.
     """
-    count, outputs, side, rank, _ = factors.shape
+    (lower, floor, roots, chols), (count, outputs, side, rank, _) = state, factors.shape
     before = roots.shape[1]
     after = side // before
     # Re J + Im J is one real product, and its symmetric part is Re J.
@@ -164,17 +159,9 @@ def _forward(
 
 
 @compiled
-def _backward(
-    upstream: np.ndarray,
-    lower: bool,
-    floor: float,
-    roots: np.ndarray,
-    chols: np.ndarray,
-    width: int,
-    out: np.ndarray,
-) -> None:
+def _backward(upstream: np.ndarray, state: _State, width: int, out: np.ndarray) -> None:
     """The gradient in L from that in T: back through J = N N^H, then through N = C^-1 L."""
-    count, outputs, side, rank, _ = out.shape
+    (lower, floor, roots, chols), (count, outputs, side, rank, _) = state, out.shape
     before = roots.shape[1]
     after = side // before
     # Complex numbers as pairs: each row of N is followed by the same row times i.

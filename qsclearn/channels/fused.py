@@ -54,7 +54,8 @@ class _Known(torch.autograd.Function):
 def assemble(kind: Map, factor: Tensor, initial: Tensor, floor: float) -> Transfer:
     """The channel of these factors."""
     form = kind(on_host(factor), on_host(initial), floor)
-    return Transfer(*_Assemble.apply(factor, initial, form), torch.from_numpy(form.readout))
+    tensor, start = _Assemble.apply(factor, initial, form)
+    return Transfer(tensor, start, torch.from_numpy(form.readout))
 
 
 def log_likelihood(kind: Map, factor: Tensor, initial: Tensor, floor: float, symbols: Symbols) -> Tensor:

@@ -11,12 +11,14 @@ backward message is `b_(t-1)' = b_t' T[s_t]` from `b_n = u`.
 
 Read `reference` first: it is the whole method in a few lines. Two back ends find the same numbers faster:
 
-- the compiled CPU kernel. `plan` parses the sequences into frequent words, `words` finds each word's matrix,
-  and `messages` takes one step a word. `recursion` drives them for one model, and `batch` for many;
+- the compiled CPU kernel. `plan` parses the sequences into frequent words, `words` and `tables` find each
+  word's matrix, and `messages` and `steps` take one step a word. `recursion` drives them for one model, and
+  `batch` for many. `lanes` and `rows` take small models side by side, and `tries` and `shots` many short
+  sequences. `emitter`, `simd` and `vectors` hold the vector arithmetic;
 - `scan`, in plain torch for CUDA. `pieces` runs stretches of the record side by side, `groups` gathers those
   that meet the same matrix, and `tree` joins them.
 
-`costs` predicts which of the two is quicker.
+`onepass` spares a long record its second forward pass. `costs` predicts which of the two is quicker.
 """
 
 from qsclearn.engine.inference import log_terms, posteriors

@@ -1,4 +1,4 @@
-"""The CPU back end for a batch of models: each thread takes whole models, one after another."""
+"""The CPU back end for a batch of models: each thread takes whole models, in the way that suits them."""
 
 import math
 from functools import partial

@@ -18,7 +18,7 @@ from qsclearn.engine.simd import LOOKAHEAD, padded
 
 BREAK = 0  # stands before, between and after the sequences
 TILE_BYTES = 1 << 25  # of messages in one direction
-_TILE_TOKENS = 3 << 14  # few enough that a small model's messages stay in the cache
+_TILE_TOKENS = 5 << 14  # enough for the sample of a search, and a small model's messages stay in the cache
 CHUNK = 1 << 20  # symbols converted to int32 at a time, so that a mapped record is never copied whole
 _TILE_TOKENS_PER_COLUMN = 1024  # a large model's messages leave the cache anyway, and long tiles save passes
 

@@ -98,7 +98,7 @@ def combine(e: Emitter, out: Value, vector: Value, matrix: Value, size: Value, w
 
     def any_size(rows: int) -> Value:
         if rows > UNROLLED:
-            return e.by_width(width, (64, 48, 36, 32, 24, 16)[not e.many_registers :], looped)
+            return e.by_width(width, (64, 48, 36, 32, 24, 16), looped)
         total = unrolled_product(e, partial(e.scalar, vector), matrix, rows, padded(rows))
         e.store(total, out)
         return e.largest_magnitude(total)
@@ -307,7 +307,7 @@ def scale_and_transpose(e: Emitter, transposed: Value, matrix: Value, factor: Va
     with e.loop(width, 4) as top, e.loop(width, 4) as column:
         source, target = e.offset(e.offset(matrix, column), top, width), e.offset(transposed, top)
         rows = [e.times(factor, e.load(e.offset(source, i, width), 4))[0] for i in range(4)]
-        pairs = [e.shuffled(*rows[i : i + 2], [j, j + 4, j + 2, j + 6]) for i in (0, 2) for j in (0, 1)]
+        pairs = [e.shuffled(rows[i], rows[i + 1], [j, j + 4, j + 2, j + 6]) for i in (0, 2) for j in (0, 1)]
         for i in range(4):
             e.store([rows[i]], e.offset(source, i, width))
             first = i // 2 * 2

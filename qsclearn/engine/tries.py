@@ -47,7 +47,8 @@ def _parts(plan: Plan, size: int) -> list[Shots]:
     if count < _FEWEST_SEQUENCES or len(plan.stream) > (MOST_TOKENS + 1) * count + 1:
         return []
     breaks = np.flatnonzero(plan.stream == BREAK)
-    lengths, parts = np.diff(breaks) - 1, []
+    lengths = np.diff(breaks) - 1
+    parts: list[Shots] = []
     if lengths.max() > MOST_TOKENS:
         return []
     # A tile's messages go both ways, and these only one.

@@ -5,19 +5,9 @@ import math
 import numpy as np
 import pytest
 import torch
-from engine_support import (
-    assert_same,
-    draw,
-    evaluate,
-    joined,
-    random_model,
-    reference,
-    rotated,
-    shrink_tiles,
-    tensors,
-)
+from engine_support import assert_same, draw, evaluate, joined, random_model, reference, rotated, tensors
 
-from qsclearn.engine import batch, tables, threads, tries
+from qsclearn.engine import batch, plan, tables, threads, tries
 from qsclearn.engine.tries import shots_for
 
 
@@ -31,7 +21,7 @@ def by_general_case(model, sequences):
 @pytest.mark.parametrize("size", [1, 3, 4, 6, 9, 16, 20, 36, 64])
 @pytest.mark.parametrize("tile", [300, 10**6])
 def test_ragged_weighted_shots_are_exact_on_any_number_of_threads(monkeypatch, size, tile):
-    shrink_tiles(monkeypatch, size, tile)
+    monkeypatch.setattr(plan, "TILE_BYTES", tile * 8 * size)
     monkeypatch.setattr(tries, "_SMALLEST_GROUP", 0)
     rng = np.random.default_rng(size)
     sequences = draw(size, 2, rng.integers(40, size=900).tolist(), rng.choice([1, 1, 0, -2, 0.25], 900))

@@ -38,6 +38,8 @@ SHAPES = [
     (2, 1, 1, 1, 3),
     (2, 1, 2, 2, 2),
 ]
+LARGER = [(4, 1, 4, 1, 0), (8, 2, 5, 1, 0), (12, 1, 2, 1, 0)]
+LARGER += [(2, 6, 2, 1, 0), (4, 2, 1, 1, 0), (8, 1, 2, 1, 0)]  # on vectors of 8
 shapes = pytest.mark.parametrize("shape", SHAPES, ids=str)
 
 
@@ -216,19 +218,7 @@ def test_backends_agree_at_any_chunk_and_block_size(shape, lengths, longest, giv
             torch.testing.assert_close(results(backend), expected, rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.parametrize(
-    "shape",
-    [
-        *SHAPES,
-        (4, 1, 4, 1, 0),
-        (8, 2, 5, 1, 0),
-        (12, 1, 2, 1, 0),
-        (2, 6, 2, 1, 0),
-        (4, 2, 1, 1, 0),
-        (8, 1, 2, 1, 0),
-    ],
-    ids=str,
-)
+@pytest.mark.parametrize("shape", SHAPES + LARGER, ids=str)
 @laws
 def test_long_sequences_in_pieces_agree_with_the_kernel(shape, given_inputs, monkeypatch):
     monkeypatch.setattr(messages, "PIECE_USES", 3)

@@ -38,7 +38,7 @@ def chunks(symbols: Symbols) -> Iterator[tuple[int, int]]:
 def _present_uses(symbols: Symbols) -> float:
     """The number of uses with an output, each by its sequence's weight."""
     if symbols.weights is None:
-        return np.count_nonzero(symbols.y < symbols.outputs)
+        return float(np.count_nonzero(symbols.y < symbols.outputs))
     parts = (symbols.between(begin, end) for begin, end in chunks(symbols))
     return sum(float(part.use_weights() @ (part.y < part.outputs)) for part in parts)
 

@@ -82,7 +82,8 @@ def log_likelihood(
 
 def _parts(kernel: Kernel, densities_of: Callable[[int], Tensor]) -> Iterator[onepass.Part | None]:
     """The chunks from first to last, each with a guess for the backward message at its end."""
-    following, entering, guess = densities_of(0), None, None
+    following, entering = densities_of(0), None
+    guess: np.ndarray | None = None
     for index in range(len(kernel.chunks)):
         densities, earlier, guess = following, guess, None
         if index + 1 < len(kernel.chunks):

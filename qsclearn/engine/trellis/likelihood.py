@@ -84,7 +84,8 @@ def _parts(evaluation: Evaluation) -> Iterator[onepass.Part | None]:
         samples = evaluation.samples(k)
         return evaluation.chunk(k), samples, *samples.cleaned()
 
-    following, alpha, guess = read(0), None, None
+    following, alpha = read(0), None
+    guess: np.ndarray | None = None
     for k in range(count):
         (chunk, samples, clean, broken), earlier, guess = following, guess, None
         if k + 1 < count:
@@ -150,5 +151,5 @@ def _weighted_sum(terms: Tensor, chunk: Indices) -> Tensor:
         weighted = terms.numpy() if weights.all() else np.where(weights == 0, 0.0, terms.numpy())
         with np.errstate(all="ignore"):
             return torch.as_tensor((weights * weighted).sum())
-    weights = torch.as_tensor(chunk.weights, device=terms.device)
-    return torch.where(weights == 0, 0.0, weights * terms).sum()
+    factors = torch.as_tensor(chunk.weights, device=terms.device)
+    return torch.where(factors == 0, 0.0, factors * terms).sum()

@@ -42,7 +42,7 @@ def _is_wide(model: Model, uses: Uses, t: int) -> bool:
 @inlined
 def _forward(model: Model, uses: Uses, buffers: Buffers, begin: int, end: int, keep: bool) -> int:
     """Advance the message in the first slot, with a new slot for each use if `keep`. Returns its last."""
-    slot = np.int64(0)  # a literal would compile the callees twice
+    slot: Any = np.int64(0)  # a literal would compile the callees twice
     for t in range(begin, end):
         layer = min(uses.positions[t], model.last_layer) * COLUMNS
         if uses.positions[t] == 0:
