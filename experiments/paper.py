@@ -11,11 +11,10 @@ from pathlib import Path
 import lightning.pytorch as pl
 import numpy as np
 import pandas as pd
-from scipy.linalg import expm
-from scipy.stats import unitary_group
 
 import qsclearn
 from experiments import paper_plots
+from experiments.channels import measured
 from experiments.tables import Row, complete
 from qsclearn.channels.base import Channel
 from qsclearn.training.monitor import quiet
@@ -74,29 +73,13 @@ def automatic() -> None:
     print(table.groupby("qubits")[["gap", "seconds"]].agg(["mean", "max"]).round(5))
 
 
-def asymmetric(rng: np.random.Generator) -> Channel:
-    """Each input measures two qubits in its own basis, with its own bias, then rotates them its own way."""
-    strength, speed, difference = rng.uniform(0.1, 0.5), rng.uniform(0.1, 1.6), 10 ** rng.uniform(-2, 0)
-
-    def rotation(angle: float) -> np.ndarray:
-        matrix = rng.normal(size=(4, 4)) + 1j * rng.normal(size=(4, 4))
-        return expm(-1j * angle * (matrix + matrix.conj().T) / 3)
-
-    shared, kraus = rotation(speed), []
-    for mean in (0.2, 0.7):
-        basis, turn = unitary_group.rvs(4, random_state=rng), shared @ rotation(difference)
-        ones = np.clip(mean + strength * np.linspace(-1, 1, 4), 0.01, 0.99)
-        kraus.append([turn @ (basis * np.sqrt(p)) @ basis.conj().T for p in (1 - ones, ones)])
-    return qsclearn.QuantumStateChannel.from_kraus(kraus)
-
-
 def random() -> None:
     """Random Hamiltonians at random points of panels b and d and at the hardest, and asymmetric ones."""
 
     def measure(family: str, seed: int) -> Row:
         rng, point = np.random.default_rng(seed), {}
         if family == "asymmetric":
-            truth = asymmetric(rng)
+            truth = measured(rng)
         else:
             anywhere = POINTS[POINTS.qubits == 2][["p_bad", "alpha"]].iloc[rng.integers(37)].to_dict()
             point = anywhere if family == "hamiltonian" else HARDEST[seed % len(HARDEST)]

@@ -6,15 +6,10 @@ importing cvxpy is not.
 
 import argparse
 import json
-import os
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
 from experiments.tables import Row, complete
+from experiments.versions import versions
 
-ROOT = Path(__file__).parents[1]
 FIT = """
 import json, sys, time
 import lightning.pytorch as pl
@@ -44,17 +39,10 @@ print(json.dumps({"seconds": seconds, "inside_trainer": sum(inside) / seconds, "
 
 
 def main(commit: str) -> None:
-    with tempfile.TemporaryDirectory() as other:
-        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
-        subprocess.run(["tar", "-x", "-C", other], input=archive, check=True)
+    with versions(commit) as python:
 
         def measure(seed: int, version: str) -> Row:
-            folder = other if version == commit else str(ROOT)
-            command, environment = (
-                [sys.executable, "-c", FIT, str(seed)],
-                {**os.environ, "PYTHONPATH": folder},
-            )
-            return json.loads(subprocess.check_output(command, cwd=folder, env=environment))
+            return json.loads(python(version, "-c", FIT, str(seed)))
 
         cases = [{"seed": seed, "version": version} for seed in range(4) for version in (commit, "this")]
         print(complete("training", cases, measure).groupby("version").mean())

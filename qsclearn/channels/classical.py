@@ -128,6 +128,9 @@ class FiniteStateChannel(DiscreteChannel):
         ones = torch.ones(self.size, dtype=torch.float64, device=factor.device)
         return Transfer(self._operators(factor), _squared(initial_factor, (-1,)), ones)
 
+    def _compiled_map(self) -> fused.Map | None:
+        return Squares if self.factor.is_cpu else None
+
     def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
         if factor.is_cpu:
             return fused.assemble(Squares, factor, initial_factor, 0.0)

@@ -8,10 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from qsclearn.channels import fused
 from qsclearn.channels.base import Channel, Matrices, Symbolic, alphabet_of
 from qsclearn.channels.distribution import Distribution
 from qsclearn.channels.indecomposability import Forgetting, forgetting_of
 from qsclearn.channels.metadata import Metadata
+from qsclearn.channels.sequences import noise_sequences, pair_sequences
 from qsclearn.channels.sources import Source
 from qsclearn.channels.starts import Parent, Starts
 from qsclearn.channels.transfer import AdditiveNoise, Transfer, for_each_input
@@ -51,6 +53,10 @@ class DiscreteChannel(Channel):
     @abstractmethod
     def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
         """The channel of any such factors, without the floor. Leading dimensions hold separate channels."""
+
+    @abstractmethod
+    def _compiled_map(self) -> fused.Map | None:
+        """The compiled version of `_assemble`, if it serves this channel."""
 
     @abstractmethod
     def _assign(self, factor: Tensor, initial_factor: Tensor) -> None:
@@ -98,6 +104,25 @@ class DiscreteChannel(Channel):
                 self.floor
             )
         return AdditiveNoise(transfer) if self.additive else transfer
+
+    def likelihoods(
+        self, points: Tensor, symbols: Symbols, learn_start: bool
+    ) -> tuple[Tensor, Tensor] | None:
+        """log2 W(y | x) at each of the `points` [start, parameter], and its gradient there.
+
+        This is what autograd finds through `distribution(points)`, without its cost for each step. None
+        where only autograd can find it.
+        """
+        if (kind := self._compiled_map()) is None or symbols.has_missing:
+            return None
+        flat, shapes = points.numpy(force=True), (self.factor.shape, self.initial_factor.shape)
+        parts = flat[:, : shapes[0].numel()], flat[:, shapes[0].numel() :]
+        factor, initial = (part.copy().reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=True))
+        sequences = (noise_sequences if self.additive else pair_sequences)(symbols)
+        values, gradients = fused.evaluate(kind(factor, initial, float(self.floor)), sequences)
+        gradients[1] *= learn_start
+        gradient = np.concatenate([part.reshape(len(flat), -1) for part in gradients], 1)
+        return torch.from_numpy(values), torch.from_numpy(gradient)
 
     @torch.no_grad()
     def forgetting(self, source: Source) -> Forgetting:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qsclearn import engine
 from qsclearn.channels.factors import Chois, Squares
 from qsclearn.channels.sequences import pair_sequences
 from qsclearn.channels.transfer import Transfer
@@ -58,15 +59,25 @@ def assemble(kind: Map, factor: Tensor, initial: Tensor, floor: float) -> Transf
     return Transfer(tensor, start, torch.from_numpy(form.readout))
 
 
+def evaluate(
+    form: Chois | Squares, sequences: engine.Sequences, gradient: bool = True
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """log2 W(y | x) [channel] and, if asked, its gradients in the two factors. No output may be missing."""
+    size = len(form.readout)
+    starts = form.start.reshape(-1, size)
+    tensors = form.tensor.reshape(len(starts), -1, size, size)
+    sequences.require_alphabet(tensors.shape[1])
+    values, *gradients = batch.evaluate(tensors, starts, form.readout, sequences, gradient)
+    return values, form.gradients(*gradients[:2]) if gradient else []
+
+
 def log_likelihood(kind: Map, factor: Tensor, initial: Tensor, floor: float, symbols: Symbols) -> Tensor:
     """log2 W(y | x) / n for the one channel of these factors. No output may be missing."""
-    form, sequences = kind(on_host(factor), on_host(initial), floor), pair_sequences(symbols)
-    tensor = form.tensor.reshape(1, -1, *form.tensor.shape[-2:])
-    sequences.require_alphabet(tensor.shape[1])
     wanted = torch.is_grad_enabled() and (factor.requires_grad or initial.requires_grad)
-    arrays = batch.evaluate(tensor, form.start[None], form.readout, sequences, wanted)
-    for array in arrays[:3]:
+    values, gradients = evaluate(
+        kind(on_host(factor), on_host(initial), floor), pair_sequences(symbols), wanted
+    )
+    for array in values, *gradients:
         array /= symbols.uses
-    if not wanted:
-        return torch.from_numpy(arrays[0].reshape(()))
-    return _Known.apply(factor, initial, arrays[0].reshape(()), form.gradients(*arrays[1:3]))
+    value = values.reshape(())
+    return _Known.apply(factor, initial, value, gradients) if wanted else torch.from_numpy(value)

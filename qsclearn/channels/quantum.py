@@ -220,6 +220,9 @@ class QuantumStateChannel(DiscreteChannel):
     def _trace(self) -> Tensor:
         return torch.eye(self.size, dtype=torch.float64, device=self.factor.device).flatten()
 
+    def _compiled_map(self) -> fused.Map | None:
+        return _ANY_FACTORS if self._fuses() else None
+
     def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
         if self._fuses():
             return fused.assemble(_ANY_FACTORS, factor, initial_factor, 0.0)

@@ -15,6 +15,7 @@ MOST_BYTES = 1 << 28  # for training a model that nobody asked for by its size
 _BUDGET = 22.0  # of one search when the size is given, so that two qubits take under half a minute
 _CANDIDATE_BUDGET = 10.0  # when about ten sizes are tried
 _USES_EACH = 3  # training uses for each parameter, below which a candidate can only overfit
+_AMPLE = 30  # the same, at which a model that is far larger than its rivals can still win by a little
 _MISSES = 2  # sizes in a row that gain nothing. One is not enough: 3 states add little to 2, where 4 may
 _WORTH_WAITING = 0.002  # bits per use by which a size must lead for the slowest one to be tried
 MOST_JOINT_STATES = 64  # of a candidate with its source, which the bound's second term must track
@@ -28,14 +29,14 @@ _PATIENCE = 3  # rounds without a new optimum
 Promising = Callable[[Fitted, Fitted], bool]
 
 
-def _affordable(fitter: Fitter, family: Family, size: int) -> bool:
+def _affordable(fitter: Fitter, family: Family, size: int, uses_each: int = _USES_EACH) -> bool:
     """Whether a size may be a candidate: it must have data for its parameters, and run in fair time."""
     data, dimension = fitter.data, family.dimension(size)
     sizes = data.metadata.coding.sizes
     slow = fitter.settings.always_projects or fitter.optimizer == "projected-gradient"
     return (
         size <= data.law.largest_size(family)
-        and family.parameters(*sizes, size) * _USES_EACH <= data.parts.train.uses
+        and family.parameters(*sizes, size) * uses_each <= data.parts.train.uses
         and family.training_bytes(*sizes, size) <= MOST_BYTES
         and (fitter.objective == "likelihood" or dimension * data.law.source.states <= MOST_JOINT_STATES)
         and not (slow and dimension > _MOST_SLOW_STATES)
@@ -66,7 +67,10 @@ def _may_gain(ranking: Ranking, family: Family, size: int) -> bool:
     if size == 2 or family.dimension(size) < _SMALL:
         return True
     if ranking.is_lacking(front):
-        return misses < _MISSES or family is not CLASSICAL
+        # A weak quantum memory may show in no size below its own, if there are data enough for that size.
+        return misses < _MISSES or (
+            family is not CLASSICAL and _affordable(ranking.fitter, family, size, _AMPLE)
+        )
     if misses >= _MISSES or (front.tuned.dimension <= 2 and ranking.is_clean(front)):
         return False
     if family is not CLASSICAL:
@@ -97,7 +101,7 @@ def _search_further(fitter: Fitter, ranking: Ranking, fitted: Fitted) -> None:
     if fitted.tuned.size <= (1 if lacking else 2) or ranking.is_behind(fitted, errors=1 + lacking):
         return
     large, complete = front.tuned.dimension > _SMALL, ranking.is_complete(front)
-    if rotates and ranking.lead(front, 1) < _WEAK and (lacking or large):
+    if weak := rotates and ranking.lead(front, 1) < _WEAK and (lacking or large):
         patience, enough = None, None  # the likelihood is flat between the right frequencies
     elif complete and (fitted is not front or ranking.lead(front, _SMALL) > _WEAK / 2):
         return
@@ -108,7 +112,7 @@ def _search_further(fitter: Fitter, ranking: Ranking, fitted: Fitted) -> None:
     else:
         return
     with fitter.runner.progress.part(0.6):
-        effort = Effort(fitted.budget, patience, enough, keep_ties=not lacking)
+        effort = Effort(fitted.budget, patience, enough, keep_ties=weak or not lacking)
         ranking.replace(fitted, fitter.search_further(fitted, effort))
 
 

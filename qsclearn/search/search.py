@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from qsclearn.channels.discrete import DiscreteChannel
-from qsclearn.channels.starts import Parent
+from qsclearn.channels.starts import Parent, Starts
 from qsclearn.search.halving import EVALUATIONS_PER_START, Curve
 from qsclearn.search.rounds import Plan, Rounds
 from qsclearn.training.data import PartsDataModule
@@ -85,6 +85,7 @@ class Search:
         self.runner, self.starts, self.max_steps = runner, starts, max_steps
         self.validation, self.data = data.validation_of("likelihood"), data.head(SAMPLE)
         self._earlier: dict[str, Found] = {}
+        self._starts: dict[tuple[str, torch.Size], Starts] = {}
         self._untied = False  # whether a general model has beaten its case of additive noise
 
     def plan(self, channel: DiscreteChannel, objective: str, budget: float, patience: int) -> Plan:
@@ -104,6 +105,12 @@ class Search:
             final_steps=min(self.max_steps, final if budget else min(final, _BRIEF_FINAL_STEPS)),
         )
 
+    def _starts_of(self, channel: DiscreteChannel) -> Starts:
+        """Kept, since a quantum model's begin with an analysis of the record's spectrum."""
+        if (key := (channel.kind, channel.factor.shape)) not in self._starts:
+            self._starts[key] = channel.starts(self.data.parts.train)
+        return self._starts[key]
+
     def _run(
         self,
         channel: DiscreteChannel,
@@ -114,7 +121,7 @@ class Search:
         given: Tensor | None = None,
     ) -> Found:
         """A search that has run before goes on where it ended, if it has a budget for more than one round."""
-        earlier, starts = self._earlier.get(name), channel.starts(self.data.parts.train)
+        earlier, starts = self._earlier.get(name), self._starts_of(channel)
         if earlier is not None and not effort.budget:
             return earlier
         plan = self.plan(channel, objective, effort.budget, starts.patience)
@@ -130,7 +137,7 @@ class Search:
 
     def _with_smaller(self, channel: DiscreteChannel, name: str, parents: list[Parent]) -> list[Parent]:
         """The parents, and a quick fit of the smaller size that the starts ask for."""
-        size = channel.starts(self.data.parts.train).parent_size
+        size = self._starts_of(channel).parent_size
         if size is None or any(parent.size == size for parent in parents):
             return parents
         found = self._run(channel.resized(size), f"{name}-size-{size}", "likelihood", ONE_ROUND, [])

@@ -5,6 +5,7 @@ is a mask, so all starts advance together and nothing leaves the device.
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import torch
@@ -122,10 +123,10 @@ class LBFGS(torch.optim.Optimizer):
     """The same method as a torch optimiser. A step is `evaluations` gradients, on one batch.
 
     Attributes:
-        plain_closure: if set, it takes the place of the given closure after a step's first evaluation.
+        evaluate: if set, it takes the place of the closure after a step's first evaluation.
     """
 
-    plain_closure: Callable[[], Tensor] | None = None
+    evaluate: Evaluate | None = None
 
     def __init__(self, parameters: Iterable[Tensor], evaluations: int = STEP) -> None:
         super().__init__(parameters, {"evaluations": evaluations, "lr": 1.0})  # callbacks expect an "lr"
@@ -158,14 +159,16 @@ class LBFGS(torch.optim.Optimizer):
         """The loss [problem] and gradient [problem, parameter], after the closure gave `loss`."""
         return loss.detach()[None], torch.cat([p.grad.flatten() for p in self._parameters]).double()[None]
 
+    def through(self, closure: Callable[[], Any], point: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss and the gradient that `closure` gives with the parameters at `point`."""
+        self._place(point)
+        with torch.enable_grad():
+            loss = closure()
+        return self._read(loss)
+
     @torch.no_grad()
     def step(self, closure: Callable[[], Any]) -> Tensor:  # type: ignore[override]
-        def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
-            self._place(point)
-            with torch.enable_grad():
-                loss = closure()
-            return self._read(loss)
-
+        evaluate: Evaluate = partial(self.through, closure)
         memory, device = self.memory, self._parameters[0].device
         if not memory:
             memory.update(begin(self._point(), evaluate))
@@ -173,6 +176,6 @@ class LBFGS(torch.optim.Optimizer):
         memory.update({key: value.to("cpu" if key == "count" else device) for key, value in memory.items()})
         for _ in range(self.param_groups[0]["evaluations"]):
             advance(memory, evaluate)
-            closure = self.plain_closure or closure
+            evaluate = self.evaluate or evaluate
         self._place(memory["point"])
         return memory["loss"].min()

@@ -54,9 +54,10 @@ class ChannelModule(pl.LightningModule):
 
     name = ""
     picture_every: int | None = 10  # epochs
-    # Lightning's hooks around an evaluation take longer than a small model's gradient. If no callback or
-    # other process needs them, a fit has them run for the first evaluation of each L-BFGS step alone.
-    hooks_each_evaluation = True
+    # Whether a user's callback or logger, or another process, follows the training. If none does, a fit
+    # spares what takes longer than a small model's gradient: Lightning's hooks on the later evaluations of
+    # an L-BFGS step, and its averaging of logged figures.
+    is_watched = True
 
     def __init__(
         self,
@@ -151,26 +152,32 @@ class ChannelModule(pl.LightningModule):
             return self._over_processes(loss(self.channel.distribution()))
         return self.loss
 
-    def _evaluate(self, optimizer: LBFGS, batch: Batch) -> Tensor:
-        for parameter in optimizer.param_groups[0]["params"]:
-            parameter.grad = None
-        (loss := self.training_step(batch, 0)).backward()
-        return loss
+    def _evaluate(self, optimizer: LBFGS, batch: Batch, point: Tensor) -> tuple[Tensor, Tensor]:
+        def closure() -> Tensor:
+            for parameter in optimizer.param_groups[0]["params"]:
+                parameter.grad = None
+            (loss := self.training_step(batch, 0)).backward()
+            return loss
+
+        return optimizer.through(closure, point)
 
     def on_train_batch_start(self, batch: Batch, batch_index: int) -> None:
-        if isinstance(optimizer := self.trainer.optimizers[0], LBFGS) and not self.hooks_each_evaluation:
-            optimizer.plain_closure = partial(self._evaluate, optimizer, batch)
+        if isinstance(optimizer := self.trainer.optimizers[0], LBFGS) and not self.is_watched:
+            optimizer.evaluate = partial(self._evaluate, optimizer, batch)
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_index: int) -> None:
         if isinstance(optimizer := self.trainer.optimizers[0], LBFGS):
-            optimizer.plain_closure = None
+            optimizer.evaluate = None
             self.loss = optimizer.memory["loss"].min()  # the last evaluation may have been rejected
         self._report({f"train/{TAGS[self.objective]}": -self.loss}, batch)
 
     def _report(self, figures: dict[str, Any], batch: Batch) -> None:
-        self.log_dict(
-            figures, on_step=False, on_epoch=True, batch_size=batch.uses, sync_dist=distributed.world() > 1
-        )
+        if self.is_watched or self.method != "lbfgs":
+            several = distributed.world() > 1
+            self.log_dict(figures, on_step=False, on_epoch=True, batch_size=batch.uses, sync_dist=several)
+            return
+        for logger in self.loggers:  # an epoch is one step
+            logger.log_metrics({tag: float(value) for tag, value in figures.items()}, self.global_step - 1)
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
         model = self.channel.distribution()

@@ -32,9 +32,25 @@ class MultiStartModule(ChannelModule):
         self.optimizer.param_groups[0]["params"] = [self.points]  # a move to a device may have replaced it
         return self.optimizer
 
+    def _without_autograd(self, batch: Batch, points: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Each start's loss and its gradient, where the channel can find them by itself."""
+        if self.objective != "likelihood":
+            return None
+        found = self.channel.likelihoods(points, batch.symbols, self.learn_start)
+        return found and (found[0] / -batch.uses, found[1].div_(-batch.uses))
+
+    def _evaluate(self, optimizer: lbfgs.LBFGS, batch: Batch, point: Tensor) -> tuple[Tensor, Tensor]:
+        return self._without_autograd(batch, point) or super()._evaluate(optimizer, batch, point)
+
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        models = self.channel.distribution(self.points[: self.optimizer.count], learn_start=self.learn_start)
-        return self._over_processes(loss_of(models, batch, self.objective)).sum()
+        points = self.points[: self.optimizer.count]
+        if found := self._without_autograd(batch, points):
+            losses = found[0] + torch.linalg.vecdot(points - points.detach(), found[1])
+        else:
+            losses = loss_of(
+                self.channel.distribution(points, learn_start=self.learn_start), batch, self.objective
+            )
+        return self._over_processes(losses).sum()
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_index: int) -> None:
         super().on_train_batch_end(outputs, batch, batch_index)

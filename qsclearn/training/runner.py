@@ -154,7 +154,7 @@ class Runner:
         own = [] if self.folder is None else [StageLogger(self.folder / "tensorboard", module.name)]
         watched = self.observers.callbacks or self.observers.loggers  # they expect figures for every epoch
         self.trainer.check_val_every_n_epoch = 1 if watched else schedule.validate_every
-        module.hooks_each_evaluation = bool(self.observers.callbacks) or distributed.world() > 1
+        module.is_watched = bool(watched) or distributed.world() > 1
         for stopper, state in self.stoppers:
             stopper.load_state_dict(copy.deepcopy(state))
         # The schedule goes first, so that the others see what it keeps.

@@ -84,7 +84,7 @@ def level_sets(found: np.ndarray, size: int, count: int, rng: np.random.Generato
     gaps = np.abs((levels[:, :, None] - levels[:, None] + np.pi) % (2 * np.pi) - np.pi)
     first, second = np.triu_indices(size, 1)
     misses = np.abs(gaps[:, first, second, None] - frequency).min(1) / ((width + _NARROWEST) / 2)
-    order = np.argsort(-(worth / (1 + misses**4)).sum(1), kind="stable")
+    order = np.argsort(-(worth / (1 + np.square(misses**2))).sum(1), kind="stable")
     shapes, kept = np.sort(gaps.sum(2), 1), list[int]()  # the same for shifted, mirrored and reordered levels
     while len(order) and len(kept) < count:
         kept.append(order[0])
