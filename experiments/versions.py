@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 
 @contextmanager
 def versions(commit: str) -> Iterator[Callable[..., str]]:
-    """Gives `python(version, *arguments)`, which is a new process's output. `version` is `commit` or "this"."""
+    """Gives `python(version, *arguments)`: a new process's output. `version` is `commit` or "this"."""
     with tempfile.TemporaryDirectory() as other:
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
         subprocess.run(["tar", "-x", "-C", other], input=archive, check=True)

@@ -81,7 +81,7 @@ class Ranking:
 
     def is_behind(self, fitted: Fitted, errors: float) -> bool:
         """Whether the front model beats it on the validation part, by so many standard errors."""
-        return self.validation.beats(self.front().score, fitted.score, errors)
+        return self.validation.beats(self.front().score, fitted.score, errors=errors)
 
     def misses(self, family: Family) -> int:
         """How many of the family's last sizes in a row gained nothing on its smaller ones."""

@@ -44,7 +44,10 @@ def _residuals(channel: Channel, symbols: Symbols) -> list[tuple[np.ndarray, np.
 
 
 def _contexts(symbols: Symbols) -> Iterator[np.ndarray]:
-    """Ever longer runs of the last inputs, of both symbols, of the outputs, and of the errors."""
+    """Ever longer runs of the last inputs, of both symbols, of the outputs, and of the errors.
+
+    Shots also have the place within the shot.
+    """
     x, y = (
         column.astype(np.int64) * min(size, _COARSE) // size
         for column, size in (
@@ -54,6 +57,8 @@ def _contexts(symbols: Symbols) -> Iterator[np.ndarray]:
     )
     errors = (symbols.y != memoryless_law(symbols).argmax(1)[symbols.x]).astype(np.int64)
     most = min(len(symbols) / _USES_EACH, _MOST_CONTEXTS)
+    if symbols.is_shots:
+        yield symbols.positions().clip(max=int(most))
     for context, past in (x, x), (x, x * (y.max() + 1) + y), (0 * x, y), (0 * x, errors):
         base, count, age = past.max() + 1, context.max() + 1, 0
         while base > 1 and (count := count * base) <= most:
@@ -64,22 +69,23 @@ def _contexts(symbols: Symbols) -> Iterator[np.ndarray]:
 def _in_contexts(residual: np.ndarray, variance: np.ndarray, context: np.ndarray) -> float:
     """The significance of the residual's means in the contexts."""
     sums, seen, expected = (np.bincount(context, values) for values in (residual, residual**2, variance))
-    # The mean of the two variances keeps one rare output from passing for a pattern.
-    spread = (seen + expected) / 2
+    # With the larger of the two, neither a rare output nor its absence passes for a pattern.
+    spread = np.maximum(seen, expected)
     used = expected > _TINY
     return float(-special.ndtri(special.chdtrc(max(used.sum(), 1), (sums[used] ** 2 / spread[used]).sum())))
 
 
-def _in_spectrum(residual: np.ndarray) -> float:
+def _in_spectrum(residual: np.ndarray, variance: np.ndarray) -> float:
     """The significance of the strongest damped cosine in the residual's autocorrelation."""
     length = fft.next_fast_len(len(residual) + _LAGS, real=True)
-    products, squares = fft.irfft(np.abs(fft.rfft([residual, residual**2], length)) ** 2, length)[:, :_LAGS]
+    spectra = np.abs(fft.rfft([residual, residual**2, variance], length)) ** 2
+    products, seen, expected = fft.irfft(spectra, length)[:, :_LAGS]
     envelopes = np.exp(-np.arange(_LAGS) / _COHERENCES[:, None]) * (np.arange(_LAGS) > 0)
     grid = 4 * _LAGS
     match = fft.rfft(products * envelopes, grid).real
-    weights = fft.fft(squares.clip(0) * envelopes**2, grid).real
-    variance = (weights[:, :1] + weights[:, 2 * np.arange(grid // 2 + 1) % grid]) / 2
-    scores, skew = match / np.sqrt(variance.clip(_TINY)), 3 * np.sqrt(_COHERENCES[:, None] / len(residual))
+    weights = fft.fft(np.array([seen, expected])[:, None] * envelopes**2, grid).real
+    spread = (weights[..., :1] + weights[..., 2 * np.arange(grid // 2 + 1) % grid]).max(0) / 2
+    scores, skew = match / np.sqrt(spread.clip(_TINY)), 3 * np.sqrt(_COHERENCES[:, None] / len(residual))
     # A narrow line averages few periodogram values, so its score is skewed: Wilson and Hilferty's correction.
     return float((6 / skew * (np.cbrt(1 + skew * np.abs(scores) / 2) - 1) + skew / 6).max())
 
@@ -87,11 +93,11 @@ def _in_spectrum(residual: np.ndarray) -> float:
 def significance(channel: Channel, symbols: Symbols) -> float:
     """The strongest structure in the residuals, in standard deviations beyond what the true channel shows.
 
-    That passes 0 in about one record of ten. Counts have lost their order, so nothing is ruled out for them.
+    That passes 0 in under one record of ten. Counts have lost their order, so nothing is ruled out for them.
     """
     if symbols.weights is not None:
         return math.inf
     residuals = _residuals(channel, symbols)
     contexts = [_in_contexts(*residual, context) for context in _contexts(symbols) for residual in residuals]
-    lines = [_in_spectrum(residual) for residual, _ in residuals]
+    lines = [_in_spectrum(*residual) for residual in residuals]
     return max(max(contexts, default=0) - _CHANCE_IN_CONTEXTS, max(lines) - _CHANCE_IN_SPECTRUM)

@@ -8,7 +8,7 @@ from tqdm.auto import tqdm
 
 from qsclearn.training import distributed
 
-_TASK_WIDTH = 46  # so that the line fits 80 columns
+_TASK_WIDTH = 44  # so that the line fits 80 columns
 
 
 class Progress:

@@ -33,7 +33,7 @@ class Validation:
     def best(self, scores: list[np.ndarray]) -> np.ndarray:
         return max(scores, key=lambda score: self.mean(score).value)
 
-    def beats(self, first: np.ndarray, second: np.ndarray, errors: float = 1.0) -> bool:
+    def beats(self, first: np.ndarray, second: np.ndarray, *, errors: float = 1.0) -> bool:
         """Whether `first` is better than `second` by more than so many standard errors of the difference."""
         gain = self.mean(first - second)
         return gain.value > errors * gain.stderr + _CHOICE_BITS / self.symbols.uses

@@ -1,12 +1,14 @@
 """The search for the best optimum, apart from the stages that follow it."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from fit_support import Steps, fitter_for
 
 import qsclearn
-from qsclearn import Record, example, simulate
+from qsclearn import Record, engine, example, simulate
 from qsclearn.channels.families import CLASSICAL, QUANTUM
 from qsclearn.search import search
 
@@ -16,7 +18,7 @@ ASYMMETRIC = simulate(qsclearn.QuantumStateChannel(2, 3, 2, rank=1, seed=1), 10_
 
 def searched(record, family, size, *callbacks, budget=5, **settings):
     fitter = fitter_for(record, *callbacks, **settings)
-    return fitter.search.likelihood(fitter.channel(family, size), "model", [], budget)
+    return fitter.search.likelihood(fitter.channel(family, size), "model", [], search.Effort(budget))
 
 
 @pytest.mark.parametrize("starts", [1, 5, 13])
@@ -78,3 +80,31 @@ def test_a_long_record_is_searched_on_a_sample_and_then_trained_whole(monkeypatc
     fitted = fitter.fit(CLASSICAL, 2, None, 5)
     assert len(fitter.search.data.parts.train) == 300 and fitted.curves.stages[0][0] == "likelihood"
     assert qsclearn.rate(truth, auxiliary=fitted.tuned, length=200_000).difference.value < 0.002
+
+
+def test_a_search_that_goes_on_after_one_round_draws_what_it_would_have_drawn():
+    fitter, steps = fitter_for(ASYMMETRIC, whole := Steps()), Steps()
+    at_once = fitter.search.likelihood(fitter.channel(QUANTUM, 2), "model", [], search.Effort(5))[1]
+    fitter = fitter_for(ASYMMETRIC, steps)
+    for effort in search.ONE_ROUND, search.Effort(5):
+        later = fitter.search.likelihood(fitter.channel(QUANTUM, 2), "model", [], effort)[1]
+    assert steps.stages == ["model/search", "model/search-2"] and whole.stages == ["model/search"]
+    assert later.state["drawn"] == at_once.state["drawn"] == 24
+    first_steps = [[curve[0] for curve in found.curves if curve[0][0] == 10] for found in (later, at_once)]
+    np.testing.assert_allclose(*first_steps, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", [qsclearn.FiniteStateChannel, qsclearn.QuantumStateChannel])
+@pytest.mark.parametrize(("additive", "learn_start"), [(False, True), (True, False)])
+def test_the_gradient_without_autograd_is_that_of_the_plain_recursion(
+    kind, additive, learn_start, monkeypatch
+):
+    fitter = fitter_for(simulate(example("gilbert-elliott"), 20, shots=40, seed=0))
+    fitter.data.attach(channel := kind(2, 2, 3, seed=0))
+    channel, symbols = channel.with_additive_noise() if additive else channel, fitter.data.parts.train
+    points = torch.randn(9, len(channel.point()), dtype=torch.float64, generator=torch.manual_seed(0))
+    values, gradient = channel.likelihoods(points, symbols, learn_start)
+    monkeypatch.setattr(engine, "log_likelihood", partial(engine.log_likelihood, backend="reference"))
+    expected = channel.distribution(points.requires_grad_(), learn_start=learn_start).log_probability(symbols)
+    torch.testing.assert_close(values, expected.detach())
+    torch.testing.assert_close(gradient, torch.autograd.grad(expected.sum(), points)[0])
