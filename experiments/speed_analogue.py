@@ -16,7 +16,7 @@ def analogue() -> Iterator[Row]:
     """Our gradient in all of a module's parameters, beside the peers' forward-backward pass alone."""
     from experiments.speed_peers import dynamax_gaussian_step, hmmlearn_gaussian_step
 
-    cases = [("trellis", "pam2", 32), ("trellis", "pam2", 64), ("trellis", "qpsk", 64)]
+    cases = [("trellis", "pam2", 32), ("trellis", "pam2", 64), ("trellis", "pam4", 64)]
     for kind, outputs, size in [
         *cases,
         ("readout", 2, 4),

@@ -20,7 +20,7 @@ Model = tuple[Tensor, Tensor, Tensor]
 Row = dict[str, Any]
 
 USES = 100_000
-_ROUNDS, _LONG_MS = 3, 3000
+_ROUNDS, _LONG_MS = 3, 1200
 
 
 class Hmm(NamedTuple):
@@ -110,10 +110,10 @@ def beside_peers(
         times[name] = once(lambda name=name: values.append(steps[name]()))
     if not (error := max(abs(theirs / value - 1) for theirs in values)) < 1e-9:
         raise SystemExit(f"the likelihoods differ by {error:.1e}")
-    for _ in range(_ROUNDS):
+    for turn in range(_ROUNDS):
         for name, step in steps.items():
-            # hmmlearn compiles nothing, so if it is far behind, another run would only take time.
-            if name != "hmmlearn" or times[name] < max(_LONG_MS, 1.5 * times["dynamax"]):
+            # A long run evens out the noise by itself, but dynamax's first one included its compilation.
+            if name in ours or times[name] < _LONG_MS or (name == "dynamax" and turn == 0):
                 times[name] = min(fastest(step, 200, 1), times[name])
     lead = min(times["hmmlearn"], times["dynamax"]) / max(times[name] for name in ours if "module" in name)
     return {f"{name}, ms": time for name, time in times.items()} | {
