@@ -138,8 +138,8 @@ def about_samples(channel: Channel, law: InputLaw, names: tuple[str, str], recei
     ]
     if receiver.bit_error_rate is not None and channel.inputs > 2 and channel.metadata.bit_labels is None:
         notes.append(
-            f"The bit error rate and the GMI take the values of {names[0]!r} for a Gray-coded constellation, "
-            "or for their own bits if they are strings of bits (--bit-labels changes that)."
+            f"The bit error rate and the GMI assume that {names[0]!r} is Gray-coded, unless its values are "
+            "strings of bits. --bit-labels gives other bits."
         )
     return notes + [AMBIGUOUS] * (channel.confuses_inputs(law.source) and law.screen.pilots is None)
 

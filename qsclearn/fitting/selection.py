@@ -117,11 +117,12 @@ def _search_further(fitter: Fitter, ranking: Ranking, fitted: Fitted) -> None:
 
 
 def _further_rounds(fitter: Fitter, ranking: Ranking) -> None:
-    """For the largest quantum memory, which has the most optima, and then for whichever model is in front."""
-    searched = [fitted for fitted in ranking.tried if fitted.tuned.family is not CLASSICAL][-1:]
-    for fitted in searched:
+    """For each kind's largest model, which has the most optima, and then for whichever one is in front."""
+    families = reversed(fitter.settings.hidden_families)
+    largest = [fitted for family in families for fitted in ranking.of(family)[-1:]]
+    for fitted in largest:
         _search_further(fitter, ranking, fitted)
-    if (front := ranking.front()).name not in [fitted.name for fitted in searched]:
+    if (front := ranking.front()).name not in [fitted.name for fitted in largest]:
         _search_further(fitter, ranking, front)
 
 
