@@ -45,7 +45,8 @@ def evaluate(
 
     side_by_side = lanes.suits(size, models) and len(plan.tile_bounds) == 1
     shots = [] if side_by_side and models > 2 else shots_for(sequences, size)
-    if not shots and len(plan.tile_bounds) == 1 and (side_by_side or models > 1 or threads == 1):
+    # A single model takes two threads only where its passes go separately.
+    if not shots and len(plan.tile_bounds) == 1 and (models > 1 or threads == 1 or size <= NARROW):
         arguments = plan, np.zeros(1, np.int64), (transfers, starts, readout), values, gradients
         job = partial(lanes.evaluate if side_by_side else _in_one_call, *arguments)
         pool.run([job] * min(threads, -(-models // LANES) if side_by_side else models), threads)

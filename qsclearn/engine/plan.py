@@ -27,6 +27,8 @@ _TRIE_ENTRIES = 1 << 22  # bounds the parser's table, of words times symbols
 _CACHE_BYTES = 3 << 18  # about a core's second-level cache
 _TABLE_BYTES = 1 << 24  # bounds the words' matrices
 _USEFUL_WORDS = 512  # up to this many pay even if their matrices outgrow the cache
+FEWEST_SHOTS = 16  # short sequences, for their steps to be taken together
+_SHOT_SAVING = 3  # such a step is so many times cheaper, and a word saves that much less
 # Frequencies are estimated at one position in 8, but at no fewer and no more positions than these.
 _SAMPLE_STEP, _SMALLEST_SAMPLE, _LARGEST_SAMPLE = 8, 1 << 11, 1 << 17
 
@@ -159,6 +161,7 @@ def _frequent_words(symbols: np.ndarray, ends: np.ndarray, numbers: np.ndarray, 
         - singles
     )
     step, product = _costs(np.array(singles), size)
+    product *= _SHOT_SAVING if len(ends) >= FEWEST_SHOTS and n <= _LONGEST_WORD * len(ends) else 1
     if capacity <= 0 or n * step <= product:
         return np.empty((0, 2), np.int32)
     # Random positions, since evenly spaced ones could lock on to a period of the record.

@@ -12,11 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qsclearn.engine.messages import NARROW
-from qsclearn.engine.plan import BREAK, Plan, plan_for
+from qsclearn.engine.plan import BREAK, FEWEST_SHOTS, Plan, plan_for
 from qsclearn.engine.sequences import Sequences
 
 MOST_TOKENS = 64  # in a sequence. So few steps cannot overflow, and no message is rescaled
-_FEWEST_SEQUENCES = 16
 _SMALLEST_GROUP = 3  # the mean number of nodes in a matrix product, below which single steps are faster
 
 
@@ -44,7 +43,7 @@ def shots_for(sequences: Sequences, size: int) -> list[Shots]:
 
 def _parts(plan: Plan, size: int) -> list[Shots]:
     count = len(plan.weights) - 2
-    if count < _FEWEST_SEQUENCES or len(plan.stream) > (MOST_TOKENS + 1) * count + 1:
+    if count < FEWEST_SHOTS or len(plan.stream) > (MOST_TOKENS + 1) * count + 1:
         return []
     breaks = np.flatnonzero(plan.stream == BREAK)
     lengths = np.diff(breaks) - 1

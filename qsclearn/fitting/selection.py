@@ -127,13 +127,13 @@ def _further_rounds(fitter: Fitter, ranking: Ranking) -> None:
 
 
 def _largest_size(fitter: Fitter, ranking: Ranking) -> None:
-    """A family's largest size is slow, so it is tried only if the one before it clearly leads all models."""
+    """A family's largest size is slow. The one before it must lead all models, and its own kind clearly."""
     leader, *others = ranking.best_first()
     family, validation = leader.tuned.family, fitter.validation
     before, last = family.sizes[-2:]
     if leader.tuned.size != before or not _affordable(fitter, family, last) or ranking.is_complete(leader):
         return
-    second = others[0].score
+    second = next(each.score for each in others if each.tuned.family is family or each.tuned.size == 1)
     if (
         validation.beats(leader.score, second)
         and validation.mean(leader.score - second).value > _WORTH_WAITING
