@@ -22,6 +22,7 @@ from qsclearn.training.schedule import PATIENCE, BestEpoch
 
 _ADAM_RATE = 0.005  # Adam begins where the search ended, so its steps are gentler than from a random channel
 _LAYER_STEPS = (10, 50)  # the last stage begins near its optimum
+_LAYER_PATIENCE = 2  # epochs
 _LAYER_BUDGET = 3.0  # so a large alphabet, for which the layer is slow, gets the fewest
 
 
@@ -35,7 +36,7 @@ class Fitted:
         score: the validation terms of `tuned`.
         converged_by: whether the last training for each objective converged.
         search: the likelihood's search, if there was one.
-        is_brief: whether that had only its first round.
+        first_round: the channel that it gave, if it was stopped after one round.
     """
 
     name: str
@@ -47,7 +48,7 @@ class Fitted:
     search: Found | None = None
     smaller: "Fitted | None" = None
     budget: float = 0.0
-    is_brief: bool = False
+    first_round: DiscreteChannel | None = None
 
     @property
     def converged(self) -> bool:
@@ -151,20 +152,18 @@ class Fitter:
         if self.optimizer in BASELINES:
             return self._trained(self._from_random_starts(family, size, name))
         blank, brief = self.channel(family, size), brief and self.settings.starts is None
-        fitted = Fitted(name, blank, blank, smaller=smaller, budget=budget, is_brief=brief)
-        return self._trained(self._searched(fitted, ONE_ROUND if brief else Effort(budget)))
+        fitted = Fitted(name, blank, blank, smaller=smaller, budget=budget)
+        fitted = self._searched(fitted, ONE_ROUND if brief else Effort(budget))
+        fitted.first_round = fitted.likelihood if brief else None
+        return self._trained(fitted)
 
     def search_further(self, fitted: Fitted, effort: Effort) -> Fitted:
-        """The fit after the rest of a brief search."""
-        if not fitted.is_brief or fitted.search is None:
+        """The fit after the rest of a brief search. If that finds nothing new, its training stands."""
+        if (first := fitted.first_round) is None:
             return fitted
-        further = self._searched(fitted, effort)
-        training = self.search.data.training_of("likelihood")
-        gain = training.mean(training.score(further.likelihood) - training.score(fitted.search.channel)).value
-        if (
-            gain * training.symbols.uses > NEW_OPTIMUM_BITS
-            or further.likelihood.additive != fitted.search.channel.additive
-        ):
+        further, training = self._searched(fitted, effort), self.search.data.training_of("likelihood")
+        gain = training.mean(training.score(further.likelihood) - training.score(first)).value
+        if gain * training.symbols.uses > NEW_OPTIMUM_BITS or further.likelihood.additive != first.additive:
             return self._trained(further, "-again")
         fitted.curves.searches.update(further.curves.searches)
         fitted.search = further.search
@@ -210,7 +209,8 @@ class Fitter:
             return
         same = fitted.tuned is fitted.likelihood
         steps = int(np.clip(_LAYER_BUDGET / projected.cost(len(self.data.parts.train)), *_LAYER_STEPS))
-        self.train(fitted, projected, "likelihood" if same else self.objective, "cvxpylayers", steps=steps)
+        objective = "likelihood" if same else self.objective
+        self.train(fitted, projected, objective, "cvxpylayers", steps=steps, patience=_LAYER_PATIENCE)
         fitted.tuned, fitted.score = projected, self.validation.score(projected)
         if same:
             fitted.likelihood = projected

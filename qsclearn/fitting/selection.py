@@ -6,7 +6,7 @@ that may win are searched further.
 
 from collections.abc import Callable
 
-from qsclearn.channels.families import CLASSICAL, Family
+from qsclearn.channels.families import CLASSICAL, QUANTUM, Family
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.ranking import Ranking
 from qsclearn.search.search import Effort
@@ -117,9 +117,8 @@ def _search_further(fitter: Fitter, ranking: Ranking, fitted: Fitted) -> None:
 
 
 def _further_rounds(fitter: Fitter, ranking: Ranking) -> None:
-    """For each kind's largest model, which has the most optima, and then for whichever one is in front."""
-    families = reversed(fitter.settings.hidden_families)
-    largest = [fitted for family in families for fitted in ranking.of(family)[-1:]]
+    """For the largest quantum memory, which has the most optima, and then for whichever one is in front."""
+    largest = ranking.of(QUANTUM)[-1:]
     for fitted in largest:
         _search_further(fitter, ranking, fitted)
     if (front := ranking.front()).name not in [fitted.name for fitted in largest]:

@@ -86,7 +86,7 @@ class Search:
         self.validation, self.data = data.validation_of("likelihood"), data.head(SAMPLE)
         self._earlier: dict[str, Found] = {}
         self._starts: dict[tuple[str, torch.Size], Starts] = {}
-        self._untied = False  # whether a general model has beaten its case of additive noise
+        self._untied = False  # whether a general model has clearly beaten its case of additive noise
 
     def plan(self, channel: DiscreteChannel, objective: str, budget: float, patience: int) -> Plan:
         train = self.data.parts.train
@@ -170,8 +170,9 @@ class Search:
             return simple.channel, simple
         parents = [simple.channel.parent()]
         found = self._run(channel, stage, "likelihood", ONE_ROUND, parents)
-        untied = self.validation.beats(*map(self.validation.score, (found.channel, simple.channel)))
-        self._untied |= untied
+        scores = [self.validation.score(each.channel) for each in (found, simple)]
+        untied = self.validation.beats(*scores)
+        self._untied |= self.validation.beats(*scores, errors=2)
         if untied and effort.budget and (self.starts is None or found.state["drawn"] < self.starts):
             parents = self._with_smaller(channel, stage, parents)
             found = self._run(channel, stage, "likelihood", effort.times(_AFTER_RESTRICTED), parents)
