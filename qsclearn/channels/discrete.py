@@ -21,7 +21,7 @@ from qsclearn.records.coding import Coding
 from qsclearn.records.symbols import Symbols
 from qsclearn.records.symmetry import looks_additive, noise_of
 
-# Seconds of one gradient on two cores, fitted once. A formula, so that no result depends on a clock.
+# About the most seconds of one gradient on two cores. A formula, so that no result depends on a clock.
 _CALL_COST = 2e-4
 _USE_COST = 2e-11  # for each use, matrix entry and bit of the alphabet: words hold fewer uses of a larger one
 _STEP_OVERHEAD = 60  # a step's fixed cost, in matrix entries

@@ -20,7 +20,7 @@ class Ranking:
     """The validation part says which models may be best, and Akaike's criterion decides among those.
 
     On a short record, validation alone can't tell models apart that differ by 0.01 bit. The training part is
-    seven times as long, and flatters a model by at most about one nat for each parameter.
+    seven times as long, and overrates a model by at most about one nat for each parameter.
 
     Attributes:
         tried: in the order in which they were added.
@@ -57,8 +57,8 @@ class Ranking:
     def _akaike(self, fitted: Fitted) -> float:
         """The objective on both parts, less what the parameters gain on the first by chance; bits per use."""
         training, channel = self._training, fitted.tuned
-        flattery = channel.trained_freedom / (self.fitter.data.parts.train.uses * math.log(2))
-        bits = training.symbols.uses * (training.mean(training.score(channel)).value - flattery)
+        optimism = channel.trained_freedom / (self.fitter.data.parts.train.uses * math.log(2))
+        bits = training.symbols.uses * (training.mean(training.score(channel)).value - optimism)
         return (bits + self.validation.symbols.uses * self.validation.mean(fitted.score).value) / self._uses
 
     def _gains(self, fitted: Fitted, on: Fitted) -> bool:

@@ -97,17 +97,17 @@ def _first_rounds(fitter: Fitter, ranking: Ranking, promising: Promising | None)
 def _search_further(fitter: Fitter, ranking: Ranking, fitted: Fitted) -> None:
     """The rest of a model's search, as far as a better optimum is likely and could matter."""
     front = ranking.front()
-    lacking, rotates = ranking.is_lacking(front), fitted.tuned.family is not CLASSICAL
+    lacking, quantum = ranking.is_lacking(front), fitted.tuned.family is QUANTUM
     if fitted.tuned.size <= (1 if lacking else 2) or ranking.is_behind(fitted, errors=1 + lacking):
         return
     large, complete = front.tuned.dimension > _SMALL, ranking.is_complete(front)
-    if weak := rotates and ranking.lead(front, 1) < _WEAK and (lacking or large):
+    if weak := quantum and ranking.lead(front, 1) < _WEAK and (lacking or large):
         patience, enough = None, None  # the likelihood is flat between the right frequencies
     elif complete and (fitted is not front or ranking.lead(front, _SMALL) > _WEAK / 2):
         return
     elif large and not complete:  # the channel is larger than every model, and each has many optima
         patience, enough = _PATIENCE, ranking.explains_all
-    elif lacking or rotates or fitted is front:
+    elif lacking or quantum or fitted is front:
         patience, enough = 1 + lacking, ranking.explains_all
     else:
         return

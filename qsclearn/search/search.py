@@ -124,6 +124,9 @@ class Search:
         earlier, starts = self._earlier.get(name), self._starts_of(channel)
         if earlier is not None and not effort.budget:
             return earlier
+        stage = name + "-2" * (earlier is not None)
+        if earlier is not None and earlier.channel.additive != channel.additive:  # its optima don't fit
+            earlier = None
         plan = self.plan(channel, objective, effort.budget, starts.patience)
         plan = replace(plan, given=given, parents=parents, enough=effort.enough)
         plan = replace(plan, patience=min(plan.patience, effort.patience or math.inf))
@@ -131,7 +134,7 @@ class Search:
             plan = replace(plan, rounds=max(plan.rounds, earlier.state["rounds"] + 1))
         module = MultiStartModule(channel, objective, max(plan.width, 0 if given is None else len(given)))
         rounds = Rounds(name, channel, plan, starts, self.data, None if earlier is None else earlier.state)
-        self.runner.run(name + "-2" * (earlier is not None), module, self.data, rounds)
+        self.runner.run(stage, module, self.data, rounds)
         self._earlier[name] = Found(module.channel.requires_grad_(), rounds.state["curves"], rounds.state)
         return self._earlier[name]
 

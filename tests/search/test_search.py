@@ -108,3 +108,14 @@ def test_the_gradient_without_autograd_is_that_of_the_plain_recursion(
     expected = channel.distribution(points.requires_grad_(), learn_start=learn_start).log_probability(symbols)
     torch.testing.assert_close(values, expected.detach())
     torch.testing.assert_close(gradient, torch.autograd.grad(expected.sum(), points)[0])
+
+
+def test_a_constrained_search_starts_afresh_if_its_further_rounds_untie_the_inputs(rng, monkeypatch):
+    monkeypatch.setattr("qsclearn.channels.discrete.looks_additive", lambda symbols: True)
+    x = rng.integers(2, size=3000)
+    fitter = fitter_for(Record(x, x & (rng.random(3000) < 0.7)), subject_to="unital", starts=1, max_steps=10)
+    found = [
+        fitter.search.likelihood(fitter.channel(QUANTUM, 3), "model", [], effort)[0]
+        for effort in (search.ONE_ROUND, search.Effort(1e-9))
+    ]
+    assert [channel.additive for channel in found] == [True, False]
