@@ -110,7 +110,7 @@ def fit(
             written.
         resume: continue the interrupted run in that folder.
         overwrite: replace the run in that folder.
-        progress: show a progress bar. Ctrl-C prints the best model so far, and with `out` saves it.
+        progress: show a progress bar and, after Ctrl-C, the best model so far, which `out` keeps in any case.
         **unknown: refused, with the list of settings.
 
     Returns:

@@ -108,7 +108,7 @@ def _fit(
     from qsclearn.training.runner import Observers
     from qsclearn.workflow import fit_record
 
-    observers = Observers(progress=not arguments.quiet)
+    observers = Observers(progress=not arguments.quiet, at_terminal=True)
     return fit_record(record, settings, origin, out, arguments.resume, arguments.overwrite, observers)
 
 

@@ -27,7 +27,7 @@ def _offer_latest(prepared: Prepared, runner: Runner) -> None:
         runner.leader.offer(channel, score, validation)
 
 
-def _summary(prepared: Prepared, runner: Runner, out: Path | None) -> str:
+def _saved_and_described(prepared: Prepared, runner: Runner, out: Path | None) -> str:
     _offer_latest(prepared, runner)
     if (channel := runner.leader.channel) is None:
         return "No model had been fitted yet."
@@ -54,5 +54,7 @@ def keeping_the_best(prepared: Prepared, runner: Runner, out: Path | None) -> It
         if distributed.rank() == 0:
             runner.progress.close()
             with suppress(Exception):  # the signal may have left any object half changed
-                print(f"\n{_summary(prepared, runner, out)}", file=sys.stderr)
+                summary = _saved_and_described(prepared, runner, out)
+                if runner.observers.progress or runner.observers.at_terminal:
+                    print(f"\n{summary}", file=sys.stderr)
         raise

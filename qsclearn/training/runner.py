@@ -31,11 +31,15 @@ _SAVE_EVERY = 20.0  # seconds: the most that a kill loses, beside the epoch that
 
 @dataclass(frozen=True)
 class Observers:
-    """Who watches a fit: the user's callbacks and loggers, and whether there is a progress bar."""
+    """Who watches a fit: the user's callbacks and loggers, and whether there is a progress bar.
+
+    With `progress` or `at_terminal`, a fit that is stopped prints its best model.
+    """
 
     callbacks: Sequence[pl.Callback] = ()
     loggers: Sequence[Logger] = ()
     progress: bool = True
+    at_terminal: bool = False
 
     @classmethod
     def of(cls, callbacks: Any, logger: Any, progress: bool) -> "Observers":

@@ -186,6 +186,7 @@ def test_a_channel_that_never_forgets_gets_the_warning_of_rate():
     )
 
 
+@pytest.mark.usefixtures("python_handles_ctrl_c")
 def test_ctrl_c_arrives_as_such():
     class Interrupt(pl.Callback):
         def on_train_epoch_end(self, trainer, module):

@@ -56,7 +56,7 @@ def interrupted(record, stage, number=signal.SIGINT, epoch=1, **settings):
                 signal.raise_signal(number)
 
     with pytest.raises(KeyboardInterrupt if number == signal.SIGINT else SystemExit):
-        qsclearn.fit(record, callbacks=Stop(), out="run", delay=0, progress=False, **settings)
+        qsclearn.fit(record, callbacks=Stop(), out="run", delay=0, **settings)
 
 
 @pytest.mark.parametrize(
