@@ -87,7 +87,7 @@ def _first_rounds(fitter: Fitter, ranking: Ranking, promising: Promising | None)
         if not _may_gain(ranking, family, size):
             continue
         smaller = ranking.of(family)[-1:]
-        with fitter.runner.progress.part(0.3):
+        with fitter.runner.progress.part(0.3, family.describe(size)):
             fitted = fitter.fit(family, size, smaller[0] if smaller else None, _CANDIDATE_BUDGET, brief=True)
         ranking.add(fitted)
         if promising is not None and not promising(memoryless, fitted):

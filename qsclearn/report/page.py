@@ -191,7 +191,7 @@ def _tried(result: "FitResult") -> list[str]:
     ]
     remark = (
         "Scores are in bits per use, on the validation part. They chose the model, so they are not bounds. "
-        "The smallest model within the noise of the best is taken."
+        "The smallest model within the noise of the best is taken, unless a note above says otherwise."
     ) + " The rate score is the formula of the lower bound." * (result.objective == "lower-bound")
     for family in FAMILIES.values():
         if family.caution and any(tried.model == family.name for tried in result.candidates):
