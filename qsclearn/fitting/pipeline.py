@@ -1,6 +1,5 @@
 """A fit from end to end: choose the delay and the model on validation, then evaluate the test part once."""
 
-import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -15,10 +14,10 @@ from qsclearn.fitting import analogue, caveats, choice, rolling
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.choice import Choice
 from qsclearn.fitting.interruption import keeping_the_best
+from qsclearn.fitting.latency import nearby_delays
 from qsclearn.fitting.preparation import Prepared
 from qsclearn.fitting.result import Candidate, FitResult
 from qsclearn.rates import allowances, bitwise, bounds, scoring
-from qsclearn.records.alignment import likely_delays
 from qsclearn.records.splitting import Parts
 from qsclearn.training import distributed
 from qsclearn.training.module import ChannelModule
@@ -40,15 +39,6 @@ def _cores_to_the_engine(processes: int) -> Iterator[None]:
         torch.set_num_threads(cores)
 
 
-def _nearby_delays(prepared: Prepared) -> list[int]:
-    split, whole, nearby = prepared.split, prepared.whole, list[int]()
-    screen, points = prepared.law.screen, prepared.coding.alphabets()[0].points
-    period = None if screen.generator is None else screen.period or math.inf
-    for delay in likely_delays(split.parts(whole).train, points, period):
-        nearby += [delay] * split.allows(whole, [*nearby, delay])
-    return nearby
-
-
 def run(prepared: Prepared, out: Path | None, observers: Observers) -> FitResult | None:
     """Every process runs this. The first one gets the result."""
     settings, notes = prepared.settings, list(prepared.notes)
@@ -59,7 +49,7 @@ def run(prepared: Prepared, out: Path | None, observers: Observers) -> FitResult
         closing(Runner(device, settings.devices, out, observers)) as runner,
         keeping_the_best(prepared, runner, out),
     ):
-        nearby = _nearby_delays(prepared)
+        nearby = nearby_delays(prepared)
         with runner.progress.part(_CHOICE_SHARES[settings.scoring]):
             found = (analogue if prepared.coding.analogue else choice).choose(prepared, runner, nearby)
         runner.leader.set(found.chosen.tuned, found.chosen.score, found.fitter.validation)
