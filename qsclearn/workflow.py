@@ -44,6 +44,7 @@ def fit(
     y_alphabet: Any = "auto",
     bit_labels: Sequence[str] | Auto = "auto",
     input_law: Any = "auto",
+    losses: Literal["outcome", "gaps"] = "outcome",
     validation: float = 0.1,
     test: float = 0.2,
     scoring: Literal["held-out", "rolling"] = "held-out",
@@ -84,10 +85,13 @@ def fit(
         levels, x_levels: quantise the output, or the input, to this many levels. By default, an analogue
             output is kept as it is.
         delay: pair x[t + delay] with y[t], so that a latency is negative; "auto" chooses.
-        x_alphabet, y_alphabet: all the labels, if the record lacks some.
+        x_alphabet, y_alphabet: all the labels, if the record lacks some. `bit_labels` and `input_law` follow
+            the order of `x_alphabet`, and without it the sorted labels.
         bit_labels: the bits of each input, such as "01", in the order of the labels; "auto" is the Gray code
             of a PAM, QAM or PSK constellation.
         input_law: Q, as "uniform", a `Source` or its table; "auto" estimates it on the training part.
+        losses: a missing output is an "outcome" that the receiver sees, whose chance the model learns; or
+            one of the "gaps" in the logging, which is summed over.
         validation, test: the fractions of the record that choose the model, and that give the figures.
         scoring: "rolling" chooses the model on the first 30% of the record, and scores each later block with
             that model trained on all that precedes the block. The result's channels have seen everything.

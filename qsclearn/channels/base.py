@@ -24,9 +24,9 @@ from qsclearn.records.provenance import Provenance
 from qsclearn.records.record import Record
 from qsclearn.records.symbols import Symbols
 
-Symbolic = int | Iterable[Label]
+Symbolic = int | Iterable[Label | None]
 
-_LIKELIHOOD = "likelihood/"  # in a decoding metric's file, the keys of the law that travels with it
+LIKELIHOOD = "likelihood/"  # in a tuned model's file, the keys of the likelihood fit that travels with it
 
 
 class Matrices(NamedTuple):
@@ -99,9 +99,9 @@ class Channel(nn.Module, ABC):
         return self.metadata.coding.alphabets()[0].labels
 
     @property
-    def output_labels(self) -> tuple[Label, ...]:
-        """What a record holds for each output symbol, in the order of the index y."""
-        return self.metadata.coding.alphabets()[1].labels
+    def output_labels(self) -> tuple[Label | None, ...]:
+        """What a record holds for each output symbol, in the order of the index y. None is a lost output."""
+        return self.metadata.coding.alphabets()[1].names
 
     @property
     def delay(self) -> int:
@@ -189,6 +189,10 @@ class Channel(nn.Module, ABC):
         """Whether a turn of the carrier phase explains the outputs as well with other inputs."""
         return False
 
+    def has_own_start(self) -> bool:
+        """Whether the initial state is other than uniform, as only a fit to shots makes it."""
+        return False
+
     def set_floor(self, floor: float) -> None:
         self.floor.fill_(floor)
 
@@ -244,8 +248,6 @@ class Channel(nn.Module, ABC):
         channel = cls.from_arrays(entries, *details)
         if "meta" in entries:
             channel.metadata = channel.metadata.updated(entries.scalar("meta"))
-        if not channel.is_law and (inner := entries.nested(_LIKELIHOOD)) is not None:
-            channel.metadata = replace(channel.metadata, likelihood=cls.from_entries(inner))
         return channel
 
     def entries(self) -> dict[str, Any]:
@@ -253,14 +255,14 @@ class Channel(nn.Module, ABC):
         meta, described = self.metadata, self.metadata.likelihood
         header = {"format_version": meta.format_version, "kind": self.kind, "meta": meta.to_json()}
         nested = {} if described is None else described.entries()
-        return header | self.arrays() | {_LIKELIHOOD + key: value for key, value in nested.items()}
+        return header | self.arrays() | {LIKELIHOOD + key: value for key, value in nested.items()}
 
     def rebuilt(self, entries: modelfile.Entries) -> Self:
         """The channel in entries that this one wrote."""
         return self.from_entries(entries)
 
     def as_saved(self) -> Self:
-        """The channel that `save` and `load` would give."""
+        """The channel that `save` and `load` would give, without a likelihood fit that travels with it."""
         return self.rebuilt(modelfile.Entries(self.entries()))
 
     def blueprint(self) -> dict[str, Any]:
@@ -317,7 +319,7 @@ def source_of(channel: Channel, input_law: Any) -> Source:
     return as_source(channel.source if input_law is None else input_law, channel.inputs)
 
 
-def sized(name: str, labels: Iterable[Label] | None, size: int) -> Symbolic:
+def sized(name: str, labels: Iterable[Label | None] | None, size: int) -> Symbolic:
     """A constructor's `inputs` or `outputs`, from optional labels and the size that the arrays have."""
     if labels is None:
         return size

@@ -77,7 +77,7 @@ class FiniteStateChannel(DiscreteChannel):
         initial_state: Any = None,
         *,
         inputs: Iterable[Label] | None = None,
-        outputs: Iterable[Label] | None = None,
+        outputs: Iterable[Label | None] | None = None,
     ) -> Self:
         """The channel with a given law.
 

@@ -129,6 +129,11 @@ class DiscreteChannel(Channel):
         tensor, _, readout = (part.cpu().numpy() for part in self.transfer())
         return forgetting_of(tensor, readout, source.frequencies(), self.contraction_bound)
 
+    @torch.no_grad()
+    def has_own_start(self) -> bool:
+        _, start, readout = self._own_transfer()
+        return not torch.allclose(start, readout / readout.sum(), atol=1e-6)
+
     def predictions(self, symbols: Symbols, classes: np.ndarray) -> np.ndarray:
         return self.transfer().predictions(symbols, classes)
 

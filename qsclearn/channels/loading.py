@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qsclearn.channels.base import Channel
+from qsclearn.channels.base import LIKELIHOOD, Channel
 from qsclearn.channels.classical import FiniteStateChannel
 from qsclearn.channels.descriptions import read_description
 from qsclearn.channels.discrete import DiscreteChannel
@@ -36,20 +37,30 @@ def _class_of(kind: object) -> Any:
 
 def build(plan: dict[str, Any]) -> Channel:
     """The channel of a `blueprint`, with its metadata under the key "meta", and random parameters."""
-    options = {key: value for key, value in plan.items() if key not in ("kind", "meta", "readout_columns")}
+    others = "kind", "meta", "readout_columns", "readout_outcomes"
+    options = {key: value for key, value in plan.items() if key not in others}
     channel = _class_of(plan["kind"]).from_blueprint(**options)
     if "readout_columns" in plan:
-        channel = ReadoutChannel(channel, Gaussians(channel.outputs, plan["readout_columns"]))
+        outcomes = plan.get("readout_outcomes", channel.outputs)
+        channel = ReadoutChannel(channel, Gaussians(outcomes, plan["readout_columns"]))
     channel.metadata = channel.metadata.updated(plan["meta"])
     return channel
 
 
-def _from_entries(entries: modelfile.Entries) -> Channel:
+def _alone(entries: modelfile.Entries) -> Channel:
     own = _class_of(entries.scalar("kind"))
     if "readout_means" in entries and issubclass(own, DiscreteChannel):
         return ReadoutChannel.from_entries(entries, own)
     is_physical = own is QuantumStateChannel and "operators" in entries
     return (MemoryChannel if is_physical else own).from_entries(entries)
+
+
+def _from_entries(entries: modelfile.Entries) -> Channel:
+    """The channel, with the likelihood fit that travels with it. That may be of another kind."""
+    channel, inner = _alone(entries), entries.nested(LIKELIHOOD)
+    if inner is not None:
+        channel.metadata = replace(channel.metadata, likelihood=_alone(inner))
+    return channel
 
 
 def load(path: str | os.PathLike[str]) -> Channel:
@@ -63,7 +74,23 @@ def load(path: str | os.PathLike[str]) -> Channel:
     """
     if Path(path).suffix.lower() in (".yaml", ".yml"):
         return read_description(path)
-    return modelfile.read(path, _from_entries)
+    return _with_neighbour(modelfile.read(path, _from_entries), Path(path))
+
+
+def _with_neighbour(channel: Channel, path: Path) -> Channel:
+    """A model.npz with no layout may not say that it was tuned. The likelihood.npz of its run shows that."""
+    meta = channel.metadata
+    if path.name != "model.npz" or meta.provenance is None or meta.layout or meta.likelihood:
+        return channel
+    try:
+        other = modelfile.read(path.with_name("likelihood.npz"), _alone)
+    except InputError:
+        return channel
+    own, its = channel.arrays(), other.arrays()
+    same = own.keys() == its.keys() and all(np.array_equal(own[key], its[key]) for key in own)
+    if other.metadata.provenance == meta.provenance and not same:
+        channel.metadata = replace(meta, tuned=True, likelihood=other)
+    return channel
 
 
 def saved_source(

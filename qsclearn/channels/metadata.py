@@ -1,13 +1,14 @@
 """What travels with a model beside its parameters. It is the `meta` entry of the model file."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from qsclearn.channels.sources import Source, as_source
 from qsclearn.errors import InputError
 from qsclearn.records.coding import Alphabet, Coding, Samples
 from qsclearn.records.labelling import bit_labels
+from qsclearn.records.layout import Layout
 from qsclearn.records.provenance import Provenance
 
 
@@ -15,9 +16,13 @@ from qsclearn.records.provenance import Provenance
 class Metadata:
     """How a model reads a record, the law of its inputs, and the record that it was fitted on.
 
-    `bit_labels` are the bits that each input stands for, if they were declared. `likelihood` is the channel
-    that describes the data, for a model that is only a decoding metric. `tuned` marks any model that was
-    trained for another objective than the likelihood, so that it need not describe the channel.
+    Attributes:
+        bit_labels: the bits that each input stands for, if they were declared.
+        tuned: whether it was trained or chosen for another objective than the likelihood, so that it need
+            not describe the channel.
+        likelihood: for such a model, the one that does.
+        layout: the shots and pilots of the fitted record.
+        cautions: the warnings of its fit, which hold for all that the model predicts.
     """
 
     coding: Coding
@@ -26,10 +31,14 @@ class Metadata:
     bit_labels: tuple[str, ...] | None = None
     likelihood: Any = None
     tuned: bool = False
+    layout: Layout | None = None
+    cautions: tuple[str, ...] = ()
 
     @property
     def format_version(self) -> int:
-        """Format 1 has neither samples nor complex labels."""
+        """Format 1 has neither samples nor complex labels, and only format 3 has lost outputs."""
+        if self.coding.has_loss:
+            return 3
         sides = self.coding.inputs, self.coding.outputs
         return 2 if self.coding.analogue or any(map(_is_complex, sides)) else 1
 
@@ -43,6 +52,8 @@ class Metadata:
             elif isinstance(side, Alphabet):
                 meta[f"{name}_labels"] = side.labels
                 meta[f"{name}_cuts"] = side.cuts
+        if self.coding.has_loss and not self.coding.analogue:
+            meta["output_loss"] = True
         if self.source is not None:
             source = as_source(self.source, self.coding.sizes[0])
             meta["input_law"] = (source.law.ravel() if source.states == 1 else source.law).tolist()
@@ -53,7 +64,13 @@ class Metadata:
             }
         if self.bit_labels is not None:
             meta["bit_labels"] = self.bit_labels
-        return json.dumps(meta | ({"tuned": True} if self.tuned else {}))
+        if self.tuned:
+            meta["tuned"] = True
+        if self.layout is not None:
+            meta["fitted_layout"] = asdict(self.layout)
+        if self.cautions:
+            meta["fit_warnings"] = self.cautions
+        return json.dumps(meta)
 
     def updated(self, text: str) -> "Metadata":
         """What `to_json` wrote for a model of this one's shape. Unknown keys are ignored."""
@@ -62,8 +79,12 @@ class Metadata:
             if not isinstance(meta, dict):
                 raise InputError("it must be a JSON object.")
             (inputs, outputs), own = self.coding.sizes, self.coding.outputs
-            read = _samples(meta, own) if isinstance(own, Samples) else _alphabet(meta, "output", outputs)
+            has_loss = meta.get("output_loss") is True
+            labelled = outputs - 1 if has_loss else outputs
+            read = _samples(meta, own) if isinstance(own, Samples) else _alphabet(meta, "output", labelled)
             coding = Coding(_alphabet(meta, "input", inputs), read, meta.get("delay") or 0)
+            if has_loss and not coding.analogue:
+                coding = coding.with_loss()
             if coding.sizes != self.coding.sizes:
                 raise InputError("the numbers of labels and of symbols differ.")
             if not isinstance(coding.delay, int):
@@ -77,7 +98,10 @@ class Metadata:
             provenance = Provenance.from_dict(meta["fitted_on"]) if ours else None
             if (bits := meta.get("bit_labels")) is not None:
                 bit_labels(coding.alphabets()[0].labels, bits := tuple(bits))
-            return Metadata(coding, source, provenance, bits, tuned=meta.get("tuned") is True)
+            layout = Layout.from_dict(meta["fitted_layout"], inputs) if "fitted_layout" in meta else None
+            cautions = tuple(map(str, meta.get("fit_warnings", ())))
+            tuned = meta.get("tuned") is True
+            return Metadata(coding, source, provenance, bits, tuned=tuned, layout=layout, cautions=cautions)
         except (ValueError, TypeError, OverflowError, KeyError) as error:
             raise InputError(f"'meta' is damaged: {error}") from None
 
@@ -89,7 +113,7 @@ def _is_complex(side: Alphabet | Samples | int) -> bool:
 def _samples(meta: dict[str, Any], own: Samples) -> Samples:
     if (stated := meta.get("output_samples")) is None:
         return own
-    samples = Samples(stated["count"], bool(stated["complex"]))
+    samples = replace(own, count=stated["count"], is_complex=bool(stated["complex"]))
     if samples.columns != own.columns:
         raise InputError(f"it speaks of {samples}, but the arrays have {own.columns} real columns.")
     return samples

@@ -62,7 +62,7 @@ class MemoryChannel(Channel):
         ensemble: Any = None,
         povm: Any = None,
         inputs: Iterable[Label] | None = None,
-        outputs: Iterable[Label] | None = None,
+        outputs: Iterable[Label | None] | None = None,
     ) -> None:
         stacked, size = kraus.listed(operators), limits.whole("size", size)
         rows, columns = stacked.shape[1:]

@@ -136,7 +136,7 @@ class QuantumStateChannel(DiscreteChannel):
         initial_state: Any = None,
         *,
         inputs: Iterable[Label] | None = None,
-        outputs: Iterable[Label] | None = None,
+        outputs: Iterable[Label | None] | None = None,
     ) -> Self:
         """The channel with J[x, y][i*d + a, j*d + b] = N[y | x](|i><j|)[a, b].
 

@@ -9,6 +9,7 @@ from qsclearn.channels.readout import mixtures
 from qsclearn.fitting import delays, links, readouts
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.choice import Choice, bound_on_validation
+from qsclearn.fitting.likeliest import likeliest
 from qsclearn.fitting.preparation import Prepared, allows_trellis
 from qsclearn.fitting.readouts import Readouts
 from qsclearn.rates.estimates import Estimate
@@ -128,4 +129,7 @@ def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
     bounded = prepared.whole.weights is None and not prepared.law.refusal
     equaliser = links.linear_equaliser(models.fitter_at(strongest)) if bounded else None
     shown = table if settings.delay is None and chosen.tuned.delay == by_table else {}
-    return Choice(fitter, chosen, tried, models.readouts_at(strongest).plain.tuned, shown, equaliser)
+    described = likeliest(chosen, tried, models.fitter_at)
+    return Choice(
+        fitter, chosen, described, tried, models.readouts_at(strongest).plain.tuned, shown, equaliser
+    )

@@ -74,13 +74,23 @@ def drift(own: Parts, fitted: Channel, parts: Parts, memoryless: Channel) -> str
     return None
 
 
-def about_model(channel: Channel, parts: Parts, converged: bool) -> list[str]:
+def _about_overfitting(name: str, channel: Channel, uses: int) -> str:
+    remedies = [f"a --size below {channel.size:,}"] if channel.size > 1 else []
+    remedies.append("fewer samples a use" if channel.metadata.coding.analogue else "fewer --levels")
+    return (
+        f"{name} has {channel.free_parameters:,} free parameters for {uses:,} training uses: the parameters "
+        f"outnumber the data, so it will overfit. Use {', '.join(remedies)} or a longer record."
+    )
+
+
+def about_models(tuned: Channel, channel: Channel, parts: Parts, converged: bool) -> list[str]:
+    """`channel` is the likelihood fit."""
     warnings = []
-    if (parameters := channel.free_parameters) > parts.train.uses:
-        warnings.append(
-            f"The model has {parameters:,} free parameters for {parts.train.uses:,} training uses: the "
-            "parameters outnumber the data, so it will overfit. Use a smaller size or fewer levels."
-        )
+    if tuned.free_parameters > parts.train.uses:
+        warnings.append(_about_overfitting("The model", tuned, parts.train.uses))
+    elif channel.free_parameters > parts.train.uses:
+        name = f"The likelihood model, {channel.family.describe(channel.size)}, which the bound doesn't use,"
+        warnings.append(_about_overfitting(name, channel, parts.train.uses))
     if parts.test.uses < LEAST_USES:
         warnings.append(
             f"The record is very short: the test part has {parts.test.uses} uses, so its figures say little."
@@ -142,6 +152,14 @@ def about_samples(channel: Channel, law: InputLaw, names: tuple[str, str], recei
             "strings of bits. --bit-labels gives other bits."
         )
     return notes + [AMBIGUOUS] * (channel.confuses_inputs(law.source) and law.screen.pilots is None)
+
+
+def about_two_models(tuned: Channel, described: Channel) -> str:
+    first, second = (channel.family.describe(channel.size) for channel in (tuned, described))
+    return (
+        f"The bound comes from a model with {first}. One with {second}, at delay {described.delay}, predicts "
+        "the outputs better, and is the likelihood model."
+    )
 
 
 def about_akaike(chosen: Channel, smaller: Channel) -> str:

@@ -6,6 +6,7 @@ from itertools import chain
 from qsclearn.channels.base import Channel
 from qsclearn.fitting import caveats, delays, memoryless, selection
 from qsclearn.fitting.candidate import Fitted, Fitter
+from qsclearn.fitting.likeliest import likeliest
 from qsclearn.fitting.preparation import Prepared
 from qsclearn.rates.estimates import Estimate
 from qsclearn.training.runner import Runner
@@ -17,6 +18,8 @@ class Choice:
 
     Attributes:
         fitter: the one that trained `chosen`.
+        chosen: the candidate that is best at the fit's objective.
+        described: the one whose likelihood fit is best.
         tried: all candidates, smallest first.
         memoryless: the model with no memory, at its own best delay, which is fair to it.
         delays: the validation score of each delay that was tried.
@@ -26,6 +29,7 @@ class Choice:
 
     fitter: Fitter
     chosen: Fitted
+    described: Fitted
     tried: list[Fitted]
     memoryless: Channel
     delays: dict[int, Estimate] = field(default_factory=dict)
@@ -55,4 +59,6 @@ def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
     plain = max(
         chain([fitter], others), key=lambda each: bound_on_validation(each, memoryless.counted(each)).value
     )
-    return Choice(fitter, chosen, ranking.smallest_first(), memoryless.counted(plain), table, notes=notes)
+    tried = ranking.smallest_first()
+    described = likeliest(chosen, tried, lambda _: fitter)
+    return Choice(fitter, chosen, described, tried, memoryless.counted(plain), table, notes=notes)

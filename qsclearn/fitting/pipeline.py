@@ -2,23 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import torch
 
 from qsclearn import engine
 from qsclearn.channels.base import Channel
-from qsclearn.fitting import analogue, caveats, choice, rolling
-from qsclearn.fitting.candidate import Fitted, Fitter
+from qsclearn.fitting import analogue, caveats, choice, converters, evaluation
+from qsclearn.fitting.candidate import Fitter
 from qsclearn.fitting.choice import Choice
 from qsclearn.fitting.interruption import keeping_the_best
 from qsclearn.fitting.latency import nearby_delays
 from qsclearn.fitting.preparation import Prepared
-from qsclearn.fitting.result import Candidate, FitResult
-from qsclearn.rates import allowances, bitwise, bounds, scoring
-from qsclearn.records.splitting import Parts
+from qsclearn.fitting.result import FitResult
+from qsclearn.fitting.rolling import Rolled, roll
 from qsclearn.training import distributed
 from qsclearn.training.module import ChannelModule
 from qsclearn.training.monitor import quiet
@@ -51,7 +48,7 @@ def run(prepared: Prepared, out: Path | None, observers: Observers) -> FitResult
     ):
         nearby = nearby_delays(prepared)
         with runner.progress.part(_CHOICE_SHARES[settings.scoring]):
-            found = (analogue if prepared.coding.analogue else choice).choose(prepared, runner, nearby)
+            prepared, found = _choose(prepared, runner, nearby)
         runner.leader.set(found.chosen.tuned, found.chosen.score, found.fitter.validation)
         runner.leader.is_chosen = True
         if settings.delay is None and prepared.whole.inputs > 1 and prepared.whole.weights is None:
@@ -60,97 +57,34 @@ def run(prepared: Prepared, out: Path | None, observers: Observers) -> FitResult
         rolled = None
         if settings.scoring == "rolling":
             with runner.progress.part(0.9, "retraining for each block"):
-                rolled = rolling.roll(prepared, runner, found.chosen, found.fitter.objective)
-        runner.save("model.ckpt", _final_module(found.fitter, rolled.final if rolled else found.chosen))
+                rolled = _rolled(prepared, runner, found)
+        final = rolled[0].final if rolled else found.chosen.tuned
+        runner.save("model.ckpt", _final_module(found.fitter, final))
         with torch.no_grad(), runner.progress.part(1, "scoring the test part"):
-            return _tested(prepared, found, rolled, notes, out) if distributed.rank() == 0 else None
+            return evaluation.tested(prepared, found, rolled, notes, out) if distributed.rank() == 0 else None
 
 
-def _final_module(fitter: Fitter, chosen: Fitted) -> ChannelModule:
-    by_em = (fitter.optimizer, fitter.objective) == ("em", "lower-bound")
-    return fitter.module(chosen.tuned.unrestricted(), "likelihood" if by_em else fitter.objective)
-
-
-def _candidate(fitter: Fitter, fitted: Fitted, chosen: bool) -> Candidate:
-    channel, score = fitted.tuned, fitter.validation.mean(fitted.score)
-    return Candidate(
-        channel.kind, channel.size, channel.free_parameters, score, fitted.converged, chosen, fitted.curves
-    )
-
-
-def _feedback(prepared: Prepared, channel: Channel, bound: bounds.Bound) -> allowances.Remark | None:
-    law, whole = prepared.law, prepared.whole
-    found = allowances.about_feedback(channel, whole, law, bound.estimate)
-    ours = channel.delay > 0 and prepared.settings.delay is None
-    if found or not ours or not bound.estimate or law.screen.generator:  # a generator can't react to outputs
-        return found
-    return allowances.Remark(
-        caveats.about_positive_delay(channel.delay), not allowances.is_waveform(channel, whole)
-    )
-
-
-def _tested(
-    prepared: Prepared, found: Choice, rolled: rolling.Rolled | None, notes: list[str], out: Path | None
-) -> FitResult:
-    """The only place where a fit scores the test part. Held-out figures are the saved files' own."""
-    settings, law, fitter, chosen = prepared.settings, prepared.law, found.fitter, found.chosen
-    final = rolled.final if rolled else chosen
-    tuned, likelihood = final.tuned.as_saved(), final.likelihood.as_saved()
-    tuned.metadata = replace(tuned.metadata, tuned=final.tuned is not final.likelihood)
-    if not tuned.is_law:
-        tuned.metadata = replace(tuned.metadata, likelihood=likelihood)
-
-    @cache
-    def parts_at(delay: int) -> Parts:
-        return prepared.split.parts(prepared.whole, delay)
-
-    def bound_of(channel: Channel) -> bounds.Bound:
-        return bounds.bound(channel, parts_at(channel.delay).test, law, parts_at(channel.delay).train)
-
-    parts, plain_parts = parts_at(tuned.delay), parts_at(found.memoryless.delay)
-    drift = filter(None, [caveats.drift(parts, chosen.likelihood, plain_parts, found.memoryless)])
-    scorers = (rolled.tuned, rolled.likelihood) if rolled else (None, None)
-    if rolled:
-        parts = parts._replace(test=rolled.scored)
-        opening, blocks = parts.train.uses + parts.validation.uses, len(rolled.tuned.models) - 1
-        notes.append(caveats.about_rolling(opening, blocks, found.equaliser is not None))
-    bound = bounds.bound(tuned, parts.test, law, parts.train, scorer=scorers[0])
-    cautions = [*bound.cautions, *drift, *caveats.about_model(likelihood, parts, chosen.converged)]
-    if feedback := _feedback(prepared, tuned, bound):
-        (cautions if feedback.is_warning else notes).append(feedback.text)
-    if fitter.objective != settings.objective:
-        notes.append("With no bound to maximise, the model was fitted and chosen by its likelihood.")
-    if tuned.family.caution and len(settings.families) > 1:
-        notes.append(tuned.family.caution)
-    notes += caveats.about_constraints(settings.as_dict()["subject_to"])
-    receiver = bitwise.Receiver()
+def _choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> tuple[Prepared, Choice]:
+    """The choice, and the record as its models read it."""
     if prepared.coding.analogue:
-        receiver = bitwise.receiver(tuned, parts.test, law, bound, scorers[0])
-        notes += caveats.about_samples(tuned, law, prepared.names, receiver)
-    return FitResult(
-        lower_bound=bound.estimate,
-        log_likelihood=scoring.likelihood_of(likelihood, parts.test, scorers[1]),
-        memoryless_bound=bound_of(found.memoryless).estimate,
-        memoryless_log_likelihood=scoring.likelihood_of(found.memoryless, plain_parts.test),
-        model=tuned.kind,
-        size=tuned.size,
-        delay=tuned.delay,
-        objective=fitter.objective,
-        converged=chosen.converged,
-        n_train=parts.train.uses,
-        n_validation=parts.validation.uses,
-        n_test=parts.test.uses,
-        refusal=bound.refusal,
-        cautions=tuple(cautions),
-        notes=(*notes, *caveats.about_symbols(tuned, parts, prepared.names)),
-        channel=tuned,
-        likelihood_channel=likelihood,
-        candidates=tuple(_candidate(fitter, fitted, fitted is chosen) for fitted in found.tried),
-        delays=found.delays,
-        out=out,
-        test_part=parts.test,
-        linear_equaliser_bound=None if found.equaliser is None else bound_of(found.equaliser).estimate,
-        scoring=settings.scoring,
-        subtracted=bound.subtracted,
-        **vars(receiver),
-    )
+        return prepared, analogue.choose(prepared, runner, nearby)
+    if not converters.may_be_waveform(prepared, nearby):
+        return prepared, choice.choose(prepared, runner, nearby)
+    with runner.progress.part(0.7):
+        labelled = choice.choose(prepared, runner, nearby)
+    return converters.better_reading(prepared, runner, nearby, labelled)
+
+
+def _rolled(prepared: Prepared, runner: Runner, found: Choice) -> tuple[Rolled, Rolled]:
+    """The tuned model and the likelihood fit, each trained again for every block."""
+    chosen, described = found.chosen, found.described
+    likelihood = roll(prepared, runner, described.name, described.likelihood, "likelihood")
+    if chosen.tuned is described.likelihood:
+        return likelihood, likelihood
+    objective = "likelihood" if chosen.tuned is chosen.likelihood else found.fitter.objective
+    return roll(prepared, runner, chosen.name, chosen.tuned, objective), likelihood
+
+
+def _final_module(fitter: Fitter, channel: Channel) -> ChannelModule:
+    by_em = (fitter.optimizer, fitter.objective) == ("em", "lower-bound")
+    return fitter.module(channel.unrestricted(), "likelihood" if by_em else fitter.objective)

@@ -5,29 +5,36 @@ from dataclasses import dataclass, replace
 
 from qsclearn.channels import loading
 from qsclearn.channels.families import TRELLIS
+from qsclearn.channels.sources import Source
 from qsclearn.channels.trellis.values import memory_of
 from qsclearn.errors import InputError
 from qsclearn.fitting import caveats
 from qsclearn.fitting.candidate import Fitter
 from qsclearn.fitting.settings import Settings
+from qsclearn.rates import losses
 from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, screen_of
-from qsclearn.records.coding import Coding, Samples
+from qsclearn.records.coding import Alphabet, Coding, Samples, distinct
 from qsclearn.records.labelling import bit_labels
 from qsclearn.records.provenance import Provenance
 from qsclearn.records.quantising import choose_coding
 from qsclearn.records.record import Record
 from qsclearn.records.rows import Rows
-from qsclearn.records.splitting import Parts, Split
+from qsclearn.records.splitting import Parts, Split, seed_for
 from qsclearn.records.symbols import Symbols
 from qsclearn.training import accelerator, distributed, lbfgs
 from qsclearn.training.data import FULL_BATCH, MINI_BATCH, PartsDataModule
 from qsclearn.training.objectives import BASELINES
 from qsclearn.training.runner import Runner
 
+MOST_COLUMNS = 2048  # real numbers of one use
+
 
 @dataclass(frozen=True)
 class Prepared:
-    """A record that is coded, split and checked. `whole` is all that was kept of it, with no delay."""
+    """A record that is coded, split and checked. `whole` is all that was kept of it, with no delay.
+
+    `as_samples` is the same record for a trellis, if its output labels may be the codes of a converter.
+    """
 
     settings: Settings
     whole: Symbols
@@ -38,6 +45,8 @@ class Prepared:
     names: tuple[str, str]
     notes: tuple[str, ...]
     provenance: Provenance
+    doubts: tuple[str, ...] = ()
+    as_samples: "Prepared | None" = None
 
     @property
     def objective(self) -> str:
@@ -92,6 +101,42 @@ def _check_model(settings: Settings, coding: Coding, counted: bool) -> None:
         loading.CLASSES[family.name](inputs, outputs, size, seed=0, **settings.channel_options(size))
 
 
+def _check_samples(coding: Coding, name: str) -> None:
+    if isinstance(coding.outputs, Samples) and coding.outputs.columns > MOST_COLUMNS:
+        raise InputError(
+            f"{name!r} has {coding.outputs}, and the limit is {MOST_COLUMNS:,} real numbers, since a model "
+            "holds their covariances. Sum or decimate the samples of each use first."
+        )
+
+
+def _in_order_of_labels(settings: Settings, inputs: Alphabet) -> tuple[Settings, list[str]]:
+    """With what is listed beside `x_alphabet` in the model's order, which has numbers ascending."""
+    if settings.x_alphabet is None or (settings.bit_labels is None and settings.input_law is None):
+        return settings, []
+    declared = Alphabet.of(settings.x_alphabet) if inputs.points is not None else inputs
+    order = [declared.labels.index(label) for label in inputs.labels]
+    if order == sorted(order):
+        return settings, []
+    bits = settings.bit_labels and [settings.bit_labels[place] for place in order]
+    source = declared_source(settings.input_law, len(inputs))
+    law = source and Source(source.law[order], source.initial_state)
+    note = (
+        "The bit labels and the input law were read in the order of the declared alphabet. The model lists "
+        "its inputs in ascending order, which is the order for lists that are given with it later."
+    )
+    return replace(settings, bit_labels=bits, input_law=law), [note]
+
+
+def _may_be_codes(record: Record, settings: Settings, coding: Coding) -> bool:
+    """Whether the outputs are numbers of more than two levels, and nobody asked for a model of labels."""
+    asked = settings.levels, settings.y_alphabet, settings.size
+    if coding.analogue or TRELLIS not in settings.families or any(each is not None for each in asked):
+        return False
+    if record.y.dtype.kind not in "iufc" or record.counts is not None or coding.alphabets()[1].cuts:
+        return False
+    return Samples.of(record.y).columns <= MOST_COLUMNS and len(distinct(record.y.ravel(), limit=2)) > 2
+
+
 def _coding(record: Record, settings: Settings, split: Split, quantise: bool) -> tuple[Coding, list[str]]:
     options = {name: getattr(settings, name) for name in ("levels", "x_levels", "x_alphabet", "y_alphabet")}
     # The paper's baselines know discrete outputs only.
@@ -101,26 +146,49 @@ def _coding(record: Record, settings: Settings, split: Split, quantise: bool) ->
         if record.y.dtype.kind == "U":
             raise InputError(f"A trellis needs numbers as outputs, but {record.names[1]!r} holds text.")
         coding = replace(coding, outputs=Samples.of(record.y))
+    if record.missing is not None and settings.losses == "outcome":
+        coding = coding.with_loss()
     if settings.bit_labels is not None:
         bit_labels(coding.alphabets()[0].labels, settings.bit_labels)
+    _check_samples(coding, record.names[1])
     _check_model(settings, coding, record.counts is not None)
     return coding, notes
 
 
-def prepare(record: Record, settings: Settings, *, quantise: bool = False) -> Prepared:
-    """With `quantise`, a continuous output is cut into levels even where the settings name none."""
+def prepare(
+    record: Record, settings: Settings, *, quantise: bool = False, fixed_split: bool = False
+) -> Prepared:
+    """Two options read the record as the release did that began a run.
+
+    With `quantise`, a continuous output is cut into levels even where the settings name none. With
+    `fixed_split`, counts are divided by the seed alone.
+    """
     skip = Rows.parsed(settings.skip, record)
-    split = Split(record, settings.held_out, settings.seed, skip)
+    seed = settings.seed if fixed_split else seed_for(record, settings.seed)
+    split = Split(record, settings.held_out, seed, skip)
     coding, notes = _coding(record, settings, split, quantise)
+    settings, on_order = _in_order_of_labels(settings, coding.alphabets()[0])
     declared = declared_source(settings.input_law, coding.sizes[0])
     screen = screen_of(coding.encode(record), coding, declared, skip, settings.bit_labels)
     if screen.rows.count > skip.count:  # the parts move, and with them any cuts
-        split = Split(record, settings.held_out, settings.seed, screen.rows)
+        split = Split(record, settings.held_out, seed, screen.rows)
         again, notes = _coding(record, settings, split, quantise)
         coding = replace(coding, outputs=again.outputs)
-    whole = screen.applied(recorded := coding.encode(record))
+    whole = screen.applied(coding.encode(record))
     law = input_law_of(whole, parts := split.parts(whole, settings.delay or 0), declared, screen)
     device, why = accelerator.choose_device(settings, coding, len(parts.train), law.source.states)
-    provenance = Provenance.of(recorded, split, law.estimated, saw_all=settings.scoring == "rolling")
-    said = (*record.notes, *notes, *caveats.about_law(law), *law.notes(), *why)
-    return Prepared(settings, whole, split, coding, law, device, record.names, said, provenance)
+    if record.missing is not None:
+        notes.append(losses.about_reading(coding))
+    said = (*record.notes, *notes, *on_order, *caveats.about_law(law), *law.notes(), *why)
+
+    def read_with(coding: Coding, settings: Settings) -> Prepared:
+        recorded = coding.encode(record)
+        provenance = Provenance.of(recorded, split, law.estimated, saw_all=settings.scoring == "rolling")
+        kept = screen.applied(recorded)
+        return Prepared(settings, kept, split, coding, law, device, record.names, said, provenance)
+
+    prepared = read_with(coding, settings)
+    if quantise or not _may_be_codes(record, settings, coding):
+        return prepared
+    sampled = replace(coding, outputs=replace(Samples.of(record.y), has_loss=coding.has_loss))
+    return replace(prepared, as_samples=read_with(sampled, replace(settings, model=TRELLIS.name)))

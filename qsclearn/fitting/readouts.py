@@ -31,7 +31,7 @@ def on_decisions(fitter: Fitter, mixture: Mixture) -> Fitter:
     decided = PartsDataModule(
         Parts(train, validation, validation.between(0, 0)),
         data.law,
-        replace(data.metadata.coding, outputs=len(mixture)),
+        replace(data.metadata.coding, outputs=mixture.outcomes),
         data.metadata.provenance,
         burn_in=data.burn_in,
         seed=data.seed,
@@ -63,8 +63,8 @@ class Readouts:
     def memoryless(self) -> Fitted:
         """The same mixture, as a model of the first kind that the settings allow."""
         mixture, family = self.mixtures.best(), self.fitter.settings.hidden_families[0]
-        hidden = self.fitter.channel(family, 1, outputs=len(mixture))
-        hidden.assign_memoryless(mixture.law)
+        hidden = self.fitter.channel(family, 1, outputs=mixture.outcomes)
+        hidden.assign_memoryless(mixture.hidden_law)
         channel = self._behind_readout(hidden, mixture)
         return Fitted(f"{family.name}-1", channel, channel, self.fitter.validation.score(channel))
 

@@ -52,7 +52,7 @@ class FitResult:
         cautions: what else a reader must know. `warnings` lists both.
         notes: what was assumed.
         channel: the model for bounds and decoding.
-        likelihood_channel: the model that describes the data.
+        likelihood_channel: the model that describes the data. It may be of another kind, size or delay.
         candidates: every model that was tried.
         delays: the validation score of each delay that was tried.
         out: the run's folder, or None.
@@ -91,6 +91,12 @@ class FitResult:
     ngmi: float | None = None
     scoring: str = "held-out"
     subtracted: float = field(default=0.0, repr=False)  # from the mean of the bound's terms
+    shifted_test_part: Symbols | None = field(default=None, repr=False)  # if the two channels' delays differ
+
+    @property
+    def described_part(self) -> Symbols:
+        """The test part as `likelihood_channel` reads it, for the plots."""
+        return self.test_part if self.shifted_test_part is None else self.shifted_test_part
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -49,12 +49,11 @@ class InBlocks:
 
 
 class Rolled(NamedTuple):
-    """The scored blocks end to end, the models that score them, and the fit that saw the whole record."""
+    """The scored blocks end to end, the models that score them, and the one that saw the whole record."""
 
     scored: Symbols
-    tuned: InBlocks
-    likelihood: InBlocks
-    final: Fitted
+    scorer: InBlocks
+    final: Channel
 
 
 def _trained_on(fitter: Fitter, name: str, start: Any, objective: str, stage: str) -> Channel:
@@ -70,25 +69,15 @@ def _trained_on(fitter: Fitter, name: str, start: Any, objective: str, stage: st
     return channel
 
 
-def roll(prepared: Prepared, runner: Runner, chosen: Fitted, objective: str) -> Rolled:
-    """Train the model that was `chosen` on the opening part again, before each block and after the last."""
-    delay, fitted = chosen.tuned.delay, chosen
-    blocks, fits = list[Symbols](), list[Fitted]()
+def roll(prepared: Prepared, runner: Runner, name: str, channel: Channel, objective: str) -> Rolled:
+    """Train a model of the opening part again, before each block and after the last."""
+    delay, blocks, models = channel.delay, list[Symbols](), list[Distribution]()
     for number, (earlier, block) in enumerate(prepared.split.blocks(prepared.whole, delay), 1):
         fitter = prepared.fitter_on(runner, Parts(earlier, earlier.head(_WATCHED), block), delay)
-        stage = f"rolling-{number}"
-        likelihood = tuned = _trained_on(fitter, chosen.name, fitted.likelihood, "likelihood", stage)
-        if fitted.tuned is not fitted.likelihood:
-            tuned = _trained_on(fitter, chosen.name, fitted.tuned, objective, stage)
-        fitted = replace(chosen, likelihood=likelihood, tuned=tuned)
+        channel = _trained_on(fitter, name, channel, objective, f"rolling-{number}")
         blocks.append(block)
-        fits.append(fitted)
+        models.append(channel.distribution())
     scored, edges = joined(blocks), np.cumsum([0, *map(len, blocks)]).tolist()
     if len(prepared.whole.lengths) == 1 or not (prepared.whole.is_shots or len(scored.lengths) < MANY):
         scored = replace(scored, pieces=True)
-    return Rolled(
-        scored,
-        InBlocks([each.tuned.distribution() for each in fits], edges),
-        InBlocks([each.likelihood.distribution() for each in fits], edges),
-        fitted,
-    )
+    return Rolled(scored, InBlocks(models, edges), channel)

@@ -60,6 +60,11 @@ class Settings:
         "'uniform', 0.3,0.7, Markov rows '0.9,0.1;0.2,0.8' or a channel's file; auto estimates it",
         of=list,
     )
+    losses: str = _setting(
+        "outcome",
+        "a missing output is an outcome that the model predicts, or a gap in the logging",
+        choices=("outcome", "gaps"),
+    )
     validation: float = _setting(0.1, "the fraction of the record that chooses the model", least=0, of=float)
     test: float = _setting(0.2, "the fraction that is held out for the final figures", least=0, of=float)
     scoring: str = _setting(
@@ -220,10 +225,9 @@ def is_law_file(value: Any) -> bool:
 def _from_law_file(given: Mapping[str, Any]) -> dict[str, Any]:
     """The file's source, and its labels: a record may lack some, or sort them otherwise."""
     from qsclearn.channels.loading import saved_source
-    from qsclearn.records.quantising import in_fit_order
 
     declared = _checked("x_alphabet", given.get("x_alphabet"), None, {"choices": (), "of": list})
-    source, labels = saved_source(given["input_law"], in_fit_order(declared) if declared else None)
+    source, labels = saved_source(given["input_law"], declared or None)
     keeps = declared or labels is None or given.get("x_levels") not in (None, "auto")
     return {"input_law": source} | ({} if keeps else {"x_alphabet": labels})
 

@@ -15,7 +15,7 @@ from qsclearn.io.files import atomic
 
 T = TypeVar("T")
 
-FORMAT_VERSIONS = (1, 2)
+FORMAT_VERSIONS = (1, 2, 3)
 _DAMAGE = (
     *(OSError, EOFError, RuntimeError, MemoryError, zipfile.BadZipFile, zlib.error),  # in the archive
     *(ValueError, TypeError, OverflowError, SyntaxError, tokenize.TokenError),  # in an array's header
@@ -28,7 +28,7 @@ class Entries:
     def __init__(self, arrays: Mapping[str, Any]) -> None:
         self._arrays = arrays
         if (version := self.scalar("format_version")) not in FORMAT_VERSIONS:
-            raise InputError(f"its format_version is {version!r}; this qsclearn reads formats 1 and 2.")
+            raise InputError(f"its format_version is {version!r}; this qsclearn reads formats 1 to 3.")
 
     def __contains__(self, key: str) -> bool:
         return key in self._arrays

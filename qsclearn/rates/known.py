@@ -2,19 +2,22 @@
 
 from dataclasses import dataclass, replace
 from typing import Any
+from warnings import warn
 
 import numpy as np
 import torch
 
 from qsclearn import limits
-from qsclearn.channels.base import Channel, law_of, require_channel, source_of
+from qsclearn.channels.base import Channel, require_channel
 from qsclearn.channels.forgetting import forgetting
 from qsclearn.channels.indecomposability import Forgetting, time_scales
 from qsclearn.channels.sources import Source
 from qsclearn.rates.auxiliary import auxiliary_terms, backward_terms, reads_alike
 from qsclearn.rates.estimates import Estimate, estimate, is_slow
+from qsclearn.rates.standins import StandIn
 from qsclearn.rates.terms import minus, terms
 from qsclearn.records.coding import Samples
+from qsclearn.records.columns import Column
 from qsclearn.records.record import Record, assemble
 from qsclearn.records.symbols import Symbols
 
@@ -33,11 +36,12 @@ class Rates:
     upper_bound: Estimate | None = None
     difference: Estimate | None = None
     backward_bound: Estimate | None = None
+    notes: tuple[str, ...] = ()
 
 
-@torch.no_grad()
 def draw(channel: Channel, source: Source, lengths: np.ndarray, rng: np.random.Generator) -> Symbols:
-    return channel.distribution().sample(source.sample(lengths, rng), lengths, rng)
+    """Sequences of these lengths from the channel as it is, whatever it was fitted on."""
+    return StandIn(channel, source).draw(lengths, rng)
 
 
 def _sample_bytes(channel: Channel) -> int:
@@ -56,39 +60,46 @@ def simulate(
     """Draw inputs from Q and outputs from W(y | x), use by use as in the paper's eqs. (40) and (41).
 
     Args:
-        channel: W.
+        channel: W. A model that was tuned for the bound is replaced by the likelihood fit that it carries.
         length: the uses in each sequence.
         shots: the number of sequences, each of which begins in the initial state.
         input_law: Q, as a `Source` or its table; by default the channel's own, or else uniform.
         seed: the same seed gives the same record; by default, a new one is drawn.
 
     Returns:
-        A `Record` of shots * length uses, with the channel's own labels and delay.
+        A `Record` of shots * length uses, with the channel's own labels, delay, losses and pilots. Any reason
+        to doubt a fitted model is a `UserWarning`, and is in the record's `notes`.
 
     >>> from qsclearn import example
     >>> len(simulate(example("gilbert-elliott"), 1000, seed=0))
     1000
     """
-    source, channel = source_of(channel, input_law), law_of(channel, "can't be simulated")
-    length, shots, delay = limits.whole("length", length), limits.whole("shots", shots), channel.delay
+    device = StandIn.of(channel, input_law)
+    channel, layout, delay = device.channel, device.layout, device.channel.delay
+    length, shots = limits.whole("length", length), limits.whole("shots", shots)
     _check_length((length + abs(delay)) * shots, 16 + _sample_bytes(channel))
     rng = np.random.default_rng(None if seed is None else limits.whole("seed", seed, 0))
     # The initial state belongs to the first recorded input, so outputs before its own are a run apart.
     runs = [-delay, length] if delay < 0 else [length + delay]
-    drawn = draw(channel, source, np.tile(runs, shots), rng)
+    drawn = device.draw(np.tile(runs, shots), rng)
 
     def recorded(column: np.ndarray, first: int) -> np.ndarray:
         rest = column.shape[1:]
         return column.reshape(shots, -1, *rest)[:, first : first + length].reshape(-1, *rest)
 
-    coding = channel.metadata.coding
-    inputs, outputs = coding.alphabets()
-    sent = None if channel.inputs == 1 else inputs.decode(recorded(drawn.x, max(-delay, 0)))
-    if isinstance(coding.outputs, Samples) and drawn.samples is not None:
-        received = coding.outputs.decode(recorded(drawn.samples, max(delay, 0)))
-    else:
-        received = outputs.decode(recorded(drawn.y, max(delay, 0)))
-    return assemble(sent, received, lengths=np.full(shots, length))
+    coding, lengths = channel.metadata.coding, np.full(shots, length)
+    sent = None if channel.inputs == 1 else coding.alphabets()[0].decode(recorded(drawn.x, max(-delay, 0)))
+    values, lost = (recorded(column, max(delay, 0)) for column in coding.decode(drawn))
+    cautions = list(device.warnings)
+    if layout.shots and length > layout.longest:
+        cautions.append(
+            f"The model was fitted to {layout.described_shots()}, so what it predicts for sequences of "
+            f"{length:,} is an extrapolation. Ask for many shots of that length instead."
+        )
+    for text in cautions:
+        warn(text, stacklevel=2)
+    received = Column(values, lost if lost.any() else None, lengths).masked()
+    return assemble(sent, received, lengths=lengths, notes=cautions)
 
 
 def _memory_warnings(memory: Forgetting, source: Source, wanders: bool, length: int) -> list[str]:
@@ -120,7 +131,8 @@ def rate(
     """The information rate (log2 W(y | x) - log2 (QW)(y)) / n, by simulation: the paper's Algorithms 1 and 2.
 
     Args:
-        channel: the true channel W.
+        channel: the true channel W. A fitted one is used as in its record: in shots of the same lengths,
+            and with the same pilots. One that was tuned for the bound is replaced by its likelihood fit.
         auxiliary: a channel A. It adds `lower_bound` = (log2 A(y | x) - log2 (QA)(y)) / n, `upper_bound` =
             (log2 W(y | x) - log2 (QA)(y)) / n and their `difference`: eqs. (76), (75) and (87).
         backward: a channel V from y to x. It adds `backward_bound` = (log2 V(x | y) - log2 Q(x)) / n,
@@ -131,24 +143,28 @@ def rate(
 
     Returns:
         `rate`, `input_entropy`, `output_entropy`, `joint_entropy` and the bounds, each in bits per use with a
-        `value`, a `stderr` and an `interval()`; the channel's `forgetting`; and `warnings`.
+        `value`, a `stderr` and an `interval()`; the channel's `forgetting`; `warnings` and `notes`.
 
     >>> from qsclearn import example
     >>> round(rate(example("binary-symmetric", p=0.11)).rate.value, 2)
     0.5
     """
-    source, channel = source_of(channel, input_law), law_of(channel, "can't be simulated")
+    device = StandIn.of(channel, input_law)
+    source, channel, in_shots = device.source, device.channel, bool(device.layout.shots)
     for name, other in (("auxiliary", auxiliary), ("backward", backward)):
         if other is not None:
             require_channel(name, other)
-    _check_length(limits.whole("length", length, 2), 80 + _sample_bytes(channel))
+    uses = max(limits.whole("length", length, 2), 2 * device.layout.longest)
+    _check_length(uses, 80 + _sample_bytes(channel))
     # A stream of its own, so that this is never the record that `simulate` gave for training.
     rng = np.random.default_rng([limits.whole("seed", seed, 0), 1])
-    drawn, model = draw(channel, source, np.array([length]), rng), channel.distribution()
+    drawn, model = device.record(length, rng), channel.distribution()
     conditional, output = terms(model, drawn, "likelihood"), terms(model, drawn, "output", source)
     surprise, memory = -source.log_terms(drawn), forgetting(channel, source)
     information = conditional - output
-    warnings = _memory_warnings(memory, source, is_slow(information, drawn), length)
+    warnings = list(device.warnings)
+    if not in_shots:  # each shot starts afresh, so no memory outlasts it
+        warnings += _memory_warnings(memory, source, is_slow(information, drawn), length)
     result = Rates(
         rate=estimate(information, drawn),
         input_entropy=estimate(surprise, drawn),
@@ -156,11 +172,12 @@ def rate(
         joint_entropy=estimate(surprise - conditional, drawn),
         forgetting=memory,
         warnings=(),
+        notes=device.notes(),
     )
     if auxiliary is not None:
-        seen, kept, its_conditional, its_output = auxiliary_terms(channel, auxiliary, source, drawn)
+        seen, kept, its_conditional, its_output = auxiliary_terms(device, auxiliary, drawn)
         result = replace(result, lower_bound=estimate(minus(its_conditional, its_output), seen))
-        if reads_alike(channel, auxiliary):
+        if reads_alike(device, auxiliary):
             upper, difference = (
                 estimate(conditional[kept] - its, seen) for its in (its_output, its_conditional)
             )
@@ -170,7 +187,7 @@ def rate(
                 "The auxiliary channel is no law of the true outputs, so it gives a lower bound only."
             )
     if backward is not None:
-        result = replace(result, backward_bound=estimate(*backward_terms(channel, backward, drawn, surprise)))
+        result = replace(result, backward_bound=estimate(*backward_terms(device, backward, drawn, surprise)))
     if any(
         bound is not None and bound.value == -np.inf for bound in (result.lower_bound, result.backward_bound)
     ):

@@ -10,6 +10,7 @@ from qsclearn.channels.base import Channel, law_of, require_channel, source_of
 from qsclearn.channels.distribution import Distribution
 from qsclearn.channels.sources import Source
 from qsclearn.errors import InputError
+from qsclearn.rates import losses
 from qsclearn.rates.allowances import about_feedback
 from qsclearn.rates.bounds import bound
 from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, judge, screen_of
@@ -220,6 +221,10 @@ def score(
         warnings.append("The model gives probability 0 to something in the record.")
     if feedback := about_feedback(channel, kept, law, found.estimate):
         (warnings if feedback.is_warning else notes).append(feedback.text)
+    if record.missing is not None:
+        notes.append(losses.about_reading(coding))
+        leak = found.estimate and losses.about_leak(coding, kept, found.estimate.value)
+        warnings += [leak] if leak else []
     warnings += remarks
     result = Score(found.estimate, likelihood, tuple(warnings), notes=tuple(notes))
     if baseline is None:

@@ -1,7 +1,8 @@
 """The delay between input and output: applying one, and finding the latency."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,16 +26,26 @@ def shift(symbols: Symbols, delay: int) -> Symbols:
         raise InputError(
             f"A delay of {delay} leaves nothing to pair in sequences of {symbols.lengths.max()} uses."
         )
-    y = np.roll(symbols.y, delay)
-    lost = np.minimum(symbols.lengths, abs(delay))
-    first = symbols.offsets[:-1] if delay > 0 else symbols.offsets[1:] - lost
-    unpaired = np.arange(lost.sum()) + np.repeat(first - (np.cumsum(lost) - lost), lost)
-    y[unpaired] = symbols.outputs
-    if symbols.samples is None:
-        return replace(symbols, y=y)
-    samples = np.roll(symbols.samples, delay, axis=0)
-    samples[unpaired] = 0  # what was rolled in belongs to another sequence, perhaps of the test part
-    return replace(symbols, y=y, samples=samples)
+    return _blanked(symbols, delay, lambda column: np.roll(column, delay, axis=0))
+
+
+def without_unpaired(symbols: Symbols, delay: int) -> Symbols:
+    """Aligned symbols, less the outputs that this delay puts outside their sequence."""
+    return _blanked(symbols, delay, np.copy) if delay else symbols
+
+
+def _blanked(symbols: Symbols, delay: int, moved: Callable[[np.ndarray], np.ndarray]) -> Symbols:
+    """With the outputs `moved`, and missing at each sequence's unpaired end."""
+    counts = np.minimum(symbols.lengths, abs(delay))
+    first = symbols.offsets[:-1] if delay > 0 else symbols.offsets[1:] - counts
+    unpaired = np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts)
+    columns: dict[str, Any] = {}
+    # What was rolled in belongs to another sequence, perhaps of the test part, so none of it may stay.
+    for name, filler in (("y", symbols.outputs), ("samples", 0), ("lost", False)):
+        if getattr(symbols, name) is not None:
+            columns[name] = moved(getattr(symbols, name))
+            columns[name][unpaired] = filler
+    return replace(symbols, **columns)
 
 
 def align(symbols: Symbols, delay: int) -> Symbols:
@@ -79,6 +90,8 @@ def _signal_pairs(
     y = features.clipped(symbols.samples.T, present)
     paired = np.concatenate([present[:1], present[1:] & present[:-1]])
     invariants = features.phase_invariants(sent), features.centred(features.phase_invariants(y), paired)
+    if symbols.lost is not None:
+        y = np.vstack([y, symbols.lost - symbols.lost.mean()])
     return [(np.vstack([x, sent]), y), invariants]
 
 

@@ -85,10 +85,14 @@ def _key(label: Label) -> complex | str:
 
 @dataclass(frozen=True)
 class Alphabet:
-    """The symbols of one column. With `cuts`, symbol k stands for cuts[k - 1] < value <= cuts[k]."""
+    """The symbols of one column. With `cuts`, symbol k stands for cuts[k - 1] < value <= cuts[k].
+
+    With `has_loss`, one more symbol follows those of the `labels`, and stands for a lost output.
+    """
 
     labels: tuple[Label, ...]
     cuts: tuple[float, ...] | None = None
+    has_loss: bool = False
 
     def __post_init__(self) -> None:
         if not self.labels or not all(isinstance(label, Label) for label in self.labels):
@@ -101,20 +105,31 @@ class Alphabet:
             raise InputError(f"{len(self.labels)} levels need {len(self.labels) - 1} increasing cuts.")
 
     def __len__(self) -> int:
-        return len(self.labels)
+        return len(self.names)
+
+    @property
+    def names(self) -> tuple[Label | None, ...]:
+        """The label of each symbol, with None for a loss."""
+        return (*self.labels, None) if self.has_loss else self.labels
 
     @classmethod
     def of(cls, labels: Iterable[Any]) -> "Alphabet":
-        """The alphabet of these labels, in their order."""
+        """The alphabet of these labels, in their order. A last one of None stands for a loss."""
         if isinstance(labels, Sized) and len(labels) > MAX_LABELS:
             raise InputError(
                 f"A column has over {MAX_LABELS:,} different labels, and a model takes at most "
                 f"{MAX_SYMBOLS:,}. Check that it is the right column."
             )
-        return cls(tuple(map(_plain, labels)))
+        plain = tuple(map(_plain, labels))
+        if plain and plain[-1] is None:
+            return cls(plain[:-1], has_loss=True)
+        return cls(plain)
 
     def encode(self, values: np.ndarray, name: str, missing: np.ndarray | None = None) -> np.ndarray:
-        """The index of each value, up to the rounding of floats; a missing one gets `len(self)`."""
+        """The index of each value, up to the rounding of floats.
+
+        A missing one gets the index after the labels: the loss if there is one, and else no symbol.
+        """
         columns = 1 if values.ndim == 1 else values.shape[1]
         if columns > 1 and any(str(label).count(_JOINER) != columns - 1 for label in self.labels):
             raise InputError(
@@ -137,7 +152,7 @@ class Alphabet:
                 found, which = np.unique(values[piece], axis=0, return_inverse=True)
                 index = self._look_up(found)[which.reshape(-1)]
             if missing is not None:
-                index[missing[piece]] = len(self)
+                index[missing[piece]] = len(self.labels)
             if index.min() < 0:
                 place = start + int(index.argmin())
                 raise InputError(
@@ -162,23 +177,26 @@ class Alphabet:
 
     @property
     def points(self) -> np.ndarray | None:
-        """The real or complex value of each symbol; None for text."""
+        """The real or complex value of each label; None for text."""
         if any(isinstance(label, str) for label in self.labels):
             return None
-        values = self.decode(np.arange(len(self)))
+        values = self.decode(np.arange(len(self.labels)))
         return values.astype(complex if values.dtype.kind == "c" else float)
 
     def decode(self, indices: np.ndarray) -> np.ndarray:
-        """A value for each index that `encode` maps back to it: the label, or a point of the level."""
+        """A value for each index that `encode` maps back to it: the label, or a point of the level.
+
+        An index after the labels, of a loss or a gap, gets the last label's value as a filler.
+        """
         if not self.cuts:
             labels = np.array(self.labels)
             if labels.dtype.kind == "i":
                 labels = labels.astype(np.min_scalar_type(-int(np.abs(labels).max()) - 1))
-            return labels[indices]
+            return labels.take(indices, mode="clip")
         cuts = np.array(self.cuts)
         step = float(np.diff(cuts).mean()) if len(cuts) > 1 else 1.0
         edges = np.concatenate([[cuts[0] - step], cuts, [cuts[-1] + step]])
-        return ((edges[:-1] + edges[1:]) / 2)[indices]
+        return ((edges[:-1] + edges[1:]) / 2).take(indices, mode="clip")
 
 
 def _rounded_from(points: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """From a record's own values to what a model reads and back: alphabets, samples and the delay."""
 
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,10 +16,14 @@ __all__ = ["Alphabet", "Coding", "Label", "Samples", "distinct", "positional"]
 
 @dataclass(frozen=True)
 class Samples:
-    """Outputs that are kept as they are: `count` real or complex samples a use."""
+    """Outputs that are kept as they are: `count` real or complex samples a use.
+
+    With `has_loss`, a use that has no samples is an outcome of the model, and not a gap in the record.
+    """
 
     count: int
     is_complex: bool
+    has_loss: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.count, int | np.integer) or self.count < 1:
@@ -42,7 +46,8 @@ class Samples:
         """A record's y as real [n, columns] of the same precision: a view, unless outputs are missing."""
         if values.dtype.kind == "U":
             raise InputError(f"Column {name!r} holds text, but the model reads {self}.")
-        if (given := Samples.of(values)) != self:
+        given = Samples.of(values)
+        if (given.count, given.is_complex) != (self.count, self.is_complex):
             raise InputError(
                 f"{name!r} has {given}, but the model reads {self}. Read the record with the columns (--y) "
                 "and the --samples that the model was made for."
@@ -70,6 +75,20 @@ class Coding:
     inputs: Alphabet | int
     outputs: Alphabet | Samples | int
     delay: int = 0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.inputs, Alphabet) and self.inputs.has_loss:
+            raise InputError("Only outputs can be lost, so None is no label for an input.")
+
+    @property
+    def has_loss(self) -> bool:
+        """Whether a missing output is read as a loss, which the model gives a probability."""
+        return not isinstance(self.outputs, int) and self.outputs.has_loss
+
+    def with_loss(self) -> "Coding":
+        """The same coding, but for reading a missing output as a loss."""
+        outputs = self.alphabets()[1] if isinstance(self.outputs, int) else self.outputs
+        return replace(self, outputs=replace(outputs, has_loss=True))
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -115,13 +134,27 @@ class Coding:
             x = np.zeros(len(record), np.uint8)
         else:
             raise InputError(f"The record has no input, but the channel has {len(inputs)} input symbols.")
-        if isinstance(self.outputs, Samples):
-            samples = self.outputs.encode(record.y, record.names[1], record.missing)
-            y = np.zeros(len(record), np.uint8) if record.missing is None else record.missing.astype(np.uint8)
-        else:
-            samples, y = None, outputs.encode(record.y, record.names[1], record.missing)
         weights = None if record.counts is None else record.counts.astype(float)
-        return Symbols(x, y, record.lengths, weights, len(inputs), len(outputs), samples)
+        if not isinstance(self.outputs, Samples):
+            y = outputs.encode(record.y, record.names[1], record.missing)
+            return Symbols(x, y, record.lengths, weights, len(inputs), len(outputs))
+        samples = self.outputs.encode(record.y, record.names[1], record.missing)
+        y = np.zeros(len(record), np.uint8) if record.missing is None else record.missing.astype(np.uint8)
+        lost = y.astype(bool) if self.has_loss else None
+        return Symbols(x, y, record.lengths, weights, len(inputs), 1, samples, lost=lost)
+
+    def losses(self, symbols: Symbols) -> np.ndarray:
+        """Where symbols in this coding have a lost output, as [use]."""
+        if not self.has_loss:
+            return np.zeros(len(symbols), bool)
+        return symbols.y == symbols.outputs - 1 if symbols.lost is None else symbols.lost
+
+    def decode(self, symbols: Symbols) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs as a record holds them, and where they are only fillers for a loss or a gap."""
+        absent = self.losses(symbols) | (symbols.y == symbols.outputs)
+        if isinstance(self.outputs, Samples) and symbols.samples is not None:
+            return self.outputs.decode(symbols.samples), absent
+        return self.alphabets()[1].decode(symbols.y), absent
 
 
 _ENCODED: "weakref.WeakKeyDictionary[Record, dict[Coding, Symbols]]" = weakref.WeakKeyDictionary()

@@ -140,7 +140,7 @@ def assemble(
             raise InputError(
                 f"Every output in {names[1]!r} is missing (empty or NaN): nothing to learn from."
             )
-        said.append(f"Missing outputs, which are summed over: {gaps.sum():,} of {len(gaps):,}.")
+        said.append(f"Missing outputs: {gaps.sum():,} of {len(gaps):,}.")
     record = object.__new__(Record)
     record.__setstate__(
         {

@@ -1,5 +1,6 @@
 """Training, validation and test parts: contiguous for a long record, whole shots for many, thinned counts."""
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -20,6 +21,18 @@ class Parts(NamedTuple):
     train: Symbols
     validation: Symbols
     test: Symbols
+
+
+def seed_for(record: Record, seed: int) -> int:
+    """The seed of a record's `Split`: for counts, the user's seed mixed with the counts themselves.
+
+    One random stream would give each cell nearly the same deviation in every record of a device, and so
+    would bias all their figures alike.
+    """
+    if record.counts is None:
+        return seed
+    digest = hashlib.sha256(np.append(record.counts, seed).astype("<i8").tobytes()).digest()
+    return int.from_bytes(digest[:6], "little")  # so that any reader of JSON holds it exactly
 
 
 class Split:

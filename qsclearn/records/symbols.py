@@ -23,7 +23,8 @@ class Symbols:
 
     An analogue record has `samples`: real [uses, columns] in the record's own type, a complex sample as its
     real and imaginary parts, and finite where the output is missing. Its `y` only marks the missing outputs
-    (`outputs` is 1), or holds hard decisions.
+    (`outputs` is 1), or holds hard decisions. Where the model has a chance of loss, `lost` is true at those
+    missing outputs that were lost; the others were never observed. A discrete loss is an ordinary symbol.
 
     `pilots` is true where the input is known to the receiver. `pieces` says that the sequences were cut from
     a long record, so that they are no shots however many they are.
@@ -38,6 +39,17 @@ class Symbols:
     samples: np.ndarray | None = None
     pilots: np.ndarray | None = None
     pieces: bool = False
+    lost: np.ndarray | None = None
+
+    @classmethod
+    def of_samples(
+        cls, x: np.ndarray, samples: np.ndarray, lengths: np.ndarray, inputs: int, lost: np.ndarray | None
+    ) -> "Symbols":
+        """Analogue uses that were all observed, though some may be `lost`. Their samples are set to 0."""
+        if lost is None:
+            return cls(x, np.zeros(len(x), np.uint8), lengths, None, inputs, 1, samples)
+        samples[lost] = 0
+        return cls(x, lost.astype(np.uint8), lengths, None, inputs, 1, samples, lost=lost)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -90,7 +102,7 @@ class Symbols:
 
     def columns(self) -> dict[str, Any]:
         """The fields that have an entry for each use."""
-        named = {"x": self.x, "y": self.y, "samples": self.samples, "pilots": self.pilots}
+        named = {"x": self.x, "y": self.y, "samples": self.samples, "pilots": self.pilots, "lost": self.lost}
         return {name: values for name, values in named.items() if values is not None}
 
     def payload(self) -> "Symbols":

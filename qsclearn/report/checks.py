@@ -47,11 +47,11 @@ def _draw_correlation(ax: Axes, result: "FitResult", found: statistics.Compariso
 
 
 def _residuals(result: "FitResult") -> analogue.Residuals:
-    return analogue.simulated(result.likelihood_channel, result.test_part)
+    return analogue.simulated(result.likelihood_channel, result.described_part)
 
 
 def _events(result: "FitResult") -> statistics.Events:
-    channel, test = result.likelihood_channel, result.test_part
+    channel, test = result.likelihood_channel, result.described_part
     return analogue.large(_residuals(result)) if is_analogue(channel) else statistics.events(channel, test)
 
 
@@ -63,7 +63,8 @@ def _event_name(ax: Axes, result: "FitResult", found: statistics.Events) -> str:
     if statistics.has_levels(channel):
         return "high outputs"
     if table[0].sum() == 1 and (table == table[0]).all():
-        return f"outputs '{label(ax, labels[table[0].argmax()])}'"
+        only = labels[table[0].argmax()]
+        return "lost outputs" if only is None else f"outputs '{label(ax, only)}'"
     differ = [[inputs[x] != y for y in labels] for x in sent]
     return "errors" if np.array_equal(table, differ) else "unusual outputs"
 
@@ -80,7 +81,7 @@ def calibration(result: "FitResult", ax: Axes | None = None) -> Axes:
     """
     require_result(result)
     with drawing(ax) as ax:
-        found = statistics.calibration(result.likelihood_channel, result.test_part)
+        found = statistics.calibration(result.likelihood_channel, result.described_part)
         ax.axhline(1, color=BLUE, linewidth=0.6, zorder=1)
         _draw(ax, found.at, found, found.expected)
         left, right = found.at[0] / 2.5, min(found.at[-1] * 2.5, 1)
@@ -196,18 +197,19 @@ def along_record(result: "FitResult", ax: Axes | None = None) -> Axes:
     """
     require_result(result)
     with drawing(ax) as ax:
-        channel, test = result.channel, result.test_part
         if (whole := result.lower_bound) is None:
             whole, name = result.log_likelihood, "log-likelihood"
-            starts, stops, means = statistics.stretches(result.likelihood_channel, test, "likelihood")
+            starts, stops, means = statistics.stretches(
+                result.likelihood_channel, result.described_part, "likelihood"
+            )
         else:
-            starts, stops, means = statistics.stretches(channel, test, "lower-bound")
+            starts, stops, means = statistics.stretches(result.channel, result.test_part, "lower-bound")
             means, name = means - result.subtracted, "bound"
         ax.plot((starts + stops) / 2, means, "o-", color=INK, markersize=3.5, lw=0.5, label="one stretch")
         ax.axhline(whole.value, color=BLUE, linewidth=1, zorder=1)
         if np.isfinite(whole.stderr):
             ax.axhspan(*whole.interval(), color=PALE, linewidth=0, zorder=0, label=f"{name}, 95% interval")
-        ax.set(xlim=(0, len(test)), ylabel="bits per use")
+        ax.set(xlim=(0, len(result.test_part)), ylabel="bits per use")
         ax.set_xlabel(f"use within the test part{sampled((stops - starts).sum(), result)}")
         ax.xaxis.set_major_locator(MaxNLocator(4, integer=True))
         ax.xaxis.set_major_formatter("{x:,.0f}")

@@ -38,7 +38,8 @@ def _tiles(found: Matrices) -> np.ndarray:
 
 def _name_tiles(ax: Axes, axis: Axis, name: str, alphabet: Alphabet, shown: int, side: int) -> None:
     places, across = np.arange(0, shown, -(-shown // _TICKS)), axis is ax.xaxis
-    names = [label(ax, alphabet.labels[place]) for place in places] if len(alphabet) > 1 else [""]
+    every = ["lost" if name is None else name for name in alphabet.names]
+    names = [label(ax, every[place]) for place in places] if len(alphabet) > 1 else [""]
     upright = across and max(map(len, names)) * len(names) > 36
     axis.set_ticks(places * side + (side - 1) / 2, names, rotation=90 * upright, size="small", **LITERAL)
     title = f"{name} level" if alphabet.cuts else name
@@ -72,7 +73,9 @@ def matrices(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
         inputs, outputs = channel.metadata.coding.alphabets()
         sides = [("input" if len(inputs) > 1 else "", inputs), ("output", outputs)]
         if is_analogue(channel):
-            sides[1] = "hidden outcome", Alphabet.of(range(found.values.shape[1]))
+            has_loss, count = channel.metadata.coding.has_loss, found.values.shape[1]
+            numbers = range(count - 1 if has_loss else count)
+            sides[1] = "hidden outcome", Alphabet(tuple(numbers), has_loss=has_loss)
         if len(tiles) > tiles.shape[1]:  # the longer alphabet goes across
             tiles, sides = tiles.swapaxes(0, 1), sides[::-1]
         picture, top = np.concatenate(np.concatenate(tiles, 1), 1), np.abs(tiles).max()

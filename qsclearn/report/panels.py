@@ -23,6 +23,11 @@ _STARTS = (
     "Each grey line is a training run from another starting point, and poor ones are stopped early. If only "
     "one reaches the top, more starts may do better."
 )
+_READOUT = (
+    "Each hidden outcome has a Gaussian: a curve, or an ellipse at two standard deviations, which holds 86% "
+    "of it and is dotted if the outcome is rare. Several may share one cloud that is not Gaussian, so they "
+    "need not be physical states. Their numbers are the model's own, not inputs."
+)
 _LIKELIHOOD_FIT = "This is the model that predicts the outputs best, saved as likelihood.npz"
 
 
@@ -41,12 +46,8 @@ def _samples(result: "FitResult") -> Section:
     )
     if channel.inputs > signals.COLOURS:
         introduction += " The colours repeat."
+    readout = Panel("The readout", partial(signals.readout, result), _READOUT)
     if channel.blobs() is not None:
-        caption = (
-            "Each hidden outcome has a Gaussian: a curve, or an ellipse at two standard deviations, which "
-            "holds 86% of it and is dotted if the outcome is rare. Several may share one cloud that is not "
-            "Gaussian, so they need not be physical states. Their numbers are the model's own, not inputs."
-        )
         panels = [
             Panel(
                 "As received",
@@ -55,7 +56,7 @@ def _samples(result: "FitResult") -> Section:
                 if channel.inputs > 1
                 else "The record has no input.",
             ),
-            Panel("The readout", partial(signals.readout, result), caption),
+            readout,
         ]
         return "The samples", introduction, panels
     introduction += " Where inputs interfere, the colour is that of the one with the largest effect."
@@ -81,6 +82,8 @@ def _samples(result: "FitResult") -> Section:
             "uses the inputs that were sent, so a receiver, which must infer them, does somewhat worse."
         )
         panels.append(Panel("Without the interference", partial(draw, stage="equalised"), caption))
+    if result.likelihood_channel.blobs() is not None:
+        panels.append(readout)
     return "The samples", introduction, panels
 
 

@@ -59,10 +59,14 @@ def _simulate(channel: Channel, test: Symbols) -> Residuals:
     if present.sum() < _FEWEST:
         raise NothingToShow(f"Too few outputs to compare: {present.sum()}.")
     x, y, lengths = (np.tile(part, REPLICAS + 1) for part in (symbols.x, symbols.y, symbols.lengths))
-    drawn = statistics.replicas(channel, symbols).samples
-    assert drawn is not None
-    stacked = np.where((y < symbols.outputs)[:, None], np.vstack([samples, drawn]), 0)
-    rows = replace(symbols, x=x, y=y, lengths=lengths, samples=stacked)
+    drawn, lost = statistics.replicas(channel, symbols), None
+    assert drawn.samples is not None
+    if symbols.lost is not None and drawn.lost is not None:  # each simulation has losses of its own
+        gaps = np.tile(~present & ~symbols.lost, REPLICAS + 1)
+        lost = np.append(symbols.lost, drawn.lost) & ~gaps
+        y = (gaps | lost).astype(y.dtype)
+    stacked = np.where((y < symbols.outputs)[:, None], np.vstack([samples, drawn.samples]), 0)
+    rows = replace(symbols, x=x, y=y, lengths=lengths, samples=stacked, lost=lost)
     if (values := channel.residuals(rows)) is None:
         values = _behind_readout(channel, rows)
     values = values.reshape(REPLICAS + 1, len(symbols), -1)
@@ -73,7 +77,7 @@ _SIMULATE: ContextVar[Callable[[Channel, Symbols], Residuals]] = ContextVar("sim
 
 
 def simulated(channel: Channel, test: Symbols) -> Residuals:
-    """The record's residuals, and those of simulations with the same inputs and missing outputs.
+    """The record's residuals, and those of simulations with the same inputs and gaps.
 
     Even where the residuals should be white and Gaussian, simulations give the fair range: they include the
     heavy tails, the starts of sequences, and what following the carrier takes out of the noise.
@@ -102,12 +106,12 @@ def distribution(found: Residuals) -> Comparison:
 def autocorrelation(found: Residuals) -> Comparison:
     """The correlation of clipped residuals a lag apart in one sequence, averaged over the columns."""
     statistics.require_neighbours(found.symbols)
-    clipped, paired = found.values.clip(-found.reach, found.reach), statistics.pairs(found.symbols)
+    clipped, present = found.values.clip(-found.reach, found.reach), ~np.isnan(found.values[..., 0])
+    paired = statistics.pairs(found.symbols, present)
     centred = np.nan_to_num(clipped - np.nanmean(clipped, 1, keepdims=True))
-    present = np.count_nonzero(found.symbols.y < found.symbols.outputs)
-    variances = np.einsum("ruc,ruc->r", centred, centred) / present
+    variances = np.einsum("ruc,ruc->r", centred, centred) / present.sum(1)
     covariances = [
-        np.einsum("ruc,ruc->ru", centred[:, lag:], centred[:, :-lag]) @ mask / np.count_nonzero(mask)
+        np.einsum("ruc,ruc,ru->r", centred[:, lag:], centred[:, :-lag], mask) / mask.sum(1)
         for lag, mask in paired.items()
     ]
     rows = np.transpose(covariances) / np.where(variances > 0, variances, 1)[:, None]
@@ -124,4 +128,4 @@ def large(found: Residuals) -> Events:
     statistics.require_neighbours(found.symbols)
     sizes = np.hypot.reduce(np.abs(found.values), 2)
     least = min(np.nanquantile(sizes, 1 - _LARGE), chi.isf(_UNLIKELY, found.values.shape[2]))
-    return Events(None, sizes > least, found.symbols)
+    return Events(None, sizes > least, ~np.isnan(sizes), found.symbols)

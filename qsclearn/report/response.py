@@ -80,7 +80,7 @@ def impulse_response(channel: "Channel | FitResult", ax: Axes | None = None) -> 
     Returns:
         The axis.
     """
-    test, channel = getattr(channel, "test_part", None), channel_of(channel)
+    test, channel = getattr(channel, "described_part", None), channel_of(channel)
     with drawing(ax) as ax:
         if not is_analogue(channel):
             raise NothingToShow("The outputs are discrete, and this plot is for analogue ones.")

@@ -50,8 +50,7 @@ class _Frame(NamedTuple):
         return ((points >= self.limits[0]) & (points <= self.limits[1])).all(1)
 
 
-def _shown(result: "FitResult") -> Symbols:
-    test = result.test_part
+def _shown(test: Symbols) -> Symbols:
     return test if len(test) <= _SHOWN and test.weights is None else statistics.subsample(test, _SHOWN)
 
 
@@ -150,7 +149,7 @@ def constellation(result: "FitResult", ax: Axes | None = None, *, stage: str = "
     if stage not in _STAGES:
         raise InputError(f"stage must be one of {', '.join(_STAGES)}; got {stage!r}.")
     with drawing(ax) as ax:
-        symbols = _shown(result)
+        symbols = _shown(result.test_part)
         points, x, names = _at_stage(result.channel, symbols, stage)
         kept = np.isfinite(points).all(1) & (x >= 0)
         frame = _frame(ax, points[kept], names, sampled(len(symbols), result))
@@ -217,7 +216,9 @@ def readout(result: "FitResult", ax: Axes | None = None) -> Axes:
     """
     require_result(result)
     with drawing(ax) as ax:
-        channel, symbols = result.likelihood_channel, _shown(result)
+        channel, symbols = result.likelihood_channel, _shown(result.described_part)
+        if channel.blobs() is None:  # a trellis describes the data, but a readout may give the bound
+            channel, symbols = result.channel, _shown(result.test_part)
         samples, kept = views.samples_of(symbols), symbols.y < symbols.outputs
         (axes, names), (means, covariances) = views.readout_plane(channel), views.blobs_of(channel)
         points = samples[kept] @ axes

@@ -38,11 +38,13 @@ class Comparison(NamedTuple):
 class Events(NamedTuple):
     """Row 0 of `happened` is the record; the rest are simulated.
 
-    `table[x, y]` marks the pairs that count. It is None for analogue outputs.
+    `table[x, y]` marks the pairs that count. It is None for analogue outputs. `present` says, in the shape
+    of `happened`, which uses have an output.
     """
 
     table: np.ndarray | None
     happened: np.ndarray
+    present: np.ndarray
     symbols: Symbols
 
 
@@ -147,7 +149,8 @@ def _bins(chance: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 def has_levels(channel: Channel) -> bool:
     """Whether the outputs are ordered levels. Quantile cuts make them equally common, so none is unusual."""
-    return channel.outputs > 2 and channel.metadata.coding.alphabets()[1].cuts is not None
+    outputs = channel.metadata.coding.alphabets()[1]
+    return len(outputs) > 2 and outputs.cuts is not None and not outputs.has_loss
 
 
 def _event_table(counts: np.ndarray, levels: bool) -> np.ndarray:
@@ -190,7 +193,7 @@ def events(channel: Channel, test: Symbols) -> Events:
             f"Too few unusual outputs to compare: {seen} in {len(symbols):,} uses, where the model expects "
             f"{happened[1:].sum() / REPLICAS:,.1f}."
         )
-    return Events(table, happened, symbols)
+    return Events(table, happened, outputs < symbols.outputs, symbols)
 
 
 def compare(at: np.ndarray, rows: np.ndarray, symbols: Symbols) -> Comparison:
@@ -202,13 +205,13 @@ def _compare(at: np.ndarray, statistic: Callable[[int], np.ndarray], found: Even
     return compare(at, np.array([statistic(row) for row in range(len(found.happened))]), found.symbols)
 
 
-def pairs(symbols: Symbols) -> dict[int, np.ndarray]:
-    """For lags of up to 300: whether outputs t and t + lag are both present, and in one sequence."""
-    present, positions = symbols.y < symbols.outputs, symbols.positions()
+def pairs(symbols: Symbols, present: np.ndarray) -> dict[int, np.ndarray]:
+    """For lags of up to 300: whether uses t and t + lag of one sequence are both `present` [row, use]."""
+    positions = symbols.positions()
     longest = min(symbols.lengths.max() - 1, max(len(symbols) // 20, 1), 300)
     lags = np.unique(np.geomspace(1, longest, 24).round().astype(int)).tolist()
-    paired = {lag: (positions[lag:] >= lag) & present[lag:] & present[:-lag] for lag in lags}
-    paired = {lag: mask for lag, mask in paired.items() if mask.any()}
+    paired = {lag: (positions[lag:] >= lag) & present[:, lag:] & present[:, :-lag] for lag in lags}
+    paired = {lag: mask for lag, mask in paired.items() if mask.any(1).all()}
     if not paired:
         raise NothingToShow("Too many outputs are missing to pair any.")
     return paired
@@ -216,12 +219,13 @@ def pairs(symbols: Symbols) -> dict[int, np.ndarray]:
 
 def autocorrelation(found: Events) -> Comparison:
     """The correlation of events a lag apart, over the pairs of outputs that are present in one sequence."""
-    present, paired = found.symbols.y < found.symbols.outputs, pairs(found.symbols)
+    paired = pairs(found.symbols, found.present)
 
     def statistic(row: int) -> np.ndarray:
         event = found.happened[row]
-        mean, covariances = np.count_nonzero(event) / np.count_nonzero(present), []
-        for lag, mask in paired.items():
+        mean, covariances = np.count_nonzero(event) / np.count_nonzero(found.present[row]), []
+        for lag, masks in paired.items():
+            mask = masks[row]
             first, second = event[:-lag] & mask, event[lag:] & mask
             count, both, earlier, later = map(np.count_nonzero, (mask, first & second, first, second))
             covariances.append((both - mean * (earlier + later)) / count + mean**2)

@@ -160,7 +160,11 @@ def rates(found: "Rates") -> str:
             "",
             f"The channel is indecomposable: its initial state fades as fast as {memory.upper:.4f}^n.",
         ]
-    return "\n".join([*lines, *_remarks("Warnings", found.warnings)])
+    return "\n".join([*lines, *_remarks("Assumed", found.notes), *_remarks("Warnings", found.warnings)])
+
+
+def simulated(uses: int, seed: int, out: str, warnings: Iterable[str]) -> str:
+    return "\n".join([f"Wrote {uses:,} uses to {out}, with seed {seed}.", *_remarks("Warnings", warnings)])
 
 
 def rounded(label: object) -> str:

@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,15 @@ import torch
 
 from qsclearn import limits
 from qsclearn.channels import kraus
-from qsclearn.channels.base import Channel, require_channel, require_law
+from qsclearn.channels.base import Channel, require_channel
 from qsclearn.channels.loading import load
 from qsclearn.channels.physical import MemoryChannel
 from qsclearn.channels.sources import as_source
 from qsclearn.channels.validity import as_array, require
 from qsclearn.errors import InputError
+from qsclearn.rates.standins import described_by
 from qsclearn.records.coding import Label
+from qsclearn.records.layout import Layout
 from qsclearn.signalling.contexts import Contexts, Word, components, too_high
 from qsclearn.signalling.costs import Budget, cheapest
 from qsclearn.signalling.problem import Problem, microseconds
@@ -29,33 +30,26 @@ _SLOWEST = 200.0  # microseconds for a simulated use, under an order that is ask
 _TYPED = 5e-3  # of the largest label: how far off a typed point of a constellation may be
 
 
-def _refuse_metric(path: Path, channel: Channel) -> None:
-    """A file may not say what it was tuned for, but the likelihood fit beside it shows that."""
-    beside, fitted = path.with_name("likelihood.npz"), channel.metadata.provenance
-    if fitted is None or path.name != "model.npz" or not beside.exists():
-        return
-    own, other = channel.arrays(), (likelihood := load(beside)).arrays()
-    same = own.keys() == other.keys() and all(np.array_equal(own[key], other[key]) for key in own)
-    if likelihood.metadata.provenance == fitted and not same:
-        raise InputError(
-            f"{path} was tuned as a decoding metric, so it need not describe the channel. Use {beside}."
-        )
+def subject_of(given: Any) -> tuple[Channel, list[str]]:
+    """The channel to optimise, on the CPU and with no pilots, and the warnings about that choice.
 
-
-def subject_of(given: Any) -> Channel:
-    """The channel to optimise, on the CPU: one that was given, a file's, or a fit's likelihood channel."""
+    It is one that was given, a file's, or a fit's likelihood channel.
+    """
     if isinstance(given, str | os.PathLike):
-        path, given = Path(given), load(given)
-        _refuse_metric(path, given)
-    channel = getattr(given, "likelihood_channel", given)
-    require_channel("channel", channel)
-    require_law(channel, "predicts no rate for other inputs")
-    if channel.metadata.tuned:
-        raise InputError(
-            "This model was tuned as a decoding metric, so it need not describe the channel. Use the fit's "
-            "likelihood.npz (result.likelihood_channel)."
+        given = load(given)
+    given = getattr(given, "likelihood_channel", given)
+    require_channel("channel", given)
+    described, warnings = described_by(given)
+    channel, layout = described.copy().cpu(), described.metadata.layout
+    if layout is not None and layout.shots:
+        warnings.append(
+            f"The model was fitted to {layout.described_shots()}, and the rates are for such shots. But the "
+            "source was optimised for one long sequence, so another may do better."
         )
-    return channel.copy().cpu()
+    if layout is not None and layout.pilots:
+        warnings.append(f"The fitted record had {layout.described_pilots()}. These rates are for no pilots.")
+        channel.metadata = replace(channel.metadata, layout=Layout(layout.shots))
+    return channel, warnings
 
 
 def _symbol(token: Any, labels: Sequence[Label]) -> int | None:

@@ -8,6 +8,7 @@ import torch
 from qsclearn.channels.base import Channel, source_of
 from qsclearn.rates import known
 from qsclearn.rates.estimates import Estimate, estimate
+from qsclearn.rates.standins import StandIn
 from qsclearn.rates.terms import terms
 from qsclearn.signalling.problem import microseconds
 from qsclearn.signalling.stages import Stages
@@ -57,5 +58,5 @@ def fresh_rate(
 def trial_rate(channel: Channel, rng: np.random.Generator) -> Estimate:
     """The rate on the optimiser's own random stream, for choosing between schemes."""
     source = source_of(channel, None)
-    drawn = known.draw(channel, source, np.array([run_length(channel)]), rng)
+    drawn = StandIn(channel, source).record(run_length(channel), rng)
     return estimate(terms(channel.distribution(), drawn, "lower-bound", source), drawn)

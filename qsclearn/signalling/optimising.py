@@ -57,7 +57,8 @@ def capacity(
     For a `MemoryChannel`, the states that are sent and the measurement are optimised along with Q.
 
     Args:
-        channel: any channel, its file, or the result of `fit`. A decoding metric is refused.
+        channel: any channel, its file, or the result of `fit`. A model that was tuned for the bound is
+            replaced by the likelihood fit that it carries.
         order: of the source, up to 16 and 256 contexts; "auto" raises it while that pays.
         forbid: a word that must never be sent, or a list of words. A word is a list of input labels, or text
             such as "11" or "-1,1,-1".
@@ -83,7 +84,7 @@ def capacity(
     >>> round(best.rate.value, 3)
     0.694
     """
-    subject = checks.subject_of(channel)
+    subject, warnings = checks.subject_of(channel)
     if ensemble is not None or povm is not None:
         if not isinstance(subject, MemoryChannel):
             raise InputError("ensemble and povm belong to a MemoryChannel. This channel has only symbols.")
@@ -100,7 +101,8 @@ def capacity(
         found = search(problem, stages)
         if joint is not None:
             problem, found = _better(problem, found, joint, block, stages)
-        return _evaluated(problem, found, length, seed, stages)
+        result = _evaluated(problem, found, length, seed, stages)
+    return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *warnings])))
 
 
 def _better(

@@ -14,9 +14,10 @@ from qsclearn.channels.base import Channel
 from qsclearn.channels.metadata import Metadata
 from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, screen_of
 from qsclearn.records.coding import Coding
+from qsclearn.records.layout import Layout
 from qsclearn.records.provenance import Provenance
 from qsclearn.records.record import Record
-from qsclearn.records.splitting import Parts, Split
+from qsclearn.records.splitting import Parts, Split, seed_for
 from qsclearn.records.symbols import Symbols
 from qsclearn.records.windows import Windows
 from qsclearn.training import distributed
@@ -109,7 +110,8 @@ class PartsDataModule(pl.LightningDataModule):
     ) -> None:
         super().__init__()
         self.parts, self.law, self.seed, self.full_batches = parts, law, seed, full_batches
-        self.metadata = Metadata(coding, None if law.refusal else law.source, provenance, bit_labels)
+        source, layout = None if law.refusal else law.source, Layout.of(parts.train, law.screen.frame)
+        self.metadata = Metadata(coding, source, provenance, bit_labels, layout=layout)
         self.batch_size = None if batch_size is None else limits.whole("batch_size", batch_size, 2)
         self.burn_in = limits.whole("burn_in", burn_in, 0)
         # About one event in the training part: rarer ones can't be told from impossible ones.
@@ -184,7 +186,10 @@ class RecordDataModule(PartsDataModule):
         coding = Coding(inputs, coding.outputs if coding.analogue else outputs, channel.delay)
         declared = declared_source(input_law, whole.inputs)
         screen = screen_of(whole, coding, declared, bits=channel.metadata.bit_labels)
-        split, kept = Split(record, (validation, test), seed, screen.rows), screen.applied(whole)
+        split, kept = (
+            Split(record, (validation, test), seed_for(record, seed), screen.rows),
+            screen.applied(whole),
+        )
         parts = split.parts(kept, channel.delay)
         law = input_law_of(kept, parts, declared, screen)
         law = replace(law, refusal=law.refusal_for(channel))

@@ -1,5 +1,6 @@
 """The module: a channel with discrete outcomes, and a density of the samples for each."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -40,15 +41,14 @@ class ReadoutChannel(Channel):
 
     Args:
         hidden: a quantum-state or finite-state channel.
-        gaussians: a density for each of its outputs.
+        gaussians: a density for each of its outputs, or for all but the last, which is then a lost output.
         samples: what a use's columns are; by default, real samples.
     """
 
     def __init__(self, hidden: DiscreteChannel, gaussians: Gaussians, samples: Samples | None = None) -> None:
         self.outcomes, columns = gaussians.shifts.shape
-        super().__init__(
-            Coding(hidden.metadata.coding.inputs, samples or Samples(columns, False)), hidden.size
-        )
+        samples = replace(samples or Samples(columns, False), has_loss=hidden.outputs > self.outcomes)
+        super().__init__(Coding(hidden.metadata.coding.inputs, samples), hidden.size)
         self.family, self.kind, self.outputs = hidden.family, hidden.kind, hidden.outputs
         self.hidden, self.gaussians = hidden, gaussians
         hidden.metadata = Metadata(Coding(hidden.inputs, hidden.outputs))
@@ -57,7 +57,7 @@ class ReadoutChannel(Channel):
         return getattr(self.hidden, name) if name in _OF_THE_HIDDEN else super().__getattr__(name)
 
     @property
-    def output_labels(self) -> tuple[Label, ...]:
+    def output_labels(self) -> tuple[Label | None, ...]:
         """The numbers of the hidden outcomes."""
         return self.hidden.output_labels
 
@@ -100,6 +100,9 @@ class ReadoutChannel(Channel):
     def forgetting(self, source: Source) -> Forgetting:
         return self.hidden.forgetting(source)
 
+    def has_own_start(self) -> bool:
+        return self.hidden.has_own_start()
+
     def matrices(self) -> Matrices:
         return self.hidden.matrices()
 
@@ -119,15 +122,18 @@ class ReadoutChannel(Channel):
             "covariances": roots @ roots.mT,
             "tail_weight": self.gaussians.tail_weight(self.floor),
         }
-        return self.hidden.arrays() | {
-            f"readout_{key}": part.double().cpu().numpy() for key, part in own.items()
-        }
+        arrays = {f"readout_{key}": part.double().cpu().numpy() for key, part in own.items()}
+        if self.outputs > self.outcomes:
+            arrays["readout_loss"] = np.array(True)
+        return self.hidden.arrays() | arrays
 
     @classmethod
     def from_arrays(cls, entries: Entries, hidden_class: Any = None) -> Self:
         hidden = hidden_class.from_arrays(entries)
         means = as_array("readout_means", entries["readout_means"], float, 2)
         outcomes, columns = hidden.outputs, means.shape[1]
+        if "readout_loss" in entries and entries.scalar("readout_loss"):
+            outcomes -= 1
         shapes = {
             "means": (outcomes, columns),
             "covariances": (outcomes, columns, columns),
@@ -157,7 +163,8 @@ class ReadoutChannel(Channel):
         return self.from_entries(entries, type(self.hidden))
 
     def blueprint(self) -> dict[str, Any]:
-        return self.hidden.blueprint() | {"readout_columns": self.gaussians.shifts.shape[1]}
+        own = {"readout_columns": self.gaussians.shifts.shape[1], "readout_outcomes": self.outcomes}
+        return self.hidden.blueprint() | own
 
     def portable_state(self) -> dict[str, Tensor] | None:
         if (hidden := self.hidden.portable_state()) is None:
@@ -178,7 +185,8 @@ class ReadoutChannel(Channel):
 
     def with_outcomes(self, origins: np.ndarray, gaussians: Gaussians) -> Self:
         """A copy whose outcome j has the density j of `gaussians`, and is a part of outcome `origins[j]`."""
-        other = type(self)(self.hidden.with_split_outputs(origins), gaussians)
+        loss = np.arange(self.outcomes, self.outputs)  # if there is one, it stays last
+        other = type(self)(self.hidden.with_split_outputs(np.append(origins, loss)), gaussians)
         other.metadata = self.metadata
         other.floor.copy_(self.floor)
         return other.to(self.floor.device)

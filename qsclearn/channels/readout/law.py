@@ -1,5 +1,6 @@
 """The law of the samples behind a readout, as the engine computes it."""
 
+import math
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -19,13 +20,20 @@ from qsclearn.records.symbols import Symbols
 
 @dataclass(frozen=True)
 class ReadoutLaw:
-    """W(y | x) = u' M_n ... M_1 v with M_t = sum_k f_k(y_t) T[x_t, k]; f is 1 for a missing output."""
+    """W(y | x) = u' M_n ... M_1 v with M_t = sum_k f_k(y_t) T[x_t, k]; f is 1 for a missing output.
+
+    The hidden channel may have one more outcome than there are Gaussians. That one is a lost output.
+    """
 
     hidden: Transfer
     gaussians: Gaussians
     floor: Tensor
     # The lower bound's two terms need the same densities, which cost more than a small recursion.
     _densities: dict[tuple[Symbols, bool], Tensor] = field(default_factory=dict)
+
+    @property
+    def _has_loss(self) -> bool:
+        return self.hidden.tensor.shape[-3] > len(self.gaussians.shifts)
 
     def _log_densities(self, symbols: Symbols, begin: int, end: int) -> Tensor:
         if (key := (symbols, torch.is_grad_enabled())) in self._densities and end - begin == len(symbols):
@@ -34,6 +42,8 @@ class ReadoutLaw:
         found = self.gaussians(symbols.samples[begin:end], self.floor)
         if symbols.has_missing:
             found = found * torch.from_numpy(symbols.y[begin:end] < symbols.outputs).to(found.device)[:, None]
+        if self._has_loss:
+            found = _with_loss(found, symbols.between(begin, end))
         if end - begin == len(symbols):
             self._densities[key] = found
         return found
@@ -63,5 +73,17 @@ class ReadoutLaw:
 
     def sample(self, x: np.ndarray, lengths: np.ndarray, rng: np.random.Generator) -> Symbols:
         hidden = self.hidden.sample(x, lengths, rng)
-        samples = self.gaussians.sample(hidden.y, self.floor, rng)
-        return Symbols(x, np.zeros(len(x), np.uint8), lengths, None, hidden.inputs, 1, samples)
+        last = len(self.gaussians.shifts) - 1
+        samples = self.gaussians.sample(hidden.y.clip(max=last), self.floor, rng)
+        lost = hidden.y > last if self._has_loss else None
+        return Symbols.of_samples(x, samples, lengths, hidden.inputs, lost)
+
+
+def _with_loss(log_densities: Tensor, symbols: Symbols) -> Tensor:
+    """With a last column for the loss, which samples rule out. A loss rules out the others."""
+    ruled_out = np.zeros((len(symbols), log_densities.shape[1] + 1), bool)
+    ruled_out[:, -1] = symbols.y < symbols.outputs
+    if symbols.lost is not None:
+        ruled_out[symbols.lost, :-1] = True
+    mask = torch.from_numpy(ruled_out).to(log_densities.device)
+    return torch.nn.functional.pad(log_densities, (0, 1)).masked_fill(mask, -math.inf)

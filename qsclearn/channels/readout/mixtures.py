@@ -20,6 +20,7 @@ _WORK = 3e7  # densities that the iterations of one mixture may evaluate, about 
 _TOLERANCE = 1e-4  # nats a use in one step, which later training makes up for
 _LEAST_VARIANCE = 1e-6  # in standard coordinates, which is 60 dB: a clipped value has no spread at all
 _PRIOR_USES = 0.01  # of the pooled spread in each Gaussian, so that one with no samples stays defined
+_PRIOR_LOSSES = 0.5  # for each input, and as many arrivals, so that neither is impossible
 _LOG_OF_NOTHING = -100.0  # a relative probability that changes no sum; smaller ones only slow exp down
 _FIRST_TAIL = 0.01
 _FAR = 10.0  # in standard coordinates. Samples beyond it are left out of the first guess
@@ -27,12 +28,16 @@ _CORE = 1.2  # standard deviations: where a peaked component splits into its cor
 
 
 class Data(NamedTuple):
-    """Outputs that are present, in standard coordinates [use, column], with their inputs and weights."""
+    """Outputs that are present, in standard coordinates [use, column], with their inputs and weights.
+
+    `losses` [x] is the chance that each input's output is lost, or None if the coding has no loss.
+    """
 
     z: Tensor
     x: Tensor
     weights: Tensor
     inputs: int
+    losses: Tensor | None = None
 
     @classmethod
     def of(cls, symbols: Symbols, standardiser: Standardiser) -> "Data":
@@ -42,27 +47,49 @@ class Data(NamedTuple):
         x, weights = (
             torch.from_numpy(a[present]) for a in (symbols.x.astype(np.int64), symbols.use_weights())
         )
-        return cls(standardiser(symbols.samples[present]), x, weights, symbols.inputs)
+        losses = None
+        if symbols.lost is not None:
+            lost, arrived = (
+                np.bincount(symbols.x, symbols.use_weights() * which, symbols.inputs) + _PRIOR_LOSSES
+                for which in (symbols.lost, present)
+            )
+            losses = torch.from_numpy(lost / (lost + arrived))
+        return cls(standardiser(symbols.samples[present]), x, weights, symbols.inputs, losses)
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """p(z | x) = sum_k law[x, k] f_k(z), with f as in `Gaussians`. All is on the CPU."""
+    """p(z | x) = sum_k law[x, k] f_k(z), with f as in `Gaussians`. All is on the CPU.
+
+    That is the law of an output that arrives. `losses` are those of `Data`.
+    """
 
     standardiser: Standardiser
     law: Tensor
     means: Tensor
     covariances: Tensor
     tail_weight: float
+    losses: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.means)
+
+    @property
+    def hidden_law(self) -> Tensor:
+        """[x, outcome], with the loss as the last outcome if there is one."""
+        if self.losses is None:
+            return self.law
+        return torch.cat([self.law * (1 - self.losses[:, None]), self.losses[:, None]], 1)
+
+    @property
+    def outcomes(self) -> int:
+        return self.hidden_law.shape[1]
 
     def gaussians(self) -> Gaussians:
         return Gaussians.of(self.standardiser, self.means, self.covariances, self.tail_weight)
 
     def channel(self) -> ReadoutChannel:
-        return ReadoutChannel(FiniteStateChannel.from_law(self.law), self.gaussians())
+        return ReadoutChannel(FiniteStateChannel.from_law(self.hidden_law), self.gaussians())
 
     def _log_gaussians(self, z: Tensor) -> Tensor:
         return log_gaussians(z, self.means, torch.linalg.cholesky(self.covariances))
@@ -79,12 +106,14 @@ class Mixture:
     def decisions(self, symbols: Symbols) -> Symbols:
         """The likeliest outcome of each use, as a discrete record. It doesn't look at the inputs."""
         assert symbols.samples is not None
-        prior, y = self.law.mean(0).log(), np.empty(len(symbols), compact(len(self) + 1))
+        prior, y = self.law.mean(0).log(), np.empty(len(symbols), compact(self.outcomes + 1))
         for start in range(0, len(symbols), step := CHUNK // len(self)):
             z = self.standardiser(symbols.samples[start : start + step])
             y[start : start + step] = (self._log_gaussians(z) + prior).argmax(1).numpy()
-        y[symbols.y == symbols.outputs] = len(self)
-        return replace(symbols, y=y, outputs=len(self), samples=None)
+        y[symbols.y == symbols.outputs] = self.outcomes
+        if symbols.lost is not None:
+            y[symbols.lost] = len(self)
+        return replace(symbols, y=y, outputs=self.outcomes, samples=None, lost=None)
 
     def with_one_covariance(self) -> "Mixture":
         """With their average for all outcomes, which is far better known where there are many columns."""
@@ -118,7 +147,7 @@ def _maximised(standardiser: Standardiser, data: Data, responsibilities: Tensor)
         0, data.x, counts
     )
     tail = float(np.clip(1 - float(totals.sum()) / uses, 1 / (uses + 2), 0.5))
-    return Mixture(standardiser, law / law.sum(1, keepdim=True), means, covariances, tail)
+    return Mixture(standardiser, law / law.sum(1, keepdim=True), means, covariances, tail, data.losses)
 
 
 def _by_em(standardiser: Standardiser, data: Data, responsibilities: Tensor, tail: float) -> Mixture:

@@ -37,6 +37,7 @@ class Shape:
         columns, width, rank: C, D and r.
         features: the number of fixed functions of a branch that its mean is linear in.
         free_means, free_deviations: whether each branch also trains a mean, or a deviation, of its own.
+        has_loss, losses_vary: whether it has `survivals`, and `arrivals`.
     """
 
     inputs: int
@@ -51,6 +52,8 @@ class Shape:
     features: int
     free_means: bool
     free_deviations: bool
+    has_loss: bool = False
+    losses_vary: bool = False
 
 
 class Linear(NamedTuple):
@@ -85,6 +88,8 @@ class TrellisChannel(Channel):
     use, q is then a density of y: means by pattern, with autoregressive noise. Any other is a decoding
     *metric*, in which T gains the weight (E / 8)**2 where taps of energy E fall on an s that counts as 0.
 
+    If outputs can be lost, a use arrives with a chance that depends on b and on whether the last one did.
+
     `fit`, `load` and `example` make these channels.
 
     Attributes:
@@ -105,9 +110,11 @@ class TrellisChannel(Channel):
     spread: Tensor
     earlier: Tensor
     frequency: Tensor
+    survivals: Tensor
+    arrivals: Tensor
 
     def __init__(self, shape: Shape) -> None:
-        super().__init__(Coding(shape.inputs, Samples(shape.columns, False)), shape.size)
+        super().__init__(Coding(shape.inputs, Samples(shape.columns, False, shape.has_loss)), shape.size)
         self.shape, self.memory = shape, memory_of(shape.inputs, shape.size)
         self.standardiser = Standardiser(shape.columns)
         branches, rows = shape.size * shape.inputs, shape.taps * shape.columns + 1 + shape.features
@@ -129,6 +136,10 @@ class TrellisChannel(Channel):
             "earlier": filled(1 / shape.inputs, shape.inputs),
             "frequency": filled(0),
         }
+        if shape.has_loss:
+            buffers["survivals"] = filled(1, 2)
+        if shape.losses_vary:
+            buffers["arrivals"] = filled(1, branches)
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer)
         self.weights = nn.Parameter(torch.eye(rows, shape.width, dtype=torch.float64))
@@ -152,7 +163,8 @@ class TrellisChannel(Channel):
         (taps, columns, width), (branches, rank) = values.filter.shape, values.means.shape
         sizes = values.inputs, branches // values.inputs, columns, width, rank, taps, values.lead
         features = 0 if linear is None else len(linear.coefficients)
-        channel = cls(Shape(*sizes, values.causal, values.phases, features, free_means, free_deviations))
+        options = free_means, free_deviations, values.survivals is not None, values.arrivals is not None
+        channel = cls(Shape(*sizes, values.causal, values.phases, features, *options))
         channel.standardiser.load_state_dict(standardiser.state_dict())
         weights, means = torch.cat([values.filter.flatten(0, 1), values.bias[None]]), values.means
         if linear is not None:
@@ -166,8 +178,9 @@ class TrellisChannel(Channel):
         channel.base_log_deviations.copy_(values.log_deviations)
         channel.base_odds.copy_(values.floor / (1 - values.floor))
         channel.base_step.copy_(values.phase_step)
-        for name in ("limit", "spread", "earlier", "frequency"):
-            getattr(channel, name).copy_(getattr(values, name))
+        for name in ("limit", "spread", "earlier", "frequency", "survivals", "arrivals"):
+            if getattr(values, name) is not None:
+                getattr(channel, name).copy_(getattr(values, name))
         return channel
 
     def values(self) -> Values:
@@ -199,6 +212,8 @@ class TrellisChannel(Channel):
             earlier=self.earlier.double(),
             phase_step=step,
             frequency=self.frequency.double(),
+            survivals=self.survivals.double() if shape.has_loss else None,
+            arrivals=self.arrivals.double() if shape.losses_vary else None,
         )
 
     def extra_repr(self) -> str:
@@ -232,7 +247,10 @@ class TrellisChannel(Channel):
         rotations = shape.width * (shape.width - 1) // 2  # of z, which change nothing
         carrier = 2 * (shape.phases > 1)
         noise = 1 + (branches - 1) * shape.free_deviations
-        return (shape.taps * shape.columns + 1) * shape.width - rotations + means + noise + carrier
+        losses = len(self.survivals) if shape.has_loss else 0
+        if shape.losses_vary:
+            losses += len(self.arrivals.unique()) - 1
+        return (shape.taps * shape.columns + 1) * shape.width - rotations + means + noise + carrier + losses
 
     @torch.no_grad()
     def forgetting(self, source: Source) -> Forgetting:

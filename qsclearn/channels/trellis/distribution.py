@@ -17,6 +17,7 @@ from qsclearn.channels.sources import Source
 from qsclearn.channels.trellis import sampling
 from qsclearn.channels.trellis.filtering import Filtered, filter_uses
 from qsclearn.channels.trellis.fused import scaled_log_tail
+from qsclearn.channels.trellis.losses import after_loss
 from qsclearn.channels.trellis.phase import step_law
 from qsclearn.channels.trellis.values import Values
 from qsclearn.engine import Sequences, trellis
@@ -84,29 +85,53 @@ class TrellisDistribution:
             values.memory,
             values.means,
             values.log_deviations,
-            values.floor,
+            self._engines_floor(),
             self.initial(),
             priors if law is None else None,
             values.phases,
             step_law(values.phase_step, values.phases) if values.phases > 1 else None,
             law,
             start,
+            values.arrivals,
         )
 
-    def _signal(self, symbols: Symbols, begin: int, end: int) -> tuple[Tensor, Tensor, Tensor]:
+    def _engines_floor(self) -> Tensor:
+        """All branches share the floor's term, so it must fit into the least chance of arriving."""
+        values = self.values
+        return values.floor if values.arrivals is None else values.floor * values.arrivals.min()
+
+    def _survivals(self, symbols: Symbols, begin: int, end: int) -> Tensor:
+        """The part of each use's chance of arriving that is the same on all branches."""
+        assert self.values.survivals is not None
+        usual, in_burst = self.values.survivals
+        if symbols.lost is None:
+            return usual.expand(end - begin)
+        return torch.from_numpy(after_loss(symbols, begin, end)).to(usual.device) * (in_burst - usual) + usual
+
+    def _signal(self, symbols: Symbols, begin: int, end: int) -> tuple[Tensor, ...]:
         z, present, damage = self.filtered(symbols, begin, end)
-        rank, floor = self.values.means.shape[1], self.values.floor
+        rank, floor = self.values.means.shape[1], self._engines_floor()
         z = z[:, :rank] if rank < z.shape[1] else z
         log_g = scaled_log_tail(z, self.values.spread[:rank])
         if damage is not None:
             log_g = log_g + (floor + (damage / _EVEN_DAMAGE) ** 2 + _TINY).log() - (floor + _TINY).log()
-        return z, log_g, present
+        # A metric may bridge a loss with its filter, unless the loss itself tells of the inputs.
+        is_read = (
+            self.values.survivals is not None if self.values.causal else self.values.arrivals is not None
+        )
+        if symbols.lost is None or not is_read:
+            return z, log_g, present
+        lost = torch.tensor(symbols.lost[begin:end], device=z.device)
+        return z, log_g, present & ~lost, self._survivals(symbols, begin, end) * lost
 
     def _log_jacobian(self) -> Tensor:
         return self.standardiser.log_jacobian() + torch.linalg.slogdet(self.values.filter[0])[1]
 
     def _common_terms(self, symbols: Symbols, begin: int, end: int) -> Tensor:
-        """What makes a causal model a density of y, in bits: the Jacobian, and the columns without means."""
+        """What makes a causal model a density of y, in bits: the terms that all branches share.
+
+        They are the Jacobian, the columns without means, and the chance of surviving.
+        """
         values, rank = self.values, self.values.means.shape[1]
         nats = self._log_jacobian()
         if rank < len(values.bias):
@@ -114,6 +139,8 @@ class TrellisDistribution:
             gaussian = -0.5 * (z.square() + math.log(2 * math.pi)).sum(1) + (-values.floor).log1p()
             tail = log_tail(z / spread) - spread.log().sum() + (values.floor + _TINY).log()
             nats = nats + torch.logaddexp(gaussian, tail)
+        if values.survivals is not None:
+            nats = nats + self._survivals(symbols, begin, end).log()
         present = torch.from_numpy(symbols.y[begin:end] < symbols.outputs).to(nats.device)
         return torch.where(present, nats, 0.0) / math.log(2)
 
@@ -146,7 +173,8 @@ class TrellisDistribution:
             total = total + self._pilot_terms(symbols, source) @ torch.from_numpy(symbols.use_weights()).to(
                 total
             )
-        if self.values.causal and self.values.means.shape[1] == len(self.values.bias):
+        only_jacobian = self.values.means.shape[1] == len(self.values.bias) and self.values.survivals is None
+        if self.values.causal and only_jacobian:
             return total + self._log_jacobian() * (_present_uses(symbols) / math.log(2))
         for begin, end in chunks(symbols) if self.values.causal else ():
             if torch.is_grad_enabled() and end < len(symbols):
@@ -178,6 +206,9 @@ class TrellisDistribution:
     def sample(self, x: np.ndarray, lengths: np.ndarray, rng: np.random.Generator) -> Symbols:
         if not self.values.causal:
             raise InputError("This model filters the outputs, so it is a metric and can't be simulated.")
-        standard = torch.from_numpy(sampling.draw(self.values, x, lengths, rng))
-        samples = self.standardiser.inverse(standard.to(self.values.means.device)).cpu().numpy()
-        return Symbols(x, np.zeros(len(x), np.uint8), lengths, None, self.values.inputs, 1, samples)
+        standard, lost = sampling.draw(self.values, x, lengths, rng)
+        samples = self.standardiser.inverse(torch.from_numpy(standard).to(self.values.means.device))
+        can_lose = self.values.survivals is not None
+        return Symbols.of_samples(
+            x, samples.cpu().numpy(), lengths, self.values.inputs, lost if can_lose else None
+        )

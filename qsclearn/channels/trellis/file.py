@@ -14,6 +14,7 @@ from qsclearn.errors import InputError
 from qsclearn.io.modelfile import Entries
 
 _PLAIN = ("filter", "bias", "limit", "means", "floor", "spread", "earlier", "phase_step", "frequency")
+_OF_LOSSES = ("survivals", "arrivals")
 _LARGEST_DEVIATION = 1e100  # and its inverse is the smallest: their squares must stay within float64
 
 
@@ -23,6 +24,7 @@ def to_arrays(values: Values, standardiser: Standardiser) -> dict[str, np.ndarra
         "centre": standardiser.centre,
         "whitening": standardiser.whitening,
     }
+    tensors |= {name: getattr(values, name) for name in _OF_LOSSES if getattr(values, name) is not None}
     counts = {name: np.array(getattr(values, name)) for name in ("causal", "lead", "phases")}
     return counts | {name: tensor.detach().cpu().double().numpy().copy() for name, tensor in tensors.items()}
 
@@ -44,6 +46,10 @@ def from_arrays(entries: Entries) -> tuple[Values, Standardiser]:
         "centre": (columns,),
         "whitening": (columns, columns),
     }
+    if "survivals" in entries:
+        shapes["survivals"] = (2,)
+        if "arrivals" in entries:
+            shapes["arrivals"] = (branches,)
     for name, shape in shapes.items():
         arrays[name] = as_array(repr(name), entries[name], float)
         _require(arrays[name].shape == shape, f"{name!r} must have shape {shape}; got {arrays[name].shape}")
@@ -71,6 +77,8 @@ def from_arrays(entries: Entries) -> tuple[Values, Standardiser]:
     for name in ("deviations", "spread", "limit"):
         usual = (arrays[name] > 1 / _LARGEST_DEVIATION) & (arrays[name] < _LARGEST_DEVIATION)
         _require(usual.all(), f"{name!r} must be positive, within 1e+-{math.log10(_LARGEST_DEVIATION):.0f}")
+    for name in shapes.keys() & _OF_LOSSES:
+        _require(((arrays[name] > 0) & (arrays[name] <= 1)).all(), f"{name!r} must be above 0, and at most 1")
     arrays["earlier"] = arrays["earlier"].clip(0)
     tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
     standardiser = Standardiser(columns)

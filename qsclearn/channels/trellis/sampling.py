@@ -4,14 +4,17 @@ import numpy as np
 import torch
 
 from qsclearn.channels.densities import draw_tail
+from qsclearn.channels.trellis.losses import draw_losses
 from qsclearn.channels.trellis.phase import turned
 from qsclearn.channels.trellis.values import Values, branches_of
 from qsclearn.engine.jit import compiled
 from qsclearn.records.symbols import Symbols
 
 
-def draw(values: Values, x: np.ndarray, lengths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Standardised samples [use, column] for the inputs `x`, in sequences of these lengths."""
+def draw(
+    values: Values, x: np.ndarray, lengths: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Standardised samples [use, column] for the inputs `x` in sequences of these lengths; and the losses."""
     taps, bias, means, log_deviations, spread, earlier = (
         part.detach().cpu().numpy()
         for part in (
@@ -35,18 +38,23 @@ def draw(values: Values, x: np.ndarray, lengths: np.ndarray, rng: np.random.Gene
         moves = float(values.frequency) + float(values.phase_step) * rng.normal(size=len(x))
         moves[positions == 0] = rng.uniform(0, 2 * np.pi, np.count_nonzero(lengths))
         z = turned(torch.from_numpy(z), torch.from_numpy(moves.cumsum())).numpy()
+    lost = np.zeros(len(x), bool)
+    if values.survivals is not None:
+        arrivals = 1.0 if values.arrivals is None else values.arrivals.cpu().numpy()[branches]
+        lost = draw_losses(rng.random(len(x)) / arrivals, values.survivals.cpu().numpy(), positions)
     inverse = np.linalg.inv(taps[0])
     samples = (z - bias) @ inverse
     if len(taps) > 1:
-        _autoregress(samples, -taps[1:] @ inverse, positions, float(values.limit))
-    return samples
+        _autoregress(samples, -taps[1:] @ inverse, positions, float(values.limit), ~lost)
+    return samples, lost
 
 
 @compiled
-def _autoregress(samples: np.ndarray, weights: np.ndarray, positions: np.ndarray, limit: float) -> None:
-    """In place, `samples[t] += sum_j samples[t - 1 - j] @ weights[j]`, over earlier uses within the limit."""
+def _autoregress(
+    samples: np.ndarray, weights: np.ndarray, positions: np.ndarray, limit: float, usable: np.ndarray
+) -> None:
+    """In place, `samples[t] += sum_j samples[t - 1 - j] @ weights[j]`, over usable uses within the limit."""
     columns = samples.shape[1]
-    usable = np.ones(len(samples), np.bool_)
     for t in range(len(samples)):
         for lag in range(min(len(weights), positions[t])):
             if usable[t - 1 - lag]:

@@ -29,6 +29,8 @@ class Values(NamedTuple):
         earlier: `[X]`, the law of each unknown input before a sequence.
         phase_step: the deviation of the phase's Wiener step, in radians.
         frequency: the carrier's offset, in radians per use.
+        survivals: `[2]`, and arrivals: `[B]`, as in `losses`. The first is None if no output is ever lost,
+            and the second if losses don't depend on the inputs.
     """
 
     causal: bool
@@ -44,6 +46,8 @@ class Values(NamedTuple):
     earlier: Tensor
     phase_step: Tensor
     frequency: Tensor
+    survivals: Tensor | None = None
+    arrivals: Tensor | None = None
 
     @property
     def inputs(self) -> int:

@@ -3,9 +3,11 @@
 With X inputs and memory m, the state is the last m inputs, and a use has B = X**(m + 1) branches. Branch
 `b = state * X + x` has the oldest input as its leading digit, and leads to state `b % X**m`. Its metric is
 
-    f_b(z_t) = (1 - floor) N(z_t; means[b] exp(i theta_t), exp(2 log_scales[b]) I) + floor g_t
+    f_b(z_t) = (arrivals[b] - floor) N(z_t; means[b] exp(i theta_t), exp(2 log_scales[b]) I) + floor g_t
 
-or 1 where the output is missing. The carrier phase theta is 0 unless the `Trellis` has a grid of phases.
+where `arrivals` is 1 unless outputs can be lost. A use with no samples has f_b = 1 - w_t arrivals[b]: that
+is the chance of a loss, or 1 for an output that was never observed, whose w is 0. The carrier phase theta is
+0 unless the `Trellis` has a grid of phases.
 
 Every function takes a `Trellis`, a `Signal` and the `Sequences` of the inputs x. With `given_inputs` the law
 is q(y | x), and without it `sum_x Q(x) q(y | x)`, with no path left out. The m inputs before a sequence are

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,11 +13,11 @@ from qsclearn.engine.sequences import Sequences
 from qsclearn.engine.trellis.graph import Graph
 from qsclearn.engine.trellis.model import check_tensor
 
-Signal = Callable[[int, int], tuple[Tensor, Tensor, Tensor | None]]
+Signal = Callable[[int, int], tuple[Any, ...]]
 """`signal(begin, end)` gives z `[n, r]`, the natural log of g `[n]`, and a boolean `present[n]` or None.
 
-It may be called more than once for a range, also in the backward pass, and must give the same each time.
-Where an output is missing, z and log g may hold anything.
+Where outputs can be lost, it also gives w `[n]`. It may be called more than once for a range, also in the
+backward pass, and must give the same each time. Where an output is missing, z and log g may hold anything.
 """
 
 # The signal's autograd graph lives for one chunk. At 2 kB a use, as for a filter of 250 taps, that is 270 MB.
@@ -41,22 +41,23 @@ class Chunk(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """What the signal says about them: z `[n, r]`, log(floor g) `[n]`, and whether each is present."""
+    """What the signal says about them: z `[n, r]`, log(floor g) `[n]`, whether each is present, and w."""
 
     z: Tensor
     log_floors: Tensor
     present: Tensor
+    watched: Tensor
 
     def cleaned(self) -> tuple["Samples", Tensor]:
         """Finite samples without a graph, and a mask of those that were neither finite nor missing."""
         z, log_floors = self.z.detach(), self.log_floors.detach()
         # A sum is finite only if each of its terms is.
         if z.is_cpu and self.present.numpy().all() and z.sum().isfinite() and (log_floors.sum() < math.inf):
-            return Samples(z, log_floors, self.present), self.present.new_zeros(len(z))
+            return self._replace(z=z, log_floors=log_floors), self.present.new_zeros(len(z))
         finite = z.isfinite().all(1) & (log_floors < math.inf)
         usable = self.present & finite
-        clean = Samples(torch.where(usable[:, None], z, 0.0), torch.where(usable, log_floors, 0.0), usable)
-        return clean, self.present & ~finite
+        z, log_floors = torch.where(usable[:, None], z, 0.0), torch.where(usable, log_floors, 0.0)
+        return Samples(z, log_floors, usable, self.watched), self.present & ~finite
 
 
 def with_broken(terms: Tensor, broken: Tensor) -> Tensor:
@@ -66,14 +67,16 @@ def with_broken(terms: Tensor, broken: Tensor) -> Tensor:
 
 def read_samples(signal: Signal, begin: int, end: int, log_floor: Tensor, dimensions: int) -> Samples:
     """Call the signal, and check what it gives."""
-    z, log_g, present = signal(begin, end)
+    z, log_g, present, *more = signal(begin, end)
     count, device = end - begin, log_floor.device
     if present is None:
         present = torch.ones(count, dtype=torch.bool, device=device)
     check_tensor("the signal's z", z, [(count, dimensions)], device)
     check_tensor("the signal's log_g", log_g, [(count,)], device)
     check_tensor("the signal's present", present, [(count,)], device, torch.bool)
-    return Samples(z, log_g + log_floor, present)
+    watched = more[0] if more else log_floor.new_zeros(count)
+    check_tensor("the signal's w", watched, [(count,)], device)
+    return Samples(z, log_g + log_floor, present, watched)
 
 
 def chunk_ranges(sequences: Sequences, per_use: float, per_sequence: float) -> list[tuple[int, int]]:

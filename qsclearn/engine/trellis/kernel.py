@@ -91,6 +91,7 @@ class Kernel:
             sums.priors[: len(tables.priors)],
             from_rows(graph, sums.start, len(tables.start)).sum(axis=1),
             sums.steps,
+            np.zeros(branches),
         ]
         messages = blocks.alphas[-1].copy(), blocks.betas[0].copy()
         return self._tensor(blocks.terms()), list(map(self._tensor, gradients)), *messages
@@ -179,13 +180,14 @@ class _Blocks:
 
 
 def _uses(chunk: Chunk, samples: Samples, labels: np.ndarray | None) -> Uses:
-    z, log_floors, present = (np.ascontiguousarray(tensor.cpu().numpy()) for tensor in samples)
+    z, log_floors, present, watched = (np.ascontiguousarray(tensor.cpu().numpy()) for tensor in samples)
     count, columns = len(z), 0 if labels is None else int(labels.max()) + 1
     return Uses(
         *chunk,
         z=z,
         log_floors=log_floors,
         present=present.view(np.uint8),
+        watched=watched,
         references=np.empty(count),
         floors=np.empty(count),
         totals=np.empty(count),

@@ -26,6 +26,7 @@ class Model(NamedTuple):
     means: Array  # [r, cells]
     curvatures: Array  # [cells]
     heights: Array  # [cells], -inf in the padding
+    arrivals: Array  # [cells], 0 in the padding
     priors: Array
     start: Array  # a message
     steps: Array  # [band]
@@ -61,6 +62,7 @@ class Uses(NamedTuple):
     z: Array
     log_floors: Array
     present: Array
+    watched: Array
     references: Array
     floors: Array  # the floor term, over exp(reference)
     totals: Array
@@ -124,7 +126,7 @@ def from_rows(graph: Graph, rows: np.ndarray, count: int) -> np.ndarray:
 
 
 def model_for(graph: Graph, tables: Tables) -> Model:
-    means, curvatures, heights, priors, start, steps = (table.cpu().numpy() for table in tables)
+    means, curvatures, heights, priors, start, steps, arrivals = (table.cpu().numpy() for table in tables)
     register, branches, states = is_register(graph), len(means), len(start)
     metric_width = padded(branches if register else graph.phases)
     message_width = padded(states if register else graph.phases)
@@ -141,6 +143,7 @@ def model_for(graph: Graph, tables: Tables) -> Model:
         means=to_rows(graph, means.transpose(2, 0, 1)),
         curvatures=to_rows(graph, curvatures[:, None]),
         heights=cell_heights,
+        arrivals=to_rows(graph, arrivals[:, None]),
         priors=to_rows(graph, priors[:, None]) if register else priors.copy(),
         start=to_rows(graph, start[:, None]),
         steps=steps.copy(),

@@ -140,7 +140,7 @@ class _AddChunk(torch.autograd.Function):
             z, log_floors, *tables = (
                 torch.where(outer == 0, 0.0, outer * gradient) for gradient in gradients
             )
-        return None, None, None, None, outer, z, log_floors, None, *tables
+        return None, None, None, None, outer, z, log_floors, None, None, *tables
 
 
 def _weighted_sum(terms: Tensor, chunk: Indices) -> Tensor:

@@ -11,7 +11,6 @@ from qsclearn.engine.vectors import (
     Pointer,
     Vector,
     any_above,
-    clear,
     exp_above,
     if_above,
     lane,
@@ -38,7 +37,11 @@ def evaluate(model: Model, uses: Uses, t: int, layer: int, gaussians: Pointer) -
     """Write the metrics as `exp(references[t]) * (gaussians + floors[t])`, with a largest term of 1."""
     rows, width, stride = _runs(model, layer)
     if not uses.present[t]:
-        clear(gaussians, rows * width)
+        watched = splat(-uses.watched[t])
+        for row in range(rows):
+            arrivals = past(model.arrivals, uses.known[t] * model.metric_width + row * stride)
+            for i in range(0, width, LANES):
+                store(gaussians, row * width + i, watched * load(arrivals, i))
         uses.references[t], uses.floors[t] = 0.0, 1.0
         return
     peak, z = splat(uses.log_floors[t]), past(uses.z, t * model.dimensions)

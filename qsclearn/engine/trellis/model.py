@@ -24,6 +24,7 @@ class Trellis(NamedTuple):
         steps: `[2 w + 1]`, the probability that p moves by -w, ..., w between uses. None holds it still.
         source: `[X, K, K]`, a finite-state source Q(x, next | state), indexed `[x, next, state]`.
         source_start: `[K]`, the distribution of its first state, which is independent of `initial`.
+        arrivals: `[B]`, the chance that a use on this branch has samples; None is 1. It gets no gradient.
     """
 
     inputs: int
@@ -37,6 +38,7 @@ class Trellis(NamedTuple):
     steps: Tensor | None = None
     source: Tensor | None = None
     source_start: Tensor | None = None
+    arrivals: Tensor | None = None
 
 
 def check_trellis(trellis: Trellis) -> None:
@@ -64,6 +66,7 @@ def check_trellis(trellis: Trellis) -> None:
         "steps": [] if trellis.steps is None else [tuple(trellis.steps.shape)],
         "source": [(inputs, source_states, source_states)],
         "source_start": [(source_states,)],
+        "arrivals": [(branches,)],
     }
     for name, shapes in allowed.items():
         if isinstance(tensor := getattr(trellis, name), Tensor):

@@ -55,7 +55,7 @@ class Scan:
         with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
             leaves = [tensor.detach().requires_grad_() for tensor in (*samples[:2], *self._tables)]
             tables = Tables(*leaves[2:])
-            groups = self._weighted(chunk, Samples(leaves[0], leaves[1], samples.present), tables)
+            groups = self._weighted(chunk, samples._replace(z=leaves[0], log_floors=leaves[1]), tables)
             terms, joints, beta = self._joints(chunk, groups, tables, alpha, beta)
             total = terms.new_zeros(())
             for group, joint in zip(chunk.groups, joints, strict=True):
@@ -158,4 +158,6 @@ def _metrics(tables: Tables, branches: Tensor, samples: Samples) -> tuple[Tensor
     references = torch.maximum(exponents.amax((1, 2)), samples.log_floors).detach()
     shift = references.nan_to_num(neginf=0.0)
     metrics = (exponents - shift[:, None, None]).exp() + (samples.log_floors - shift).exp()[:, None, None]
-    return torch.where(samples.present[:, None, None], metrics, 1.0), references.where(samples.present, 0.0)
+    absent = 1 - samples.watched[:, None] * tables.arrivals[branches]
+    metrics = torch.where(samples.present[:, None, None], metrics, absent[..., None])
+    return metrics, references.where(samples.present, 0.0)

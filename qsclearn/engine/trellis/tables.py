@@ -22,6 +22,7 @@ class Tables(NamedTuple):
         priors: the flat table that `Layer.edges` points into.
         start: `[states]`, the message before a sequence, at every phase.
         steps: `[2 w + 1]`.
+        arrivals: `[B]`, as in `Trellis`.
     """
 
     means: Tensor
@@ -30,6 +31,7 @@ class Tables(NamedTuple):
     priors: Tensor
     start: Tensor
     steps: Tensor
+    arrivals: Tensor
 
 
 def tabulate(trellis: Trellis, given_inputs: bool) -> tuple[Tables, Tensor, Tensor]:
@@ -63,13 +65,17 @@ def tabulate(trellis: Trellis, given_inputs: bool) -> tuple[Tables, Tensor, Tens
         else:
             start = torch.outer(source_start, start).flatten()
     steps = means.new_ones(1) if trellis.steps is None else distribution(trellis.steps, 0)
+    arrivals = means.new_ones(branches)
+    if trellis.arrivals is not None:
+        arrivals = within(trellis.arrivals.detach(), 0, 1)
     tables = Tables(
         means=_rotated(means, trellis.phases),
         curvatures=-0.5 * torch.exp(-2 * log_scales),
-        heights=_log(1 - floor) - dimensions * (log_scales + 0.5 * math.log(2 * math.pi)),
+        heights=_log(arrivals - floor) - dimensions * (log_scales + 0.5 * math.log(2 * math.pi)),
         priors=priors.flatten(),
         start=start / trellis.phases,
         steps=steps,
+        arrivals=arrivals,
     )
     return tables, _log(floor), torch.stack(checks).all()
 

@@ -7,6 +7,7 @@ import torch
 from scipy import linalg, special
 
 from qsclearn.channels.trellis.channel import Linear, TrellisChannel
+from qsclearn.channels.trellis.losses import counted_losses
 from qsclearn.channels.trellis.values import Values, branch_inputs, branches_of
 from qsclearn.fitting.links.branches import Branches, Observations, forms
 from qsclearn.fitting.links.filters import Filter
@@ -53,6 +54,7 @@ class Starts:
         if not causal:
             outliers &= np.abs(part.samples).max(1) > 0
         rare = weights[far].sum() + part.symbols.use_weights()[outliers].sum()
+        self._losses = counted_losses(part.symbols, memory)
         self._floor = min((rare + 0.5) / part.symbols.uses, _HEAVIEST_FLOOR)
 
     def is_singular(self, model: Branches) -> bool:
@@ -106,7 +108,7 @@ class Starts:
         tensors = {name: torch.tensor(value, dtype=torch.float64) for name, value in numbers.items()}
         linear = Linear(*map(torch.tensor, (model.features, model.coefficients @ own, self._mixing(model))))
         return TrellisChannel.from_values(
-            Values(causal, -lags.start, self._phases, **tensors),
+            Values(causal, -lags.start, self._phases, **tensors, **self._losses),
             survey.standardiser,
             linear,
             free_means=model.offsets is not None,

@@ -1,0 +1,148 @@
+"""The only place where a fit scores the test part. Held-out figures are the saved files' own."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+
+from qsclearn.channels.base import Channel
+from qsclearn.fitting import caveats, fidelity
+from qsclearn.fitting.candidate import Fitted, Fitter
+from qsclearn.fitting.choice import Choice
+from qsclearn.fitting.preparation import Prepared
+from qsclearn.fitting.result import Candidate, FitResult
+from qsclearn.fitting.rolling import InBlocks, Rolled
+from qsclearn.rates import allowances, bitwise, bounds, losses, scoring
+from qsclearn.records.splitting import Parts
+
+
+@dataclass(frozen=True)
+class _Final:
+    """A model as it is saved, the parts at its delay, and the models that score for it if those roll."""
+
+    channel: Channel
+    parts: Parts
+    scorer: InBlocks | None = None
+
+    @classmethod
+    def of(cls, channel: Channel, parts: Parts, rolled: Rolled | None) -> "_Final":
+        if rolled is None:
+            return cls(channel.as_saved(), parts)
+        return cls(rolled.final.as_saved(), parts._replace(test=rolled.scored), rolled.scorer)
+
+
+def _candidate(fitter: Fitter, fitted: Fitted, chosen: bool) -> Candidate:
+    channel, score = fitted.tuned, fitter.validation.mean(fitted.score)
+    return Candidate(
+        channel.kind, channel.size, channel.free_parameters, score, fitted.converged, chosen, fitted.curves
+    )
+
+
+def _feedback(prepared: Prepared, channel: Channel, bound: bounds.Bound) -> allowances.Remark | None:
+    law, whole = prepared.law, prepared.whole
+    found = allowances.about_feedback(channel, whole, law, bound.estimate)
+    ours = channel.delay > 0 and prepared.settings.delay is None
+    if found or not ours or not bound.estimate or law.screen.generator:  # a generator can't react to outputs
+        return found
+    return allowances.Remark(
+        caveats.about_positive_delay(channel.delay), not allowances.is_waveform(channel, whole)
+    )
+
+
+def _doubt_of_likelihood(
+    prepared: Prepared, tuned: _Final, likelihood: Channel, bound: bounds.Bound
+) -> str | None:
+    """Why the likelihood fit may not stand in for the channel, though the bound holds."""
+    if prepared.whole.inputs == 1:
+        return None
+    if bound.estimate is None:
+        return fidelity.UNCHECKED
+    mean = replace(bound.estimate, value=bound.estimate.value + bound.subtracted)
+    gaps = fidelity.about_gaps(likelihood, prepared.whole)
+    return gaps or fidelity.about_rate(likelihood, tuned.channel, tuned.parts, prepared.law.source, mean)
+
+
+def tested(
+    prepared: Prepared,
+    found: Choice,
+    rolled: tuple[Rolled, Rolled] | None,
+    notes: list[str],
+    out: Path | None,
+) -> FitResult:
+    """The result of a fit. With rolling scoring, `rolled` has the tuned model and the likelihood fit."""
+    settings, law, fitter, chosen = prepared.settings, prepared.law, found.fitter, found.chosen
+    described, plain = found.described.likelihood, found.memoryless
+
+    @cache
+    def parts_at(delay: int) -> Parts:
+        return prepared.split.parts(prepared.whole, delay)
+
+    def bound_of(channel: Channel) -> bounds.Bound:
+        return bounds.bound(channel, parts_at(channel.delay).test, law, parts_at(channel.delay).train)
+
+    tuned, likelihood = (
+        _Final.of(channel, parts_at(channel.delay), its)
+        for channel, its in zip((chosen.tuned, described), rolled or (None, None), strict=True)
+    )
+    channel, parts = tuned.channel, tuned.parts
+    if rolled:
+        opening, blocks = parts.train.uses + parts.validation.uses, len(rolled[0].scorer.models) - 1
+        notes.append(caveats.about_rolling(opening, blocks, found.equaliser is not None))
+    bound = bounds.bound(channel, parts.test, law, parts.train, scorer=tuned.scorer)
+    remarks = [
+        *prepared.doubts,
+        *bound.cautions,
+        caveats.drift(parts_at(described.delay), described, parts_at(plain.delay), plain),
+        *caveats.about_models(chosen.tuned, described, parts, chosen.converged),
+        bound.estimate and losses.about_leak(channel.metadata.coding, prepared.whole, bound.estimate.value),
+    ]
+    cautions = [text for text in remarks if text]
+    if feedback := _feedback(prepared, channel, bound):
+        (cautions if feedback.is_warning else notes).append(feedback.text)
+    if fitter.objective != settings.objective:
+        notes.append("With no bound to maximise, the model was fitted and chosen by its likelihood.")
+    if channel.family.caution and len(settings.families) > 1:
+        notes.append(channel.family.caution)
+    if described is not chosen.likelihood:
+        notes.append(caveats.about_two_models(channel, described))
+    notes += caveats.about_constraints(settings.as_dict()["subject_to"])
+    receiver = bitwise.Receiver()
+    if prepared.coding.analogue:
+        receiver = bitwise.receiver(channel, parts.test, law, bound, tuned.scorer)
+        notes += caveats.about_samples(channel, law, prepared.names, receiver)
+    doubt = _doubt_of_likelihood(prepared, tuned, likelihood.channel, bound)
+    if doubt and bound.estimate:
+        notes.append(doubt)
+
+    carried = (*cautions, doubt) if doubt else tuple(cautions)
+    likelihood.channel.metadata = replace(likelihood.channel.metadata, cautions=carried)
+    channel.metadata = replace(channel.metadata, cautions=carried)
+    if chosen.tuned is not described:
+        channel.metadata = replace(channel.metadata, tuned=True, likelihood=likelihood.channel)
+    return FitResult(
+        lower_bound=bound.estimate,
+        log_likelihood=scoring.likelihood_of(likelihood.channel, likelihood.parts.test, likelihood.scorer),
+        memoryless_bound=bound_of(plain).estimate,
+        memoryless_log_likelihood=scoring.likelihood_of(plain, parts_at(plain.delay).test),
+        model=channel.kind,
+        size=channel.size,
+        delay=channel.delay,
+        objective=fitter.objective,
+        converged=chosen.converged,
+        n_train=parts.train.uses,
+        n_validation=parts.validation.uses,
+        n_test=parts.test.uses,
+        refusal=bound.refusal,
+        cautions=tuple(cautions),
+        notes=(*notes, *caveats.about_symbols(channel, parts, prepared.names)),
+        channel=channel,
+        likelihood_channel=likelihood.channel,
+        candidates=tuple(_candidate(fitter, fitted, fitted is chosen) for fitted in found.tried),
+        delays=found.delays,
+        out=out,
+        test_part=parts.test,
+        shifted_test_part=None if described.delay == channel.delay else likelihood.parts.test,
+        linear_equaliser_bound=None if found.equaliser is None else bound_of(found.equaliser).estimate,
+        scoring=settings.scoring,
+        subtracted=bound.subtracted,
+        **vars(receiver),
+    )
