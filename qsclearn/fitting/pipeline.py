@@ -8,14 +8,14 @@ import torch
 
 from qsclearn import engine
 from qsclearn.channels.base import Channel
-from qsclearn.fitting import analogue, caveats, choice, converters, evaluation
+from qsclearn.fitting import analogue, caveats, choice, converters, evaluation, rolling
 from qsclearn.fitting.candidate import Fitter
 from qsclearn.fitting.choice import Choice
 from qsclearn.fitting.interruption import keeping_the_best
 from qsclearn.fitting.latency import nearby_delays
 from qsclearn.fitting.preparation import Prepared
 from qsclearn.fitting.result import FitResult
-from qsclearn.fitting.rolling import Rolled, roll
+from qsclearn.fitting.rolling import Rolled
 from qsclearn.training import distributed
 from qsclearn.training.module import ChannelModule
 from qsclearn.training.monitor import quiet
@@ -78,11 +78,11 @@ def _choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> tuple[Prep
 def _rolled(prepared: Prepared, runner: Runner, found: Choice) -> tuple[Rolled, Rolled]:
     """The tuned model and the likelihood fit, each trained again for every block."""
     chosen, described = found.chosen, found.described
-    likelihood = roll(prepared, runner, described.name, described.likelihood, "likelihood")
+    likelihood = rolling.roll(prepared, runner, described.name, described.likelihood, "likelihood")
     if chosen.tuned is described.likelihood:
         return likelihood, likelihood
     objective = "likelihood" if chosen.tuned is chosen.likelihood else found.fitter.objective
-    return roll(prepared, runner, chosen.name, chosen.tuned, objective), likelihood
+    return rolling.roll(prepared, runner, chosen.name, chosen.tuned, objective), likelihood
 
 
 def _final_module(fitter: Fitter, channel: Channel) -> ChannelModule:

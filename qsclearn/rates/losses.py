@@ -54,7 +54,9 @@ def information_in_losses(coding: Coding, recorded: Symbols) -> float:
         return 0.0
     # The tests of the inputs serve here, with the losses in the place of the inputs.
     losses = replace(seen, x=missing, inputs=2, pilots=None)
-    history = 3 * earlier(seen, missing, 2, 1) + earlier(seen, missing, 2, 2)
+    history = np.zeros(len(seen), np.int64)
+    for lag in range(1, max(_WINDOWS)):  # all the earlier losses that a later grouping reads
+        history = 3 * history + earlier(seen, missing, 2, lag)
     predicted, bits = corrected(losses, np.full((len(seen), 2), 0.5), history), 0.0
     for groups in _groupings(seen, missing, coding.delay):
         if differs(losses, predicted, groups, _FALSE_ALARM):

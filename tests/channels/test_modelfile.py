@@ -76,7 +76,7 @@ def test_labels_cuts_delay_and_input_law_survive(source, tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 3}, "format_version is 3"),
+        ({"format_version": 4}, "format_version is 4"),
         ({"format_version": None}, "no 'format_version'"),
         ({"kind": "other"}, "kind is 'other'"),
         ({"kind": ["quantum", "classical"]}, "single value"),

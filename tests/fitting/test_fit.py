@@ -174,7 +174,7 @@ class TestAwkwardRecords:
     def test_missing_outputs_are_erasures(self, model, rng):
         lost = rng.random(4000) < 0.25
         result = self.fit(model, BITS, np.where(lost, np.nan, BITS))
-        assert result.channel.outputs == 2 and result.n_test == 800
+        assert result.channel.output_labels == (0, 1, None) and result.n_test == 800
         assert result.lower_bound.value == pytest.approx(1 - lost[3200:].mean(), abs=0.01)
 
     def test_short_shots_learn_their_initial_state(self, model):

@@ -43,7 +43,7 @@ def test_the_last_block_reaches_only_the_saved_model(monkeypatch):
         result = qsclearn.fit(each, model="trellis", scoring="rolling", progress=False)
     same = [
         torch.equal(a.values.means, b.values.means)
-        for a, b in zip(*(each.tuned.models for each in rolled), strict=True)
+        for a, b in zip(*(each.scorer.models for each in rolled), strict=True)
     ]
     assert same == [True] * 4 + [False] and result.gmi is not None
 
