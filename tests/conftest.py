@@ -4,12 +4,23 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+# Even when derandomised, Hypothesis draws the constants of whichever of our modules earlier tests have
+# imported. It has no setting for that, so its pool of them is left empty.
+providers._get_local_constants = lambda: providers._local_constants
+
+
+@pytest.fixture(autouse=True)
+def seeded_torch():
+    """A model that is built with no seed draws from torch's global generator."""
+    torch.default_generator.manual_seed(0)
 
 
 @pytest.fixture(scope="session")

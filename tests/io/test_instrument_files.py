@@ -165,7 +165,7 @@ def test_only_a_lost_row_makes_the_steps_uneven(read, form):
         (b"TDSm\x0e\0\0\0" + bytes(30), "TDMS"),
         (b"Octave-1-L\0\1\0\0\0x", "save -v7"),
         (b"#9000001000WAVEDESC" + bytes(30), "oscilloscope"),
-        (gzip.compress(b"%PDF-1.7\n1 0 obj\n"), "PDF"),
+        (gzip.compress(b"%PDF-1.7\n1 0 obj\n", mtime=0), "PDF"),
     ],
     ids=lambda value: str(value)[:20],
 )

@@ -223,8 +223,8 @@ def test_a_file_that_is_cut_short(tmp_path, name):
             read_record(path)
 
 
-def test_what_is_not_a_record(tmp_path):
-    (tmp_path / "noise.gz").write_bytes(gzip.compress(RNG.bytes(5000)))
+def test_what_is_not_a_record(tmp_path, rng):
+    (tmp_path / "noise.gz").write_bytes(gzip.compress(rng.bytes(5000), mtime=0))
     for source, message in (
         (tmp_path, "folder"),
         (tmp_path / "absent.csv", "does not exist"),

@@ -28,7 +28,7 @@ SAVED = {
     "a key left out": LINES.replace('"rx": null, ', ""),
     "commented": "// run 7\n" + LINES,
     "utf-16": LINES.replace("\n", "\r\n\r\n").encode("utf-16"),
-    "gzip": gzip.compress(LINES.encode("utf-8-sig")),
+    "gzip": gzip.compress(LINES.encode("utf-8-sig"), mtime=0),
 }
 
 

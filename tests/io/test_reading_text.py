@@ -39,7 +39,7 @@ SAVED = {
     "utf-16": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "code page": ("Meßreihe 7\nsent,received (µV)\n" + ROWS).encode("cp1252"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "cr": CLEAN.replace("\n", "\r").strip(),
     "double spaced": CLEAN.replace("\n", "\r\r\n"),
     "semicolons": CLEAN.replace(",", ";").replace(".", ","),
@@ -202,7 +202,7 @@ def test_shots_in_rows_or_columns(read):
         ("x,y\n0,\n1,\n", "Every output"),
         ("x,y\n", "empty"),
         ("\n\n# nothing\n", "empty"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged"),
     ],
     ids=lambda value: str(value)[-30:],
 )

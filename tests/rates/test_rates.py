@@ -85,7 +85,7 @@ def test_simulation_is_seeded_and_uses_the_labels():
     first, again, other = (simulate(channel, 100, seed=seed) for seed in (1, 1, 2))
     assert first.x.tolist() == again.x.tolist() != other.x.tolist()
     assert first.y.tolist() == np.where(first.x == 1, "high", "low").tolist()
-    assert simulate(from_law([[0.5, 0.5]]), 10).x is None
+    assert simulate(from_law([[0.5, 0.5]]), 10, seed=0).x is None
 
 
 @pytest.mark.parametrize("quantum", [False, True])

@@ -323,14 +323,14 @@ def test_user_text_stays_text_and_nothing_global_is_touched(tmp_path, recwarn, c
 @pytest.mark.parametrize(
     ("channel", "lengths", "missing", "plot", "reason"),
     [
-        (FiniteStateChannel(2, 1, 1), [100], False, plots.calibration, "never changes"),
+        (FiniteStateChannel(2, 1, 1, seed=0), [100], False, plots.calibration, "never changes"),
         (bursty(), [100], True, plots.autocorrelation, "is missing"),
         (bursty(), [1] * 100, False, plots.burst_lengths, "one use long"),
         (bursty(), [2], False, plots.calibration, "Too few"),
         (bursty(), [2], False, plots.along_record, "too short"),
         (example("binary-symmetric", p=0), [100], False, plots.burst_lengths, "0 in 100 uses"),
         (example("binary-symmetric"), [9], False, plots.time_scales, "no memory"),
-        (FiniteStateChannel(2, 2, 32), [9], False, plots.state_diagram, "too many"),
+        (FiniteStateChannel(2, 2, 32, seed=0), [9], False, plots.state_diagram, "too many"),
         (bursty(), [9], False, plots.model_sizes, "Only one"),
     ],
 )
