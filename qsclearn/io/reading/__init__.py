@@ -10,12 +10,14 @@ import numpy as np
 from qsclearn.errors import InputError
 from qsclearn.io.reading.captures import group_samples, synchronise
 from qsclearn.io.reading.formats import open_table
+from qsclearn.io.reading.layouts import arrange, as_i_and_q
 from qsclearn.io.reading.raw import sample_type
 from qsclearn.io.reading.roles import find
 from qsclearn.io.reading.selection import Selection, cut, select
 from qsclearn.io.reading.table import BIT_ORDERS, LAYOUTS, Options, Table
 from qsclearn.io.reading.variables import from_frame, from_saved
 from qsclearn.records.columns import read_column
+from qsclearn.records.doubts import STATED_SHOTS, doubts
 from qsclearn.records.packing import UseError
 from qsclearn.records.record import CountError, Record, assemble
 
@@ -60,6 +62,7 @@ def read_record(
         missing: words or numbers that stand for a missing output.
         text: columns whose cells are labels exactly as written.
         layout: variables in "columns" or "rows"; or a shot in each row ("shots") or column ("shot-columns").
+            With "columns", real inputs and outputs of shape [n, 2] are n uses of I and Q.
         header: the line of the column names, or "none".
         delimiter, decimal, encoding: of a text file. The delimiter is a character, "tab" or "space".
         sheet: of a workbook, by name or by number from 1.
@@ -110,17 +113,19 @@ def read_record(
         )
     for name in set(options.text) - {"x", "y"}:
         _holders(tables, name, "text")
-    selection = _pair(tables, options) if options.paired else select(tables[0], options.roles, "xy", options)
+    selection = _pair(tables, options) if options.paired else _single(tables[0], options)
     titles = ["First file: ", "Second file: "] if options.paired else [""]
     notes = [title + note for title, table in zip(titles, tables, strict=True) for note in table.notes]
-    _check_split(selection, options, origin)
+    _check_split(selection, options, per_use, origin)
+    arrange(selection, tables, options.layout, notes)
+    stated = options.layout is not None or "sequence" in selection.values
     cut(selection, origin, notes)
     try:
         if sync:
             synchronise(selection, per_use, notes)
         elif per_use > 1:
             group_samples(selection, per_use, notes)
-        return _assembled(selection, notes)
+        return _with_doubts(_assembled(selection, notes), stated)
     except CountError as error:
         raise InputError(
             f"{origin}: {error} If the column means something else, pass --count none."
@@ -130,19 +135,21 @@ def read_record(
         raise InputError(str(error) if placed else f"{origin}: {error}") from None
 
 
-def _check_split(selection: Selection, options: Options, origin: str) -> None:
+def _check_split(selection: Selection, options: Options, samples: int, origin: str) -> None:
     x, y = selection.values.get("x"), selection.values["y"]
     name = selection.names["y"]
     if options.bit_order is not None and not selection.split:
         raise InputError(f"{origin}: --bit-order is for strings of 0 and 1, and {name!r} holds none.")
-    # One input a shot would make the shot's bits the samples of one use.
-    if "y" in selection.split and x is not None and np.size(y[0]) > 1 < len(y):
+    if "y" not in selection.split or x is None or len(y) == 1:
+        return
+    # One input a shot would make the shot's bits the samples of one use, which only --samples may do.
+    if np.size(y[0]) not in (1, samples):
         inputs = read_column(x, selection.names["x"])
         if len(inputs.values) == len(y):
             raise InputError(
                 f"{origin}: each string of bits in {name!r} is a shot of several uses, but "
                 f"{selection.names['x']!r} has one input a shot. Give an input for each bit, or pass "
-                "--x none, or --text y to take each string as one outcome."
+                f"--x none. To take each string as one use, pass --samples {np.size(y[0])} or --text y."
             )
 
 
@@ -159,6 +166,15 @@ def _assembled(selection: Selection, notes: list[str]) -> Record:
         notes=notes,
         place=selection.place,
     )
+
+
+def _with_doubts(record: Record, stated: bool) -> Record:
+    """Note that the shots may be something else, unless the file or an option has `stated` them."""
+    found = doubts(record)
+    if found:
+        added = (STATED_SHOTS,) if stated else found
+        record.__setstate__({"notes": record.notes + added})
+    return record
 
 
 def _table(source: Any, options: Options) -> Table:
@@ -187,9 +203,15 @@ def _holders(tables: list[Table], name: str, flag: str) -> list[Table]:
     return holders
 
 
+def _single(table: Table, options: Options) -> Selection:
+    if options.roles.get("x") == "none":
+        table = as_i_and_q(table, "y", options)
+    return select(table, options.roles, "xy", options)
+
+
 def _pair(tables: list[Table], options: Options) -> Selection:
     """Inputs from the first table and outputs from the second. Either may hold sequences and counts."""
-    sides = []
+    sides: list[Selection] = []
     for table, role in zip(tables, "xy", strict=True):
         roles = {
             flag: name
@@ -197,6 +219,8 @@ def _pair(tables: list[Table], options: Options) -> Selection:
             if flag == role
             or (flag not in ("x", "y") and (name == "none" or table in _holders(tables, name, flag)))
         }
+        if role == "x" or getattr(sides[0].values["x"], "dtype", np.dtype(object)).kind == "c":
+            table = as_i_and_q(table, role, options)
         sides.append(select(table, roles, role, options))
     first, second = sides
     for role in set(first.values) & set(second.values):

@@ -16,11 +16,14 @@ def group_samples(selection: Selection, samples: int, notes: list[str]) -> None:
     name, x = selection.names["y"], _inputs(selection)
     if x is not None and selection.lengths is None and len(x.lengths) == 1:
         x = _without_padding(x)
-    y = _outputs(selection, one_sequence=selection.wide or (x is not None and len(x.lengths) == 1))
+    one_sequence = x is not None and len(x.lengths) == 1
+    if x is not None and one_sequence and _has_a_row_a_use(selection, len(x.values), samples):
+        return
+    y = _outputs(selection, one_sequence=selection.wide or one_sequence)
     lengths = y.lengths if selection.lengths is None else selection.lengths
     repeated = x is not None and len(x.values) == len(y.values)
     if repeated and y.values.shape[1:] == (samples,) and not selection.wide:
-        return  # the array has a row for each use already
+        return  # shots x time x samples
     if (odd := lengths % samples != 0).any():
         where = f" in sequence {odd.argmax()}" * (len(lengths) > 1)
         raise InputError(
@@ -113,6 +116,10 @@ def _is_inverted(inputs: np.ndarray, outputs: np.ndarray) -> bool:
         return False
     levels = np.ma.masked_array(outputs).mean(axis=1, dtype=float)
     return bool(((inputs - inputs.mean()) * np.sign(levels - np.ma.median(levels))).sum() < 0)
+
+
+def _has_a_row_a_use(selection: Selection, uses: int, samples: int) -> bool:
+    return not selection.wide and getattr(selection.values["y"], "shape", None) == (uses, samples)
 
 
 def _inputs(selection: Selection) -> Column | None:

@@ -98,7 +98,8 @@ def _open_text(opener: Opener, origin: str, options: Options) -> Table:
         if documents.is_json(top) or suffix in documents.SUFFIXES:
             return documents.read_json(opener, origin, options)
         if suffix == ".01":  # Stim's: a shot in each line, with its first measurement on the left
-            table = read_text(opener, origin, replace(options, delimiter="|", header=options.header or 0))
+            lines = replace(options, delimiter="|", header=options.header or 0, layout=None)
+            table = read_text(opener, origin, lines)
             return replace(table, bit_order=LEFT_FIRST, notes=[])
     return read_text(opener, origin, options)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 PREVIEW = 1000
 LAYOUTS = ("columns", "rows", "shots", "shot-columns")
+BY_USE = ("columns", "rows")  # the layouts that make no shots
 LEFT_FIRST, RIGHT_FIRST = BIT_ORDERS = ("left-to-right", "right-to-left")
 
 

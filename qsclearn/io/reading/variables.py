@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from functools import cache, partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from qsclearn.errors import InputError
 from qsclearn.io.reading.names import distinct, hints, is_among, kind, quoted
 from qsclearn.io.reading.table import PREVIEW, Options, Table
+from qsclearn.records.columns import read_column
 
 Loaders = dict[str, Callable[[], Any]]
 _REPEATS = 6  # a string is a sequence if its characters occur this often on average
@@ -61,14 +63,17 @@ def noting(table: Table, skipped: list[str]) -> Table:
 def from_frame(frame: Any, origin: str, options: Options) -> Table:
     """A pandas DataFrame. Named levels of its index count as columns."""
     named = list(frame.columns) != list(range(frame.shape[1]))
-    if options.layout in ("shots", "shot-columns", "rows") or not (named or any(frame.index.names)):
+    nested = any(np.ndim(cell) for cell in frame.iloc[:1].to_numpy().flat)  # a column of lists is a matrix
+    rearranged = options.layout in ("shots", "shot-columns", "rows") and not nested
+    if rearranged or not (named or any(frame.index.names)):
         if len(set(frame.dtypes)) == 1 or options.layout:
             return from_variables(given({"": frame.to_numpy()}), origin, options)
         frame = frame.rename(columns=lambda number: number + 1)
     if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
         frame = frame.reset_index(levels)
     names = distinct([str(name).strip() for name in frame.columns])
-    table = _table(given({name: frame.iloc[:, c] for c, name in enumerate(names)}), origin)
+    columns = given({name: frame.iloc[:, c] for c, name in enumerate(names)})
+    table = _variables(columns, origin, options) if nested and options.layout else _table(columns, origin)
     table.named = named
     return table
 
@@ -81,7 +86,8 @@ def from_variables(loaders: Loaders, origin: str, options: Options) -> Table:
     lone = next(iter(loaders.values()))() if len(loaders) == 1 else None
     if isinstance(lone, np.ndarray):
         if lone.dtype.names:
-            return _table(given({name: lone[name] for name in lone.dtype.names}), origin)
+            fields = given({name: lone[name] for name in lone.dtype.names})
+            return _table(fields, origin) if options.layout is None else _variables(fields, origin, options)
         matrix = lone.squeeze()
         outputs = hints(next(iter(loaders))) == {"y"}
         layout = options.layout or _layout(matrix, options, outputs)
@@ -98,10 +104,15 @@ def from_variables(loaders: Loaders, origin: str, options: Options) -> Table:
                     f"The array's {layout} are variables; --layout shots makes its rows shots."
                 )
             return table
+    return _variables(loaders, origin, options)
+
+
+def _variables(loaders: Loaders, origin: str, options: Options) -> Table:
     table = _table(loaders, origin)
     table.noun, table.named = "variable", "" not in loaders
-    if options.layout == "shot-columns":
-        table.load = lambda names: [_transposed(loaders[name]()) for name in names]
+    if options.layout in ("rows", "shot-columns"):
+        load = table.load
+        table.load = lambda names: list(map(_transposed, load(names), names))
     return table
 
 
@@ -116,8 +127,16 @@ def _layout(matrix: np.ndarray, options: Options, outputs: bool) -> str:
     return "columns" if alone and matrix.shape[1] == 3 else "shots"
 
 
-def _transposed(values: Any) -> Any:
-    return values.squeeze().T if isinstance(values, np.ndarray) else values
+def _transposed(values: Any, name: str) -> Any:
+    """With its axes in reverse order, if it has several."""
+    if isinstance(values, np.ndarray) and values.ndim > 1:
+        return values.squeeze().T
+    if not any(np.ndim(item) for item in islice(values, 1)):
+        return values
+    column = read_column(values, name)
+    if len(column.lengths) > 1 and not column.rectangular:
+        raise InputError(f"The lists in {name!r} differ in length, so each is a shot. Leave out --layout.")
+    return column.nested().T
 
 
 def _table(loaders: Loaders, origin: str) -> Table:
