@@ -13,6 +13,7 @@ from qsclearn.io.reading.cells import Cells, Interpreter, number
 from qsclearn.io.reading.roles import choose, find
 from qsclearn.io.reading.signals import columns_of, describe, group, join
 from qsclearn.io.reading.table import Options, Table
+from qsclearn.io.reading.totals import without_totals
 from qsclearn.records.columns import read_column
 
 _OVERLOAD = (9.89e37, 9.92e37)
@@ -54,6 +55,8 @@ def select(table: Table, given: dict[str, str], needed: str, options: Options) -
         loaded[role][name] = _masked(data, missing) if missing else data
         if role == "y" and not table.raw:
             table.notes += _overloads(loaded[role][name], name)
+    if table.noun == "column":
+        loaded = without_totals(loaded, place, table.notes)
     values = {}
     for role, name in roles.items():
         if name in signals:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qsclearn.errors import InputError
-from qsclearn.io.reading import names
+from qsclearn.io.reading import names, totals
 from qsclearn.io.reading.bits import are_shots
 from qsclearn.io.reading.cells import FEW, Cells, bit_strings, decimal_mark, number
 from qsclearn.io.reading.dialect import sniff
@@ -63,7 +63,9 @@ class _Text:
         self.lines: list[Any] = []  # for each block, the line numbers of the rows kept
         top = next(blocks(opener, origin, options.encoding, self.notes), (1, "\n"))[1]
         self.dialect = sniff(top, origin, options, self.notes)
-        header = self.dialect.header
+        header, sample = self.dialect.header, self.dialect.sample
+        while len(sample) > 1 and totals.is_label(next(filter(None, sample[-1]))):
+            sample.pop()  # a row of totals would hide that a column numbers or times the rows
         self.names = names.distinct(header) if header else [str(n + 1) for n in range(self.dialect.width)]
 
     def columns(self) -> Table:
@@ -89,10 +91,18 @@ class _Text:
 
         header = self.dialect.header
         skip = int(header is not None and (not header[0] or names.kind(header[0]) in ("sequence", "time")))
+        end = None
+        if header is not None and totals.is_label(header[-1]):
+            end = len(header) - 1
+            self.notes.append(f"The column {header[-1]!r} is left out as totals.")
         pieces, batch, lengths, lines = [], [], [], []
         for line, row in self.rows():
-            batch += row[skip:]
-            lengths.append(len(row) - skip)
+            if skip and totals.is_label(row[0]):
+                self.notes.append(f"The row labelled {row[0].strip()!r} is left out as totals.")
+                continue
+            shot = row[skip:end]
+            batch += shot
+            lengths.append(len(shot))
             lines.append(line)
             if len(batch) > 1 << 20:
                 pieces.append(pd.Categorical(batch))
@@ -167,6 +177,9 @@ class _Text:
         # Few distinct cells are cheap to keep as text, which tells 01 from 1; the others parse as numbers.
         as_text = [c for c in range(len(self.names) + 1) if not self._measured(c, decimal)]
         loaded, empty = [Cells([], decimal) for _ in columns], 0
+        labelled = self._label_columns(columns)
+        labels: dict[int, str] = {}
+        rows = 0
         with readable(self.origin, "text"):
             for numbers, block in self._blocks():
                 numbers, pieces = self._parse(numbers, block, as_text, decimal)
@@ -176,9 +189,26 @@ class _Text:
                 self.lines.append(numbers)
                 for cells, column in zip(loaded, columns, strict=True):
                     cells.pieces.append(_compact(pieces[column][keep]))
+                for column in labelled:
+                    labels |= totals.labelled_rows(pieces[column][keep], rows)
+                rows += len(numbers)
+        end = totals.rows_above_label(labels, rows, self._place, self.notes)
+        for cells in loaded:
+            _drop_last(cells.pieces, rows - end)
         if empty:
             self.notes.append(f"Empty rows skipped: {empty:,}. They do not separate shots.")
         return loaded
+
+    def _label_columns(self, wanted: list[int]) -> list[int]:
+        """Where `Total` may stand: in or left of the columns that are read, but not in one of --text."""
+        verbatim = list(self.options.text)
+        return [
+            column
+            for column, name in enumerate(self.names[: max(wanted) + 1])
+            if not (
+                names.is_among(name, verbatim) or names.kind(name) in verbatim or str(column + 1) in verbatim
+            )
+        ]
 
     def _measured(self, column: int, decimal: str) -> bool:
         cells = set(self._sample(column))
@@ -259,6 +289,15 @@ def _present(piece: Any) -> np.ndarray:
     if isinstance(piece, np.ndarray):
         return ~np.isnan(piece)
     return np.array([*(bool(text.strip()) for text in piece.categories), False])[piece.codes]
+
+
+def _drop_last(pieces: list[Any], rows: int) -> None:
+    while rows:
+        piece = pieces.pop()
+        kept = piece[:-rows]
+        rows -= len(piece) - len(kept)
+        if len(kept):
+            pieces.append(kept if isinstance(kept, np.ndarray) else kept.remove_unused_categories())
 
 
 def _compact(piece: Any) -> Any:
