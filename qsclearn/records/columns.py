@@ -55,6 +55,8 @@ def locate(index: int, lengths: np.ndarray, place: Place | None) -> str:
 def read_column(data: Any, name: str, place: Place | None = None, uses: np.ndarray | None = None) -> Column:
     """`uses` is the expected length of each sequence. It tells [n, k] from shots x time."""
     rows = data if isinstance(data, Sequence) and not isinstance(data, str | bytes) else _array(data, name)
+    if getattr(rows, "size", None) == 0:  # at once: a file may declare any number of empty rows
+        raise InputError(f"The record is empty: {name!r} holds no values.")
     if len(rows) and getattr(rows, "dtype", object) == np.dtype(object) and _holds_sequences(rows):
         parts, lengths, width, last_axis = _from_rows(rows, name)
     else:

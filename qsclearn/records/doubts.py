@@ -12,8 +12,8 @@ _INSPECTED_ROWS = 20_000
 _MOST_LABELS = 16  # whole numbers with more values than this are a converter's codes
 _CROSSTALK = 5  # standard errors
 _HOW = (
-    "If they are shots, pass --layout shots. In Python, read_record takes a mapping of the arrays, and "
-    "layout=."
+    "If they are shots, pass --layout shots. In Python, give layout= to read_record, which also takes a "
+    "mapping of arrays."
 )
 
 

@@ -79,7 +79,7 @@ def test_each_file_gives_its_right_result(name, more):
 
 
 def test_no_file_is_left_out():
-    assert {path.name for path in FILES.iterdir() if path.suffix != ".yaml"} == set(RIGHT)
+    assert {path.name for path in FILES.glob("*.*") if path.suffix != ".yaml"} == set(RIGHT)
 
 
 @pytest.mark.parametrize("name", ["12-raw-int8.bin", "12-raw-float32.bin"])

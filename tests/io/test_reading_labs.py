@@ -158,7 +158,7 @@ def recording(folder, samples, datatype, starts=(0,), **fields):
     info = {"core:datatype": datatype} | {f"core:{key}": value for key, value in fields.items()}
     file = sigmf.SigMFFile(data_file=folder / "a.sigmf-data", global_info=info)
     for start in starts:
-        file.add_capture(start)
+        file.add_capture(start, {"core:frequency": 1e9 + start})
     file.tofile(folder / "a.sigmf-meta", skip_validate=True)
     return file
 

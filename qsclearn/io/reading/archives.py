@@ -1,45 +1,51 @@
 """NumPy's files and Parquet."""
 
+import math
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from qsclearn.errors import InputError
 from qsclearn.io.reading.guards import Budget, library, readable
-from qsclearn.io.reading.variables import Loaders, given
+from qsclearn.io.reading.npy import Header, check_header, read_header
+from qsclearn.io.reading.table import PREVIEW
+from qsclearn.io.reading.variables import Loaders, Stored, given
 
 
 def read_npy(path: Path) -> Loaders:
-    return given({"": _unpickled(str(path), partial(np.load, path, "r", allow_pickle=False))})
-
-
-def _unpickled(origin: str, load: Any) -> np.ndarray:
-    """Load an array, explaining NumPy's refusal of one that needs unpickling."""
-    try:
-        return load()
-    except ValueError as error:
-        if "object" not in str(error).lower():
-            raise
-        raise InputError(
-            f"{origin} holds pickled Python objects, which could run code and are never loaded. Save "
-            "numbers or text; for shots of unequal length, add a `sequence` array or pad with NaN."
-        ) from error
+    with open(path, "rb") as stream:
+        header = read_header(stream)
+        check_header(header, path.stat().st_size - stream.tell(), str(path))
+    return given({"": np.load(path, "r", allow_pickle=False)})
 
 
 def read_npz(path: Path, archive: zipfile.ZipFile) -> Loaders:
-    budget = Budget(str(path))
-
-    def load(member: zipfile.ZipInfo) -> np.ndarray:
-        budget.spend(member.file_size)
+    @contextmanager
+    def opened(member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
         with (
             readable(str(path), "an .npz file"),
             zipfile.ZipFile(path) as again,
             again.open(member) as stream,
         ):
-            return _unpickled(str(path), partial(np.lib.format.read_array, stream, allow_pickle=False))
+            yield stream
+
+    def load(member: zipfile.ZipInfo, header: Header, start: int) -> np.ndarray:
+        check_header(header, member.file_size - start, str(path))
+        with opened(member) as stream:
+            return np.lib.format.read_array(stream, allow_pickle=False)
+
+    def head(member: zipfile.ZipInfo, header: Header, start: int) -> np.ndarray:
+        check_header(header, member.file_size - start, str(path))
+        if math.prod(header.shape) not in header.shape:
+            return np.empty(0)
+        with opened(member) as stream:
+            stream.seek(start)
+            return np.frombuffer(stream.read(PREVIEW * header.dtype.itemsize), header.dtype)
 
     arrays = [member for member in archive.infolist() if member.filename.endswith(".npy")]
     if not arrays:
@@ -49,8 +55,11 @@ def read_npz(path: Path, archive: zipfile.ZipFile) -> Loaders:
     loaders: Loaders = {}
     for member in arrays:
         with archive.open(member) as stream:
-            if b"'shape': ()" not in stream.read(4096):  # single values are settings, not data
-                loaders[member.filename.removesuffix(".npy")] = partial(load, member)
+            header = read_header(stream)
+            where = (member, header, stream.tell())
+        if header.shape:  # single values are settings, not data
+            name = member.filename.removesuffix(".npy")
+            loaders[name] = Stored(partial(load, *where), partial(head, *where), member.file_size)
     return loaders
 
 

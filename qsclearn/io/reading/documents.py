@@ -4,6 +4,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ import numpy as np
 from qsclearn.errors import InputError
 from qsclearn.io.reading.bits import are_shots
 from qsclearn.io.reading.guards import Budget, readable
-from qsclearn.io.reading.lines import Opener, blocks
+from qsclearn.io.reading.lines import BLOCK, LONGEST_LINE, Opener, blocks
 from qsclearn.io.reading.names import distinct, hints, is_among, kind, quoted
-from qsclearn.io.reading.shots import Shots, is_counts, shots_in
+from qsclearn.io.reading.shots import Shots, decoded_array, is_counts, shots_in
 from qsclearn.io.reading.signatures import ends_as_table
 from qsclearn.io.reading.table import RIGHT_FIRST, Options, Table
 from qsclearn.io.reading.variables import from_saved
@@ -22,7 +23,7 @@ SUFFIXES = (".json", ".jsonl", ".ndjson")
 _START = re.compile(
     r'\A(\{\s*["}]|\[\s*([\[{"\]]|(-?[\d.]+(e[-+]?\d+)?|true|false|null|NaN)\s*(,|\]\s*(\[|$))))'
 )
-_BYTES_PER_CHARACTER = 16  # once parsed
+_BYTES_PER_VALUE = 16  # once parsed
 _BLANKS = re.compile(r"\s*")
 _COMMENT = re.compile(r"^[ \t]*(//|#|```).*", re.MULTILINE)
 _PER_SHOT = ("memory", "bitstrings", "bit_strings")
@@ -37,7 +38,7 @@ def read_json(opener: Opener, origin: str, options: Options) -> Table:
     notes: list[str] = []
     with readable(origin, "JSON"):
         try:
-            found = list(_variables(_parsed(opener, origin, options, notes), "", origin))
+            found = list(_variables(_parsed(opener, origin, options, notes), "", Budget(origin)))
         except RecursionError:
             raise InputError(f"{origin} is JSON that is nested too deeply to be a record.") from None
         if repeated := [name for name, n in Counter(name for name, _ in found).items() if n > 1]:
@@ -52,10 +53,8 @@ def read_json(opener: Opener, origin: str, options: Options) -> Table:
 
 def _parsed(opener: Opener, origin: str, options: Options, notes: list[str]) -> Any:
     """The one document, or a list of those that follow each other."""
-    budget, parts = Budget(origin), []
-    for _, block in blocks(opener, origin, options.encoding, notes):
-        budget.spend(_BYTES_PER_CHARACTER * len(block))
-        parts.append(_COMMENT.sub("", block))
+    _check_length(opener, origin)
+    text = "".join(_uncommented(block) for _, block in blocks(opener, origin, options.encoding, notes))
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(found := dict(pairs)) < len(pairs):
@@ -63,7 +62,7 @@ def _parsed(opener: Opener, origin: str, options: Options, notes: list[str]) -> 
             raise InputError(f"{origin}: a JSON object has the key {name!r} twice. Remove one.")
         return found
 
-    text, decoder, documents, end = "".join(parts), json.JSONDecoder(object_pairs_hook=unique), [], 0
+    decoder, documents, end = json.JSONDecoder(object_pairs_hook=unique), [], 0
     try:
         while (blanks := _BLANKS.match(text, end)) and blanks.end() < len(text):
             document, end = decoder.raw_decode(text, blanks.end())
@@ -77,31 +76,52 @@ def _parsed(opener: Opener, origin: str, options: Options, notes: list[str]) -> 
     return documents[0] if len(documents) == 1 else documents
 
 
-def _variables(value: Any, name: str, origin: str) -> Iterator[tuple[str, Any]]:
+def _check_length(opener: Opener, origin: str) -> None:
+    """Count the bytes without keeping any, since gzip may declare a false size."""
+    size = 0
+    with opener() as stream:
+        for piece in iter(partial(stream.read, BLOCK), b""):
+            size += len(piece)
+            if size >= LONGEST_LINE:  # json.dump writes one line
+                raise InputError(
+                    f"{origin} holds more JSON than the limit of {LONGEST_LINE >> 20} MiB. Save less of it, "
+                    "or use .npy or .npz."
+                )
+
+
+def _uncommented(block: str) -> str:
+    return _COMMENT.sub("", block) if any(mark in block for mark in "/#`") else block
+
+
+def _variables(value: Any, name: str, budget: Budget) -> Iterator[tuple[str, Any]]:
     """Each array, string and set of shots with its name. A field of an object is named object/field."""
-    if (shots := shots_in(value, origin)) is not None:
+    if (shots := shots_in(value, budget)) is not None:
         yield name, shots
         return
     if isinstance(value, dict) and "__type__" in value and "__value__" in value:
-        yield from _variables(value["__value__"], name, origin)
+        content = value["__value__"]
+        if not isinstance(content, str):
+            yield from _variables(content, name, budget)
+        elif value["__type__"] == "ndarray":  # any other string is a circuit, a date or the like
+            yield name, decoded_array(content, budget)
         return
-    value = _rearranged(value, origin)
+    value = _rearranged(value, budget)
     if isinstance(value, dict):
         for field, item in value.items():
-            yield from _variables(item, f"{name}/{field}" if name else field, origin)
+            yield from _variables(item, f"{name}/{field}" if name else field, budget)
     elif isinstance(value, list) and value:
         yield name, _array(value)
     elif isinstance(value, str):
         yield name, value
 
 
-def _rearranged(value: Any, origin: str) -> Any:
+def _rearranged(value: Any, budget: Budget) -> Any:
     """Rows, and the layouts of pandas, as an object of columns."""
     if isinstance(value, dict):
         if isinstance(value.get("columns"), list) and isinstance(value.get("data"), list):
             return _columns(value["columns"], value["data"])
         if isinstance(value.get("schema"), dict) and "data" in value:
-            return _rearranged(value["data"], origin)
+            return _rearranged(value["data"], budget)
         if value and all(isinstance(item, dict) and not is_counts(item) for item in value.values()):
             keys = {frozenset(item) for item in value.values()}
             if all(map(str.isdecimal, value)):
@@ -112,14 +132,14 @@ def _rearranged(value: Any, origin: str) -> Any:
                 return {name: _in_order(column) for name, column in value.items()}
     if not isinstance(value, list) or not value:
         return value
-    if any(isinstance(row, dict) for row in value):
+    if dict in set(map(type, value)):
         if not all(row is None or isinstance(row, dict) for row in value):
             return dict(zip(map(str, range(1, len(value) + 1)), value, strict=True))
         rows = [row or {} for row in value]
         if is_counts(rows[0]) or "__type__" in rows[0] or {"data", "header"} <= set(rows[0]):
             return {str(number): row for number, row in enumerate(rows, 1)}
         fields = dict.fromkeys(field for row in rows for field in row)
-        Budget(origin).spend(_BYTES_PER_CHARACTER * len(fields) * len(rows))
+        budget.spend(_BYTES_PER_VALUE * len(fields) * len(rows))
         return {field: [row.get(field) for row in rows] for field in fields}
     return _columns(value[0], value[1:]) if _has_names(value) else value
 
@@ -147,8 +167,10 @@ def _columns(names: list[Any], rows: list[list[Any]]) -> dict[str, list[Any]]:
 
 def _array(values: list[Any]) -> Any:
     """Numbers or other single values as an array; lists of unequal length as they are."""
-    nested = [isinstance(value, list) for value in values]
-    if any(nested) and not (all(nested) and len(set(map(len, values))) == 1):
+    kinds = set(map(type, values))
+    if kinds <= {int, float, bool}:
+        return np.array(values)
+    if list in kinds and (len(kinds) > 1 or len(set(map(len, values))) > 1):
         return values
     array = np.array(values, object)
     kinds = set(map(type, array.flat))

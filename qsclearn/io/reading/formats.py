@@ -1,6 +1,7 @@
 """Tell a file's format from its content, and open it as a table."""
 
 import gzip
+import io
 import zipfile
 from dataclasses import replace
 from functools import partial
@@ -13,7 +14,7 @@ from qsclearn.io.reading.guards import Budget, check_deflated, readable
 from qsclearn.io.reading.hdf5 import read_hdf5
 from qsclearn.io.reading.lines import Opener, marked_encoding
 from qsclearn.io.reading.matlab import is_version_4, is_version_5, read_matlab
-from qsclearn.io.reading.raw import is_binary, is_text, read_raw
+from qsclearn.io.reading.raw import BLOCK_NOTE, block_of, is_binary, is_text, read_raw
 from qsclearn.io.reading.sheets import read_workbook
 from qsclearn.io.reading.signatures import IF_RAW, binary_refusal, text_refusal
 from qsclearn.io.reading.table import LEFT_FIRST, Options, Table
@@ -22,6 +23,7 @@ from qsclearn.io.reading.variables import from_frame, from_saved, from_variables
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _BINARY_SUFFIXES = (".npy", ".npz", ".xlsx", ".parquet", ".h5", ".hdf5", ".nc")
+_STIM_SUFFIXES = (".b8", ".r8", ".ptb64", ".hits")
 _LONG_MARKS = (
     *(b"\x93NUMPY", b"PK\x03\x04", b"PAR1", b"MATLAB ", b"\x1f\x8b\x08", b"BZh91AY", b"\xfd7zXZ"),
     *netcdf.MARKS,
@@ -32,9 +34,18 @@ _START = 4096  # bytes
 def open_table(path: Path, options: Options) -> Table:
     origin = str(path)
     start = _start(path)
-    if options.dtype is not None and not _is_recognised(path, start):
-        table = read_raw(path, options.dtype)
-        if seeming := binary_refusal(start, surely=True):
+    if path.suffix in _STIM_SUFFIXES and (options.dtype is None or options.dtype.itemsize == 1):
+        raise InputError(
+            f"{path} seems to be in Stim's {path.suffix[1:]} format, which doesn't say how many bits a shot "
+            "has. Write it with --out_format 01. If it is something else, rename it."
+        )
+    block = block_of(path, start)
+    if block and options.dtype is None:
+        return _open_block(path, block, start[block.start : block.stop], options)
+    if options.dtype is not None and not _is_recognised(path, start, block):
+        table = read_raw(path, options.dtype, block)
+        seeming = binary_refusal(start[block.start :] if block else start, surely=True)
+        if seeming:
             table.notes.append(f"Its header is taken as samples too, though it seems to be {seeming}")
         return table
     if path.suffix in recordings.SUFFIXES:
@@ -81,6 +92,22 @@ def open_table(path: Path, options: Options) -> Table:
         raise InputError(f"{error} {IF_RAW}") from error
 
 
+def _open_block(path: Path, block: range, start: bytes, options: Options) -> Table:
+    """An instrument's reply that holds numbers as text."""
+    if not is_text(start) or not start.isascii():
+        seeming = binary_refusal(start, surely=True)
+        if seeming:
+            raise InputError(f"{path} seems to be {seeming}")
+        raise InputError(
+            f"{path} is an instrument's IEEE 488.2 block of binary samples. Pass their type, as in --dtype "
+            "int8, int16 or '>i2'."
+        )
+    content = path.read_bytes()[block.start : block.stop]
+    table = _open_text(lambda: io.BytesIO(content), str(path), options)
+    table.notes.append(BLOCK_NOTE)
+    return table
+
+
 def _open_text(opener: Opener, origin: str, options: Options) -> Table:
     """Text is a delimited table unless it shows another format. --delimiter says that it is a table."""
     with readable(origin, "text"), opener() as stream:
@@ -123,8 +150,10 @@ def _is_hdf5(start: bytes) -> bool:
     return any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048))
 
 
-def _is_recognised(path: Path, start: bytes) -> bool:
+def _is_recognised(path: Path, start: bytes, block: range | None) -> bool:
     """Whether a file has a format of its own. Short marks don't count: raw samples may begin with them."""
+    if block:
+        return start[block.start : block.stop].isascii() and is_text(start[block.start : block.stop])
     marked = start.startswith(_LONG_MARKS) or _is_hdf5(start)
     marked |= path.suffix.lower() == ".mat" and is_version_4(start)
     return marked or path.suffix.lower() in (*_BINARY_SUFFIXES, recordings.ARCHIVE) or is_text(start)

@@ -9,7 +9,7 @@ from typing import Any
 from qsclearn.errors import InputError
 
 LIMIT = 8 * 2**30
-_BEST_DEFLATE_RATIO = 1032
+BEST_DEFLATE_RATIO = 1032
 
 
 class Budget:
@@ -30,7 +30,7 @@ class Budget:
 def check_deflated(path: Path, pieces: Iterable[bytes], consumed: Callable[[], int]) -> None:
     """Refuse a file by what its deflated `pieces` add up to: the size that it declares may be false."""
     size, expanded = path.stat().st_size, 0
-    if size * _BEST_DEFLATE_RATIO <= LIMIT:
+    if size * BEST_DEFLATE_RATIO <= LIMIT:
         return
     for piece in pieces:
         expanded += len(piece)

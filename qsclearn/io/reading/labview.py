@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from qsclearn.errors import InputError
 from qsclearn.io.reading.lines import Opener, blocks
-from qsclearn.io.reading.table import Options, Table
+from qsclearn.io.reading.table import PREVIEW, Options, Table
 from qsclearn.io.reading.text import read_text
 
 MARK = re.compile(r'^"?LabVIEW Measurement', re.MULTILINE)
@@ -43,6 +43,9 @@ class _File:
         self.names: list[str] = []
         self.notes: list[str] = []
         self.heading = self.segments = 0
+        self.one_header = False
+        self.samples = 0  # that the header declares for a segment
+        self.rows = 0  # of this segment so far
 
     def rewritten(self, first: int, block: str) -> Iterator[str]:
         if first == 1 and (declared := re.search(r"^Separator([\t,;])", block, re.MULTILINE)):
@@ -54,20 +57,35 @@ class _File:
                 self.special = "Start" in tag
             if tag == "Decimal_Separator":
                 self.decimal = "," if "," in line[len(tag) + 1 :].rstrip(self.separator) else None
+            if tag == "Multi_Headings":
+                self.one_header = "No" in line
+            if tag == "Samples":
+                self.samples = max(map(int, re.findall(r"\d{1,18}", line)), default=0)
             if tag == _AXIS and not self.special:
                 yield self._begin(cells, number)
             elif self.special or not self.names or _TAG.match(tag) or not line.strip(self.separator + " "):
                 yield _LEFT_OUT
             else:
-                padded = cells + [""] * len(self.names)  # beyond the channels is the row's comment
-                yield "\t".join([*padded[: len(self.names)], str(self.segments)])
+                yield self._row(cells)
+
+    def _row(self, cells: list[str]) -> str:
+        # A logger writes one sample at a time, and those are no segments.
+        if self.one_header and self.samples > 1 and self.rows == self.samples:
+            self.segments += 1
+            self.rows = 0
+        self.rows += 1
+        padded = cells + [""] * len(self.names)  # beyond the channels is the row's comment
+        return "\t".join([*padded[: len(self.names)], str(self.segments)])
 
     def _begin(self, cells: list[str], number: int) -> str:
         names = [cell.strip(' "') for cell in cells]
         while names[-1] in ("", "Comment"):
             names.pop()
         self.segments += 1
+        self.rows = 0
         if not self.names:
+            if len(names) > PREVIEW:
+                raise InputError(f"{self.origin} has {len(names):,} channels, and the limit is {PREVIEW:,}.")
             self.names, self.heading = names, number
             return "\t".join([*names, "segment"])
         if names != self.names:

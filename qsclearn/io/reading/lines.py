@@ -13,7 +13,7 @@ from qsclearn.errors import InputError
 Opener = Callable[[], IO[bytes] | gzip.GzipFile]
 
 BLOCK = 1 << 22
-_LONGEST_LINE = 1 << 28
+LONGEST_LINE = 1 << 29
 # Below the header a space must follow the mark, since #N/A and #1 are cells.
 COMMENT = re.compile(r"^ *((#+|%|//)( |$)|```)", re.MULTILINE)
 # Bytes that are not UTF-8 arrive as lone surrogates.
@@ -69,12 +69,12 @@ def blocks(opener: Opener, origin: str, encoding: str | None, notes: list[str]) 
 
 
 def _whole_lines(stream: IO[str], origin: str) -> str:
-    block, rest = stream.read(BLOCK), stream.readline(_LONGEST_LINE)
-    if len(rest) == _LONGEST_LINE:
-        raise InputError(f"{origin} has a line of over {_LONGEST_LINE:,} characters. Save one use a line.")
+    block, rest = stream.read(BLOCK), stream.readline(LONGEST_LINE)
+    if len(rest) == LONGEST_LINE:
+        raise InputError(f"{origin} has a line of over {LONGEST_LINE:,} characters. Save one use a line.")
     parts, quotes = [block, rest], block.count('"') + rest.count('"')
     while quotes % 2 and len(parts) < 100:  # a quoted cell may hold line ends
-        parts.append(stream.readline(_LONGEST_LINE))
+        parts.append(stream.readline(LONGEST_LINE))
         quotes += parts[-1].count('"')
     return "".join(parts)
 

@@ -1,5 +1,6 @@
 """MATLAB files up to version 7, and the tables and strings of any version. Version 7.3 is HDF5."""
 
+import enum
 import math
 import struct
 import subprocess
@@ -13,10 +14,11 @@ from typing import IO, Any
 import numpy as np
 
 from qsclearn.errors import InputError
-from qsclearn.io.reading.guards import Budget, check_deflated, library
+from qsclearn.io.reading.guards import BEST_DEFLATE_RATIO, Budget, check_deflated, library
 
 _COMPRESSED = 15
 _BYTES = {"logical": 1, "int8": 1, "uint8": 1, "int16": 2, "uint16": 2, "int32": 4, "uint32": 4, "single": 4}
+_OBJECT = "a MATLAB object"  # stands for what is not read; like any sentence, it is skipped with a note
 _VERSION_4_BYTES = (8, 4, 4, 2, 2, 1)
 
 
@@ -49,19 +51,39 @@ def read_matlab(path: Path, version_4: bool = False) -> dict[str, Any]:
         warnings.simplefilter("error")  # SciPy only warns of a variable that it cannot read
         if not version_4:
             check_deflated(path, _inflated(stream), stream.tell)
-            _check_survivable(path, stream)
         try:
             listed = whosmat(stream)
         except TypeError:
             stream.seek(116)
             if version_4 or not stream.read(8).strip(b"\0 "):  # where the content of any objects is
                 raise
+            _check_survivable(path, stream)
             return read_objects(path)
-        Budget(str(path)).spend(sum(math.prod(shape) * _BYTES.get(kind, 8) for _, shape, kind in listed))
-        content = loadmat(stream, simplify_cells=True)
+        _check_declared(path, listed)
+        if not version_4:
+            _check_survivable(path, stream)
+        try:
+            content = loadmat(stream, simplify_cells=True)
+        except TypeError:
+            # MATLAB counts a character beyond 16 bits as two, and SciPy then finds its text too short.
+            if version_4 or not any(kind in ("char", "cell", "struct") for _, _, kind in listed):
+                raise
+            return read_objects(path)
     found = dict(flatten({name: value for name, value in content.items() if not name.startswith("__")}))
     cells = (cell for value in found.values() for cell in (value[:1] if isinstance(value, list) else [value]))
     return read_objects(path) if any(isinstance(cell, MatlabOpaque) for cell in cells) else found
+
+
+def _check_declared(path: Path, listed: list[tuple[str, tuple[int, ...], str]]) -> None:
+    """Refuse variables by the shapes in their headers, which SciPy allocates before it reads."""
+    Budget(str(path)).spend(sum(math.prod(shape) * _BYTES.get(kind, 8) for _, shape, kind in listed))
+    for name, shape, kind in listed:
+        # Each value takes a byte at least. A sparse matrix may be listed as logical.
+        if kind not in ("sparse", "logical") and math.prod(shape) > BEST_DEFLATE_RATIO * path.stat().st_size:
+            raise InputError(
+                f"{path} is damaged or cut short: {name!r} declares the shape {shape}, which is more than "
+                "the file can hold. Save or copy it again."
+            )
 
 
 def read_objects(path: Path, names: list[str] | None = None) -> dict[str, Any]:
@@ -72,29 +94,33 @@ def read_objects(path: Path, names: list[str] | None = None) -> dict[str, Any]:
         warnings.simplefilter("ignore")  # about times, and objects that are left as they are
         # The library changes this option of pandas when it is imported.
         with pd.option_context("future.infer_string", pd.get_option("future.infer_string")):
-            matio = library("matio", "mat-io", f"{path}: MATLAB's tables, strings and other objects")
+            matio = library("matio", "mat-io", f"{path}: MATLAB's tables, strings, objects and emoji")
         content = matio.load_from_mat(path, variable_names=names)
     return dict(flatten({name: _simplified(v) for name, v in content.items() if not name.startswith("__")}))
 
 
 def _simplified(value: Any) -> Any:
-    """As SciPy's simplify_cells has it. A table is a struct of its columns, and any other object its name."""
+    """As SciPy's simplify_cells has it. A table is a struct of its columns, and an enumeration its names."""
     import pandas as pd
 
     if isinstance(value, pd.DataFrame):
         return {str(name): _simplified(np.asarray(column)) for name, column in value.items()}
     if isinstance(value, pd.Categorical):
         value = np.asarray(value)
+    if isinstance(value, enum.Enum):
+        return value.name
     if hasattr(value, "toarray") or np.isscalar(value) or value is None:
         return value
     if not isinstance(value, np.ndarray):
-        return f"a MATLAB {getattr(value, 'classname', 'object')}"
+        return _OBJECT
     value = np.asarray(value.astype(object) if value.dtype.kind == "T" else value).squeeze()
     if fields := value.dtype.names:
         structs = [{field: _simplified(item[field]) for field in fields} for item in value.flat]
         return structs if len(structs) > 1 else structs[0] if structs else {}
     if value.dtype == object:
         value = np.fromiter(map(_simplified, value.flat), object).reshape(value.shape)
+        if any(cell is _OBJECT for cell in value.flat):
+            return _OBJECT
     return value[()]
 
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 
 _USUAL = {
     "x": "x sent send tx input inputs in setting settings transmitted transmit stimulus prepared preparation",
@@ -43,8 +44,9 @@ def is_among(name: str, wanted: list[str]) -> bool:
 
 def distinct(names: list[str]) -> list[str]:
     """Names for all columns: a blank or repeated one gets the column's number."""
+    counts = Counter(names)
     return [
-        f"{name or 'unnamed'} ({number})" if not name or names.count(name) > 1 else name
+        f"{name or 'unnamed'} ({number})" if not name or counts[name] > 1 else name
         for number, name in enumerate(names, 1)
     ]
 

@@ -15,6 +15,7 @@ from qsclearn.io.reading.table import Options, Table
 from qsclearn.io.reading.variables import from_saved
 
 MARK = re.compile(r"^[#%] name: .+\n+[#%] type: ", re.MULTILINE)
+_RANGE = re.compile(r"^[#%] type: *(?:global )?(?:double_)?range *\n(?:[#%].*\n|\s)*([^#%]+)", re.MULTILINE)
 _NUMERIC = re.compile(r"(null_|bool |u?int\d+ |(float )?(complex )?)(matrix|scalar)|bool")
 
 
@@ -23,6 +24,8 @@ def read_octave(opener: Opener, origin: str, options: Options) -> Table:
     entries = re.split(r"^[#%] name: ", text, flags=re.MULTILINE)[:0:-1]
     variables: dict[str, Any] = {}
     with readable(origin, "Octave's text"):
+        # A range is three numbers, however long it is.
+        Budget(origin).spend(sum(8 * _range(found.split())[2] for found in _RANGE.findall(text)))
         while entries:
             variables.update([_variable(entries, origin)])
         return from_saved(dict(flatten(variables)), origin, options)
@@ -47,9 +50,7 @@ def _variable(entries: list[str], origin: str) -> tuple[str, Any]:
         cells = (_variable(entries, origin)[1] for _ in range(math.prod(shape)))
         value = np.fromiter(cells, object).reshape(shape, order="F").squeeze()
     elif kind in ("range", "double_range"):
-        start, stop, step = map(float, words[:3])
-        count = math.floor((stop - start) / step * (1 + 1e-12)) + 1
-        Budget(origin).spend(8 * count)
+        start, step, count = _range(words)
         value = start + step * np.arange(count)
     elif _NUMERIC.fullmatch(kind):
         # With rows and columns, the numbers are listed by row; with ndims, by column.
@@ -57,6 +58,12 @@ def _variable(entries: list[str], origin: str) -> tuple[str, Any]:
     else:
         raise InputError(f"{origin}: {name!r} is a {kind}, which is not read from Octave's text. {OCTAVE}")
     return name.strip(), value
+
+
+def _range(words: list[str]) -> tuple[float, float, int]:
+    """The start, the step and the length."""
+    start, stop, step = map(float, words[:3])
+    return start, step, max(0, math.floor((stop - start) / step * (1 + 1e-12)) + 1)
 
 
 def _numbers(words: list[str], kind: str) -> np.ndarray:

@@ -1,20 +1,27 @@
 """Excel workbooks. A sheet is read as text, so that titles, headers and labels follow the same rules."""
 
+import re
 import warnings
+import zipfile
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
 from qsclearn.errors import InputError
 from qsclearn.io.reading.guards import Budget
-from qsclearn.io.reading.lines import joined
+from qsclearn.io.reading.lines import BLOCK, joined
 from qsclearn.io.reading.names import key
 from qsclearn.io.reading.table import Options, Table
 from qsclearn.io.reading.text import read_text
 
+_Rows = dict[int, tuple[Any, ...]]  # by their numbers, from 1
 _BYTES_PER_CELL = 64
+_LAST_ROW = 1 << 20
+_BARE_FORMULA = re.compile(rb"<(/(\w+:)?f|(\w+:)?f( [^>]*)?/)>(?!\s*<(\w+:)?v>[^<])")
 
 
 def read_workbook(path: Path, options: Options) -> Table:
@@ -25,25 +32,47 @@ def read_workbook(path: Path, options: Options) -> Table:
         with closing(load_workbook(stream, read_only=True, data_only=True, keep_links=False)) as book:
             sheet = _choose(book.worksheets, path, options.sheet)
             origin = f"{path}, sheet {sheet.title!r}" if len(book.worksheets) > 1 else str(path)
-            rows = list(_rows(sheet, origin))
-        if not any(rows) or any(None in row for row in rows):
+            rows = _rows(sheet, origin)
+        if _may_lack_values(path):
             with closing(load_workbook(stream, read_only=True, keep_links=False)) as book:
-                _check_calculated(rows, book[sheet.title], origin)
-    width = max(map(len, rows), default=0)
-    Budget(origin).spend(_BYTES_PER_CELL * width * len(rows))
-    cells = (["" if v is None else str(v) for v in row] + [""] * (width - len(row)) for row in rows)
+                _check_calculated(rows, _rows(book[sheet.title], origin), origin)
+    cells = _rectangle(rows, origin)
     table = read_text(joined(cells), origin, replace(options, delimiter="\t", encoding=None), "row")
     if origin != str(path) and options.sheet is None:
         table.notes.append(f"The sheet {sheet.title!r} is read; --sheet names another.")
     return table
 
 
-def _rows(sheet: Any, origin: str) -> Iterator[tuple[Any, ...]]:
+def _rows(sheet: Any, origin: str) -> _Rows:
+    """The rows that hold values, each up to its last. A cell that is only formatted counts for nothing."""
     sheet.reset_dimensions()  # some programs declare the wrong ones
-    budget = Budget(origin)
-    for row in sheet.iter_rows(values_only=True):
-        budget.spend(_BYTES_PER_CELL * (1 + len(row)))
-        yield tuple(row)
+    budget, rows = Budget(origin), {}
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        if number > _LAST_ROW:
+            raise InputError(f"{origin} has a cell below row {_LAST_ROW:,}, which is the last of a sheet.")
+        filled = len(row) - row.count(None)
+        if not filled:
+            continue
+        columns = (column for column, value in enumerate(row, 1) if value is not None)
+        *_, width = islice(columns, filled)
+        rows[number] = row[:width]
+        # Many cells may share one long string.
+        budget.spend(8 * width + sum(len(value) for value in rows[number] if isinstance(value, str)))
+    return rows
+
+
+def _rectangle(rows: _Rows, origin: str) -> Iterator[list[str]]:
+    """The text of every cell from A1 to the last row and column with a value."""
+    from openpyxl.utils import get_column_letter
+
+    widest = max(rows, key=lambda number: len(rows[number]), default=1)
+    width, height = len(rows.get(widest, ())), max(rows, default=0)
+    letter = get_column_letter(max(width, 1))
+    reach = f"{origin}, with values as far as cell {letter}{widest} and row {height:,},"
+    Budget(reach).spend(_BYTES_PER_CELL * width * height)
+    for number in range(1, height + 1):
+        row = rows.get(number, ())
+        yield ["" if value is None else str(value) for value in row] + [""] * (width - len(row))
 
 
 def _choose(sheets: list[Any], path: Path, wanted: str | None) -> Any:
@@ -68,12 +97,25 @@ def _holds_numbers(sheet: Any) -> bool:
     return len(rows) >= 10 or sum(any(isinstance(v, int | float) for v in row) for row in rows) > 1
 
 
-def _check_calculated(rows: list[tuple[Any, ...]], sheet: Any, origin: str) -> None:
+def _may_lack_values(path: Path) -> bool:
+    """Whether the XML has a formula that no value follows. That is far quicker than a second reading."""
+    with zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            with archive.open(name) as stream:
+                before = b""
+                for piece in iter(partial(stream.read, BLOCK), b""):
+                    if _BARE_FORMULA.search(before + piece):
+                        return True
+                    before = piece[-256:]  # a tag may lie across two pieces
+    return False
+
+
+def _check_calculated(values: _Rows, written: _Rows, origin: str) -> None:
     """Refuse formulas with no saved value, which would otherwise pass for missing outputs."""
     formulas = [
         (number, value)
-        for number, (values, cells) in enumerate(zip(rows, _rows(sheet, origin), strict=True), 1)
-        for value, cell in zip(values, cells, strict=True)
+        for number, cells in written.items()
+        for value, cell in zip_longest(values.get(number, ()), cells)
         if cell != value
     ]
     # A calculated formula may give an empty cell, so only a sheet with no result at all is refused.

@@ -10,11 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsclearn.errors import InputError
-from qsclearn.io.reading import guards
 from qsclearn.io.reading.bits import bare
+from qsclearn.io.reading.guards import Budget
+from qsclearn.io.reading.npy import check_header, read_header
 
 _BITS = re.compile(r"(0b)?[01][01 ]*")
 _HEXADECIMAL = re.compile("0x[0-9a-f]+", re.IGNORECASE)
+_BYTES_PER_BIT = 8  # on its way from a string to a record
+_WIDEST = 1 << 20  # bits of a shot that is saved without its leading zeros
+_LONGEST_HEADER = 1 << 14  # NumPy reads none longer
 
 
 class Shots(NamedTuple):
@@ -35,59 +39,67 @@ def is_counts(value: Any) -> bool:
     )
 
 
-def shots_in(value: Any, origin: str) -> Shots | None:
+def shots_in(value: Any, budget: Budget) -> Shots | None:
     """The shots that an object or list of a JSON document is, if any."""
     if is_counts(value):
-        return _counted(value, None, origin)
+        return _counted(value, None, budget)
     if isinstance(value, list):
-        return _circuits(value, origin)
+        return _circuits(value, budget)
     if not isinstance(value, dict) or not value:
         return None
     if all(map(_BITS.fullmatch, value)) and all(map(is_counts, value.values())):
-        return _circuits([{"sent": sent, "counts": counts} for sent, counts in value.items()], origin)
+        return _circuits([{"sent": sent, "counts": counts} for sent, counts in value.items()], budget)
     if value.get("__type__") == "BitArray":
-        return Shots(_unpacked(value["__value__"], origin))
+        return Shots(_unpacked(value["__value__"], budget))
+    if value.get("meas_return") == "avg" and value.get("meas_level") in (0, 1) and "data" in value:
+        raise InputError(f"{budget.origin} holds averages over shots. Run it with meas_return='single'.")
     data, header = value.get("data"), value.get("header")
     if isinstance(data, dict) and isinstance(header, dict) and (width := header.get("memory_slots")):
         if (memory := data.get("memory")) and isinstance(memory[0], str):
-            return Shots(_binary(memory, width, origin))
+            return Shots(_binary(memory, width, budget))
         if is_counts(data.get("counts")):
-            return _counted(data["counts"], width, origin)
+            return _counted(data["counts"], width, budget)
     return None
 
 
-def _counted(counts: dict[str, Any], width: int | None, origin: str) -> Shots:
+def _counted(counts: dict[str, Any], width: int | None, budget: Budget) -> Shots:
     """In the order of the strings, since that of the keys means nothing."""
     for string, count in counts.items():
         if not str(count).removesuffix(".0").isdecimal():
             raise InputError(
-                f"{origin}: the count of {string!r} is {count!r}. Save whole numbers, and not probabilities."
+                f"{budget.origin}: the count of {string!r} is {count!r}. Save whole numbers, and not "
+                "probabilities."
             )
-    pairs = sorted(zip(_binary(list(counts), width, origin), counts.values(), strict=True), key=itemgetter(0))
+    pairs = sorted(zip(_binary(list(counts), width, budget), counts.values(), strict=True), key=itemgetter(0))
     return Shots([string for string, _ in pairs], [int(float(count)) for _, count in pairs])
 
 
-def _binary(strings: list[str], width: int | None, origin: str) -> list[str]:
+def _binary(strings: list[str], width: int | None, budget: Budget) -> list[str]:
     if not any(map(_HEXADECIMAL.fullmatch, strings)):
         return [bare(text) for text in strings]
     if width is None:
         raise InputError(
-            f"{origin} holds hexadecimal outcomes, which don't say how many bits a shot has. Save "
+            f"{budget.origin} holds hexadecimal outcomes, which don't say how many bits a shot has. Save "
             "get_counts(), get_memory(), or the whole of result.to_dict()."
         )
     width = int(width)
-    guards.Budget(origin).spend(width * len(strings))
+    budget.spend(_BYTES_PER_BIT * width * len(strings))
+    if width > _WIDEST:
+        raise InputError(
+            f"{budget.origin} declares {width:,} memory slots, and the limit is {_WIDEST:,}. Correct "
+            "memory_slots in its header, or save get_counts() or get_memory()."
+        )
     return [format(int(text, 16), f"0{width}b") for text in strings]
 
 
-def _circuits(rows: list[Any], origin: str) -> Shots | None:
+def _circuits(rows: list[Any], budget: Budget) -> Shots | None:
     """Objects that each hold the counts of one circuit beside its settings."""
     if not rows or not isinstance(rows[0], dict):
         return None
     fields = [field for field, value in rows[0].items() if is_counts(value)]
     if len(fields) != 1 or not all(isinstance(row, dict) and is_counts(row.get(fields[0])) for row in rows):
         return None
-    parts = [_counted(row[fields[0]], None, origin) for row in rows]
+    parts = [_counted(row[fields[0]], None, budget) for row in rows]
     others = {
         field: [row.get(field) for row in rows for _ in row[fields[0]]]
         for field, value in rows[0].items()
@@ -97,15 +109,27 @@ def _circuits(rows: list[Any], origin: str) -> Shots | None:
     return Shots(strings, [count for part in parts for count in part.counts or ()], others)
 
 
-def _unpacked(bit_array: dict[str, Any], origin: str) -> list[str]:
-    """A BitArray as the runtime's JSON encoder writes it: a deflated .npy of big-endian bytes, in base 64."""
-    inflater = zlib.decompressobj()
-    content = inflater.decompress(base64.b64decode(bit_array["array"]["__value__"]), guards.LIMIT // 16 + 1)
-    guards.Budget(origin).spend(16 * len(content))
-    packed, width = np.load(io.BytesIO(content), allow_pickle=False), bit_array["num_bits"]
+def decoded_array(encoded: str, budget: Budget, expansion: int = 1) -> np.ndarray:
+    """An array as the runtime's JSON encoder writes it: a deflated .npy, in base 64.
+
+    Each of its bytes counts `expansion` times in the budget.
+    """
+    deflated = base64.b64decode(encoded)
+    start = io.BytesIO(zlib.decompressobj().decompress(deflated, _LONGEST_HEADER))
+    header = read_header(start)
+    budget.spend(expansion * header.size)
+    content = zlib.decompressobj().decompress(deflated, start.tell() + header.size)
+    check_header(header, len(content) - start.tell(), budget.origin)
+    return np.load(io.BytesIO(content), allow_pickle=False)
+
+
+def _unpacked(bit_array: dict[str, Any], budget: Budget) -> list[str]:
+    """The shots of a BitArray, whose bytes are big-endian."""
+    packed = decoded_array(bit_array["array"]["__value__"], budget, 8 * _BYTES_PER_BIT)
     if packed.size != packed.shape[-2] * packed.shape[-1]:
         raise InputError(
-            f"{origin} holds shots for several sets of parameters. Save get_bitstrings(k) of one."
+            f"{budget.origin} holds shots for several sets of parameters. Save get_bitstrings(k) of one."
         )
+    width = bit_array["num_bits"]
     bits = np.unpackbits(packed.reshape(packed.shape[-2:]), axis=1)[:, -width:] + ord("0")
     return bits.view(f"S{width}").ravel().astype(str).tolist()

@@ -5,6 +5,7 @@ import re
 IF_RAW = "If it is raw binary samples, pass their type, as in --dtype int8."
 _SAVE = "Save the record as CSV, JSON or .npz."
 _WAVEFORM = "an oscilloscope's waveform. Export it as CSV."
+_BLOCK = "an IEEE 488.2 block that is cut short, or has more than its header declares. Save one whole reply."
 OCTAVE = "In Octave, use save -v7."
 
 # Raw samples may begin with these by chance.
@@ -26,6 +27,8 @@ _LONG = {
     rb"QISKIT": "a Qiskit circuit, which holds no outcomes. Save the counts or bit strings as JSON.",
     rb".{257}ustar": "a tar archive. Unpack it.",
     rb"(AG|RG)[01]\d..[\0-\x1f]\0|.{0,32}WAVEDESC|..:WFM#00|:WFMP(RE)?:": _WAVEFORM,
+    # A block's header, unless it is a comment: a line of text that others follow.
+    rb"#(4\d{4}|5\d{5}|6\d{6}|7\d{7}|8\d{8}|9\d{9})(?![^\0-\x08\x0b-\x1f]*[\r\n].)": _BLOCK,
 }
 _TEXT = {
     r"\{\\rtf": "rich text. Save it as plain text.",

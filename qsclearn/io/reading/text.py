@@ -14,11 +14,12 @@ from qsclearn.io.reading import names, totals
 from qsclearn.io.reading.bits import are_shots
 from qsclearn.io.reading.cells import FEW, Cells, bit_strings, decimal_mark, number
 from qsclearn.io.reading.dialect import sniff
-from qsclearn.io.reading.guards import readable
+from qsclearn.io.reading.guards import Budget, readable
 from qsclearn.io.reading.lines import COMMENT, Opener, blocks, joined, split
 from qsclearn.io.reading.table import Options, Table
 
 _WIDEST = 8  # a table with no header and more columns than this holds shots
+_BYTES_PER_CELL = 16
 _SETTINGS = ("start", "increment")  # Rigol's oscilloscopes list these among the columns, with no values
 
 
@@ -37,7 +38,9 @@ def read_text(opener: Opener, origin: str, options: Options, unit: str = "line")
                 layout = "shots"
                 text.notes.append("Each row is taken as a shot; --layout names another arrangement.")
         if layout in ("rows", "shot-columns"):
-            turned = joined(zip_longest(*(cells for _, cells in text.rows()), fillvalue=""))
+            lines = [cells for _, cells in text.rows()]
+            Budget(origin).spend(_BYTES_PER_CELL * len(lines) * max(map(len, lines)))
+            turned = joined(zip_longest(*lines, fillvalue=""))
             rows = layout == "rows"
             options = replace(
                 options,
@@ -223,6 +226,7 @@ class _Text:
 
         delimiter, fields = self.dialect.delimiter, len(self.names) + 1
         fields = max(fields, *map(len, self.dialect.sample))
+        Budget(self.origin).spend(_BYTES_PER_CELL * fields * len(numbers))  # short rows are filled up
         # Before 3.1, pandas' default parser may be off in the last bit.
         old = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
         exact = {"float_precision": "round_trip"} if old else {}

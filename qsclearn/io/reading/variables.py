@@ -2,28 +2,52 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
-from functools import cache, partial
+from dataclasses import dataclass
+from functools import cache
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from qsclearn.errors import InputError
+from qsclearn.io.reading.guards import Budget
 from qsclearn.io.reading.names import distinct, hints, is_among, kind, quoted
+from qsclearn.io.reading.pairs import numbered_name
 from qsclearn.io.reading.table import PREVIEW, Options, Table
 from qsclearn.records.columns import read_column
 
-Loaders = dict[str, Callable[[], Any]]
 _REPEATS = 6  # a string is a sequence if its characters occur this often on average
+
+
+@dataclass
+class Stored:
+    """A variable, which may still be in its file.
+
+    `head` gives its first values without loading it all, and `size` is the bytes that loading would take.
+    """
+
+    load: Callable[[], Any]
+    head: Callable[[], Any]
+    size: float = 0
+
+    def __post_init__(self) -> None:
+        self.load, self.head = cache(self.load), cache(self.head)
+
+
+Loaders = dict[str, Stored]
 
 
 def given(variables: Mapping[Any, Any]) -> Loaders:
     """Loaders for variables that are in memory, leaving out single numbers and strings."""
     return {
-        str(name): partial(variables.__getitem__, name)
+        str(name): _in_memory(value)
         for name, value in variables.items()
         if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
     }
+
+
+def _in_memory(value: Any) -> Stored:
+    return Stored(lambda: value, lambda: value[:PREVIEW])
 
 
 def from_saved(variables: Mapping[str, Any], origin: str, options: Options) -> Table:
@@ -80,14 +104,16 @@ def from_frame(frame: Any, origin: str, options: Options) -> Table:
 
 def from_variables(loaders: Loaders, origin: str, options: Options) -> Table:
     """A lone matrix is cut into columns or rows if it has two, or if the options say so."""
-    loaders = {name: cache(load) for name, load in loaders.items()}
     if not loaders:
         raise InputError(f"{origin} is empty: it holds no arrays. Save x and y as plain numeric arrays.")
-    lone = next(iter(loaders.values()))() if len(loaders) == 1 else None
+    lone = _load(loaders, origin, list(loaders))[0] if len(loaders) == 1 else None
     if isinstance(lone, np.ndarray):
         if lone.dtype.names:
             fields = given({name: lone[name] for name in lone.dtype.names})
             return _table(fields, origin) if options.layout is None else _variables(fields, origin, options)
+        if lone.shape[1:] == (1, 2) and options.layout is None:  # shots x time x samples, as Qiskit's I and Q
+            name = next(iter(loaders)) or "y"
+            return _table(given({numbered_name(name, n + 1, 2): lone[:, 0, n] for n in range(2)}), origin)
         matrix = lone.squeeze()
         outputs = hints(next(iter(loaders))) == {"y"}
         layout = options.layout or _layout(matrix, options, outputs)
@@ -141,10 +167,15 @@ def _transposed(values: Any, name: str) -> Any:
 
 def _table(loaders: Loaders, origin: str) -> Table:
     def peek(name: str) -> np.ndarray:
-        head = loaders[name]()[:PREVIEW]
+        head = loaders[name].head()
         if isinstance(head, list | tuple) and not all(map(np.isscalar, head)):
             return np.empty(0)
         head = np.array(head.tolist()) if hasattr(head, "detach") else np.asarray(head).squeeze()
         return head[:PREVIEW] if head.ndim == 1 else np.empty(0)
 
-    return Table(origin, list(loaders), peek, lambda names: [loaders[name]() for name in names])
+    return Table(origin, list(loaders), peek, lambda names: _load(loaders, origin, names))
+
+
+def _load(loaders: Loaders, origin: str, names: list[str]) -> list[Any]:
+    Budget(origin).spend(sum(loaders[name].size for name in set(names)))
+    return [loaders[name].load() for name in names]
