@@ -140,6 +140,12 @@ def test_labels(read, cells, options, expected):
     assert repr(outputs(record)) == repr(expected)
 
 
+@pytest.mark.parametrize("typed", ["on.", "\uff4f\uff4e", "\x1b[32mon\x1b[0m"])
+def test_labels_that_look_alike_are_noted(read, typed):
+    record = read(f"x,y\n0,on\n1,off\n1,{typed}\n0,on\n")
+    assert outputs(record) == ["on", "off", typed, "on"] and "different labels" in " ".join(record.notes)
+
+
 @pytest.mark.parametrize("header", ["", "state\n", "Run 7\n\nstate\n"])
 def test_a_lone_column_of_words(read, header):
     labels = ["no click", "click", "no click", "no click", "click", "no click"]

@@ -103,6 +103,7 @@ def test_labels_that_look_like_totals_stay(read):
     assert len(record) == N and "labelled" not in " ".join(record.notes)
     record = read([*lines("words"), "total,0.1"], text="sent")
     assert len(record) == N + 1
+    assert outputs(read([*lines("words"), "high,MAX"], missing="max")) == [*Y, None]
 
 
 @pytest.mark.parametrize("rows", [12, 40, 300])

@@ -27,6 +27,7 @@ _COMPLEX = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 _SPELLED = re.compile(r"[(-]?\d[\d.,'\s]*[)-]?")  # 1,234.5 or (12)
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _LONGEST_NUMBER = 15  # digits that a float64 keeps
 _SPLIT = "If each is a shot, pass --bit-order left-to-right, or right-to-left for Qiskit's."
 SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}$")
@@ -209,6 +210,7 @@ class Interpreter:
         if all(text.casefold() in ("true", "false") for text in present.values()):
             return {raw: text.casefold() == "true" for raw, text in present.items()}
         self._check_labels(present)
+        self._note_lookalikes(present.values())
         return self._one_spelling(self._without_gaps(texts), tally)
 
     def _bit_labels(self, texts: dict[str, str], tally: Counter[str]) -> dict[str, str]:
@@ -271,6 +273,15 @@ class Interpreter:
                 f"{self.place(row)}: column {self.name!r} holds {cell!r}, which is {problem}, "
                 f"or pass --text {_argument(self.name)} to take it as a label."
             )
+
+    def _note_lookalikes(self, labels: Iterable[str]) -> None:
+        """Name two labels that differ only in a full stop, the letters' width, or a terminal's colours."""
+        first: dict[str, str] = {}
+        for label in labels:
+            plain = _COLOUR.sub("", unicodedata.normalize("NFKC", label)).rstrip(".")
+            if plain and first.setdefault(plain, label) != label:
+                self.notes.append(f"In {self.name!r}, {first[plain]!r} and {label!r} are different labels.")
+                return
 
     def _without_gaps(self, texts: dict[str, str]) -> dict[str, str]:
         gaps = {text for text in texts.values() if text.casefold() in _NEVER_LABELS}

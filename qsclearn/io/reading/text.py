@@ -195,6 +195,8 @@ class _Text:
                 for column in labelled:
                     labels |= totals.labelled_rows(pieces[column][keep], rows)
                 rows += len(numbers)
+        missing = {word.casefold() for word in self.options.missing}
+        labels = {row: label for row, label in labels.items() if label.casefold() not in missing}
         end = totals.rows_above_label(labels, rows, self._place, self.notes)
         for cells in loaded:
             _drop_last(cells.pieces, rows - end)
