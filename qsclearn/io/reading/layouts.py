@@ -20,7 +20,7 @@ def as_i_and_q(table: Table, role: str, options: Options) -> Table:
         return table
     if any(is_index(table, name, {}) for name in table.names):
         return table
-    columns = dict(zip("IQ", table.names, strict=True))
+    columns = dict(zip([f"{role}_I", f"{role}_Q"], table.names, strict=True))
     return replace(
         table,
         names=list(columns),
