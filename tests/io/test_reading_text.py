@@ -39,7 +39,7 @@ SAVED = {
     "utf-16": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "code page": ("Meßreihe 7\nsent,received (µV)\n" + ROWS).encode("cp1252"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "cr": CLEAN.replace("\n", "\r").strip(),
     "double spaced": CLEAN.replace("\n", "\r\r\n"),
     "semicolons": CLEAN.replace(",", ";").replace(".", ","),
@@ -140,6 +140,12 @@ def test_labels(read, cells, options, expected):
     assert repr(outputs(record)) == repr(expected)
 
 
+@pytest.mark.parametrize("typed", ["on.", "\uff4f\uff4e", "\x1b[32mon\x1b[0m"])
+def test_labels_that_look_alike_are_noted(read, typed):
+    record = read(f"x,y\n0,on\n1,off\n1,{typed}\n0,on\n")
+    assert outputs(record) == ["on", "off", typed, "on"] and "different labels" in " ".join(record.notes)
+
+
 @pytest.mark.parametrize("header", ["", "state\n", "Run 7\n\nstate\n"])
 def test_a_lone_column_of_words(read, header):
     labels = ["no click", "click", "no click", "no click", "click", "no click"]
@@ -202,7 +208,7 @@ def test_shots_in_rows_or_columns(read):
         ("x,y\n0,\n1,\n", "Every output"),
         ("x,y\n", "empty"),
         ("\n\n# nothing\n", "empty"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged"),
     ],
     ids=lambda value: str(value)[-30:],
 )
