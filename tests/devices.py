@@ -1,4 +1,4 @@
-"""Devices with a classical state, simulated and rated in plain NumPy, and the ways in which labs record them."""
+"""Devices with a classical state, simulated and rated in plain NumPy, and the ways of recording them."""
 
 from dataclasses import dataclass, replace
 
@@ -71,7 +71,7 @@ def interference(noise=0.7):
 
 @dataclass(frozen=True)
 class Recording:
-    """Shots of this `length`, or one long sequence; outputs that come `latency` late; a pilot in every `frame`."""
+    """Shots of this `length` or one long sequence, with outputs `latency` late and a pilot in each `frame`."""
 
     length: int | None = None
     latency: int = 0

@@ -6,6 +6,7 @@ import numpy as np
 
 from qsclearn.channels.densities import Standardiser
 from qsclearn.channels.readout import mixtures
+from qsclearn.channels.trellis.losses import counted_losses
 from qsclearn.fitting import delays, links, readouts
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.choice import Choice, bound_on_validation
@@ -13,6 +14,7 @@ from qsclearn.fitting.likeliest import likeliest
 from qsclearn.fitting.preparation import Prepared, allows_trellis
 from qsclearn.fitting.readouts import Readouts
 from qsclearn.rates.estimates import Estimate
+from qsclearn.records.inputs.tables import spaced
 from qsclearn.training.runner import Runner
 from qsclearn.training.validation import Validation
 
@@ -75,6 +77,15 @@ def _strongest(prepared: Prepared, runner: Runner, nearby: list[int]) -> tuple[i
     return max(table, key=lambda each: table[each].value), dict(sorted(table.items()))
 
 
+def _link_delay(prepared: Prepared, runner: Runner, strongest: int) -> int:
+    """The samples decide, but an input that the losses depend on must not come after the register's."""
+    delay = links.choose_delay(lambda each: prepared.fitter(runner, each), strongest)
+    if delay >= strongest or not prepared.coding.has_loss:
+        return delay
+    train = prepared.split.parts(prepared.whole, strongest).train
+    return strongest if "arrivals" in counted_losses(spaced(train), 0) else delay
+
+
 def _simplest(validation: Validation, tried: list[Fitted]) -> Fitted:
     """Within the noise of the best: each kind's smallest model, and of those the fewest parameters."""
     best, smallest = validation.best([fitted.score for fitted in tried]), dict[str, Fitted]()
@@ -95,7 +106,7 @@ def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
         given, table = _Candidates(prepared, runner, []).hidden_delay(strongest, nearby)
     delay = link_delay = strongest if given is None else given
     if with_trellis and given is None and nearby:
-        link_delay = links.choose_delay(lambda each: prepared.fitter(runner, each), strongest)
+        link_delay = _link_delay(prepared, runner, strongest)
     if not prepared.split.allows(prepared.whole, [link_delay, *nearby]):
         nearby, strongest, delay = [], link_delay, link_delay
     models = _Candidates(prepared, runner, [link_delay, *nearby])

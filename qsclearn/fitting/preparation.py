@@ -14,6 +14,7 @@ from qsclearn.fitting.settings import Settings
 from qsclearn.rates import losses
 from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, screen_of
 from qsclearn.records.coding import Alphabet, Coding, Samples, distinct
+from qsclearn.records.doubts import doubts
 from qsclearn.records.labelling import bit_labels
 from qsclearn.records.provenance import Provenance
 from qsclearn.records.quantising import choose_coding
@@ -33,7 +34,8 @@ MOST_COLUMNS = 2048  # real numbers of one use
 class Prepared:
     """A record that is coded, split and checked. `whole` is all that was kept of it, with no delay.
 
-    `as_samples` is the same record for a trellis, if its output labels may be the codes of a converter.
+    `doubts` are warnings that its arrays may have been meant in another layout. `as_samples` is the same
+    record for a trellis, if its output labels may be the codes of a converter.
     """
 
     settings: Settings
@@ -179,13 +181,15 @@ def prepare(
     device, why = accelerator.choose_device(settings, coding, len(parts.train), law.source.states)
     if record.missing is not None:
         notes.append(losses.about_reading(coding))
-    said = (*record.notes, *notes, *on_order, *caveats.about_law(law), *law.notes(), *why)
+    warned = doubts(record)
+    read = [note for note in record.notes if note not in warned]
+    said = (*read, *notes, *on_order, *caveats.about_law(law), *law.notes(), *why)
 
     def read_with(coding: Coding, settings: Settings) -> Prepared:
         recorded = coding.encode(record)
         provenance = Provenance.of(recorded, split, law.estimated, saw_all=settings.scoring == "rolling")
         kept = screen.applied(recorded)
-        return Prepared(settings, kept, split, coding, law, device, record.names, said, provenance)
+        return Prepared(settings, kept, split, coding, law, device, record.names, said, provenance, warned)
 
     prepared = read_with(coding, settings)
     if quantise or not _may_be_codes(record, settings, coding):

@@ -17,6 +17,7 @@ from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, j
 from qsclearn.rates.estimates import Estimate, estimate
 from qsclearn.rates.terms import minus, terms
 from qsclearn.records.alignment import align
+from qsclearn.records.doubts import doubts
 from qsclearn.records.inputs.screening import Screen
 from qsclearn.records.provenance import marked
 from qsclearn.records.record import Record
@@ -225,7 +226,7 @@ def score(
         notes.append(losses.about_reading(coding))
         leak = found.estimate and losses.about_leak(coding, kept, found.estimate.value)
         warnings += [leak] if leak else []
-    warnings += remarks
+    warnings += [*remarks, *doubts(record)]
     result = Score(found.estimate, likelihood, tuple(warnings), notes=tuple(notes))
     if baseline is None:
         return result
