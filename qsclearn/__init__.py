@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from qsclearn.pickles import find_moved_modules as _find_moved_modules
 from qsclearn.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from qsclearn.training.data import RecordDataModule
     from qsclearn.training.module import ChannelModule
     from qsclearn.workflow import fit
+
+_find_moved_modules()
 
 # Each name is imported when first used: torch and Lightning take seconds, and `--help` needs neither.
 _HOMES = {

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qsclearn.channels.base import Channel
+from qsclearn.pickles import Upgradable
 from qsclearn.rates.bounds import warnings_of
 from qsclearn.rates.estimates import Estimate
 from qsclearn.rates.figures import figures
@@ -24,7 +25,7 @@ class Curves(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Candidate:
+class Candidate(Upgradable):
     """A model that was tried. `validation` is its objective on the validation part: a score, not a bound."""
 
     model: str
@@ -37,7 +38,7 @@ class Candidate:
 
 
 @dataclass(frozen=True)
-class FitResult:
+class FitResult(Upgradable):
     """What `fit` found. Figures are in bits per use, from the test part.
 
     Attributes:

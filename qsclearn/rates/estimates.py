@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from qsclearn.errors import InputError
+from qsclearn.pickles import Upgradable
 from qsclearn.records.symbols import Symbols
 
 _BATCHES = 32
@@ -15,7 +16,7 @@ _LEAST_SKEW = 0.15  # of the mean: twice what Gaussian batches show by chance
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Upgradable):
     """A figure in bits per channel use: its `value`, and its standard error `stderr`."""
 
     value: float

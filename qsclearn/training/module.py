@@ -12,6 +12,7 @@ from qsclearn.channels import loading
 from qsclearn.channels.base import Channel, require_law
 from qsclearn.channels.distribution import Distribution
 from qsclearn.errors import InputError
+from qsclearn.pickles import Upgradable
 from qsclearn.rates import bounds, terms
 from qsclearn.training import distributed
 from qsclearn.training.data import Batch, PartsDataModule
@@ -34,7 +35,7 @@ def _receive_metadata(module: "ChannelModule", state: dict[str, Tensor], prefix:
         module.channel.metadata = module.channel.metadata.updated(bytes(text.tolist()).decode())
 
 
-class ChannelModule(pl.LightningModule):
+class ChannelModule(Upgradable, pl.LightningModule):
     """Trains a channel A in place, on the batches of a `RecordDataModule`.
 
     Figures are logged in bits per use, as "train/lower_bound", "validation/log_likelihood" and so on. The

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from fit_support import Steps
 
 import qsclearn
 from qsclearn.cli import main
@@ -117,3 +118,16 @@ def test_format_2_gives_the_figures_that_it_gave_when_it_was_written(name):
             written[name]["lower_bound"]
         )
         assert channel.input_labels == (-1 - 1j, -1 + 1j, 1 - 1j, 1 + 1j)
+
+
+def test_a_run_that_format_2_left_in_the_middle_of_a_stage_goes_on_from_there(here):
+    shutil.copytree(FOLDER.with_name("format2") / "interrupted", here, dirs_exist_ok=True)
+    settings = {"model": "classical", "size": 2, "starts": 2, "delay": 0, "progress": False}
+    steps, all_steps = Steps(), Steps()
+    result = qsclearn.fit("link.csv", out="run", resume=True, callbacks=steps, **settings)
+    qsclearn.fit("link.csv", callbacks=all_steps, **settings)
+    assert result.lower_bound.value == pytest.approx(0.815799, abs=1e-4)  # that release's, uninterrupted
+    assert "classical-2/search" not in steps.stages and not Path("run/best-so-far.npz").exists()
+    tuning = [[name for name, _ in each.rows].count("classical-2/lower-bound") for each in (steps, all_steps)]
+    assert tuning[0] == tuning[1] - 2
+    assert main(["fit", "--out", "run", "--resume", "--quiet"]) == 0
