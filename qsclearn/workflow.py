@@ -8,20 +8,22 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-import yaml
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
 from qsclearn.errors import InputError
-from qsclearn.fitting import pipeline, runfolder
+from qsclearn.fitting import oldruns, pipeline, runfolder
+from qsclearn.fitting.jobs import Job
 from qsclearn.fitting.preparation import Prepared, prepare
 from qsclearn.fitting.result import FitResult
 from qsclearn.fitting.settings import Settings
-from qsclearn.io.files import write_text
+from qsclearn.io.files import saving, write_text
 from qsclearn.io.reading import read_record
+from qsclearn.io.writing import write_record
 from qsclearn.records.record import Record
 from qsclearn.training import distributed, launcher
 from qsclearn.training.interrupts import stoppable
+from qsclearn.training.ledger import Ledger
 from qsclearn.training.runner import Observers
 
 Auto = Literal["auto"] | None
@@ -109,7 +111,8 @@ def fit(
         out: a folder for the models, the report, the checkpoints and TensorBoard. Without it, nothing is
             written.
         resume: continue the interrupted run in that folder.
-        overwrite: replace the run in that folder.
+        overwrite: replace this record's run in that folder. Another record's is moved to `earlier/` there,
+            and files that no fit wrote are kept.
         progress: show a progress bar and, after Ctrl-C, the best model so far, which `out` keeps in any case.
         **unknown: refused, with the list of settings.
 
@@ -128,36 +131,30 @@ def fit(
     if isinstance(record, str | os.PathLike):
         origin = {"record": os.path.abspath(record)}
     record = record if isinstance(record, Record) else read_record(record)
-    result = fit_record(
-        record, checked, origin, None if out is None else Path(out), resume, overwrite, observers
-    )
+    job = Job(record, checked, origin, inputs=(origin.get("record"), input_law))
+    result = fit_record(job, None if out is None else Path(out), resume, overwrite, observers)
     if result is None:
         raise SystemExit(0)  # under torchrun, only the first process has a result to go on with
     return result
 
 
 def fit_record(
-    record: Record,
-    settings: Settings,
-    origin: dict[str, Any],
-    out: Path | None,
-    resume: bool,
-    overwrite: bool,
-    observers: Observers,
+    job: Job, out: Path | None, resume: bool, overwrite: bool, observers: Observers
 ) -> FitResult | None:
-    """`origin` holds the config keys that say how the record was read."""
     if resume and (out is None or overwrite):
         raise InputError("resume needs the run's folder (out), and can't go with overwrite.")
-    older = resume and out is not None and runfolder.is_from_first_release(out)
+    record, settings = job.record, job.settings
+    older = resume and out is not None and oldruns.is_from_first_release(out)
     with stoppable(), ExitStack() as stack:
         prepared = prepare(record, settings, quantise=older)  # that release knew discrete outputs only
         if out is not None and distributed.is_first():
             stack.enter_context(runfolder.locked(out))
-            runfolder.claim(out, record, settings, resume=resume, overwrite=overwrite)
-            config = yaml.safe_dump({**origin, **settings.as_dict()}, sort_keys=False, allow_unicode=True)
-            write_text(out / "config.yaml", config)
-        job = partial(_fit_and_write, prepared, origin, out, observers)
-        return launcher.run(job, prepared.device, settings.devices)
+            runfolder.claim(out, job, resume=resume, overwrite=overwrite, tell=observers.tell)
+            if job.is_simulated:
+                Ledger(out).enter(job.origin["record"])
+                write_record(out / job.origin["record"], record)
+        work = partial(_fit_and_write, prepared, job.origin, out, observers)
+        return launcher.run(work, prepared.device, settings.devices)
 
 
 def _fit_and_write(
@@ -166,11 +163,18 @@ def _fit_and_write(
     """Every process runs this, so the results are written before the processes shut down."""
     result = pipeline.run(prepared, out, observers)
     if out is not None and result is not None:
-        from qsclearn.report.page import write_report
-
-        result.channel.save(out / "model.npz")
-        result.likelihood_channel.save(out / "likelihood.npz")
-        (out / runfolder.BEST_SO_FAR).unlink(missing_ok=True)
-        write_text(out / "result.json", json.dumps(result.to_dict(), indent=2, allow_nan=False) + "\n")
-        write_report(result, out / "report.html", Path(origin.get("record", out.resolve())).name)
+        with saving(result):
+            _write(result, out, Path(origin.get("record", out.resolve())).name)
     return result
+
+
+def _write(result: FitResult, out: Path, title: str) -> None:
+    from qsclearn.report.page import write_report
+
+    ledger = Ledger(out)
+    ledger.enter("model.npz", "likelihood.npz", "result.json", "report.html")
+    result.channel.save(out / "model.npz")
+    result.likelihood_channel.save(out / "likelihood.npz")
+    ledger.remove(runfolder.BEST_SO_FAR)
+    write_text(out / "result.json", json.dumps(result.to_dict(), indent=2, allow_nan=False) + "\n")
+    write_report(result, out / "report.html", title)

@@ -72,7 +72,7 @@ def _settings(command: argparse.ArgumentParser, names: Sequence[str] = ()) -> No
 def _folder(command: argparse.ArgumentParser) -> None:
     command.add_argument("--out", metavar="DIR", help="the run's folder (default: a new one under runs/)")
     command.add_argument("--resume", action="store_true", help="continue the interrupted run in that folder")
-    command.add_argument("--overwrite", action="store_true", help="replace the run in that folder")
+    command.add_argument("--overwrite", action="store_true", help="replace this record's run in that folder")
     command.add_argument("--quiet", action="store_true", help="show no progress bar")
 
 

@@ -1,22 +1,24 @@
 """What each command does. Each gives its JSON object and its text, and imports torch as late as it can."""
 
-import itertools
 import os
 import secrets
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from qsclearn.cli import outputs
 from qsclearn.cli.arguments import READING
 from qsclearn.errors import InputError
 from qsclearn.fitting.settings import Settings, is_law_file, parse_list
-from qsclearn.io.files import read_yaml
+from qsclearn.io.files import UnsavedError, read_yaml, saving
 from qsclearn.rates.figures import figures
 from qsclearn.report import text
 
 if TYPE_CHECKING:
     from qsclearn.channels.base import Channel
+    from qsclearn.fitting.jobs import Job
     from qsclearn.fitting.result import FitResult
     from qsclearn.records.record import Record
 
@@ -58,40 +60,18 @@ def _law(arguments: Namespace, channel: "Channel") -> Any:
     return saved_source(arguments.input_law, channel.input_labels if labelled else None)[0]
 
 
-def _numbered_folders(stem: str) -> Iterator[Path]:
-    return (Path("runs", stem if number == 1 else f"{stem}-{number}") for number in itertools.count(1))
-
-
-def _run_folder(arguments: Namespace, stem: str) -> Path:
-    """The folder that was named; else a new one under runs/, or the latest there to resume or overwrite."""
-    if arguments.out is None:
-        if "TORCHELASTIC_RUN_ID" in os.environ:
-            raise InputError("Under torchrun, name the run's folder with --out.")
-        names = _numbered_folders(stem)
-        latest = None
-        while (free := next(names)).exists():
-            latest = free
-        arguments.out = latest if latest and (arguments.resume or arguments.overwrite) else free
-    return Path(arguments.out)
-
-
-def _check_free(out: str, overwrite: bool) -> None:
-    if os.path.exists(out) and not overwrite:
-        raise InputError(f"{out} exists. Choose another --out, or pass --overwrite.")
-
-
 def _new_file(arguments: Namespace) -> None:
     from qsclearn.io.writing import table_format
 
     table_format(arguments.out)
-    _check_free(arguments.out, arguments.overwrite)
+    outputs.check_file(arguments)
 
 
 def _config(arguments: Namespace) -> dict[str, Any]:
     """The config file's keys, overridden by the flags. Its paths are relative to itself."""
+    if arguments.config is None and arguments.record is None and arguments.resume and arguments.out:
+        arguments.config = Path(arguments.out, "config.yaml")
     path = arguments.config
-    if path is None and arguments.record is None and arguments.resume and arguments.out:
-        path = Path(arguments.out, "config.yaml")
     config = {} if path is None else read_yaml(path)
     for name in _FILES:
         value = config.pop(name, None)
@@ -102,14 +82,27 @@ def _config(arguments: Namespace) -> dict[str, Any]:
     return config | _given(arguments, (*_FILES, *READING, *_SETTINGS))
 
 
-def _fit(
-    record: "Record", settings: Settings, origin: dict[str, Any], out: Path, arguments: Namespace
-) -> "FitResult | None":
+def _fit_output(result: "FitResult") -> Output:
+    return result.to_dict(), text.fit(result)
+
+
+@contextmanager
+def _shown_even_if_unsaved(output_of: Callable[[Any], Output]) -> Iterator[None]:
+    try:
+        yield
+    except UnsavedError as error:
+        error.result = output_of(error.result)
+        raise
+
+
+def _fit(job: "Job", arguments: Namespace) -> "FitResult | None":
+    out = outputs.run_folder(arguments, job)
     from qsclearn.training.runner import Observers
     from qsclearn.workflow import fit_record
 
     observers = Observers(progress=not arguments.quiet, at_terminal=True)
-    return fit_record(record, settings, origin, out, arguments.resume, arguments.overwrite, observers)
+    with _shown_even_if_unsaved(_fit_output):
+        return fit_record(job, out, arguments.resume, arguments.overwrite, observers)
 
 
 def fit(arguments: Namespace) -> Output | None:
@@ -118,24 +111,25 @@ def fit(arguments: Namespace) -> Output | None:
     settings = Settings.of(config)
     if "record" not in origin:
         raise InputError("Name a RECORD, or a --config file that has the key 'record'.")
-    record, out = _read(origin), _run_folder(arguments, Path(origin["record"]).name.split(".")[0] or "run")
-    origin |= {name: os.path.abspath(origin[name]) for name in _FILES if name in origin}
-    result = _fit(record, settings, origin, out, arguments)
-    return None if result is None else (result.to_dict(), text.fit(result))
+    from qsclearn.fitting.jobs import Job
+
+    record = _read(origin)
+    files = {name: os.path.abspath(origin[name]) for name in _FILES if name in origin}
+    read = (*files.values(), arguments.config, config.get("input_law"))
+    result = _fit(Job(record, settings, origin | files, inputs=read), arguments)
+    return None if result is None else _fit_output(result)
 
 
 def demo(arguments: Namespace) -> Output:
     settings = Settings.of({"model": "quantum", "size": 2, **_given(arguments, _SETTINGS)})
-    out = _run_folder(arguments, "demo")
     from qsclearn.channels.examples import example
-    from qsclearn.io.writing import write_record
+    from qsclearn.fitting.jobs import Job
     from qsclearn.rates import known
 
     truth = example("quantum-gilbert-elliott", alpha=0.3)
-    record, origin = known.simulate(truth, 100_000, seed=settings.seed), {"record": "demo.csv"}
-    result = _fit(record, settings, origin, out, arguments)
+    record = known.simulate(truth, 100_000, seed=settings.seed)
+    result = _fit(Job(record, settings, {"record": "demo.csv"}, is_simulated=True), arguments)
     assert result is not None
-    write_record(out / origin["record"], record)
     rates = known.rate(truth, auxiliary=result.channel, length=4_000_000, seed=settings.seed)
     keys = figures("rate", rates.rate) | figures("fresh_lower_bound", rates.lower_bound)
     return result.to_dict() | keys, text.demo(result, rates)
@@ -222,22 +216,14 @@ def rate(arguments: Namespace) -> Output:
     return keys | {"n": arguments.length, "warnings": list(rates.warnings)}, text.rates(rates)
 
 
-def _check_model_file(out: str, overwrite: bool) -> None:
-    """Before the work, so that none is lost."""
-    if not out.lower().endswith(".npz") or os.path.isdir(out):
-        raise InputError(f"--out must name a file that ends in .npz; got {out}.")
-    _check_free(out, overwrite)
-    folder = next(parent for parent in Path(out).absolute().parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"Cannot write {out}: {folder} is no folder that can be written.")
-
-
 def capacity(arguments: Namespace) -> Output:
     name, out, order, cost = arguments.channel, arguments.out, arguments.order, arguments.cost
     if out is not None:
-        _check_model_file(out, arguments.overwrite)
-    folders = _numbered_folders(f"capacity-{Path(name).name.split('.')[0]}")
-    logs = Path(arguments.logs or next(folder for folder in folders if not folder.exists()))
+        if not out.lower().endswith(".npz"):
+            raise InputError(f"--out must name a file that ends in .npz; got {out}.")
+        outputs.check_file(arguments)
+    picture = outputs.capacity_picture(arguments)
+    logs = picture.parent
     from qsclearn.report.capacity import write_picture
     from qsclearn.signalling import optimising
 
@@ -250,10 +236,16 @@ def capacity(arguments: Namespace) -> Output:
         progress=not arguments.quiet,
         **_given(arguments, ("forbid", "max_cost", "block", "length", "seed")),
     )
+
+    def output(saved: str | None) -> Output:
+        return found.to_dict() | {"out": saved, "logs": str(logs)}, text.capacity(found, saved, str(logs))
+
     if out is not None:
-        found.save(out)
-    write_picture(found, logs / "capacity.png")
-    return found.to_dict() | {"out": out, "logs": str(logs)}, text.capacity(found, out, str(logs))
+        with saving(output(None)):
+            found.save(out)
+    with saving(output(out)):
+        write_picture(found, picture)
+    return output(out)
 
 
 def inputs(arguments: Namespace) -> Output:

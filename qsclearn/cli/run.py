@@ -11,6 +11,7 @@ from contextlib import contextmanager, redirect_stdout
 from qsclearn.cli import commands
 from qsclearn.cli.arguments import parse
 from qsclearn.errors import InputError
+from qsclearn.io.files import UnsavedError
 from qsclearn.training.interrupts import stoppable
 
 _NEW_OBJECTS = 50_000  # between garbage collections; Python's own figure is 700
@@ -18,7 +19,27 @@ _NEW_OBJECTS = 50_000  # between garbage collections; Python's own figure is 700
 
 def _how_to_resume(arguments: Namespace) -> str:
     folder = arguments.out if hasattr(arguments, "resume") else None
-    return f" To go on, repeat the command with: --out {folder} --resume" if folder else ""
+    if not folder:
+        return ""
+    flags = "--resume in place of --overwrite" if arguments.overwrite else "--resume"
+    return f" To go on, repeat the command with: --out {folder} {flags}"
+
+
+def _cause(error: Exception, arguments: Namespace) -> str:
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename}: {error.strerror}.{_how_to_resume(arguments)}"
+    if isinstance(error, ChildProcessError):
+        return f"{error}{_how_to_resume(arguments)}"
+    return str(error) or "out of memory"
+
+
+def _show(output: commands.Output, arguments: Namespace) -> None:
+    figures, text = output
+    encoding = sys.stdout.encoding or "utf-8"
+    if arguments.json:
+        print(json.dumps(figures, allow_nan=False))
+    else:
+        print(text.encode(encoding, "replace").decode(encoding))
 
 
 @contextmanager
@@ -45,18 +66,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         with stoppable(), _few_collections(), redirect_stdout(sys.stderr):
             output = getattr(commands, arguments.command)(arguments)
     except (InputError, OSError, MemoryError) as error:
-        hint = _how_to_resume(arguments) if isinstance(error, ChildProcessError) else ""
-        print(f"qsclearn: error: {str(error) or 'out of memory'}{hint}", file=sys.stderr)
+        if isinstance(error, UnsavedError):
+            _show(error.result, arguments)
+        print(f"qsclearn: error: {_cause(error, arguments)}", file=sys.stderr)
         return 2
     except (KeyboardInterrupt, SystemExit) as stop:
         print(f"\nqsclearn: interrupted.{_how_to_resume(arguments)}", file=sys.stderr)
         return 130 if isinstance(stop, KeyboardInterrupt) else 143
     if output is not None:
-        figures, text = output
-        encoding = sys.stdout.encoding or "utf-8"
-        print(
-            json.dumps(figures, allow_nan=False)
-            if arguments.json
-            else text.encode(encoding, "replace").decode(encoding)
-        )
+        _show(output, arguments)
     return 0

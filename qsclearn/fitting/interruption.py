@@ -10,6 +10,7 @@ from qsclearn.fitting.preparation import Prepared
 from qsclearn.fitting.runfolder import BEST_SO_FAR
 from qsclearn.rates.terms import terms
 from qsclearn.training import distributed
+from qsclearn.training.ledger import Ledger
 from qsclearn.training.runner import Runner
 
 _USES = 200_000  # of the validation part, for a stage that was cut short: the user is waiting
@@ -38,6 +39,7 @@ def _saved_and_described(prepared: Prepared, runner: Runner, out: Path | None) -
     ]
     if out is not None:
         try:
+            Ledger(out).enter(BEST_SO_FAR)
             channel.save(out / BEST_SO_FAR)
             lines.append(f"For its figures on the test part: qsclearn score {out / BEST_SO_FAR} RECORD")
         except (InputError, OSError) as error:

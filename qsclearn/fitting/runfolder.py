@@ -1,59 +1,26 @@
 """The folder of a run: who may write to it, and whether it can be resumed."""
 
-import hashlib
+import itertools
 import json
 import os
 import shutil
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-import numpy as np
+import yaml
 
 from qsclearn.errors import InputError
-from qsclearn.fitting.settings import Settings
-from qsclearn.io.files import write_text
-from qsclearn.records.record import Record
+from qsclearn.fitting import oldruns
+from qsclearn.fitting.jobs import CONFIG, MANIFEST, Job, stored_config, stored_identity
+from qsclearn.io.files import is_among, refuse_inputs, write_text
+from qsclearn.training.ledger import LEDGER, Ledger, refuse_to_replace
 from qsclearn.version import __version__
 
-# Version 0.1 ran as these values do.
-_ADDED_SETTINGS = {"subject_to": [], "bit_labels": "auto", "scoring": "held-out", "skip": "auto"}
 BEST_SO_FAR = "best-so-far.npz"  # of a fit that was interrupted
-_OURS = (
-    BEST_SO_FAR,
-    "result.json",
-    "model.npz",
-    "likelihood.npz",
-    "config.yaml",
-    "report.html",
-    "tensorboard",
-    "checkpoints",
-)
-
-
-def _digest(record: Record) -> str:
-    digest = hashlib.sha256()
-    for column in (record.x, record.y, record.missing, record.lengths, record.counts):
-        digest.update(b"-" if column is None else np.ascontiguousarray(column).view(np.uint8).data)
-    return digest.hexdigest()
-
-
-def is_from_first_release(folder: Path) -> bool:
-    try:
-        return bool(json.loads((folder / "checkpoints" / "run.json").read_text())["qsclearn"] == "0.1.0")
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
-
-
-def _keep_earlier_results(folder: Path) -> None:
-    """That release's stages can't be taken over, so the fit is redone and may come out a little apart."""
-    kept = folder / "checkpoints" / "results-0.1.0"
-    if is_from_first_release(folder) and (folder / "result.json").exists() and not kept.exists():
-        kept.mkdir()
-        for name in (*_OURS, "checkpoints/model.ckpt"):
-            if (folder / name).is_file():
-                shutil.copy2(folder / name, kept)
+_RESULTS = "result.json", "model.npz", "likelihood.npz", "report.html", "checkpoints/model.ckpt", BEST_SO_FAR
+_SUBFOLDERS = "checkpoints", "tensorboard"
 
 
 @contextmanager
@@ -65,7 +32,8 @@ def locked(folder: Path) -> Iterator[None]:
 
             try:
                 folder.mkdir(parents=True, exist_ok=True)
-                stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+                handle = os.open(folder, os.O_RDONLY)
+                stack.callback(os.close, handle)
                 fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 stack.callback(fcntl.flock, handle, fcntl.LOCK_UN)  # a forked process would keep it
             except BlockingIOError:
@@ -78,38 +46,98 @@ def locked(folder: Path) -> Iterator[None]:
         yield
 
 
-def claim(folder: Path, record: Record, settings: Settings, *, resume: bool, overwrite: bool) -> None:
-    """Make `folder` this run's, or refuse. Files that a run doesn't write are never touched."""
-    identity = json.loads(json.dumps({"data": _digest(record), **settings.as_dict()}))
-    del identity["accelerator"]
-    manifest = folder / "checkpoints" / "run.json"
+def claim(folder: Path, job: Job, *, resume: bool, overwrite: bool, tell: Callable[[str], None]) -> None:
+    """Make `folder` this job's, or refuse before anything in it has changed."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, so it can't be the run's folder.")
-    if resume and manifest.exists():
-        try:
-            earlier = json.loads(manifest.read_text())["run"]
-        except (ValueError, KeyError, TypeError):
-            raise InputError(f"Can't resume: {manifest} is damaged. Start again with --overwrite.") from None
-        if earlier.get("data") != identity["data"]:
-            raise InputError(f"Can't resume {folder}: it was started on other data.")
-        if changed := [
-            f"{key} was {value!r}, is {identity[key]!r}"
-            for key, value in (_ADDED_SETTINGS | earlier).items()
-            if identity[key] != value
-        ]:
-            raise InputError(f"Can't resume {folder} with other settings: {'; '.join(changed)}.")
-        _keep_earlier_results(folder)
-        return
-    if any(path.is_file() and path.suffix != ".partial" for path in folder.rglob("*")) and not overwrite:
-        hint = "It holds no run to resume." if resume else "--resume continues its run."
-        raise InputError(
-            f"The folder {folder} exists and is not empty. {hint} Choose another --out, or pass --overwrite."
-        )
+    ledger = Ledger(folder)
+    entries = ledger.entries() or oldruns.entries(folder, stored_config(folder).get("record") == "demo.csv")
+    resumes = resume and MANIFEST in entries and (folder / MANIFEST).exists()
+    keeps_config = is_among(folder / CONFIG, job.inputs) and (resumes or job.has_config_of(folder))
+    _check_names(ledger, entries, job, keeps_config)
+    if resumes:
+        _check_resumable(folder, job)
+    elif not overwrite:
+        _check_empty(folder, job, MANIFEST in entries)
     try:
-        for path in (folder / name for name in _OURS):
-            shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(missing_ok=True)
-        write_text(
-            manifest, json.dumps({"format_version": 1, "qsclearn": __version__, "run": identity}, indent=2)
-        )
+        if resumes:
+            if oldruns.is_from_first_release(folder) and not ledger.entries():
+                tell(f"{folder} is from version 0.1, whose stages can't be resumed. They are done again.")
+            ledger.write(entries)
+            oldruns.keep_first_results(folder)
+        else:
+            _clear(ledger, entries, job, tell)
+            ledger.write([MANIFEST, CONFIG] if keeps_config and CONFIG in entries else [MANIFEST])
+            manifest = {"format_version": 1, "qsclearn": __version__, "run": job.identity}
+            write_text(folder / MANIFEST, json.dumps(manifest, indent=2))
+        if not keeps_config:
+            ledger.enter(CONFIG)
+            config = {**job.origin, **job.settings.as_dict()}
+            write_text(folder / CONFIG, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
     except OSError as error:
         raise InputError(f"Can't write to {folder}: {error.strerror}.") from None
+
+
+def _check_names(ledger: Ledger, entries: list[str], job: Job, keeps_config: bool) -> None:
+    """Refuse if a name that the run needs is taken by one of its inputs, or by a user's file."""
+    names = [*_RESULTS, MANIFEST, LEDGER]
+    if not keeps_config:
+        names.append(CONFIG)
+    if job.is_simulated:
+        names.append(job.origin["record"])
+    refuse_inputs(ledger.existing(names), job.inputs)
+    taken = [path for path in ledger.existing(_SUBFOLDERS) if not path.is_dir()]
+    taken += [path for path in ledger.existing(names) if path.is_dir()]
+    refuse_to_replace(taken or ledger.existing(name for name in names if name not in entries))
+
+
+def _check_resumable(folder: Path, job: Job) -> None:
+    if not stored_identity(folder):
+        raise InputError(f"Can't resume: {folder / MANIFEST} is damaged. Start again in another --out.")
+    if not job.has_data_of(folder):
+        raise InputError(f"Can't resume {folder}: it was started on other data.")
+    changes = job.changes_from(folder)
+    if changes:
+        raise InputError(f"Can't resume {folder} with other settings: {'; '.join(changes)}.")
+
+
+def _is_own(folder: Path, job: Job) -> bool:
+    return job.has_data_of(folder) or job.has_origin_of(folder)
+
+
+def _check_empty(folder: Path, job: Job, has_run: bool) -> None:
+    files = (path for path in folder.rglob("*") if path.is_file())
+    if all(path.suffix == ".partial" or path == folder / LEDGER for path in files):
+        return
+    if not has_run:
+        hint = "It holds no run. Choose another --out, or pass --overwrite, which keeps the files there."
+    elif _is_own(folder, job):
+        hint = "It holds a run of this record, which --resume continues. For a new run, choose another --out."
+    else:
+        hint = "It holds the run of another record. Choose another --out."
+    raise InputError(f"The folder {folder} exists and is not empty. {hint}")
+
+
+def _clear(ledger: Ledger, entries: list[str], job: Job, tell: Callable[[str], None]) -> None:
+    """Delete this record's earlier run, and move another record's aside. The job's inputs stay."""
+    folder = ledger.folder
+    unfinished = [Path(entry).with_name(f".{Path(entry).name}.*.partial").as_posix() for entry in entries]
+    files = [path for path in ledger.existing([*entries, *unfinished]) if not path.is_dir()]
+    files = [path for path in dict.fromkeys(files) if not is_among(path, job.inputs)]
+    # These go last, so that the rest is still known as a run's if this is interrupted.
+    files.sort(key=lambda path: path in (folder / CONFIG, folder / MANIFEST, folder / LEDGER))
+    if _is_own(folder, job) or files in ([], [folder / LEDGER]):
+        for path in files:
+            path.unlink()
+    else:
+        places = (folder / "earlier" / str(number) for number in itertools.count(1))
+        aside = next(place for place in places if not os.path.lexists(place))
+        for path in files:
+            target = aside / path.relative_to(folder)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.move(path, target)
+        tell(f"{folder} held the run of another record, which is now in {aside}.")
+    emptied = {parent for path in files for parent in path.relative_to(folder).parents[:-1]}
+    for parent in sorted(emptied, reverse=True):
+        with suppress(OSError):  # it holds a user's files
+            (folder / parent).rmdir()

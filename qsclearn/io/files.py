@@ -1,12 +1,40 @@
-"""Settings files, and atomic writes: a reader sees the old file or the whole new one, even after a kill."""
+"""Settings files, and safe writes: a reader sees the old file or the whole new one, even after a kill."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 from qsclearn.errors import InputError
+
+
+class UnsavedError(OSError):
+    """A file could not be written, after the work was done. `result` holds what the work gave."""
+
+    result: Any = None
+
+
+@contextmanager
+def saving(result: Any) -> Iterator[None]:
+    """A write that fails in this block doesn't take `result` with it."""
+    try:
+        yield
+    except OSError as error:
+        unsaved = UnsavedError(error.errno, error.strerror or str(error), error.filename)
+        unsaved.result = result
+        raise unsaved from error
+
+
+@contextmanager
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """The system's errors in this block name `path`. That of a full disk would name nothing."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from error
 
 
 @contextmanager
@@ -15,14 +43,32 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
-    try:
-        with open(partial, "wb") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
+    with naming(target):
+        try:
+            with open(partial, "wb") as stream:
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            os.replace(partial, target)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def is_among(path: Path, others: Iterable[Any]) -> bool:
+    """Whether one of `others` names the same file, by any path or link. They need not all be paths."""
+    for other in others:
+        with suppress(OSError, ValueError):
+            if isinstance(other, str | os.PathLike) and path.samefile(other):
+                return True
+    return False
+
+
+def refuse_inputs(targets: Iterable[Path], inputs: Iterable[Any], flag: str = "--out") -> None:
+    """Refuse to write to a file that the job reads."""
+    inputs = list(inputs)
+    for target in targets:
+        if is_among(target, inputs):
+            raise InputError(f"{target} is an input of this job, and would be lost. Choose another {flag}.")
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:

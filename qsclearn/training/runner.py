@@ -1,8 +1,11 @@
 """The one Lightning Trainer of a fit, which runs its stages in turn and keeps their checkpoints."""
 
 import copy
+import io
 import signal
+import sys
 import time
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +24,7 @@ from qsclearn.io.files import atomic
 from qsclearn.training import distributed
 from qsclearn.training.data import PartsDataModule
 from qsclearn.training.leader import Leader
+from qsclearn.training.ledger import Ledger
 from qsclearn.training.module import ChannelModule
 from qsclearn.training.monitor import StageLogger
 from qsclearn.training.progress import Progress
@@ -45,6 +49,13 @@ class Observers:
     def of(cls, callbacks: Any, logger: Any, progress: bool) -> "Observers":
         return cls(_listed("callbacks", callbacks, pl.Callback), _listed("logger", logger, Logger), progress)
 
+    def tell(self, text: str) -> None:
+        """Say at once what a user would not expect of the run's files."""
+        if self.at_terminal:
+            print(f"qsclearn: {text}", file=sys.stderr)
+        else:
+            warnings.warn(text, stacklevel=2)
+
 
 def _listed(name: str, given: Any, kind: type) -> list[Any]:
     items = [] if given is None or given is False else list(given) if isinstance(given, Sequence) else [given]
@@ -58,8 +69,10 @@ def _listed(name: str, given: Any, kind: type) -> list[Any]:
 
 class _AtomicIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        content = io.BytesIO()  # torch would turn a full disk into a RuntimeError about its own position
+        torch.save(checkpoint, content)
         with atomic(path) as stream:
-            torch.save(checkpoint, stream)
+            stream.write(content.getbuffer())
 
 
 class _Trainer(pl.Trainer):
@@ -141,6 +154,10 @@ class Runner:
     def run(self, name: str, module: ChannelModule, data: PartsDataModule, schedule: Schedule) -> None:
         """Train until `schedule` says stop. The outcome is in its state, and in `module.channel`."""
         path = None if self.folder is None else self.folder / "checkpoints" / "steps" / f"{name}.ckpt"
+        board = f"tensorboard/{name}"
+        self._enter(
+            f"checkpoints/steps/{name}.ckpt", f"{board}/hparams.yaml", f"{board}/events.out.tfevents.*"
+        )
         saved = _saved_state(path, schedule)
         if saved is not None and saved["finished"]:
             schedule.load_state_dict(saved)
@@ -151,6 +168,10 @@ class Runner:
                 self._fit(module, data, schedule, None if saved is None else path)
         module.channel.load_state_dict(schedule.state["weights"])
         module.channel.to(self.device)  # Lightning leaves it on the CPU
+
+    def _enter(self, *names: str) -> None:
+        if self.folder is not None and distributed.rank() == 0:
+            Ledger(self.folder).enter(*names)
 
     def _fit(
         self, module: ChannelModule, data: PartsDataModule, schedule: Schedule, path: Path | None
@@ -189,6 +210,7 @@ class Runner:
     def save(self, name: str, module: ChannelModule) -> None:
         """Write the module's weights to the checkpoints' folder, if there is one."""
         if self.folder is not None:
+            self._enter(f"checkpoints/{name}")
             self.trainer.strategy.connect(module)
             self.trainer.save_checkpoint(str(self.folder / "checkpoints" / name), weights_only=True)
 

@@ -1,0 +1,105 @@
+"""What a fit is asked to do, and whether the run in a folder was asked the same."""
+
+import hashlib
+import json
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qsclearn.errors import InputError
+from qsclearn.fitting.settings import Settings
+from qsclearn.io.files import read_yaml
+from qsclearn.records.record import Record
+
+CONFIG = "config.yaml"
+MANIFEST = "checkpoints/run.json"
+_FILES = "record", "outputs"
+# Version 0.1 ran as these values do.
+_ADDED_SETTINGS = {"subject_to": [], "bit_labels": "auto", "scoring": "held-out", "skip": "auto"}
+
+
+def stored_config(folder: Path) -> dict[str, Any]:
+    """The folder's config; empty if there is none that can be read."""
+    try:
+        return read_yaml(folder / CONFIG)
+    except InputError:
+        return {}
+
+
+def stored_identity(folder: Path) -> dict[str, Any]:
+    """The `Job.identity` of the folder's run; empty if there is none that can be read."""
+    try:
+        return dict(json.loads((folder / MANIFEST).read_bytes())["run"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+
+
+def _origin_in(config: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The keys that say how a record is read, with each file under its real name."""
+    others = (*Settings.names(), "out")
+    origin = {key: value for key, value in config.items() if key not in others and value is not None}
+    return origin | {key: os.path.realpath(folder / str(origin[key])) for key in _FILES if key in origin}
+
+
+@dataclass(frozen=True)
+class Job:
+    """A record and the settings of its fit.
+
+    Attributes:
+        origin: the config keys that say how the record was read; none for a record in memory.
+        inputs: every file that the job reads.
+        is_simulated: whether the record is to be saved in the run's folder, under its name in `origin`.
+    """
+
+    record: Record
+    settings: Settings
+    origin: dict[str, Any]
+    inputs: tuple[Any, ...] = ()
+    is_simulated: bool = False
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        """All that the result depends on: a digest of the data, and the settings."""
+        digest, record = hashlib.sha256(), self.record
+        for column in (record.x, record.y, record.missing, record.lengths, record.counts):
+            digest.update(b"-" if column is None else np.ascontiguousarray(column).view(np.uint8).data)
+        identity = json.loads(json.dumps({"data": digest.hexdigest(), **self.settings.as_dict()}))
+        del identity["accelerator"]
+        return identity
+
+    def has_data_of(self, folder: Path) -> bool:
+        return bool(stored_identity(folder).get("data") == self.identity["data"])
+
+    def has_origin_of(self, folder: Path) -> bool:
+        """Whether the folder's run read the same files in the same way, whatever they held then."""
+        own = _origin_in(self.origin, folder)
+        return bool(own) and own == _origin_in(stored_config(folder), folder)
+
+    def has_record_of(self, folder: Path) -> bool:
+        """Whether the folder's run is of this record, which may have moved. A copy is another record."""
+        if self.has_origin_of(folder):
+            return True
+        earlier = _origin_in(stored_config(folder), folder).get("record", "")
+        is_copy = os.path.exists(earlier) and earlier != _origin_in(self.origin, folder).get("record")
+        return self.has_data_of(folder) and not is_copy
+
+    def has_config_of(self, folder: Path) -> bool:
+        """Whether the folder's config describes this job."""
+        given = {key: value for key, value in stored_config(folder).items() if key in Settings.names()}
+        try:
+            return self.has_origin_of(folder) and Settings.of(given) == self.settings
+        except InputError:
+            return False
+
+    def changes_from(self, folder: Path) -> list[str]:
+        """The settings in which this job differs from the folder's run, in words."""
+        earlier = _ADDED_SETTINGS | stored_identity(folder)
+        return [
+            f"{key} was {value!r}, is {self.identity.get(key)!r}"
+            for key, value in earlier.items()
+            if key != "data" and self.identity.get(key) != value
+        ]
