@@ -61,6 +61,16 @@ def _instrument(maps: Any, choi_of: _Convert) -> list[list[np.ndarray]]:
     ]
 
 
+def _input_first(choi: np.ndarray) -> np.ndarray:
+    """QuTiP's `kraus_to_choi` and `kraus_to_super` name the output's dimension first, over the same entries.
+
+    A channel's Choi matrix has the input's dimension as its trace, which tells the two apart.
+    """
+    first, second = choi.shape[:2]
+    is_swapped = np.isclose(np.einsum("iaia", choi), second)
+    return choi.reshape(second, first, second, first) if is_swapped else choi
+
+
 def _build(
     maps: Any,
     initial_state: Any,
@@ -81,7 +91,7 @@ def _build(
         else [_converted(f"{name}[{k}]", matrix_of, value) for k, value in enumerate(_listed(name, values))]
         for name, values in (("ensemble", ensemble), ("povm", povm))
     )
-    choi = _converted("The channel", choi_of, maps)
+    choi = _input_first(_converted("The channel", choi_of, maps))
     if size is not None:
         return MemoryChannel(of_choi(choi), size, state, ensemble=states, povm=effects, **labels)
     return QuantumStateChannel.from_choi(measure(choi, states, effects), state, **labels)

@@ -273,3 +273,21 @@ def test_importing_and_checking_names_do_not_import_cvxpy():
     code = "import sys, qsclearn.channels.projection as p; p.check(('unital', 'ppt'), 2, 2, 2)"
     code += "; print('cvxpy' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+@pytest.mark.parametrize("subject_to", [(), (no_constraint,)], ids=["newton", "diffcp"])
+def test_a_second_derivative_is_refused_and_never_taken_for_zero(subject_to):
+    choi, scale = (
+        torch.as_tensor(perturbed(2, 0.3)),
+        torch.tensor(1.0, dtype=torch.float64, requires_grad=True),
+    )
+
+    def entry(scale):
+        return projection.project(choi * scale**2, subject_to)[0, 0, 0, 0].real
+
+    (slope,) = torch.autograd.grad(entry(scale), scale, create_graph=True)
+    assert slope.item() == pytest.approx((entry(1 + 1e-3) - entry(1 - 1e-3)).item() / 2e-3, abs=1e-3)
+    with pytest.raises(InputError, match="no second derivatives"):
+        torch.autograd.grad(slope, scale)
+    with pytest.raises(InputError, match=r"under torch\.func"):
+        torch.func.grad(entry)(scale.detach())

@@ -4,7 +4,7 @@ import numpy as np
 import oracles
 import pytest
 
-from qsclearn import InputError, interop
+from qsclearn import InputError, QuantumStateChannel, interop
 
 MODEL = oracles.random_model("quantum", 0)
 RNG = np.random.default_rng(1)
@@ -125,3 +125,19 @@ def test_an_absent_library_says_how_to_install_it(extra, module, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=rf"pip install 'qsclearn\[{extra}\]'"):
         getattr(interop, f"to_{extra}")(MODEL.channel())
+
+
+@pytest.mark.parametrize("form", ["kraus_to_choi", "kraus_to_super", "sprepost"])
+@pytest.mark.parametrize(("sent", "received"), [(2, 3), (3, 2)])
+def test_qutips_superoperators_between_unequal_spaces(qutip, rng, form, sent, received):
+    operators = oracles.isometry(rng, 4 * received, 2 * sent).reshape(2, 2 * received, 2 * sent)
+    kets, povm = [oracles.isometry(rng, sent, 1) for _ in range(2)], oracles.povm(rng, 2, received)
+    kraus = [qutip.Qobj(each, dims=[[received, 2], [sent, 2]]) for each in operators]
+    if form == "sprepost":
+        whole = qutip.sprepost(kraus[0], kraus[0].dag()) + qutip.sprepost(kraus[1], kraus[1].dag())
+    else:
+        whole = getattr(qutip, form)(kraus)
+    expected = QuantumStateChannel.from_memory_channel(operators, [ket[:, 0] for ket in kets], povm).arrays()
+    for size in None, 2:
+        found = interop.from_qutip(whole, ensemble=kets, povm=list(povm), size=size)
+        assert np.allclose(found.arrays()["choi"], expected["choi"])

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from qsclearn.channels.choi import from_real, to_real
+from qsclearn.channels.projection.derivatives import differentiable_once
 from qsclearn.channels.projection.request import Constraint, Request, parse
 
 # Round-off in the result is about 1e-16 of the largest entry. Past this one it nears the solvers' tolerance.
@@ -42,7 +43,7 @@ def project(choi: Tensor, subject_to: Sequence[Constraint] = ()) -> Tensor:
     request = parse(subject_to, inputs, outputs, isqrt(side))
     if not choi.numel():
         return choi.clone()
-    target = to_real(choi).double().reshape(-1, inputs, outputs, side, side)
+    target = differentiable_once(to_real(choi).double()).reshape(-1, inputs, outputs, side, side)
     usable = _everywhere(target.abs() < LARGEST_ENTRY)
     solve = general.solve if request.functions else interface.solve
     nearest = solve(target.where(usable, 0), request)
