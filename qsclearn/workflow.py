@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -144,6 +145,7 @@ def fit_record(
     if resume and (out is None or overwrite):
         raise InputError("resume needs the run's folder (out), and can't go with overwrite.")
     record, settings = job.record, job.settings
+    observers = replace(observers, settings=settings.as_dict())
     older = resume and out is not None and oldruns.is_from_first_release(out)
     with stoppable(), ExitStack() as stack:
         prepared = prepare(record, settings, quantise=older)  # that release knew discrete outputs only

@@ -46,6 +46,7 @@ class Stages:
 
     def __init__(self, seed: int, logs: Path | None, observers: Observers) -> None:
         self.logs, self.observers, self.block = logs, observers, 1
+        self.seed = seed
         self.rng = np.random.default_rng([seed, 2])  # `simulate` and `rate` have other streams
         self._runner = Runner(torch.device("cpu"), 1, None, observers)
 
@@ -58,6 +59,7 @@ class Stages:
 
     def run(self, name: str, module: Stage) -> None:
         module.name = name if self.block == 1 else f"block-{self.block}/{name}"
-        own = [] if self.logs is None else [StageLogger(self.logs, module.name)]
+        settings = {"stage": name, "block": self.block, "seed": self.seed}
+        own = [] if self.logs is None else [StageLogger(self.logs, module.name, settings)]
         with self._runner.progress.part(_SHARE):
             self._runner.train(module, [_Watcher(self), *self.observers.callbacks], own)

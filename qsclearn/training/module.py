@@ -105,6 +105,12 @@ class ChannelModule(Upgradable, pl.LightningModule):
             raise InputError(
                 f"precision={precision!r} would round the channel, which computes in float64. Leave it out."
             )
+        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+        if stage == "fit" and self.method == "lbfgs" and scaler is not None:
+            raise InputError(
+                f"precision={precision!r} scales the gradients, which L-BFGS can't follow. Leave it out: the "
+                "channel computes in float64 anyway."
+            )
         data = getattr(self.trainer, "datamodule", None)
         if stage != "fit" or not isinstance(data, PartsDataModule):
             return
@@ -169,7 +175,8 @@ class ChannelModule(Upgradable, pl.LightningModule):
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_index: int) -> None:
         if isinstance(optimizer := self.trainer.optimizers[0], LBFGS):
             optimizer.evaluate = None
-            self.loss = optimizer.memory["loss"].min()  # the last evaluation may have been rejected
+            # The last evaluation may have been rejected. Lightning divides the loss that the optimiser sees.
+            self.loss = optimizer.memory["loss"].min() * self.trainer.accumulate_grad_batches
         self._report({f"train/{TAGS[self.objective]}": -self.loss}, batch)
 
     def _report(self, figures: dict[str, Any], batch: Batch) -> None:

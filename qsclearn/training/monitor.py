@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from lightning.pytorch.loggers import TensorBoardLogger
 
@@ -36,8 +37,9 @@ def quiet() -> Iterator[None]:
 class StageLogger(TensorBoardLogger):
     """One TensorBoard run, without the curve of the epoch, which would push the real ones out of view."""
 
-    def __init__(self, folder: Path, name: str) -> None:
+    def __init__(self, folder: Path, name: str, settings: Mapping[str, Any]) -> None:
         super().__init__(folder, name=name, version="", default_hp_metric=False)
+        self.hparams = dict(settings)  # Lightning writes hparams.yaml once, at the start
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         super().log_metrics({tag: value for tag, value in metrics.items() if tag != "epoch"}, step)

@@ -1,27 +1,24 @@
 """The one Lightning Trainer of a fit, which runs its stages in turn and keeps their checkpoints."""
 
 import copy
-import io
 import signal
 import sys
 import time
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import lightning.pytorch as pl
 import torch
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar
-from lightning.pytorch.loggers import Logger
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
-from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities import rank_zero_only
 
 from qsclearn.errors import InputError
-from qsclearn.io.files import atomic
-from qsclearn.training import distributed
+from qsclearn.training import checkpoints, distributed
 from qsclearn.training.data import PartsDataModule
 from qsclearn.training.leader import Leader
 from qsclearn.training.ledger import Ledger
@@ -31,19 +28,22 @@ from qsclearn.training.progress import Progress
 from qsclearn.training.schedule import Schedule
 
 _SAVE_EVERY = 20.0  # seconds: the most that a kill loses, beside the epoch that it interrupts
+_LEFT_OUT = "qsclearn_left_out"  # the key of a checkpoint that names the callbacks whose state it lacks
 
 
 @dataclass(frozen=True)
 class Observers:
     """Who watches a fit: the user's callbacks and loggers, and whether there is a progress bar.
 
-    With `progress` or `at_terminal`, a fit that is stopped prints its best model.
+    With `progress` or `at_terminal`, a fit that is stopped prints its best model. `settings` are
+    those of the fit, for TensorBoard.
     """
 
     callbacks: Sequence[pl.Callback] = ()
     loggers: Sequence[Logger] = ()
     progress: bool = True
     at_terminal: bool = False
+    settings: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, callbacks: Any, logger: Any, progress: bool) -> "Observers":
@@ -67,25 +67,17 @@ def _listed(name: str, given: Any, kind: type) -> list[Any]:
     return items
 
 
-class _AtomicIO(TorchCheckpointIO):
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        content = io.BytesIO()  # torch would turn a full disk into a RuntimeError about its own position
-        torch.save(checkpoint, content)
-        with atomic(path) as stream:
-            stream.write(content.getbuffer())
-
-
 class _Trainer(pl.Trainer):
     """A Trainer without two habits that Lightning has no setting for."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         signals: Any = self._signal_connector
-        checkpoints: Any = self._checkpoint_connector
+        restorer: Any = self._checkpoint_connector
         # Its handler of SIGTERM starts a broadcast that the other processes don't expect.
         signals.register_signal_handlers = lambda: None
         # Given no checkpoint, it looks for one: under SLURM, any hpc_ckpt_*.ckpt in the working folder.
-        checkpoints._select_ckpt_path = lambda _, path, **__: path  # noqa: SLF001
+        restorer._select_ckpt_path = lambda _, path, **__: path  # noqa: SLF001
 
 
 class _Resumable(Checkpoint):
@@ -96,11 +88,24 @@ class _Resumable(Checkpoint):
 
     def __init__(self, progress: Progress) -> None:
         self.progress, self.saved = progress, time.monotonic()
+        self.is_saving = False  # a user's own checkpoints pass through the same hook
 
     def _save(self, trainer: pl.Trainer) -> None:
         if self.path is not None:
+            self.is_saving = True
             trainer.save_checkpoint(str(self.path), weights_only=False)
+            self.is_saving = False
         self.saved = time.monotonic()
+
+    def on_save_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        """Leave out a callback's state that would keep the whole checkpoint from loading."""
+        if not self.is_saving:
+            return
+        states = checkpoint["callbacks"]
+        others = [key for key in states if key != self.schedule.state_key]
+        checkpoint[_LEFT_OUT] = [key for key in others if not checkpoints.would_load(states[key])]
+        for key in checkpoint[_LEFT_OUT]:
+            del states[key]
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
         self.progress.show(*self.schedule.progress)
@@ -127,13 +132,19 @@ class Runner:
         # The stages train different models, so the best figure of one says nothing of the next.
         stoppers = [callback for callback in observers.callbacks if isinstance(callback, EarlyStopping)]
         self.stoppers = [(stopper, copy.deepcopy(stopper.state_dict())) for stopper in stoppers]
+        for logger in observers.loggers:
+            if isinstance(logger, TensorBoardLogger):  # Lightning writes hparams.yaml once, at the start
+                logger.hparams.update(observers.settings)  # type: ignore[union-attr]
         several = distributed.world() > 1
         self.trainer: Any = _Trainer(
             accelerator=device.type,
             devices=devices,
             num_nodes=distributed.world() // devices,
             strategy="ddp" if several else "auto",
-            plugins=[_AtomicIO(), TorchElasticEnvironment() if several else LightningEnvironment()],
+            plugins=[
+                checkpoints.CheckpointIO(),
+                TorchElasticEnvironment() if several else LightningEnvironment(),
+            ],
             logger=False,
             callbacks=[*observers.callbacks, self.resumable],
             max_epochs=-1,
@@ -158,7 +169,7 @@ class Runner:
         self._enter(
             f"checkpoints/steps/{name}.ckpt", f"{board}/hparams.yaml", f"{board}/events.out.tfevents.*"
         )
-        saved = _saved_state(path, schedule)
+        saved = distributed.agreed(self._saved_state(path, schedule))
         if saved is not None and saved["finished"]:
             schedule.load_state_dict(saved)
         else:
@@ -169,6 +180,23 @@ class Runner:
         module.channel.load_state_dict(schedule.state["weights"])
         module.channel.to(self.device)  # Lightning leaves it on the CPU
 
+    def _saved_state(self, path: Path | None, schedule: Schedule) -> dict[str, Any] | None:
+        if path is None or distributed.rank() > 0 or not path.exists():
+            return None
+        try:
+            checkpoint = checkpoints.load(path)
+            state = checkpoint["callbacks"][schedule.state_key]
+        except Exception as error:  # torch raises many kinds
+            self.observers.tell(f"{path} can't be resumed: {checkpoints.fault(error)}. Its stage is redone.")
+            return None
+        if not state["finished"]:
+            for key in checkpoint.get(_LEFT_OUT, ()):
+                self.observers.tell(
+                    f"The callback {key} resumes without its state, which holds objects that torch doesn't "
+                    "load safely. torch.serialization.add_safe_globals allows their classes."
+                )
+        return state
+
     def _enter(self, *names: str) -> None:
         if self.folder is not None and distributed.rank() == 0:
             Ledger(self.folder).enter(*names)
@@ -176,7 +204,11 @@ class Runner:
     def _fit(
         self, module: ChannelModule, data: PartsDataModule, schedule: Schedule, path: Path | None
     ) -> None:
-        own = [] if self.folder is None else [StageLogger(self.folder / "tensorboard", module.name)]
+        shared = {"delay": module.channel.delay, "seed": data.seed, "batch_size": data.batch_size or 0}
+        hparams, own = {**module.hparams, **shared}, []
+        if self.folder is not None:
+            settings = {**self.observers.settings, **hparams}
+            own.append(StageLogger(self.folder / "tensorboard", module.name, settings))
         watched = self.observers.callbacks or self.observers.loggers  # they expect figures for every epoch
         self.trainer.check_val_every_n_epoch = 1 if watched else schedule.validate_every
         module.is_watched = bool(watched) or distributed.world() > 1
@@ -185,9 +217,8 @@ class Runner:
         # The schedule goes first, so that the others see what it keeps.
         self.train(module, [schedule, *self.callbacks], own, datamodule=data, ckpt_path=path)
         for logger in own:  # a row in TensorBoard's table of hyperparameters
-            shared = {"delay": module.channel.delay, "seed": data.seed, "batch_size": data.batch_size or 0}
             outcome = {"validation/outcome": schedule.state["validation"]}
-            logger.log_hyperparams({**module.hparams, **shared}, outcome, self.trainer.global_step)
+            logger.log_hyperparams(hparams, outcome, self.trainer.global_step)
             logger.finalize("success")
 
     def train(
@@ -220,13 +251,3 @@ def _set_logging_rank(rank: int) -> int:
     gate: Any = rank_zero_only
     earlier, gate.rank = gate.rank, rank
     return earlier
-
-
-def _saved_state(path: Path | None, schedule: Schedule) -> dict[str, Any] | None:
-    found = None
-    if path is not None and distributed.rank() == 0 and path.exists():
-        try:
-            found = torch.load(path, map_location="cpu", weights_only=True)["callbacks"][schedule.state_key]
-        except Exception:  # torch raises many kinds; a stage with a damaged checkpoint is simply done again
-            found = None
-    return distributed.agreed(found)

@@ -141,3 +141,24 @@ def test_a_fit_on_cuda_is_as_good_as_on_the_cpu():
         for name in ("cpu", "cuda")
     )
     assert cuda.lower_bound.value == pytest.approx(cpu.lower_bound.value, abs=0.002)
+
+
+@pytest.mark.parametrize("batches", [1, 4])
+def test_lbfgs_logs_the_value_whatever_is_accumulated(batches):
+    channel = FiniteStateChannel(2, 2, 1, seed=0)
+    own = trainer(1, accumulate_grad_batches=batches)
+    own.fit(ChannelModule(channel, objective="likelihood"), datamodule=RecordDataModule(RECORD, channel))
+    value = np.log2(channel.law().detach().numpy()[RECORD.x[:14_000], RECORD.y[:14_000]]).mean()
+    assert float(own.callback_metrics["train/log_likelihood"]) == pytest.approx(value, abs=1e-6)
+
+
+def test_lbfgs_refuses_a_gradient_scaler_that_adam_takes():
+    def fit(optimizer):
+        channel = FiniteStateChannel(2, 2, 1, seed=0)
+        plugin = pl.plugins.MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))
+        module = ChannelModule(channel, optimizer=optimizer)
+        trainer(1, plugins=[plugin]).fit(module, datamodule=RecordDataModule(RECORD, channel))
+
+    fit("adam")
+    with pytest.raises(qsclearn.InputError, match="'16-mixed' scales the gradients"):
+        fit("lbfgs")

@@ -1,16 +1,22 @@
 """What a user's callbacks and loggers see of a fit, and its checkpoints."""
 
 import signal
+import warnings
 from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
 
 import lightning.pytorch as pl
+import numpy as np
 import pandas as pd
 import pytest
 import torch
+import yaml
 from fit_support import Steps
 
 import qsclearn
 from qsclearn import ChannelModule, example, simulate
+from qsclearn.report import page
 from qsclearn.training import lbfgs, runner
 
 RECORD = simulate(example("intersymbol-interference", taps=[1, 0.8, 0.5]), 6000, seed=0)
@@ -120,8 +126,57 @@ def test_a_stage_resumes_from_its_middle_and_repeats_no_step(here, monkeypatch, 
 def test_a_damaged_checkpoint_costs_only_its_stage(here):
     expected = fit(out="run", delay=0)
     (here / "run" / "checkpoints" / "steps" / "classical-2" / "search.ckpt").write_bytes(b"PK")
-    assert fit(out="run", delay=0, resume=True, callbacks=(steps := Steps())).to_dict() == expected.to_dict()
+    steps = Steps()
+    with pytest.warns(UserWarning, match="search.ckpt can't be resumed: it is damaged"):
+        assert fit(out="run", delay=0, resume=True, callbacks=steps).to_dict() == expected.to_dict()
     assert steps.stages == ["classical-2/search"]
+
+
+class Stateful(Steps):
+    """Holds `value` as its state, and interrupts the tuning once."""
+
+    def __init__(self, value):
+        super().__init__()
+        self.value, self.restored, self.has_interrupted = value, None, False
+
+    def state_dict(self):
+        return {"value": self.value}
+
+    def load_state_dict(self, state):
+        self.restored = state["value"]
+
+    def on_train_epoch_start(self, trainer, module):
+        if module.name.endswith("lower-bound") and module.epochs_done == 1 and not self.has_interrupted:
+            self.has_interrupted = True
+            raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize(
+    ("value", "is_restored"),
+    [([np.float64(0.5), np.arange(1), np.str_("a"), Path("a")], True), (Fraction(1, 3), False)],
+    ids=["numpy", "an object"],
+)
+def test_no_state_of_a_callback_costs_a_step(here, monkeypatch, value, is_restored):
+    monkeypatch.setattr(runner, "_SAVE_EVERY", 0)
+    monkeypatch.setattr(page, "sections", lambda result: [])
+    every, callback = Steps(), Stateful(value)
+    fit(callbacks=every, delay=0)
+    with pytest.raises(KeyboardInterrupt):
+        fit(callbacks=callback, delay=0, out="run")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit(callbacks=callback, delay=0, out="run", resume=True)
+    assert callback.rows == every.rows and callback.restored == (value if is_restored else None)
+    assert any("Stateful resumes without its state" in str(each.message) for each in caught) != is_restored
+
+
+def test_tensorboards_files_hold_the_settings(here, monkeypatch):
+    monkeypatch.setattr(page, "sections", lambda result: [])
+    fit(delay=0, seed=5, out="run", logger=pl.loggers.TensorBoardLogger("logs"))
+    paths = list(here.rglob("hparams.yaml"))
+    assert len(paths) >= 3
+    for path in paths:
+        assert {"seed": 5, "starts": 3, "delay": 0}.items() <= yaml.safe_load(path.read_text()).items()
 
 
 @pytest.mark.parametrize(
