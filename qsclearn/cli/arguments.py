@@ -100,7 +100,8 @@ def _capacity(command: argparse.ArgumentParser) -> None:
     add("--quiet", action="store_true", help="show no progress bar")
 
 
-def parser() -> argparse.ArgumentParser:
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    """The program's parser, and each command's."""
     top = argparse.ArgumentParser(
         prog="qsclearn",
         description="Learn a channel with memory from a record, and bound the bits per use it can carry.",
@@ -181,7 +182,7 @@ def parser() -> argparse.ArgumentParser:
         )
         command.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
     _capacity(add("capacity", "optimise what is sent, for a lower bound on the capacity", "CHANNEL"))
-    return top
+    return top, commands.choices
 
 
 def _joined(words: Sequence[str]) -> list[str]:
@@ -196,4 +197,9 @@ def _joined(words: Sequence[str]) -> list[str]:
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
-    return parser().parse_args(_joined(words))
+    top, commands = _parsers()
+    joined = _joined(words)
+    if not joined or joined[0] not in commands or "--" in joined:
+        return top.parse_args(joined)
+    # Only this lets a flag stand between two files. It takes neither subcommands nor "--".
+    return commands[joined[0]].parse_intermixed_args(joined[1:], argparse.Namespace(command=joined[0]))

@@ -13,6 +13,8 @@ import numpy as np
 from qsclearn.errors import InputError
 from qsclearn.fitting.settings import Settings
 from qsclearn.io.files import read_yaml
+from qsclearn.limits import MAX_SYMBOLS
+from qsclearn.records.alphabets import distinct
 from qsclearn.records.record import Record
 
 CONFIG = "config.yaml"
@@ -45,6 +47,14 @@ def _origin_in(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     return origin | {key: os.path.realpath(folder / str(origin[key])) for key in _FILES if key in origin}
 
 
+def _check_levels(name: str, levels: int | None, column: np.ndarray | None) -> None:
+    """A column of few values is kept as it is, however many levels were asked for."""
+    if levels is None or levels <= MAX_SYMBOLS or column is None:
+        return
+    if len(distinct(column, limit=MAX_SYMBOLS)) > MAX_SYMBOLS:
+        raise InputError(f"{name} is past the limit of {MAX_SYMBOLS:,} levels; got {levels:,}.")
+
+
 @dataclass(frozen=True)
 class Job:
     """A record and the settings of its fit.
@@ -60,6 +70,10 @@ class Job:
     origin: dict[str, Any]
     inputs: tuple[Any, ...] = ()
     is_simulated: bool = False
+
+    def __post_init__(self) -> None:
+        _check_levels("levels", self.settings.levels, self.record.y)
+        _check_levels("x_levels", self.settings.x_levels, self.record.x)
 
     @cached_property
     def identity(self) -> dict[str, Any]:

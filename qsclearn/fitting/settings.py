@@ -1,12 +1,13 @@
 """The settings of a fit, checked before any work starts. Importing this needs neither torch nor NumPy."""
 
-import math
 import os
 import re
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from qsclearn import limits
 from qsclearn.channels.families import (
     CLASSICAL,
     CONSTRAINTS,
@@ -98,6 +99,7 @@ class Settings:
             }
         )
         settings._check_together()
+        settings._check_limits()
         return settings
 
     def as_dict(self) -> dict[str, Any]:
@@ -148,6 +150,11 @@ class Settings:
 
     def _lacks(self, option: str) -> bool:
         return all(option not in family.options for family in self.families)
+
+    def _check_limits(self) -> None:
+        limits.check_devices(self.devices)
+        if self.starts is not None and self.starts > limits.MAX_STARTS:
+            raise InputError(f"starts must be at most {limits.MAX_STARTS:,}; got {self.starts:,}.")
 
     def _check_together(self) -> None:
         clashes = {
@@ -238,6 +245,16 @@ def _points(labels: Any) -> Any:
         return labels
 
 
+def _labels(name: str, value: Any) -> Any:
+    """An alphabet. Only commas divide its text, so a label may hold a semicolon."""
+    labels = [_number(cell) for cell in value.split(",")] if isinstance(value, str) else parse_list(value)
+    if not isinstance(labels, list) or not all(
+        isinstance(label, int | float | complex | str) for label in labels
+    ):
+        raise InputError(f"{name} must be a list of numbers or strings; got {value!r}.")
+    return _points(labels)
+
+
 def _checked(name: str, value: Any, default: Any, rule: Mapping[str, Any]) -> Any:
     if value is None or (isinstance(value, str) and value == "auto"):
         return default
@@ -257,14 +274,16 @@ def _checked(name: str, value: Any, default: Any, rule: Mapping[str, Any]) -> An
         if not (isinstance(words, list) and all(isinstance(word, str) for word in words)):
             raise InputError(f"{name} must list strings of bits, in quotes; got {value!r}.")
         return [word.strip() for word in words]
-    if rule["of"] is list:
-        listed = parse_list(value)
-        if not (isinstance(listed, list) or (name == "input_law" and isinstance(listed, str | dict))):
+    if name == "input_law":
+        law = parse_list(value)
+        if not isinstance(law, list | str | dict):
             raise InputError(f"{name} must be a list; got {value!r}.")
-        return listed if name == "input_law" else _points(listed)
+        return law
+    if rule["of"] is list:
+        return _labels(name, value)
     number, least = _number(value) if isinstance(value, str) else parse_list(value), rule["least"]
     if rule["of"] is float:
-        if type(number) in (int, float) and least < number < math.inf:
+        if type(number) in (int, float) and least < number <= sys.float_info.max:
             return float(number)
         raise InputError(f"{name} must be a positive number; got {value!r}.")
     if type(number) is int and (least is None or number >= least) and abs(number) < 2**63:
