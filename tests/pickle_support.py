@@ -105,9 +105,13 @@ def _since_format_2():
     link = qsclearn.simulate(example("dicode"), 1000, seed=0)
     readout = qsclearn.simulate(example("qubit-iq-readout"), 1000, seed=0)
     carrier = qsclearn.simulate(example("phase-noise", snr_db=12, step=0.05), 1000, seed=0)
+    echoes = example("gaussian-interference", taps=[0.3, 1, 0.6, 0.3, 0.2], snr_db=12)
     optimised = {"order": 0, "length": 2000, "progress": False}
     return {
         "fit-trellis": qsclearn.fit(link, model="trellis", **_SMALL),
+        "fit-filter": qsclearn.fit(
+            qsclearn.simulate(echoes, 1000, seed=0), model="trellis", size=2, **_SMALL
+        ),
         "fit-carrier": qsclearn.fit(carrier, model="trellis", size=1, **_SMALL),
         "fit-readout": qsclearn.fit(readout, model="quantum", size=2, delay=0, **_SMALL),
         "channel-unital": qsclearn.QuantumStateChannel(2, 2, 2, subject_to="unital", seed=0),
