@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from qsclearn.engine.uploads import uploaded
 from qsclearn.records.symbols import Symbols
 
 DEGREES = 3  # of the floor's Student distribution: tails of a power law, yet a finite variance
@@ -56,7 +57,7 @@ class Standardiser(nn.Module):
 
     def forward(self, samples: np.ndarray) -> Tensor:
         """z [use, column] on the module's device, from a record's samples [use, column]."""
-        y = torch.from_numpy(np.array(samples, float)).to(self.centre.device)
+        y = uploaded(samples, self.centre.device, lambda own: np.array(own, float), "samples")
         return ((y - self.centre.double()) @ self.whitening.double()).nan_to_num().clamp(-FARTHEST, FARTHEST)
 
     def inverse(self, z: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The linear filter. Its window never leaves a sequence, and it never reads the inputs."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from qsclearn.channels.densities import Standardiser
 from qsclearn.channels.trellis.fused import standardised
 from qsclearn.channels.trellis.phase import turned
 from qsclearn.channels.trellis.values import Values
+from qsclearn.engine.uploads import uploaded
 from qsclearn.records.symbols import Symbols
 
 
@@ -47,6 +49,18 @@ def convolve(signal: Tensor, taps: Tensor) -> Tensor:
     return (padded[:-1] @ first + padded[1:] @ second).view(-1, dimensions)[:count]
 
 
+def _spaced_places(begin: int, end: int, gap: int, offsets: np.ndarray) -> np.ndarray:
+    """Where these uses lie, counted from the first, once there is a gap between any two sequences."""
+    owners = np.searchsorted(offsets, np.arange(begin, end), side="right")
+    return np.arange(end - begin) + gap * (owners - owners[0])
+
+
+def _positions(begin: int, end: int, offsets: np.ndarray) -> np.ndarray:
+    """The place of each of these uses within its sequence."""
+    uses = np.arange(begin, end)
+    return uses - offsets[np.searchsorted(offsets, uses, side="right") - 1]
+
+
 def filter_uses(
     values: Values, standardiser: Standardiser, symbols: Symbols, begin: int, end: int
 ) -> Filtered:
@@ -58,8 +72,8 @@ def filter_uses(
     own = slice(begin - low, end - low)
     first, last = np.searchsorted(symbols.offsets, [low, high - 1], side="right") - 1
     if first != last and len(taps) > 1:  # zeros between the sequences keep every window within its own
-        owners = np.searchsorted(symbols.offsets, np.arange(low, high), side="right") - 1
-        places = torch.from_numpy(np.arange(high - low) + max(lag, lead) * (owners - first)).to(device)
+        spacing = low, high, max(lag, lead)
+        places = uploaded(symbols.offsets, device, partial(_spaced_places, *spacing), "places", *spacing)
         span = int(high - low + max(lag, lead) * (last - first)) + len(taps) - 1
 
     def through(signal: Tensor, weights: Tensor) -> Tensor:
@@ -71,7 +85,7 @@ def filter_uses(
         return convolve(spaced, weights)[places[own]]
 
     samples = standardised(standardiser, symbols.samples[low:high])
-    present = torch.from_numpy(symbols.y[low:high] < symbols.outputs).to(device)
+    present = uploaded(symbols.y[low:high], device, lambda y: y < symbols.outputs, "present", symbols.outputs)
     # On CUDA, to ask would be to wait.
     usual = samples.is_cpu and present.numpy().all() and max(samples.max(), -samples.min()) <= values.limit
     usable = present if usual else present & (samples.abs().amax(1) <= values.limit)
@@ -82,12 +96,13 @@ def filter_uses(
     else:
         energies, read = taps.square().sum((1, 2), keepdim=True), usable.double()[:, None]
         damage = energies.sum() - through(read, energies)[:, 0]
-        present = (
-            present[own] if usual or usable.all() else through(read, torch.ones_like(energies))[:, 0] > 0
-        )
+        if usual or (usable.is_cpu and usable.all()):
+            present = present[own]
+        else:
+            present = through(read, torch.ones_like(energies))[:, 0] > 0
     if values.phases > 1:
-        uses = np.arange(begin, end)
-        starts = symbols.offsets[np.searchsorted(symbols.offsets, uses, side="right") - 1]
-        positions = torch.from_numpy(uses - starts).to(device)
+        positions = uploaded(
+            symbols.offsets, device, partial(_positions, begin, end), "positions", begin, end
+        )
         z = turned(z, -values.frequency * positions.double())
     return Filtered(z, present, damage)

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 MOST_PHASES = 1024
 _SPACING = 1.2  # times sqrt(step * noise): the grid then loses under 0.001 bit
@@ -23,11 +24,22 @@ def grid_size(step: float, noise: float) -> int:
 def step_law(step: Tensor, phases: int) -> Tensor:
     """The probabilities of moving by -w, ..., w cells, with the variance of a `step` in radians."""
     cells = step * (phases / (2 * math.pi))
+    narrow = torch.stack([cells**2 / 2, 1 - cells**2, cells**2 / 2])
+    if not step.is_cpu:
+        return _over_the_whole_circle(cells, narrow, phases)
     width = float(cells.detach())
     if not width >= _NARROW:  # NaN too, which the engine rejects
-        return torch.stack([cells**2 / 2, 1 - cells**2, cells**2 / 2])
+        return narrow
     reach = math.ceil(min(_REACH * width, phases))
-    return (-0.5 * (torch.arange(-reach, reach + 1, device=step.device) / cells) ** 2).softmax(0)
+    return (-0.5 * (torch.arange(-reach, reach + 1) / cells) ** 2).softmax(0)
+
+
+def _over_the_whole_circle(cells: Tensor, narrow: Tensor, phases: int) -> Tensor:
+    """The same law with zeros up to w = `phases`: to read the width would be to wait for the device."""
+    moves = torch.arange(-phases, phases + 1, device=cells.device)
+    width = cells.clamp(min=_NARROW)
+    logs = (-0.5 * (moves / width) ** 2).masked_fill(moves.abs() > (_REACH * width).ceil(), -math.inf)
+    return torch.where(cells >= _NARROW, logs.softmax(0), pad(narrow, (phases - 1, phases - 1)))
 
 
 def turned(z: Tensor, angles: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import conv1d
+from torch.nn.functional import pad
 
 from qsclearn.engine.trellis.graph import TINY
 
@@ -24,42 +24,40 @@ class Transition(NamedTuple):
 
     Args:
         origins: `[E]`, the state that each edge reads.
-        targets: `[E]`, the state that it adds to.
-        states: the number of states that are added to.
-        steps: `[2 w + 1]`, or None without a phase.
+        arrivals: `[states, E / states]`, the edges that add to each state. All states have equally many.
+        moves: `[P, P]`, from `phase_moves`, or None without a phase.
         forward: whether the phase moves after the edges, or moves back before them.
         least: what a tiny entry is rounded to.
     """
 
     origins: Tensor
-    targets: Tensor
-    states: int
-    steps: Tensor | None
+    arrivals: Tensor
+    moves: Tensor | None
     forward: bool
     least: float
 
     def advance(self, message: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
         """The next message, scaled to sum 1, and the log of its sum. `factors` is `[..., E, P]`."""
-        if not self.forward:
-            message = move_phase(message, self.steps, forward=False)
+        if self.moves is not None and not self.forward:
+            message = message @ self.moves.T
         products = message.index_select(-2, self.origins) * factors
-        shape = *products.shape[:-2], self.states, products.shape[-1]
-        message = products.new_zeros(shape).index_add_(-2, self.targets, products)
-        if self.forward:
-            message = move_phase(message, self.steps, forward=True)
+        # Unlike index_add_, this adds in a fixed order on CUDA.
+        message = products[..., self.arrivals, :].sum(-2)
+        if self.moves is not None and self.forward:
+            message = message @ self.moves
         message = torch.where(message > TINY, message, self.least)
         total = message.sum((-2, -1), keepdim=True)
         return message / total.clamp_min(TINY), total[..., 0, 0].log()
 
 
-def move_phase(message: Tensor, steps: Tensor | None, forward: bool) -> Tensor:
-    """The circular convolution of the last axis with the steps, or backward with their mirror image."""
-    if steps is None:
-        return message
-    phases, reach = message.shape[-1], len(steps) // 2
-    extended = message[..., torch.arange(-reach, phases + reach, device=message.device) % phases]
-    taps = steps.flip(0) if forward else steps
-    return conv1d(extended.reshape(-1, 1, phases + 2 * reach), taps[None, None]).reshape(message.shape)
+def phase_moves(steps: Tensor, phases: int) -> Tensor:
+    """The probability `[from, to]` of each move around the circle, from those of -w, ..., w cells.
+
+    A product with it has a gradient that repeats on CUDA, which a convolution has not.
+    """
+    wrapped = pad(steps, (0, -len(steps) % phases)).view(-1, phases).sum(0)
+    cells = torch.arange(phases, device=steps.device)
+    return wrapped[(cells - cells[:, None] + len(steps) // 2) % phases]
 
 
 class _Cut(NamedTuple):

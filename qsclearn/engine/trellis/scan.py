@@ -6,7 +6,7 @@ use t, so one batched step over all uses gives the gradients and the posteriors.
 Sequences run side by side, and so do the pieces of a long one if states times phases are at most
 `messages.MOST_DENSE_STATES`. A gradient on one long binary sequence takes 0.04 operations a use with 8 states
 and 0.3 with 64. Larger trellises leave room for few pieces: 6 operations a use with 256 states of four
-inputs, 17 for 16-QAM with 128 phases, and 44 with no pieces. Expect the compiled back end to be faster there.
+inputs, and tens with no pieces. Expect the compiled back end to be faster there.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from qsclearn.engine.trellis.chunks import Samples
 from qsclearn.engine.trellis.graph import LEAST_OVERLAP, Graph
-from qsclearn.engine.trellis.messages import Transition, move_phase, recursion
+from qsclearn.engine.trellis.messages import Transition, phase_moves, recursion
 from qsclearn.engine.trellis.plan import CARRIED, Group, Plan
 from qsclearn.engine.trellis.tables import Tables
 
@@ -37,10 +37,11 @@ class Scan:
 
     def __init__(self, graph: Graph, tables: Tables) -> None:
         self._graph, self._tables = graph, tables
+        self._moves = phase_moves(tables.steps, graph.phases) if graph.phases > 1 else None
 
     def costs(self) -> tuple[float, float]:
         _, phases, dimensions = self._tables.means.shape
-        width = phases * max(dimensions, len(self._tables.steps) / self._graph.inputs)
+        width = phases * dimensions
         sizes = [len(layer.edges) * width / MOST_NUMBERS for layer in self._graph.layers]
         return sizes[-1], sum(sizes[:-1])
 
@@ -75,7 +76,8 @@ class Scan:
             if of_phase:
                 result[group.uses] = joint.sum(1)
             else:
-                result.index_add_(1, group.edges[2] % graph.inputs, joint.sum(2))
+                edges = _grouped(group.edges[2] % graph.inputs, graph.inputs)
+                result[group.uses] = joint.sum(2)[:, edges].sum(2)
         return result / result.sum(1, keepdim=True).clamp_min(LEAST_OVERLAP), beta
 
     def _weighted(self, plan: Plan, samples: Samples, tables: Tables) -> list[_Weighted]:
@@ -127,9 +129,8 @@ class Scan:
         for origin, wanting, giving in route.fills:
             starts[wanting] = outputs[origin][giving]
         layer, (origins, targets, _, _) = self._graph.layers[group.layer], group.edges
-        ends = (origins, targets, layer.after) if forward else (targets, origins, layer.before)
-        steps = self._tables.steps if self._graph.phases > 1 else None
-        transition = Transition(*ends, steps, forward, self._graph.least)
+        reads, adds, states = (origins, targets, layer.after) if forward else (targets, origins, layer.before)
+        transition = Transition(reads, _grouped(adds, states), self._moves, forward, self._graph.least)
         if route.schedule is not None:
             return recursion(transition, factors, route.schedule, starts)
         return starts, *transition.advance(starts, factors)
@@ -145,9 +146,15 @@ class Scan:
             origins, targets, _, _ = group.edges
             if group.layer == 0:
                 before = torch.where(group.opens[:, None, None], tables.start[:, None], before)
-            after = move_phase(after, tables.steps if self._graph.phases > 1 else None, forward=False)
+            if self._graph.phases > 1:
+                after = after @ phase_moves(tables.steps, self._graph.phases).T
             joints.append(before[:, origins] * factors * after[:, targets])
         return terms, joints, beta
+
+
+def _grouped(labels: Tensor, count: int) -> Tensor:
+    """The places of each of `count` equally frequent labels, as `[label, place]`."""
+    return labels.argsort(stable=True).view(count, -1)
 
 
 def _metrics(tables: Tables, branches: Tensor, samples: Samples) -> tuple[Tensor, Tensor]:

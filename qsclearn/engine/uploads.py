@@ -1,0 +1,40 @@
+"""Copies of a record's arrays on a device, kept so that a training step uploads nothing again."""
+
+import weakref
+from collections.abc import Callable, Hashable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+MOST_BYTES = 1 << 30  # that a process keeps in all. Further arrays are uploaded each time
+
+_kept: dict[Hashable, Tensor] = {}
+
+
+def uploaded(
+    source: np.ndarray, device: torch.device, make: Callable[[np.ndarray], np.ndarray], *key: Hashable
+) -> Tensor:
+    """`make(source)` on the device, to be read only. It is kept for as long as the memory behind `source`.
+
+    Args:
+        source: an array that never changes, or any view of one.
+        key: tells this `make` from others of the same source.
+    """
+    if device.type == "cpu":
+        return torch.from_numpy(make(source))
+    key = (*key, device, source.ctypes.data, source.shape, source.strides, source.dtype)
+    if key in _kept:
+        return _kept[key]
+    with torch.inference_mode(False):  # or it could not serve a later call outside that mode
+        tensor = torch.from_numpy(make(source)).to(device)
+    if tensor.nbytes + sum(other.nbytes for other in list(_kept.values())) <= MOST_BYTES:
+        _kept[key] = tensor
+        weakref.finalize(_owner(source), _kept.pop, key, None)
+    return tensor
+
+
+def _owner(array: np.ndarray) -> np.ndarray:
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    return array
