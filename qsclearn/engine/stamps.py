@@ -26,7 +26,7 @@ def _read(path: Path) -> tuple[bytes, list[str]]:
 @cache
 def _imported(path: Path, package: Path) -> list[Path]:
     """The package's files that `path` imports. Its top `__init__` is left out: that names everything."""
-    files = []
+    files: list[Path] = []
     for name in _read(path)[1]:
         top, *parts = name.split(".")
         if top == package.name and parts:

@@ -134,7 +134,7 @@ class Runner:
         self.stoppers = [(stopper, copy.deepcopy(stopper.state_dict())) for stopper in stoppers]
         for logger in observers.loggers:
             if isinstance(logger, TensorBoardLogger):  # Lightning writes hparams.yaml once, at the start
-                logger.hparams.update(observers.settings)  # type: ignore[union-attr]
+                logger.hparams = {**observers.settings, **logger.hparams}
         several = distributed.world() > 1
         self.trainer: Any = _Trainer(
             accelerator=device.type,
