@@ -67,7 +67,8 @@ def claim(folder: Path, job: Job, *, resume: bool, overwrite: bool, tell: Callab
             oldruns.keep_first_results(folder)
         else:
             _clear(ledger, entries, job, tell)
-            ledger.write([MANIFEST, CONFIG] if keeps_config and CONFIG in entries else [MANIFEST])
+            kept = [entry for entry in entries if is_among(folder / entry, job.inputs)]
+            ledger.write([MANIFEST, *kept])
             manifest = {"format_version": 1, "qsclearn": __version__, "run": job.identity}
             write_text(folder / MANIFEST, json.dumps(manifest, indent=2))
         if not keeps_config:
