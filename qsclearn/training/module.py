@@ -12,6 +12,7 @@ from qsclearn.channels import loading
 from qsclearn.channels.base import Channel, require_law
 from qsclearn.channels.distribution import Distribution
 from qsclearn.errors import InputError
+from qsclearn.pickles import Upgradable
 from qsclearn.rates import bounds, terms
 from qsclearn.training import distributed
 from qsclearn.training.data import Batch, PartsDataModule
@@ -34,7 +35,7 @@ def _receive_metadata(module: "ChannelModule", state: dict[str, Tensor], prefix:
         module.channel.metadata = module.channel.metadata.updated(bytes(text.tolist()).decode())
 
 
-class ChannelModule(pl.LightningModule):
+class ChannelModule(Upgradable, pl.LightningModule):
     """Trains a channel A in place, on the batches of a `RecordDataModule`.
 
     Figures are logged in bits per use, as "train/lower_bound", "validation/log_likelihood" and so on. The
@@ -104,6 +105,12 @@ class ChannelModule(pl.LightningModule):
             raise InputError(
                 f"precision={precision!r} would round the channel, which computes in float64. Leave it out."
             )
+        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+        if stage == "fit" and self.method == "lbfgs" and scaler is not None:
+            raise InputError(
+                f"precision={precision!r} scales the gradients, which L-BFGS can't follow. Leave it out: the "
+                "channel computes in float64 anyway."
+            )
         data = getattr(self.trainer, "datamodule", None)
         if stage != "fit" or not isinstance(data, PartsDataModule):
             return
@@ -168,7 +175,8 @@ class ChannelModule(pl.LightningModule):
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_index: int) -> None:
         if isinstance(optimizer := self.trainer.optimizers[0], LBFGS):
             optimizer.evaluate = None
-            self.loss = optimizer.memory["loss"].min()  # the last evaluation may have been rejected
+            # The last evaluation may have been rejected. Lightning divides the loss that the optimiser sees.
+            self.loss = optimizer.memory["loss"].min() * self.trainer.accumulate_grad_batches
         self._report({f"train/{TAGS[self.objective]}": -self.loss}, batch)
 
     def _report(self, figures: dict[str, Any], batch: Batch) -> None:
