@@ -148,11 +148,15 @@ def fit_record(
 ) -> FitResult | None:
     if resume and (out is None or overwrite):
         raise InputError("resume needs the run's folder (out), and can't go with overwrite.")
+    # A run goes on reading its record as it began to, or its checkpoints would have seen the test part.
+    quantise = resume and out is not None and oldruns.is_from_first_release(out)
+    older = resume and out is not None and oldruns.predates_losses(out)
+    if older and job.record.missing is not None:
+        job = replace(job, settings=replace(job.settings, losses="gaps"))
     record, settings = job.record, job.settings
     observers = replace(observers, settings=settings.as_dict())
-    older = resume and out is not None and oldruns.is_from_first_release(out)
     with stoppable(), ExitStack() as stack:
-        prepared = prepare(record, settings, quantise=older)  # that release knew discrete outputs only
+        prepared = prepare(record, settings, quantise=quantise, fixed_split=older)
         if out is not None and distributed.is_first():
             stack.enter_context(runfolder.locked(out))
             runfolder.claim(out, job, resume=resume, overwrite=overwrite, tell=observers.tell)

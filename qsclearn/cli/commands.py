@@ -147,7 +147,7 @@ def score(arguments: Namespace) -> Output:
         keys |= figures(name, getattr(found, name))
         if baseline is not None:
             keys |= figures(f"{name}_gain", getattr(found, f"{name}_gain"))
-    notes = [*record.notes, *found.notes]
+    notes = [note for note in (*record.notes, *found.notes) if note not in found.warnings]
     return keys | {"warnings": list(found.warnings), "notes": notes}, text.score(found, notes)
 
 
@@ -192,13 +192,10 @@ def simulate(arguments: Namespace) -> Output:
     _new_file(arguments)
     seed = secrets.randbelow(2**31) if arguments.seed is None else arguments.seed
     law = _law(arguments, channel := _channel(arguments.channel))
-    record = known.simulate(channel, arguments.length, shots=arguments.shots, input_law=law, seed=seed)
+    record, warnings = known.simulated(channel, arguments.length, arguments.shots, law, seed)
     write_record(arguments.out, record)
-    return {
-        "n": len(record),
-        "seed": seed,
-        "out": arguments.out,
-    }, f"Wrote {len(record):,} uses to {arguments.out}, with seed {seed}."
+    keys = {"n": len(record), "seed": seed, "warnings": warnings, "out": arguments.out}
+    return keys, text.simulated(len(record), seed, arguments.out, warnings)
 
 
 def rate(arguments: Namespace) -> Output:
@@ -213,7 +210,8 @@ def rate(arguments: Namespace) -> Output:
             keys |= figures(name, found)
     memory = rates.forgetting
     keys |= {"indecomposable": memory.indecomposable, "forgetting_factor": [memory.lower, memory.upper]}
-    return keys | {"n": arguments.length, "warnings": list(rates.warnings)}, text.rates(rates)
+    keys |= {"n": arguments.length, "warnings": list(rates.warnings), "notes": list(rates.notes)}
+    return keys, text.rates(rates)
 
 
 def capacity(arguments: Namespace) -> Output:

@@ -36,6 +36,11 @@ class Choice:
     equaliser: Channel | None = None
     notes: tuple[str, ...] = ()
 
+    @property
+    def is_tuned(self) -> bool:
+        """Whether the model for the bound is another than the one that describes the channel."""
+        return self.chosen.tuned is not self.described.likelihood
+
 
 def bound_on_validation(fitter: Fitter, channel: Channel) -> Estimate:
     validation = fitter.data.validation_of("lower-bound")

@@ -114,10 +114,9 @@ def tested(
         notes.append(doubt)
 
     carried = (*cautions, doubt) if doubt else tuple(cautions)
-    likelihood.channel.metadata = replace(likelihood.channel.metadata, cautions=carried)
-    channel.metadata = replace(channel.metadata, cautions=carried)
-    if chosen.tuned is not described:
-        channel.metadata = replace(channel.metadata, tuned=True, likelihood=likelihood.channel)
+    likelihood.channel.metadata = replace(likelihood.channel.metadata, cautions=carried, tuned=False)
+    inner = likelihood.channel if found.is_tuned else None
+    channel.metadata = replace(channel.metadata, cautions=carried, tuned=found.is_tuned, likelihood=inner)
     return FitResult(
         lower_bound=bound.estimate,
         log_likelihood=scoring.likelihood_of(likelihood.channel, likelihood.parts.test, likelihood.scorer),

@@ -38,6 +38,12 @@ def is_from_first_release(folder: Path) -> bool:
     return bool(_version(folder) == "0.1.0")
 
 
+def predates_losses(folder: Path) -> bool:
+    """Whether its run summed over every missing output, and divided counts by the seed alone."""
+    settings = _json(folder / "checkpoints" / "run.json").get("run")
+    return isinstance(settings, dict) and "losses" not in settings
+
+
 def entries(folder: Path, is_demo: bool) -> list[str]:
     """What the ledger would list. A run shows by its manifest or, once checkpoints/ is gone, its result."""
     has_result = {"memoryless_bound", "candidates", "version"} <= _json(folder / "result.json").keys()

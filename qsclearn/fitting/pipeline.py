@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -9,7 +10,6 @@ import torch
 from qsclearn import engine
 from qsclearn.channels.base import Channel
 from qsclearn.fitting import analogue, caveats, choice, converters, evaluation, rolling
-from qsclearn.fitting.candidate import Fitter
 from qsclearn.fitting.choice import Choice
 from qsclearn.fitting.interruption import keeping_the_best
 from qsclearn.fitting.latency import nearby_delays
@@ -59,7 +59,7 @@ def run(prepared: Prepared, out: Path | None, observers: Observers) -> FitResult
             with runner.progress.part(0.9, "retraining for each block"):
                 rolled = _rolled(prepared, runner, found)
         final = rolled[0].final if rolled else found.chosen.tuned
-        runner.save("model.ckpt", _final_module(found.fitter, final))
+        runner.save("model.ckpt", _final_module(found, final))
         with torch.no_grad(), runner.progress.part(1, "scoring the test part"):
             return evaluation.tested(prepared, found, rolled, notes, out) if distributed.rank() == 0 else None
 
@@ -79,12 +79,14 @@ def _rolled(prepared: Prepared, runner: Runner, found: Choice) -> tuple[Rolled, 
     """The tuned model and the likelihood fit, each trained again for every block."""
     chosen, described = found.chosen, found.described
     likelihood = rolling.roll(prepared, runner, described.name, described.likelihood, "likelihood")
-    if chosen.tuned is described.likelihood:
+    if not found.is_tuned:
         return likelihood, likelihood
     objective = "likelihood" if chosen.tuned is chosen.likelihood else found.fitter.objective
     return rolling.roll(prepared, runner, chosen.name, chosen.tuned, objective), likelihood
 
 
-def _final_module(fitter: Fitter, channel: Channel) -> ChannelModule:
+def _final_module(found: Choice, channel: Channel) -> ChannelModule:
+    fitter, channel = found.fitter, channel.unrestricted()
+    channel.metadata = replace(channel.metadata, tuned=found.is_tuned)
     by_em = (fitter.optimizer, fitter.objective) == ("em", "lower-bound")
-    return fitter.module(channel.unrestricted(), "likelihood" if by_em else fitter.objective)
+    return fitter.module(channel, "likelihood" if by_em else fitter.objective)

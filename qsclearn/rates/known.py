@@ -74,6 +74,16 @@ def simulate(
     >>> len(simulate(example("gilbert-elliott"), 1000, seed=0))
     1000
     """
+    record, cautions = simulated(channel, length, shots, input_law, seed)
+    for text in cautions:
+        warn(text, stacklevel=2)
+    return record
+
+
+def simulated(
+    channel: Channel, length: int, shots: int, input_law: Any, seed: int | None
+) -> tuple[Record, list[str]]:
+    """What `simulate` gives, and its warnings."""
     device = StandIn.of(channel, input_law)
     channel, layout, delay = device.channel, device.layout, device.channel.delay
     length, shots = limits.whole("length", length), limits.whole("shots", shots)
@@ -96,10 +106,8 @@ def simulate(
             f"The model was fitted to {layout.described_shots()}, so what it predicts for sequences of "
             f"{length:,} is an extrapolation. Ask for many shots of that length instead."
         )
-    for text in cautions:
-        warn(text, stacklevel=2)
     received = Column(values, lost if lost.any() else None, lengths).masked()
-    return assemble(sent, received, lengths=lengths, notes=cautions)
+    return assemble(sent, received, lengths=lengths, notes=cautions), cautions
 
 
 def _memory_warnings(memory: Forgetting, source: Source, wanders: bool, length: int) -> list[str]:

@@ -118,9 +118,12 @@ class PartsDataModule(pl.LightningDataModule):
         self.floor = 1 / (parts.train.uses + 2)
         self.tolerance = float(np.clip(_NEGLIGIBLE_BITS / parts.train.uses, *_TOLERANCES))
 
-    def attach(self, channel: Channel) -> None:
-        """Make a channel ready to be fitted here: it gets the record's metadata, and its floor."""
-        channel.metadata = self.metadata
+    def attach(self, channel: Channel, *, tuned: bool = False) -> None:
+        """Make a channel ready to be fitted here: it gets the record's metadata, and its floor.
+
+        It is `tuned` if it is trained for another objective than the likelihood.
+        """
+        channel.metadata = replace(self.metadata, tuned=tuned)
         channel.set_floor(self.floor)
 
     def head(self, limit: int) -> Self:

@@ -122,7 +122,7 @@ class ChannelModule(Upgradable, pl.LightningModule):
             )
         if self.method in BASELINES and self.trainer.world_size > 1:
             raise InputError("The baselines run on one device only.")
-        data.attach(self.channel)
+        data.attach(self.channel, tuned=self.objective != "likelihood")
         self.learn_start = data.parts.train.is_shots
         self._sends_metadata = self.trainer.strategy.launcher is not None
 
