@@ -113,24 +113,6 @@ def about_symbols(channel: Channel, parts: Parts, names: tuple[str, str]) -> lis
     return notes
 
 
-def about_law(law: InputLaw) -> list[str]:
-    if law.refusal or law.screen.generator is not None or (law.departure and not law.estimated):
-        return []
-    if not law.estimated:
-        return ["The inputs passed the tests against the declared input law."]
-    if law.order:
-        return [
-            f"The inputs depend on their past. The bound is for a Markov source of order {law.order}, "
-            "estimated on the training part."
-        ]
-    frequencies = (
-        f" ({', '.join(f'{each:.3f}' for each in law.source.law.ravel())})" if law.source.inputs <= 8 else ""
-    )
-    return [
-        f"The inputs pass for independent draws. Their law{frequencies} was estimated on the training part."
-    ]
-
-
 def about_samples(channel: Channel, law: InputLaw, names: tuple[str, str], receiver: Receiver) -> list[str]:
     notes = [
         f"{names[1]!r} is analogue, and was fitted as it is: {channel.metadata.coding.outputs}. Its "

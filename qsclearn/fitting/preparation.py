@@ -7,7 +7,6 @@ from qsclearn.channels import loading
 from qsclearn.channels.families import TRELLIS
 from qsclearn.channels.trellis.values import memory_of
 from qsclearn.errors import InputError
-from qsclearn.fitting import caveats
 from qsclearn.fitting.candidate import Fitter
 from qsclearn.fitting.settings import Settings
 from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, screen_of
@@ -122,5 +121,5 @@ def prepare(record: Record, settings: Settings, *, quantise: bool = False) -> Pr
     law = input_law_of(whole, parts := split.parts(whole, settings.delay or 0), declared, screen)
     device, why = accelerator.choose_device(settings, coding, len(parts.train), law.source.states)
     provenance = Provenance.of(recorded, split, law.estimated, saw_all=settings.scoring == "rolling")
-    said = (*record.notes, *notes, *caveats.about_law(law), *law.notes(), *why)
+    said = (*record.notes, *notes, *law.notes(), *why)
     return Prepared(settings, whole, split, coding, law, device, record.names, said, provenance)

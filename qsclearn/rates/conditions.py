@@ -87,13 +87,31 @@ class InputLaw:
         return math.inf if generator is None else family.largest_within(generator.span, self.source.inputs)
 
     def notes(self) -> list[str]:
-        notes = self.screen.notes()
-        if self.departure is not None and not self.refusal:
+        """What the bound assumes of the inputs. Only this says so, lest two notes disagree."""
+        if self.refusal:
+            return self.screen.notes()
+        notes = [*self.screen.notes(), *self._assumed()]
+        if self.departure is not None:
             notes.append(
-                f"The inputs depart a little from their law: {self.departure[0]}. That could add "
+                f"The inputs depart a little from that law: {self.departure[0]}. That could add "
                 f"{self.departure[1]:.2g} bit to the figure, which was therefore subtracted."
             )
         return notes
+
+    def _assumed(self) -> list[str]:
+        if _is_generators(self.source, self.screen):
+            return []
+        if not self.estimated:
+            law = "the declared input law"
+        elif self.order:
+            law = f"a Markov source of order {self.order}, estimated on the training part"
+        else:
+            shares = ", ".join(f"{each:.3f}" for each in self.source.law.ravel())
+            listed = f" ({shares})" if self.source.inputs <= 8 else ""
+            law = f"independent draws with the frequencies{listed} of the training part"
+        if self.departure is not None or self.screen.generator is not None:
+            return [f"The formula of the bound takes the inputs' law to be {law}."]
+        return [f"The inputs passed the tests against {law}."]
 
 
 def _order(source: Source) -> int:
