@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsclearn.channels.base import Channel, law_of
-from qsclearn.rates.conditions import InputLaw, refitted
+from qsclearn.rates.conditions import InputLaw, refitted, shaped_under
 from qsclearn.rates.estimates import Estimate, estimate
 from qsclearn.rates.terms import terms
 from qsclearn.records.inputs import feedback
@@ -127,7 +127,8 @@ def about_feedback(
     source = refitted(law.source, seen) if law.estimated else law.source
     if len(seen) < 2 or not np.isfinite(source.log_terms(seen)).all():
         return None
-    predicted = source.predictions(seen)
+    shaped = shaped_under(source, seen, law.screen)
+    predicted = source.predictions(seen) if shaped is None else shaped.predictions(source.law.ravel())
     if (law.refusal or law.departure) and (other := departure(seen, predicted, to_the_end=True)):
         if other.size is None:  # the inputs have a pattern of their own, which outputs would reveal too
             return None

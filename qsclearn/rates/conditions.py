@@ -16,6 +16,8 @@ from qsclearn.rates.estimates import estimate
 from qsclearn.records import markov
 from qsclearn.records.coding import Coding
 from qsclearn.records.inputs import departures
+from qsclearn.records.inputs.blocks import Shaped
+from qsclearn.records.inputs.parities import has_parities
 from qsclearn.records.inputs.repeats import Duplicates, find_duplicates
 from qsclearn.records.inputs.screening import Screen, screen_inputs
 from qsclearn.records.inputs.tables import sample, spaced
@@ -26,6 +28,9 @@ from qsclearn.records.symbols import Symbols
 LEAST_USES = 50  # in the part that is scored; fewer give no usable standard error
 _LEAST_SURPRISE = 40  # bits, in all the inputs together
 _LOWER_ORDER = 1e-5  # the chance of passing over the true order
+_MOST_UNUSED = 1.5  # bits in a block. A matcher that takes whole bits leaves under 1; the rest is for chance
+_MARKOV_BLOCK = 4  # uses: blocks so short may be the cycle of a Markov source
+_NOT_AS_DECLARED = "The declared input law does not fit"
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,8 @@ class InputLaw:
         departure: a small one from the source, which the bound pays for.
         screen: the record's pilots and generator, and the rows that were left out.
         duplicates: of the record's rows.
+        shaping: a shaper's blocks in words, and their rate loss, which the bound pays for.
+        coded: whether the inputs' bits obey parity checks.
     """
 
     source: Source
@@ -45,6 +52,8 @@ class InputLaw:
     departure: tuple[str, float] | None = None
     screen: Screen = field(default_factory=lambda: Screen(0))
     duplicates: Duplicates | None = None
+    shaping: tuple[str, float] | None = None
+    coded: bool = False
 
     @property
     def order(self) -> int:
@@ -56,6 +65,10 @@ class InputLaw:
         With Q' in place of Q, the usual formula is too high by the divergence of Q from Q'. This measures
         that divergence on the scored inputs, and errs on the high side.
         """
+        return self.misfit(symbols) + (0.0 if self.shaping is None else self.shaping[1])
+
+    def misfit(self, symbols: Symbols) -> float:
+        """The part of the `excess` that another law could avoid: all but a shaper's rate loss."""
         departure = 0.0 if self.departure is None else self.departure[1]
         if not self.estimated:
             return departure
@@ -86,11 +99,25 @@ class InputLaw:
         generator = self.screen.generator
         return math.inf if generator is None else family.largest_within(generator.span, self.source.inputs)
 
+    def warnings(self) -> list[str]:
+        if self.refusal or not self.coded:
+            return []
+        return [
+            "The inputs' bits obey parity checks, as those of a code or a shift register do, so they carry "
+            "less than their law says. The figure is the channel's rate for uncoded inputs, and may exceed "
+            "what these carried. A model that is large enough to follow the checks can make it too high."
+        ]
+
     def notes(self) -> list[str]:
         """What the bound assumes of the inputs. Only this says so, lest two notes disagree."""
         if self.refusal:
             return self.screen.notes()
         notes = [*self.screen.notes(), *self._assumed()]
+        if self.shaping is not None:
+            notes.append(
+                f"But {self.shaping[0]}. Such blocks carry less than independent draws, so their rate loss "
+                f"of {self.shaping[1]:.4f} bit was subtracted."
+            )
         if self.departure is not None:
             notes.append(
                 f"The inputs depart a little from that law: {self.departure[0]}. That could add "
@@ -109,7 +136,7 @@ class InputLaw:
             shares = ", ".join(f"{each:.3f}" for each in self.source.law.ravel())
             listed = f" ({shares})" if self.source.inputs <= 8 else ""
             law = f"independent draws with the frequencies{listed} of the training part"
-        if self.departure is not None or self.screen.generator is not None:
+        if self.departure or self.shaping or self.coded or self.screen.generator:
             return [f"The formula of the bound takes the inputs' law to be {law}."]
         return [f"The inputs passed the tests against {law}."]
 
@@ -185,25 +212,63 @@ def _tested(law: InputLaw, seen: Symbols, first: int | None) -> InputLaw:
         row = law.screen.rows.in_record((first or 0) + int(terms.argmin()))
         where = "" if first is None else f", the first in row {row + 1:,}"
         return replace(law, refusal=f"The record holds inputs that the input law forbids{where}.")
-    found = departures.departure(seen, source.predictions(seen))
     if law.estimated and markov.empirical_entropy(seen, law.order) * seen.uses < _LEAST_SURPRISE:
         return replace(
             law, refusal="The inputs hardly vary, or follow a schedule. A bound needs random inputs."
         )
-    if found is None:
+    shaped = shaped_under(source, seen, law.screen)
+    if shaped is not None:
+        law = _less_the_rate_loss(law, source, shaped)
+    if law.refusal or (law.shaping and shaped is None):  # too few blocks to be tested on their own
         return law
-    if found.small and found.size is not None:
-        larger = law.departure is None or found.size > law.departure[1]
-        return replace(law, departure=(found.cause, found.size)) if larger else law
-    fits = (
-        f"No Markov source of up to {markov.MOST_CONTEXTS} contexts fits"
-        if law.estimated
-        else "The declared input law does not fit"
-    )
-    where = _rows(found, seen, first, law.screen)
+    predicted = source.predictions(seen) if shaped is None else shaped.predictions(source.law.ravel())
+    scores = [rail.scores[rail.classes].sum(1) for rail in law.screen.rails]
+    if scores and source.states == 1:  # it stands in for the power where the labels don't give that
+        scores.append(np.log(source.law.ravel().clip(1 / len(seen))))
+    found = departures.departure(seen, predicted, departures.Hints(scores, shaped.places() if shaped else ()))
+    if found is not None and not found.small:
+        return replace(law, refusal=_refusal(law, found, _rows(found, seen, first, law.screen)))
+    if (
+        found is not None
+        and found.size is not None
+        and (law.departure is None or found.size > law.departure[1])
+    ):
+        law = replace(law, departure=(found.cause, found.size))
+    if law.coded or law.screen.bits is None:
+        return law
+    lengths = [int(seen.payload().lengths[0]), *(blocks.length for blocks in law.screen.blocks)]
+    return replace(law, coded=has_parities(seen, predicted, law.screen.bits, lengths))
+
+
+def shaped_under(source: Source, seen: Symbols, screen: Screen) -> Shaped | None:
+    """The inputs with their blocks. Only a law of independent draws is set against those."""
+    return Shaped.of(seen, screen.blocks) if source.states == 1 else None
+
+
+def _less_the_rate_loss(law: InputLaw, source: Source, shaped: Shaped) -> InputLaw:
+    seen = shaped.symbols
+    share = len(seen.payload()) / len(seen)
+    mismatch = share * shaped.mismatch(source.law.ravel())
+    if mismatch > -departures.SMALL * source.log_terms(seen).mean():
+        return replace(law, refusal=f"{_NOT_AS_DECLARED}: {shaped}, whose frequencies differ from the law's.")
+    if any(rail.unused > _MOST_UNUSED for rail in shaped.rails):
+        return replace(law, refusal=f"The inputs are not random: {shaped}, and the same blocks come again.")
+    loss = share * shaped.rate_loss + mismatch
+    if law.shaping is not None and law.shaping[1] >= loss:
+        return law
+    return replace(law, shaping=(str(shaped), loss))
+
+
+def _refusal(law: InputLaw, found: departures.Departure, where: str) -> str:
+    if law.shaping is not None:
+        fits = f"The inputs are shaped, as {law.shaping[0]}, but that does not explain them"
+    elif law.estimated:
+        fits = f"No Markov source of up to {markov.MOST_CONTEXTS} contexts fits"
+    else:
+        fits = _NOT_AS_DECLARED
     size = "" if found.size is None else f" That could add {found.size:.2g} bit or more to the figure."
     remedy = "A bound needs inputs that were drawn from a known law; --skip leaves rows out."
-    return replace(law, refusal=f"{fits}: {found.cause}, {where}.{size} {remedy}")
+    return f"{fits}: {found.cause}, {where}.{size} {remedy}"
 
 
 def judge(source: Source, estimated: bool, whole: Symbols, scored: Symbols, screen: Screen) -> InputLaw:
@@ -247,6 +312,11 @@ def input_law_of(whole: Symbols, parts: Parts, declared: Source | None, screen: 
         declared = Source(_uniform(screen))
     if declared is not None:
         return judge(declared, False, whole, parts.test, screen)
+    if screen.blocks:
+        independent = Source(*markov.markov_law(sample(parts.train).payload(), 0))
+        law = judge(independent, True, whole, parts.test, screen)
+        if not law.refusal or screen.blocks[0].length > _MARKOV_BLOCK:
+            return law
     # The whole record can show a weak dependence that its training part did not.
     refused = []
     for source in _sources(parts.train):

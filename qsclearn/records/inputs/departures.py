@@ -4,14 +4,22 @@ A bound under a law Q is too high by the divergence of the true law from Q. Each
 is built into the predictions, until no test finds another. What that saves estimates the divergence.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from qsclearn.records.inputs.lags import lags
-from qsclearn.records.inputs.tables import FALSE_ALARM, MOST_CELLS, bennett, corrected, differs, gains
+from qsclearn.records.inputs.tables import (
+    FALSE_ALARM,
+    MOST_CELLS,
+    bennett,
+    corrected,
+    differs,
+    gains,
+    is_constant,
+)
 from qsclearn.records.markov import contexts
 from qsclearn.records.symbols import Symbols
 
@@ -19,6 +27,8 @@ SMALL = 0.02  # of the inputs' entropy. Behind a larger departure there is likel
 _MOST = 8  # departures: so many are one large structure
 _SCHEDULE = 10  # times its size that a slow change counts, since the channel's own drift would mix with it
 _NEAR = 20  # uses
+_RECENT = 4  # bins of uses, whose sum is compared with the next bin's
+_TOO_EVEN = "too even, as in shaped or balanced blocks whose limits can't be found"
 
 
 class _Finding(NamedTuple):
@@ -27,6 +37,13 @@ class _Finding(NamedTuple):
     cause: str
     groups: np.ndarray | None = None
     weight: int = 1
+
+
+class Hints(NamedTuple):
+    """Where else to look: at `scores` [x] such as the power, and at the `places` [use] in blocks."""
+
+    scores: Sequence[np.ndarray] = ()
+    places: Sequence[np.ndarray] = ()
 
 
 class Departure(NamedTuple):
@@ -94,45 +111,55 @@ def _shuffled(symbols: Symbols, predicted: np.ndarray) -> _Finding | None:
         total = weights @ (recent[places, symbols.x] - mean)
         variance = weights @ (np.einsum("tx,tx,tx->t", predicted, recent, recent) - mean**2)
         if bennett(total, variance, np.ptp(recent) + 1e-9) > np.log(2 / FALSE_ALARM):
-            how = "too even, as in shuffled or balanced blocks" if total < 0 else "too uneven"
+            how = _TOO_EVEN if total < 0 else "too uneven"
             return _Finding(f"the inputs' frequencies over {window} uses are {how}")
     return None
 
 
-def _balanced(symbols: Symbols) -> _Finding | None:
-    """Whether a symbol occurs equally often in all blocks of some length, which is too even for chance."""
-    running = np.cumsum(symbols.x == np.bincount(symbols.x).argmax())
-    lengths = np.arange(2, len(symbols) // 8)
-    each = running[lengths - 1]
-    for multiple in (2, 3, 4):
-        alike = (running[multiple * lengths - 1] == multiple * each) & (each > 0) & (each < lengths)
-        lengths, each = lengths[alike], each[alike]
-    for length, count in zip(lengths, each, strict=True):
-        totals = np.diff(running[length - 1 :: length])
-        if (totals != count).any():
-            continue
-        from scipy import stats  # slow to import, and hardly any record comes here
+def _steady(symbols: Symbols, predicted: np.ndarray, scores: Sequence[np.ndarray]) -> _Finding | None:
+    """Whether one of the `scores` lacks its low frequencies, as the power does after a shaper.
 
-        # The root allows for inputs whose memory makes the totals steadier than independent ones would be.
-        if stats.binom.pmf(count, length, count / length) ** (len(totals) / 2) < FALSE_ALARM:
-            return _Finding(f"the inputs are balanced in blocks of {length:,} uses")
+    This sees further than `_shuffled`, which spreads its attention over all symbols.
+    """
+    rows = predicted[:1] if is_constant(predicted) else predicted
+    # Two streams that take turns may each be steady, which shows in their difference.
+    signs = 1 - 2 * (np.arange(len(symbols)) % 2)
+    for score in scores:
+        mean = rows @ score
+        variances = np.broadcast_to(rows @ score**2 - mean**2, len(symbols))
+        surprises = score[symbols.x] - mean
+        sums, spread, width = np.stack([surprises, signs * surprises]), variances, 1
+        while len(spread) > 32 * _RECENT:
+            sums, spread, width = _in_pairs(sums), _in_pairs(spread), 2 * width
+            for binned in sums:
+                recent = np.convolve(binned, np.ones(_RECENT))[: len(binned) - 1]
+                total, variance = binned[1:] @ recent, spread[1:] @ recent**2
+                largest = np.abs(recent).max() * np.ptp(score) + 1e-9
+                if total < 0 and bennett(total, variance, largest) > -np.log(FALSE_ALARM):
+                    return _Finding(f"the inputs' sums over {_RECENT * width:,} uses are {_TOO_EVEN}")
     return None
 
 
-def _findings(symbols: Symbols, predicted: np.ndarray) -> Iterator[_Finding | None]:
+def _in_pairs(values: np.ndarray) -> np.ndarray:
+    return values[..., :-1:2] + values[..., 1::2]
+
+
+def _findings(symbols: Symbols, predicted: np.ndarray, hints: Hints) -> Iterator[_Finding | None]:
     """The tests in turn. A departure shows in several, so the plainest cause comes first."""
     places, ordered = np.arange(len(symbols)), symbols.weights is None
 
     def by(cause: str, groups: np.ndarray, weight: int = 1) -> _Finding | None:
         return _Finding(cause, groups, weight) if differs(symbols, predicted, groups) else None
 
-    yield _balanced(symbols.payload()) if ordered else None
     yield by("the inputs' frequencies differ from the law's", 0 * places)
     if symbols.is_shots:
         positions = np.minimum(symbols.positions(), 100_000)
         yield by("the inputs depend on their position in the sequence", positions)
+    for in_block in hints.places:
+        yield by("the inputs depend on their position in a block", in_block)
     schedule = None
-    for blocks in (4, 32, 256) if ordered else ():
+    # Predictions that know each block's composition have allowed for any schedule.
+    for blocks in (4, 32, 256) if ordered and not hints.places else ():
         cause = "the inputs' frequencies change along the record, as on a schedule"
         schedule = schedule or by(cause, places * blocks // len(symbols), _SCHEDULE)
     # Inputs that last make the frequencies uneven too, and a schedule makes neighbours alike.
@@ -140,6 +167,7 @@ def _findings(symbols: Symbols, predicted: np.ndarray) -> Iterator[_Finding | No
     yield max(rivals, key=lambda found: _gains(symbols, predicted, found)[1].sum(), default=None)
     yield dependence(symbols, predicted)
     yield _shuffled(symbols, predicted)
+    yield _steady(symbols, predicted, hints.scores) if ordered else None
 
 
 def _gains(symbols: Symbols, predicted: np.ndarray, found: _Finding) -> tuple[np.ndarray, np.ndarray]:
@@ -156,13 +184,16 @@ def _where(saved: np.ndarray) -> tuple[int, int]:
     return (start, stop) if 0 < stop - start < 0.7 * len(saved) else (0, len(saved))
 
 
-def departure(symbols: Symbols, predicted: np.ndarray, *, to_the_end: bool = False) -> Departure | None:
+def departure(
+    symbols: Symbols, predicted: np.ndarray, hints: Hints | None = None, *, to_the_end: bool = False
+) -> Departure | None:
     """None if the inputs pass for draws from the law. The tests stop at a large one, unless `to_the_end`."""
     sent = np.arange(len(symbols)), symbols.x
     allowed = -SMALL * np.average(np.log2(predicted[sent]), weights=symbols.use_weights())
     result, size, counted, largest = None, 0.0, 0.0, -np.inf
     for tried in range(_MOST + 1):
-        if (found := next(filter(None, _findings(symbols, predicted)), None)) is None:
+        found = next(filter(None, _findings(symbols, predicted, hints or Hints())), None)
+        if found is None:
             break
         if found.groups is None:
             return Departure(found.cause, None, False, (0, len(symbols)), predicted)

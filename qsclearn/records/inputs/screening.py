@@ -9,6 +9,7 @@ import numpy as np
 from qsclearn.records import markov
 from qsclearn.records.alphabets import Label
 from qsclearn.records.inputs import stretches
+from qsclearn.records.inputs.blocks import Blocks
 from qsclearn.records.inputs.departures import SMALL
 from qsclearn.records.inputs.frames import Frame, find_clock, find_pilots
 from qsclearn.records.inputs.generators import (
@@ -19,7 +20,9 @@ from qsclearn.records.inputs.generators import (
     find_generator,
     overwritten,
 )
+from qsclearn.records.inputs.rails import Rail, bits_of, rails_of
 from qsclearn.records.inputs.repeats import find_period, pattern_length
+from qsclearn.records.inputs.shapers import find_blocks, with_learned_scores
 from qsclearn.records.inputs.stretches import Finder, Stretches, Surprise
 from qsclearn.records.inputs.tables import sample
 from qsclearn.records.rows import Rows
@@ -45,6 +48,8 @@ class Screen:
         period: after which the generator's inputs repeat.
         distinct: how many uses of them differ, if the record has repeats.
         refusal: why no law can give a bound, if that is clear already.
+        rails, bits: what a shaper or a code may have made of the inputs. `bits` is [x, bit].
+        blocks: those of a shaper, if it has any.
     """
 
     length: int
@@ -55,6 +60,9 @@ class Screen:
     period: int | None = None
     distinct: int | None = None
     refusal: str | None = None
+    rails: tuple[Rail, ...] = ()
+    bits: np.ndarray | None = None
+    blocks: tuple[Blocks, ...] = ()
 
     @property
     def rows(self) -> Rows:
@@ -177,6 +185,15 @@ class _Screening:
         self.leave_out("since repeats of earlier inputs are not fresh data", copies)
         return self.screen
 
+    def with_blocks(self, independent: bool) -> Screen:
+        seen = sample(self.screen.applied(self.whole))
+        used = np.bincount(seen.payload().x, minlength=seen.inputs) > 0
+        rails = rails_of(self.labels, used)
+        learned = with_learned_scores(seen, rails)
+        blocks = find_blocks(seen, rails, learned) if independent else ()
+        bits = bits_of(self.labels, used, self.bits)
+        return replace(self.screen, rails=rails + learned, bits=bits, blocks=blocks)
+
 
 def screen_inputs(
     whole: Symbols,
@@ -187,7 +204,7 @@ def screen_inputs(
     surprise: Surprise | None = None,
     independent: bool = True,
 ) -> Screen:
-    """Find a record's idle stretches and preambles, its pilots, and the generator of its inputs.
+    """Find a record's idle stretches and preambles, its pilots, and its inputs' generator or blocks.
 
     Args:
         whole: the coded record, with no delay.
@@ -228,7 +245,8 @@ def screen_inputs(
         work.leave_out("as a short PRBS", work.find(stretches.preambles(labels, bits)))
         if (biased := work.find(stretches.biased)).count <= _MOST_BIASED * len(whole):
             work.leave_out("as far from the other inputs' law", biased)
-        return work.without_copies(period)
+        screen = work.without_copies(period)
+        return screen if screen.refusal else work.with_blocks(independent)
 
     generator = found.generator
     work.leave_out("as no part of the PRBS", found.others)
