@@ -180,6 +180,16 @@ def test_duplicated_rows_give_no_rate_and_a_warning(analogue, rng):
     assert result.lower_bound.interval()[0] < 0 and "Rows are duplicated" in result.warnings[0]
 
 
+@pytest.mark.parametrize("total", [128, 12_800, 10_000], ids=["as counted", "multiplied", "from frequencies"])
+def test_counts_that_were_scaled_up_give_no_rate_and_a_warning(total, rng):
+    table = rng.multinomial(128, np.full(16, 1 / 16), size=16)
+    x, y = np.nonzero(table)
+    record = Record(x[:, None], y[:, None], counts=np.round(table[x, y] * total / 128).astype(int))
+    result = qsclearn.fit(record, model="classical", size=1, starts=1, progress=False)
+    assert result.lower_bound.interval()[0] < 0
+    assert any("not fresh data" in warning for warning in result.warnings) == (total > 128)
+
+
 def test_the_values_of_a_converter_are_no_duplicates(rng):
     x, channel = rng.choice([-1, 1], 5000), qsclearn.example("gaussian-interference", taps=[1], snr_db=0)
     for step in 1 / 30, 1 / 500, 1 / 20_000, 1e-9:

@@ -13,6 +13,7 @@ WINDOW = 64  # pseudo-random inputs that fix the place in their pattern
 _SAMPLE = 2_000_000
 _MOST_COPIES = 50
 _FEWEST_VALUES = 30  # that occur equally often, for that to count
+_LEAST_STEP, _MOST_STEPS = 3, 4  # of rounded counts; and steps between the two closest of them
 _EXCESS = 4  # by which they must exceed what chance allows
 
 
@@ -51,6 +52,24 @@ def _of_symbols(symbols: Symbols) -> Duplicates | None:
     return Duplicates(1.0, times) if (len(counts) - 1) * math.log(times) > -math.log(FALSE_ALARM) else None
 
 
+def _of_counts(counts: np.ndarray) -> Duplicates | None:
+    """Counts that were multiplied, or made from frequencies, lie within rounding of one step's multiples."""
+    values = np.unique(counts[counts > 0]).astype(np.int64)
+    step = int(np.gcd.reduce(values))
+    if (len(values) - 1) * math.log(step) > -math.log(FALSE_ALARM):
+        return Duplicates(1.0, step)
+    gap = np.diff(values, prepend=0).min()
+    for steps_in_gap in range(1, min(gap // _LEAST_STEP, _MOST_STEPS) + 1):
+        # So fine that the largest count's multiple moves by about a half from one trial to the next.
+        trials = min(int(4 * values[-1] / gap) + 2, _SAMPLE // len(values))
+        steps = np.linspace(gap - 1, gap + 1, trials)[:, None] / steps_in_gap
+        misses = np.abs(values - steps * np.round(values / steps)).max(1)
+        chance = trials * (2 * steps_in_gap / gap) ** (len(values) - 1)
+        if misses.min() <= 1 and chance < FALSE_ALARM:
+            return Duplicates(1.0, float(steps[misses.argmin(), 0]))
+    return None
+
+
 def _of_samples(samples: np.ndarray) -> Duplicates | None:
     """Samples recur by chance too, if they are rounded.
 
@@ -68,7 +87,9 @@ def _of_samples(samples: np.ndarray) -> Duplicates | None:
 
 def find_duplicates(symbols: Symbols) -> Duplicates | None:
     """Rows that occur more than once, in any order, as after a faulty join of two tables."""
-    if symbols.weights is not None or len(symbols) > _SAMPLE:
+    if symbols.weights is not None:
+        return _of_counts(symbols.weights)
+    if len(symbols) > _SAMPLE:
         return None
     if symbols.samples is None:
         return _of_symbols(symbols)
