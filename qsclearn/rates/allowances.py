@@ -1,4 +1,4 @@
-"""What a bound must allow for beyond its batch means: unseen bursts, repeats, and feedback."""
+"""What a bound must allow for beyond its batch means: unseen bursts, rules, repeats and feedback."""
 
 import math
 from dataclasses import replace
@@ -13,7 +13,8 @@ from qsclearn.rates.terms import terms
 from qsclearn.records.inputs import feedback
 from qsclearn.records.inputs.departures import departure
 from qsclearn.records.inputs.repeats import WINDOW, first_occurrences
-from qsclearn.records.symbols import Symbols, joined
+from qsclearn.records.inputs.tables import FALSE_ALARM
+from qsclearn.records.symbols import MANY, Symbols, joined
 
 SHORT = 2000  # uses. So few often hold no burst at all, and nothing in them shows that
 CAUSES = "The cause is feedback, an offset between the columns or a precursor, and the data can't tell which."
@@ -22,6 +23,7 @@ _SIMULATED_BELOW, _SIMULATED = 10_000, 100_000  # uses: longer records show thei
 _CLEARLY = 1.5  # two errors from 32 batches each differ by this factor in one record of 80
 _ONE_OUTPUT = 0.7  # of the figure. A precursor or interference spreads over several
 _SIGNIFICANT = 4  # standard deviations
+_PLACEBO = 6  # standard errors
 _OUTLIER = 4  # a residual counts as at most this many
 
 
@@ -45,6 +47,39 @@ def for_the_models_bursts(found: Estimate, channel: Channel, symbols: Symbols, l
     drawn = channel.distribution().sample(law.source.sample(lengths, rng), lengths, rng)
     means = terms(channel.distribution(), drawn, "lower-bound", law.source).reshape(len(lengths), -1).mean(1)
     return replace(found, stderr=max(found.stderr, means.std(ddof=1))) if np.isfinite(means).all() else found
+
+
+def refusal_by_placebo(channel: Channel, symbols: Symbols, law: InputLaw) -> str | None:
+    """Why there is no bound, if the model finds a rate between the inputs and the outputs of other shots.
+
+    Under the law, no model can. So this one follows a rule in the inputs that the tests missed.
+    """
+    if not symbols.is_shots or law.screen.generator is not None:
+        return None
+    length = int(np.bincount(symbols.lengths).argmax())
+    alike = symbols.lengths == length
+    weights = np.ones(alike.sum()) if symbols.weights is None else symbols.weights[alike]
+    count = int(min(weights.sum(), _SIMULATED // length))
+    if count < MANY:
+        return None
+    rng, starts = np.random.default_rng(0), symbols.offsets[:-1][alike]
+    if symbols.weights is None:
+        first = rng.permutation(starts)[:count]
+    else:
+        first = rng.choice(starts, count, p=weights / weights.sum())
+    sent, received = (
+        symbols.gather(each, np.full(count, length), None) for each in (first, np.roll(first, 1))
+    )
+    mixed = replace(received, x=sent.x, pilots=sent.pilots)
+    found = estimate(terms(channel.distribution(), mixed, "lower-bound", law.source), mixed)
+    beyond = found.value - law.excess(symbols)
+    if beyond < _PLACEBO * found.stderr or beyond * mixed.uses < -math.log2(FALSE_ALARM):
+        return None
+    return (
+        f"The model gets {found.value:.3f} bit even when each shot's inputs are paired with another shot's "
+        "outputs. So it follows a rule in the inputs, such as a last gate that undoes the others. Draw every "
+        "input on its own."
+    )
 
 
 def for_repeats(found: Estimate, per_use: np.ndarray, symbols: Symbols) -> Estimate:

@@ -115,8 +115,8 @@ class InputLaw:
         notes = [*self.screen.notes(), *self._assumed()]
         if self.shaping is not None:
             notes.append(
-                f"But {self.shaping[0]}. Such blocks carry less than independent draws, so their rate loss "
-                f"of {self.shaping[1]:.4f} bit was subtracted."
+                f"The inputs are shaped: {self.shaping[0]}. Such blocks carry less than independent draws, "
+                f"so {self.shaping[1]:.4f} bit was subtracted for their rate loss."
             )
         if self.departure is not None:
             notes.append(

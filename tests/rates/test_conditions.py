@@ -9,6 +9,7 @@ from scipy.signal import max_len_seq
 
 import qsclearn
 from qsclearn import FiniteStateChannel, Record
+from qsclearn.rates.allowances import refusal_by_placebo
 
 WIRE = FiniteStateChannel.from_law([[1 - 1e-9, 1e-9], [1e-9, 1 - 1e-9]])
 RNG = np.random.default_rng(0)
@@ -59,8 +60,6 @@ def echoing(lag):
         (RNG.random(40_000) < np.repeat([0.45, 0.55], 20_000), "frequencies change along the record"),
         (RNG.random((2000, 10)) < np.where(np.arange(10) == 7, 0.9, 0.5), "position in the sequence"),
         (np.tile(BITS[:20], (500, 1)), "periodic"),
-        (shuffled([0, 1] * 50, 400), "balanced in blocks of 100"),
-        (shuffled([0, 1] * 100, 400)[7:], "too even"),
         (RNG.random(40_000) < np.where(np.arange(40_000) % 40 < 8, 0.85, 0.5), "frame that recurs every 40"),
         (BITS[:30], "at least 50"),
     ],
@@ -137,8 +136,9 @@ def test_patterns_in_large_alphabets_are_found():
     for choice in RNG.integers(4, size=3000):
         walk.append(successors[walk[-1], choice])
     assert "depends on the one before it" in over_a_wide_wire(walk, 64).warnings[0]
-    assert over_a_wide_wire(shuffled(range(16), 125), 16).lower_bound is None
-    assert over_a_wide_wire(shuffled(range(64), 400)[5:], 64).lower_bound is None
+    for size, blocks, start in (16, 125, 0), (64, 400, 5):
+        found = over_a_wide_wire(shuffled(range(size), blocks)[start:], size).lower_bound
+        assert found.value == pytest.approx(np.log2(np.arange(1, size + 1)).mean(), abs=0.003)
     shaped = np.clip(RNG.normal(32, 9, 600), 0, 63).astype(int)
     assert over_a_wide_wire(shaped, 64, input_law="uniform").lower_bound is None
 
@@ -236,3 +236,30 @@ def test_score_tells_the_rows_that_the_fit_left_out_from_those_that_were_asked()
         "Left out, as in the model's fit: rows 101 to 300.",
         "Left out, as asked: the first 100 rows and the last 50 rows.",
     ]
+
+
+@pytest.mark.parametrize("law", [None, "uniform"])
+@pytest.mark.parametrize("departs", [False, True])
+def test_only_inputs_with_no_departure_are_said_to_pass(law, departs):
+    notes = " ".join(over_a_wire(lagged(7, 0.45, 42_000) if departs else BITS, input_law=law).notes)
+    assert ("depart a little" in notes, "passed the tests" in notes) == (departs, not departs)
+
+
+def test_a_model_that_follows_a_closing_gate_is_found_out():
+    """The inputs 0 to 2 turn a wheel by thirds. The input 3 asks whether it is back at its start."""
+    law = np.zeros((4, 2, 3, 3))
+    for x, state in np.ndindex(4, 3):
+        law[x, int(x == 3 and state == 0), (state + x) % 3, state] = 1
+    wheel = FiniteStateChannel.from_law(law, initial_state=[1, 0, 0])
+
+    def refusal(turns):
+        x = np.column_stack([turns, np.full(len(turns), 3)])
+        y = (x == 3) & (turns.sum(1, keepdims=True) % 3 == 0)
+        data = qsclearn.RecordDataModule(Record(x, y.astype(int)), wheel)
+        assert data.law.refusal is None
+        return refusal_by_placebo(wheel, data.parts.test, data.law)
+
+    turns = RNG.integers(3, size=(1000, 11))
+    assert refusal(turns) is None
+    turns[:, -1] = -turns[:, :-1].sum(1) % 3
+    assert f"{np.log2(3) / 12:.3f} bit even when" in refusal(turns)
