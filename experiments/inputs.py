@@ -1,4 +1,4 @@
-"""PRBS inputs, feedback warnings and the interval's coverage: `python -m experiments.inputs [SECTION ...]`.
+"""Inputs that labs send, false alarms and coverage: `python -m experiments.inputs [SECTION ...]`.
 
 Times are processor times: run it with OMP_NUM_THREADS=1.
 """
@@ -18,7 +18,9 @@ import qsclearn
 from experiments.tables import Row, complete
 from qsclearn import Record
 from qsclearn.channels.base import Channel
+from qsclearn.fitting.preparation import prepare
 from qsclearn.fitting.result import FitResult
+from qsclearn.fitting.settings import Settings
 
 SEEDS = 200
 STARTS = 20
@@ -37,6 +39,14 @@ CHANNELS: dict[str, Callable[[], Channel]] = {
     "one qubit": lambda: qsclearn.example("quantum-gilbert-elliott", alpha=0.3),
     "two qubits": lambda: qsclearn.example("quantum-gilbert-elliott", qubits=2),
     "epr4": lambda: qsclearn.example("epr4"),
+}
+# The shares of the amplitudes, and the axes. Bits have no signs.
+ALPHABETS: dict[str, tuple[list[float], list[complex]]] = {
+    "bits": ([0.5, 0.5], [1]),
+    "uneven bits": ([0.9, 0.1], [1]),
+    "shaped PAM8": ([0.445, 0.32, 0.17, 0.065], [1]),
+    "16-QAM": ([0.5, 0.5], [1, 1j]),
+    "shaped 64-QAM": ([0.445, 0.32, 0.17, 0.065], [1, 1j]),
 }
 TRUE_SIZES: dict[str, Row] = {
     "symmetric": TWO_STATES | {"size": 1},
@@ -115,6 +125,38 @@ def open_loop(channel: str) -> Row:
     return {"records": count, "warned": warned}
 
 
+def drawn_inputs(alphabet: str, uses: int, block: int, rng: np.random.Generator) -> np.ndarray:
+    """Independent ones for a `block` of 0. Else each axis has blocks of one composition, from any phase."""
+    shares, axes = ALPHABETS[alphabet]
+    amplitudes, columns = 2 * np.arange(len(shares)) + 1, []
+    for _ in axes:
+        if block:
+            one = np.repeat(amplitudes, np.diff(np.round(block * np.cumsum([0, *shares])).astype(int)))
+            column = rng.permuted(np.tile(one, (uses // block + 2, 1)), axis=1).ravel()[rng.integers(block) :]
+        else:
+            column = rng.choice(amplitudes, uses, p=shares)
+        columns.append(column[:uses] * (1 if "bits" in alphabet else rng.choice([-1, 1], uses)))
+    return np.column_stack(columns) @ axes
+
+
+def screening(alphabet: str, shaped: bool) -> Row:
+    """What the tests of the inputs say. Blocks have 10 to 2,000 values, and a record at least 20 of them."""
+    counts = dict.fromkeys(["records", "refused", "blocks", "right_length", "departure", "coded"], 0)
+    for seed in range(SEEDS // 8 if shaped else SEEDS // 2):
+        rng = np.random.default_rng(seed)
+        block = int(10 * 200 ** rng.random()) if shaped else 0
+        uses = max((2000, 10_000, 30_000)[seed % 3], 20 * block)
+        x = drawn_inputs(alphabet, uses, block, rng)
+        law = prepare(Record(x, rng.integers(2, size=uses)), Settings()).law
+        lengths = {blocks.length for blocks in law.screen.blocks}
+        for name, found in zip(
+            counts, (True, law.refusal, lengths, lengths == {block}, law.departure, law.coded), strict=True
+        ):
+            if found:
+                counts[name] += 1
+    return dict(counts)
+
+
 def coverage(channel: str, method: str, uses: int) -> Row:
     """The share of records whose 95% interval lies wholly above the true rate."""
     truth, above, unwarned, widths = CHANNELS[channel](), 0, 0, []
@@ -163,6 +205,7 @@ SECTIONS: dict[str, tuple[Callable[..., Row], list[Row]]] = {
         + _cases("largest start channel degree", [True], range(STARTS // 4), LARGEST, (0, *TAPS)),
     ),
     "open_loop": (open_loop, _cases("channel", ("symmetric", "bursty", "interference", "one qubit"))),
+    "screening": (screening, _cases("shaped alphabet", (False, True), ALPHABETS)),
     "coverage": (
         coverage,
         _cases("channel method uses", _BURSTY, ("score", "memoryless"), (200, 500, 1000, 2000, 5000))
