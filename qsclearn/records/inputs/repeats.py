@@ -13,7 +13,7 @@ WINDOW = 64  # pseudo-random inputs that fix the place in their pattern
 _SAMPLE = 2_000_000
 _MOST_COPIES = 50
 _FEWEST_VALUES = 30  # that occur equally often, for that to count
-_LEAST_STEP, _MOST_STEPS = 3, 4  # of rounded counts; and steps between the two closest of them
+_LEAST_STEP, _MOST_STEPS = 5, 4  # of rounded counts; and steps between the two closest of them
 _EXCESS = 4  # by which they must exceed what chance allows
 
 
@@ -64,7 +64,7 @@ def _of_counts(counts: np.ndarray) -> Duplicates | None:
         trials = min(int(4 * values[-1] / gap) + 2, _SAMPLE // len(values))
         steps = np.linspace(gap - 1, gap + 1, trials)[:, None] / steps_in_gap
         misses = np.abs(values - steps * np.round(values / steps)).max(1)
-        chance = trials * (2 * steps_in_gap / gap) ** (len(values) - 1)
+        chance = trials * (3 * steps_in_gap / gap) ** (len(values) - 2)  # two of them chose the step
         if misses.min() <= 1 and chance < FALSE_ALARM:
             return Duplicates(1.0, float(steps[misses.argmin(), 0]))
     return None
