@@ -128,17 +128,18 @@ class InputLaw:
     def _assumed(self) -> list[str]:
         if _is_generators(self.source, self.screen):
             return []
+        shares = ", ".join(f"{each:.3f}" for each in self.source.law.ravel())
+        listed = f" ({shares})" if self.source.inputs <= 8 else ""
         if not self.estimated:
-            law = "the declared input law"
+            law = "the input law that was given"
         elif self.order:
-            law = f"a Markov source of order {self.order}, estimated on the training part"
+            law = f"an estimated Markov source of order {self.order}"
         else:
-            shares = ", ".join(f"{each:.3f}" for each in self.source.law.ravel())
-            listed = f" ({shares})" if self.source.inputs <= 8 else ""
-            law = f"independent draws with the frequencies{listed} of the training part"
-        if self.departure or self.shaping or self.coded or self.screen.generator:
-            return [f"The formula of the bound takes the inputs' law to be {law}."]
-        return [f"The inputs passed the tests against {law}."]
+            law = f"the law of their estimated frequencies{listed}"
+        if self.departure or self.shaping or self.coded or self.duplicates or self.screen.generator:
+            return [f"The bound takes the inputs to follow {law}."]
+        draws = "independent draws" if self.source.states == 1 else "draws"
+        return [f"On their own, the inputs pass for {draws} from {law}."]
 
 
 def _order(source: Source) -> int:

@@ -242,7 +242,7 @@ def test_score_tells_the_rows_that_the_fit_left_out_from_those_that_were_asked()
 @pytest.mark.parametrize("departs", [False, True])
 def test_only_inputs_with_no_departure_are_said_to_pass(law, departs):
     notes = " ".join(over_a_wire(lagged(7, 0.45, 42_000) if departs else BITS, input_law=law).notes)
-    assert ("depart a little" in notes, "passed the tests" in notes) == (departs, not departs)
+    assert ("depart a little" in notes, "pass for" in notes) == (departs, not departs)
 
 
 def test_a_model_that_follows_a_closing_gate_is_found_out():

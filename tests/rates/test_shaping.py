@@ -182,7 +182,7 @@ CODED = {
 @pytest.mark.parametrize("make", CODED.values(), ids=CODED)
 def test_parity_checks_are_warned_of(make, rng):
     law, _ = screened(make(rng))
-    assert "parity checks" in law.warnings()[0] and "passed the tests" not in " ".join(law.notes())
+    assert "parity checks" in law.warnings()[0] and "pass for" not in " ".join(law.notes())
 
 
 @pytest.mark.parametrize("shares", [(0.5, 0.5), (0.99, 0.01), (0.45, 0.32, 0.17, 0.06)])
