@@ -13,6 +13,7 @@ WINDOW = 64  # pseudo-random inputs that fix the place in their pattern
 _SAMPLE = 2_000_000
 _MOST_COPIES = 50
 _FEWEST_VALUES = 30  # that occur equally often, for that to count
+_FEWEST_COUNTS = 6  # that differ. Fewer round numbers are more likely a law that was written as a table
 _LEAST_STEP, _MOST_STEPS = 5, 4  # of rounded counts; and steps between the two closest of them
 _EXCESS = 4  # by which they must exceed what chance allows
 
@@ -55,6 +56,8 @@ def _of_symbols(symbols: Symbols) -> Duplicates | None:
 def _of_counts(counts: np.ndarray) -> Duplicates | None:
     """Counts that were multiplied, or made from frequencies, lie within rounding of one step's multiples."""
     values = np.unique(counts[counts > 0]).astype(np.int64)
+    if len(values) < _FEWEST_COUNTS:
+        return None
     step = int(np.gcd.reduce(values))
     if (len(values) - 1) * math.log(step) > -math.log(FALSE_ALARM):
         return Duplicates(1.0, step)
