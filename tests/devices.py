@@ -71,7 +71,7 @@ def interference(noise=0.7):
 
 @dataclass(frozen=True)
 class Recording:
-    """Shots of this `length` or one long sequence, with outputs `latency` late and a pilot in each `frame`."""
+    """Shots of this `length` or one long sequence, with a `latency`, and a pilot in each `frame`."""
 
     length: int | None = None
     latency: int = 0

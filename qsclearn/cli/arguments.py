@@ -16,7 +16,8 @@ READING = {
     "text": ("COL", "a column whose cells are labels exactly as written; may be repeated"),
     "layout": (
         "HOW",
-        "variables in 'columns' or 'rows', or a shot in each row ('shots') or column ('shot-columns')",
+        "variables, such as I and Q, in 'columns' or 'rows'; or a shot in each row ('shots') or column "
+        "('shot-columns')",
     ),
     "header": ("LINE", "the line of the column names, or 'none'"),
     "delimiter": ("CHAR", "a character, 'tab' or 'space'"),

@@ -8,7 +8,6 @@ from qsclearn.channels.families import TRELLIS
 from qsclearn.channels.sources import Source
 from qsclearn.channels.trellis.values import memory_of
 from qsclearn.errors import InputError
-from qsclearn.fitting import caveats
 from qsclearn.fitting.candidate import Fitter
 from qsclearn.fitting.settings import Settings
 from qsclearn.rates import losses
@@ -183,7 +182,7 @@ def prepare(
         notes.append(losses.about_reading(coding))
     warned = doubts(record)
     read = [note for note in record.notes if note not in warned]
-    said = (*read, *notes, *on_order, *caveats.about_law(law), *law.notes(), *why)
+    said = (*read, *notes, *on_order, *law.notes(), *why)
 
     def read_with(coding: Coding, settings: Settings) -> Prepared:
         recorded = coding.encode(record)

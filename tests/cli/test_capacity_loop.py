@@ -1,6 +1,7 @@
 """The commands of a lab's loop: fit, optimise, send, and fit again."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -51,8 +52,11 @@ def test_the_loop_raises_the_bound_on_the_ising_channel(run):
 
     tuned = first.likelihood_channel.copy()
     tuned.factor.data += 0.1
+    tuned.metadata = replace(tuned.metadata, layout=None)  # as in the files that say nothing of their tuning
     tuned.save("one/model.npz")
-    assert "Use one/likelihood.npz" in run("capacity one/model.npz", 2)
+    for command in "capacity --order 0 --quiet", "rate", "simulate --out drawn.csv":
+        warnings = run(f"{command} one/model.npz --length 1000 --json")["warnings"]
+        assert any("was used in its place" in warning for warning in warnings)
     assert "exists" in run("capacity ising --out best.npz", 2)
 
 
@@ -99,13 +103,14 @@ def test_a_saved_source_is_matched_to_text_labels(here):
         Settings.of({"input_law": "c.yaml", "x_alphabet": "a,b,d"})
 
 
-def test_a_tuned_model_is_refused_under_any_name(here):
+def test_a_tuned_model_is_replaced_under_any_name(here):
     """One state too few: the best metric is then not the likelihood fit."""
     truth = qsclearn.example("intersymbol-interference", taps=[1, 0.9, 0.8], noise=0.3)
     record = qsclearn.simulate(truth, 20_000, seed=0)
     result = qsclearn.fit(record, model="classical", size=2, starts=2, delay=0, progress=False)
     result.channel.save("renamed.npz")
     for given in (result.channel, "renamed.npz"):
-        with pytest.raises(qsclearn.InputError, match=r"decoding metric.*likelihood\.npz"):
-            qsclearn.capacity(given)
+        best = qsclearn.capacity(given, order=0, length=1000, progress=False)
+        assert "tuned for the bound" in best.warnings[-1]
+        assert np.allclose(best.channel.law().detach(), result.likelihood_channel.law().detach())
     assert not result.likelihood_channel.metadata.tuned
