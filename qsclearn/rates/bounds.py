@@ -52,6 +52,11 @@ def _for_shared_noise(
             f"Rows are duplicated: {twins.share:.0%} of them occur again, {twins.times:.2g} times each on "
             "average. Copies are not fresh data, so the error is too small. Remove them."
         )
+        if symbols.weights is not None:
+            text = (
+                f"The counts are all multiples of {twins.times:.4g}, as if they had been scaled up. Copies "
+                "are not fresh data, so the error is too small. Give the counts as they were measured."
+            )
         if earlier is None:
             return 0.0, [text]
         bits = min(allowances.memorised(channel, twins.share, earlier.uses / twins.times), most)
@@ -90,7 +95,8 @@ def bound(
         scorer: gives the terms in place of `channel`, as several models do in rolling scoring.
         repeats: whether the model was fitted to these inputs in another record.
     """
-    if refusal := law.refusal_for(channel):
+    refusal = law.refusal_for(channel) or allowances.refusal_by_placebo(channel, symbols, law)
+    if refusal:
         return Bound(None, refusal)
     per_use = terms(scorer or channel.distribution(), symbols, "lower-bound", law.source)
     found = estimate(per_use, symbols)
@@ -110,6 +116,7 @@ def bound(
         other = estimate(terms(channel.distribution(), head, "lower-bound", law.source), head)
         found = allowances.widened(found, symbols.uses, other, head.uses)
     memorised, warnings = _for_shared_noise(channel, symbols, law, earlier, repeats, found.value)
+    warnings += law.warnings()
     subtracted = law.excess(symbols) + memorised
     found = replace(found, value=found.value - subtracted)
 

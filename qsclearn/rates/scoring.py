@@ -59,10 +59,10 @@ def _input_law(
     own = None
     if channel.source is not None and screen.generator is None:
         own = judge(source_of(channel, None), estimated, whole, scored, screen)
-        if own.refusal is None and (scored is not whole or own.excess(scored) < 1e-3):
+        if own.refusal is None and (scored is not whole or own.misfit(scored) < 1e-3):
             return own, []
     law = input_law_of(whole, Parts(whole, whole, scored), None, screen)
-    if own is None or law.refusal or (own.refusal is None and own.excess(scored) < 0.01):
+    if own is None or law.refusal or (own.refusal is None and own.misfit(scored) < 0.01):
         return law, []
     return law, [
         "The inputs differ from the model's input law. The bound is for a law estimated on this record."

@@ -9,7 +9,6 @@ from scipy.signal import max_len_seq
 
 import qsclearn
 from qsclearn import FiniteStateChannel, Record
-from qsclearn.rates.allowances import refusal_by_placebo
 
 WIRE = FiniteStateChannel.from_law([[1 - 1e-9, 1e-9], [1e-9, 1 - 1e-9]])
 RNG = np.random.default_rng(0)
@@ -252,14 +251,12 @@ def test_a_model_that_follows_a_closing_gate_is_found_out():
         law[x, int(x == 3 and state == 0), (state + x) % 3, state] = 1
     wheel = FiniteStateChannel.from_law(law, initial_state=[1, 0, 0])
 
-    def refusal(turns):
+    def scored(turns):
         x = np.column_stack([turns, np.full(len(turns), 3)])
         y = (x == 3) & (turns.sum(1, keepdims=True) % 3 == 0)
-        data = qsclearn.RecordDataModule(Record(x, y.astype(int)), wheel)
-        assert data.law.refusal is None
-        return refusal_by_placebo(wheel, data.parts.test, data.law)
+        return qsclearn.score(wheel, Record(x, y.astype(int)))
 
     turns = RNG.integers(3, size=(1000, 11))
-    assert refusal(turns) is None
+    assert scored(turns).lower_bound.value == pytest.approx(entropy(np.array([1, 2]) / 3) / 12, abs=0.005)
     turns[:, -1] = -turns[:, :-1].sum(1) % 3
-    assert f"{np.log2(3) / 12:.3f} bit even when" in refusal(turns)
+    assert f"{np.log2(3) / 12:.3f} bit even when" in scored(turns).warnings[0]

@@ -95,6 +95,9 @@ def test_a_fit_with_a_latency_reaches_the_sources_entropy(rng):
     assert result.delay == -60
     for figure in result.lower_bound, result.gmi, result.memoryless_bound:
         assert figure.value == pytest.approx(1 + bits_in(SMALL), abs=0.005)
+    x = pam(rng, SMALL, 6000, start=0)
+    again = qsclearn.score(result.channel, Record(x, np.roll(x, 60) + 0.05 * rng.normal(size=len(x))))
+    assert again.lower_bound.value == pytest.approx(1 + bits_in(SMALL), abs=0.005) and not again.warnings
 
 
 def test_outputs_that_know_only_the_blocks_limits_give_no_rate(rng):
@@ -181,8 +184,9 @@ CODED = {
 
 @pytest.mark.parametrize("make", CODED.values(), ids=CODED)
 def test_parity_checks_are_warned_of(make, rng):
-    law, _ = screened(make(rng))
-    assert "parity checks" in law.warnings()[0] and "pass for" not in " ".join(law.notes())
+    x = np.unique(make(rng), return_inverse=True)[1]
+    found = qsclearn.score(FiniteStateChannel.from_law(np.eye(x.max() + 1)), Record(x, x))
+    assert "parity checks" in found.warnings[0] and "pass for" not in " ".join(found.notes)
 
 
 @pytest.mark.parametrize("shares", [(0.5, 0.5), (0.99, 0.01), (0.45, 0.32, 0.17, 0.06)])
