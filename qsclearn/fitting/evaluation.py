@@ -56,6 +56,8 @@ def _doubt_of_likelihood(
         return None
     if bound.estimate is None:
         return fidelity.UNCHECKED
+    if prepared.law.shaping is not None:
+        return fidelity.about_shaping(prepared.law.shaping[1])
     mean = replace(bound.estimate, value=bound.estimate.value + bound.subtracted)
     gaps = fidelity.about_gaps(likelihood, prepared.whole)
     return gaps or fidelity.about_rate(likelihood, tuned.channel, tuned.parts, prepared.law.source, mean)

@@ -69,3 +69,10 @@ def about_gaps(channel: Channel, recorded: Symbols) -> str | None:
         f"{share:.0%} of the outputs were taken as gaps in the logging, so the model loses none. If the "
         "channel itself lost them, the model's rate is too high."
     )
+
+
+def about_shaping(loss: float) -> str:
+    return (
+        f"The model's source draws each input on its own, so its rate is up to {loss:.3f} bit above that of "
+        "the shaped inputs."
+    )
