@@ -121,25 +121,38 @@ def _correlation(symbols: Symbols, x: np.ndarray, y: np.ndarray, delays: np.ndar
     return _Correlation(power, sure, freedom)
 
 
-def likely_delays(
-    symbols: Symbols, points: np.ndarray | None = None, period: float | None = None
-) -> list[int]:
-    """The delay at which input and output correlate most, and the nearby ones at which they correlate at all.
+class Peaks(NamedTuple):
+    """The delay at which input and output correlate most, and all at which they do, the strongest first."""
 
-    The simplest choice comes first. The list is empty if no delay stands out from chance. `points` is the
-    real or complex value of each input symbol: with it, the delay of samples is found under a turning phase.
-    `period` is that of pseudo-random inputs, or infinity. No delay reaches half of it.
+    strongest: int
+    real: list[int]
+
+    def nearby(self) -> list[int]:
+        """The real delays beside the strongest, the simplest choice first."""
+        delays = [self.strongest + step for step in (0, 1, 2, -1, 3, 4)]
+        if abs(self.strongest) <= 2:
+            delays.insert(0, 0)
+        return [delay for delay in dict.fromkeys(delays) if delay in self.real]
+
+
+def find_peaks(
+    symbols: Symbols, points: np.ndarray | None = None, period: float | None = None
+) -> Peaks | None:
+    """None if no delay stands out from chance.
+
+    `points` is the real or complex value of each input symbol: with it, the delay of samples is found under a
+    turning phase. `period` is that of pseudo-random inputs, or infinity. No delay reaches half of it.
     """
     from scipy import stats
 
     columns = 1 if symbols.samples is None else symbols.samples.shape[1]
     symbols = symbols.head(min(_SAMPLE, _NUMBERS // columns))
     if symbols.weights is not None or (symbols.y == symbols.outputs).all():
-        return []
+        return None
     reach = min(MAX_LATENCY, len(symbols) // len(symbols.lengths) // 2)
     reach = reach if period is None else int(min(reach, period / 2 - _BESIDE - 1))
     if not reach:
-        return []
+        return None
     delays = np.arange(-reach, reach + 1)
     found = [
         c
@@ -147,11 +160,21 @@ def likely_delays(
         if (c := _correlation(symbols, x, y, delays))
     ]
     if not found:
-        return []
+        return None
     strongest = max(correlation.power.max() for correlation in found)
     power, sure, freedom = next(c for c in found if features.PLAINER * c.power.max() >= strongest)
     peaks = delays[power >= 0.9 * power.max()]
     peak = int(peaks[np.abs(peaks).argmin()])
-    real = set(delays[sure > stats.chi2.isf(_FALSE_ALARM, freedom)].tolist())
-    nearby = [0] * (abs(peak) <= 2) + [peak + step for step in (0, 1, 2, -1, 3, 4)]
-    return [delay for delay in dict.fromkeys(nearby) if delay in real]
+    order = np.argsort(-power, kind="stable")
+    return Peaks(peak, delays[order][sure[order] > stats.chi2.isf(_FALSE_ALARM, freedom)].tolist())
+
+
+def likely_delays(
+    symbols: Symbols, points: np.ndarray | None = None, period: float | None = None
+) -> list[int]:
+    """The delay at which input and output correlate most, and the nearby ones at which they correlate at all.
+
+    The simplest choice comes first. The list is empty if no delay stands out from chance.
+    """
+    peaks = find_peaks(symbols, points, period)
+    return [] if peaks is None else peaks.nearby()
