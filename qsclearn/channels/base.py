@@ -189,6 +189,15 @@ class Channel(nn.Module, ABC):
         """Whether a turn of the carrier phase explains the outputs as well with other inputs."""
         return False
 
+    @property
+    def window(self) -> tuple[int, int, int]:
+        """The earlier inputs in the model's register, and the uses that its filter reads ahead and back."""
+        return 0, 0, 0
+
+    def carrier_phase(self, symbols: Symbols) -> np.ndarray | None:
+        """[use], if it moves. It is found with the recorded inputs, so no bound may use it."""
+        return None
+
     def set_floor(self, floor: float) -> None:
         self.floor.fill_(floor)
 
