@@ -11,6 +11,7 @@ from qsclearn.channels.distribution import Distribution
 from qsclearn.rates import allowances
 from qsclearn.rates.conditions import InputLaw
 from qsclearn.rates.estimates import Estimate, estimate, for_skew, is_slow
+from qsclearn.rates.ghosts import about_ghosts
 from qsclearn.rates.terms import terms
 from qsclearn.records.symbols import Symbols
 
@@ -113,6 +114,7 @@ def bound(
     subtracted = law.excess(symbols) + memorised
     found = replace(found, value=found.value - subtracted)
 
+    warnings += about_ghosts(channel, symbols if earlier is None else earlier, law, found)
     if found.value < 0:
         warnings.append("The estimate is negative, and is reported as it is; the trivial bound is 0.")
     elif found.interval()[0] <= 0:

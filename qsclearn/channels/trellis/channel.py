@@ -246,6 +246,15 @@ class TrellisChannel(Channel):
     def confuses_inputs(self, source: Source) -> bool:
         return self.shape.phases > 1 and diagnostics.has_rotational_symmetry(self.values())
 
+    @property
+    def window(self) -> tuple[int, int, int]:
+        return self.memory, self.shape.lead, self.shape.taps - 1 - self.shape.lead
+
+    def carrier_phase(self, symbols: Symbols) -> np.ndarray | None:
+        if self.shape.phases == 1:
+            return None
+        return self.distribution().phase_estimates(symbols) + float(self.frequency) * symbols.positions()
+
     def impulse_response(self) -> np.ndarray | None:
         coding = self.metadata.coding
         points = coding.alphabets()[0].points

@@ -31,6 +31,7 @@ _KEPT = 512  # uses of each bit, in which its relations with others are sought
 _LEAST_JOINT_BITS = 8  # that must be independent in consecutive symbols
 _FARTHEST = 64  # uses: beyond any filter
 _ONES = (1 << _KEPT - 2 * _FARTHEST) - 1  # a bit for each kept use that has all those neighbours
+_WORD = (1 << MOST_DEGREE) - 1  # so many uses of a sequence fix all the others
 _VISIBLE = 1e-3  # of the levels' power, for an exclusive-or of bits to show in the samples
 _FEWEST_ROWS = 8  # fewer wrong symbols are slips in the record, and do no harm
 
@@ -132,6 +133,17 @@ class Generator:
     def _columns(self, lag: int) -> list[int]:
         """Each bit of x[t - lag] for many t, where -_FARTHEST <= lag <= _FARTHEST."""
         return [stream >> _FARTHEST - lag & _ONES for stream in self.streams]
+
+    def words(self, lags: range) -> np.ndarray:
+        """A word for each bit of x[t - lag], as [lag, bit], for lags from 0 on.
+
+        Two exclusive-ors of bits are the same sequence, or inverses, if those of their words are equal.
+        """
+        found = np.zeros((len(lags), len(self.streams)), np.uint64)
+        for bit, stream in enumerate(self.streams):
+            changes = stream ^ stream >> 1
+            found[:, bit] = [changes >> _KEPT - 1 - MOST_DEGREE - lag & _WORD for lag in lags]
+        return found
 
     def _basis(self, lags: Iterable[int]) -> tuple[list[int], int]:
         """Of the constant and the bits at these lags; and how many lags came before the first relation."""
