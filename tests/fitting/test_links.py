@@ -155,6 +155,34 @@ def test_a_steady_carrier_gets_no_phase():
     assert all(fitted.tuned.shape.phases == 1 for fitted in links.fit_links(fitters(Record(x, y))(0), None))
 
 
+def test_the_equaliser_does_not_follow_a_hidden_state():
+    """The hidden qubit swaps the two blobs half of the time, so no filter can tell the inputs apart."""
+    fitter = fitters(qsclearn.simulate(example("qubit-iq-readout", alpha=0.3), USES, seed=0))(0)
+    assert bound(fitter, links.linear_equaliser(fitter)) == pytest.approx(0, abs=0.01)
+
+
+@pytest.mark.parametrize("constellation", ["pam2", "qam4", "qam16"])
+def test_the_equaliser_follows_a_carrier_in_two_real_columns(constellation):
+    truth = example("phase-noise", constellation=constellation, snr_db=10, step=0.03)
+    x, y = drawn(truth, 4000)
+    fitter = fitters(Record(x, np.c_[y.real, y.imag]))(0)
+    exact = bound(fitters(Record(x, y))(0), truth)
+    assert bound(fitter, links.linear_equaliser(fitter)) == pytest.approx(exact, abs=0.05)
+
+
+def test_a_drifting_clock_is_no_carrier(rng):
+    x = rng.choice([-3, -1, 1, 3], USES)
+    times = (np.arange(USES)[:, None] + [-0.25, 0.25]) * (1 + 2e-5)
+    near = times.round().astype(int)[..., None] + np.arange(-4, 5)
+    offsets = times[..., None] - near
+    y = (x[near % USES] * np.sinc(offsets) * np.exp(-(offsets**2) / 4)).sum(2)
+    result = qsclearn.fit(
+        Record(x, y + 0.1 * rng.normal(size=y.shape)), model="trellis", size=1, progress=False
+    )
+    assert result.channel.shape.phases == 1 and not any("carrier" in note for note in result.notes)
+    assert result.symbol_error_rate < 0.05 and result.gmi.value > 1.7
+
+
 def test_shots_and_markov_inputs_reach_the_true_rate():
     truth = example("dicode")
     x, y = drawn(truth, 4, shots=2500, input_law=(law := [[0.8, 0.2], [0.2, 0.8]]))

@@ -7,14 +7,16 @@ part chooses among them, and only the best are trained.
 | --- | --- |
 | `selection`, `budget` | which models are tried and trained, and on how many uses |
 | `delay`, `residuals` | the record's delay, and the structure that a fit leaves |
-| `survey`, `levels`, `carrier` | what the inputs send, and whether the carrier's phase moves |
-| `regression`, `filters` | second moments, and the filters that they give |
+| `survey`, `levels` | what the inputs send |
+| `carrier`, `impostors` | whether the carrier's phase moves, and what only passes for that |
+| `regression`, `filters`, `limits` | second moments, their filters, and how far a PRBS lets those read |
 | `branches`, `starts` | the branches behind a filter, and the channel made of both |
 """
 
 from qsclearn.fitting.links.budget import cost
 from qsclearn.fitting.links.delay import choose_delay
+from qsclearn.fitting.links.limits import about_limits
 from qsclearn.fitting.links.residuals import unexplained
 from qsclearn.fitting.links.selection import fit_links, linear_equaliser
 
-__all__ = ["choose_delay", "cost", "fit_links", "linear_equaliser", "unexplained"]
+__all__ = ["about_limits", "choose_delay", "cost", "fit_links", "linear_equaliser", "unexplained"]

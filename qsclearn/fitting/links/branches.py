@@ -106,14 +106,18 @@ def _shrunk_means(seen: Observations, values: np.ndarray, fitted: int) -> np.nda
     return means * true / (true + within)
 
 
-def forms(seen: Observations, features: np.ndarray) -> Iterator[Branches]:
-    """Linear means, then each freer form that the training part calls for: a bend, free means, deviations."""
+def forms(seen: Observations, features: np.ndarray, linear: bool) -> Iterator[Branches]:
+    """Linear means, then each freer form that the training part calls for: a bend, free means, deviations.
+
+    If `linear`, only the deviations may be freed.
+    """
     yield (model := seen.linear(features))
-    if bent := _bent(seen, model):
+    bent = None if linear else _bent(seen, model)
+    if bent is not None:
         yield (model := bent)
     whitening = inverse_root(seen.covariance(model))
     offsets = _shrunk_means(seen, seen.residuals(model) @ whitening, model.features.shape[1])
-    if offsets is not None:
+    if offsets is not None and not linear:
         yield (model := replace(model, offsets=offsets @ np.linalg.inv(whitening)))
         whitening = inverse_root(seen.covariance(model))
     energies = ((seen.residuals(model) @ whitening) ** 2).sum(1, keepdims=True)

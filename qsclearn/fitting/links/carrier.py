@@ -42,7 +42,7 @@ class Carrier(NamedTuple):
     essential: bool
 
 
-def _complex(part: Part) -> np.ndarray:
+def complex_samples(part: Part) -> np.ndarray:
     return np.ascontiguousarray(part.samples).view(complex)
 
 
@@ -70,14 +70,17 @@ def _strongest_tap(
 ) -> tuple[np.ndarray, int, int, bool]:
     """The points, lag and column with the steadiest `y conj(point)`, and whether the points are learned."""
     frequencies, positions = frequencies_of(train), validation.symbols.positions()[:_SEARCH_USES]
-    x, y = validation.symbols.x[:_SEARCH_USES], _complex(validation)[:_SEARCH_USES]
+    x, y = validation.symbols.x[:_SEARCH_USES], complex_samples(validation)[:_SEARCH_USES]
     given = [] if points is None else [points, points.conj()] if points.imag.any() else [points]
     found = []
     for lag in lags:
         for column in range(y.shape[1]):
             options = [(each, False) for each in given]
             if len(given) < 2 < train.symbols.inputs or not given:  # real labels may be mere indices
-                sent, seen = np.roll(train.symbols.x[:_SEARCH_USES], lag), _complex(train)[:_SEARCH_USES]
+                sent, seen = (
+                    np.roll(train.symbols.x[:_SEARCH_USES], lag),
+                    complex_samples(train)[:_SEARCH_USES],
+                )
                 options.append((_differential_points(sent, seen[:, column], train.symbols.inputs), True))
             for each, learned in options:
                 each = _normalised(each, frequencies)
@@ -127,7 +130,7 @@ def find_carrier(train: Part, validation: Part, points: np.ndarray | None, lags:
         points: [x], the labels' values, if they have any.
         lags: where a symbol may show in the samples.
     """
-    symbols, y, held_out = train.symbols, _complex(train), _complex(validation)
+    symbols, y, held_out = train.symbols, complex_samples(train), complex_samples(validation)
     if symbols.inputs == 1 or min(symbols.lengths.max(), validation.symbols.lengths.max()) < 2:
         return None
     points, lag, column, learned = _strongest_tap(train, validation, points, lags)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from qsclearn.fitting.links.limits import Limits
 from qsclearn.fitting.links.regression import LEAST_VARIANCE, Moments, Regression, inverse_root
 from qsclearn.fitting.links.survey import Survey
 
@@ -35,6 +36,10 @@ class Order(NamedTuple):
     order: int
 
 
+def _up_to(most: int) -> list[int]:
+    return sorted({min(length, most) for length in _LENGTHS})
+
+
 def shortening(survey: Survey, memory: int) -> Filter:
     """The filter that, with the `memory` earlier inputs, predicts the newest input with the least error.
 
@@ -47,10 +52,11 @@ def shortening(survey: Survey, memory: int) -> Filter:
         window = moments.samples(range(-lead, lag + 1))
         return moments.regress(newest, window, moments.one, earlier, bits=_TAP_BITS)
 
-    leads, lags = (sorted({min(length, most) for length in _LENGTHS}) for most in survey.window(memory))
-    lead = min(leads, key=lambda lead: regression(lead, min(survey.reach // 2, lags[-1])).cost)
-    lag = min(lags, key=lambda lag: regression(lead, lag).cost)
-    lead = min(leads, key=lambda lead: regression(lead, lag).cost)
+    limits = Limits(survey, memory)
+    first_lags = {lead: min(survey.reach // 2, limits.back(lead)) for lead in _up_to(limits.ahead(0))}
+    lead = min(first_lags, key=lambda lead: regression(lead, first_lags[lead]).cost)
+    lag = min(_up_to(limits.back(lead)), key=lambda lag: regression(lead, lag).cost)
+    lead = min(_up_to(limits.ahead(lag)), key=lambda lead: regression(lead, lag).cost)
     found, count = regression(lead, lag), (lead + lag + 1) * columns
     taps, bias = found.coefficients[:count], found.coefficients[count]
     if survey.carrier is None:
@@ -97,7 +103,7 @@ def truncation(survey: Survey, memory: int, order: int) -> float:
 
 def autoregression(survey: Survey, memory: int, order: int) -> Filter:
     """The samples less their prediction from the `order` earlier ones, given the inputs."""
-    order = min(order, survey.window(memory)[1])
+    order = min(order, Limits(survey, memory).back(0))
     found, columns = _prediction(survey.moments, order, range(memory + 1)), survey.train.samples.shape[1]
     past, constant, response = np.split(found.coefficients, [order * columns, order * columns + 1])
     taps = np.vstack([np.eye(columns), -past]).reshape(order + 1, columns, columns)

@@ -180,10 +180,12 @@ def fit_links(fitter: Fitter, size: int | None) -> list[Fitted]:
 def linear_equaliser(fitter: Fitter) -> Channel:
     """The least-squares linear equaliser, unbiased, with one Gaussian about each symbol's level.
 
-    Where the carrier's phase moves, the metric follows it, as a receiver's carrier recovery would.
+    Where the carrier's phase moves, the metric follows it, as a receiver's carrier recovery would. It does
+    not follow a hidden state that merely turns the samples, which would be a memory.
     """
     judge, trials = _Judge(fitter, "lower-bound"), list[_Trial]()
     for survey in surveys_of(fitter.data):
-        starts = judge.starts(survey, filters.shortening(survey, 0))
-        trials.append(judge.trial(survey, starts, starts.branches[0]))
+        if not survey.jumps:
+            starts = judge.starts(survey, filters.shortening(survey, 0))
+            trials.append(judge.trial(survey, starts, starts.branches[0]))
     return judge.best(trials).channel

@@ -11,6 +11,7 @@ from qsclearn.channels.trellis.values import Values, branch_inputs, branches_of
 from qsclearn.fitting.links.branches import Branches, Observations, forms
 from qsclearn.fitting.links.filters import Filter
 from qsclearn.fitting.links.levels import frequencies_of
+from qsclearn.fitting.links.limits import keeps_means_linear
 from qsclearn.fitting.links.regression import LEAST_VARIANCE, Lagged, covariance_of, inverse_root
 from qsclearn.fitting.links.survey import Survey
 
@@ -39,7 +40,8 @@ class Starts:
         sent = survey.levels[branch_inputs(part.symbols.inputs, memory)]
         features = np.hstack([sent.reshape(len(sent), -1), np.ones((len(sent), 1))])
         seen = Observations(z, branches_of(part.symbols, memory), weights, len(sent))
-        self.branches = list(forms(seen, features))
+        linear = keeps_means_linear(survey, memory, lags)
+        self.branches = list(forms(seen, features, linear))
         freest = self.branches[-1]
         distances = ((seen.residuals(freest) @ inverse_root(seen.covariance(freest))) ** 2).sum(1)
         if freest.variances is not None:
@@ -47,7 +49,7 @@ class Starts:
         far = distances > special.chdtri(rank, _FAR)
         self._seen = replace(seen, weights=weights * ~far)
         if weights[far].any():
-            self.branches = list(forms(self._seen, features))
+            self.branches = list(forms(self._seen, features, linear))
         # A metric's floor rises by itself at an outlier beyond the limit, which the filter leaves out.
         outliers = (part.symbols.y < part.symbols.outputs) & ~part.usable
         if not causal:

@@ -9,9 +9,13 @@ import numpy as np
 from qsclearn.channels.densities import Standardiser
 from qsclearn.channels.trellis.values import USUAL_LIMIT
 from qsclearn.fitting.links.carrier import Carrier, find_carrier
+from qsclearn.fitting.links.impostors import is_clock, is_hidden_state
 from qsclearn.fitting.links.levels import learn_levels
 from qsclearn.fitting.links.regression import Moments, Part
 from qsclearn.records.coding import Samples
+from qsclearn.records.ghosts.collisions import Collisions
+from qsclearn.records.ghosts.places import paired_terms
+from qsclearn.records.ghosts.terms import Expansion
 from qsclearn.records.inputs.generators import Generator
 from qsclearn.records.symbols import Symbols
 from qsclearn.training.data import PartsDataModule
@@ -38,6 +42,7 @@ class Survey:
         levels: [x, level], in which the samples are about linear. With a carrier, a complex point.
         response: the lags to either side at which an input is looked for.
         generator: of the inputs, if they are a PRBS.
+        jumps: whether the phase only follows a hidden state. A model may do that, but an equaliser may not.
     """
 
     standardiser: Standardiser
@@ -48,6 +53,7 @@ class Survey:
     response: int
     carrier: Carrier | None = None
     generator: Generator | None = None
+    jumps: bool = False
 
     @property
     def reach(self) -> int:
@@ -56,12 +62,12 @@ class Survey:
         taps = min(_MOST_TAPS, len(symbols) // _USES_PER_TAP) // columns
         return int(min(_LONGEST_REACH, taps // 2, symbols.lengths.max() - 1))
 
-    def window(self, memory: int) -> tuple[int, int]:
-        """The same ahead and back, beside a register of this memory, which must not predict those inputs."""
-        if self.generator is None:
-            return self.reach, self.reach
-        ahead, back = self.generator.reach(memory, self.levels)
-        return min(ahead, self.reach), min(back, self.reach)
+    @cached_property
+    def collisions(self) -> Collisions | None:
+        """Those that a PRBS makes among the link's terms. None for other inputs."""
+        if self.generator is None or not self.train.usable.any():
+            return None
+        return Collisions(paired_terms(Expansion(self.train.symbols, self.generator, self.train.phase)))
 
     def moments_of(self, sample_lags: range, input_lags: range) -> Moments:
         return Moments(self.train, self.validation, self.levels, sample_lags, input_lags)
@@ -130,7 +136,10 @@ def _moving(train: Symbols, validation: Symbols, points: np.ndarray | None, resp
     if (carrier := find_carrier(*parts, points, _lags(response))) is None:
         return None
     levels = carrier.points[:, None].view(float)
-    return Survey(standardiser, limit, carrier.train, carrier.validation, levels, response, carrier)
+    jumps = is_hidden_state(carrier, _lags(response))
+    return Survey(
+        standardiser, limit, carrier.train, carrier.validation, levels, response, carrier, jumps=jumps
+    )
 
 
 def _surveys(data: PartsDataModule) -> list[Survey]:
@@ -145,7 +154,10 @@ def _surveys(data: PartsDataModule) -> list[Survey]:
         coding.outputs.columns % 2 == 0 and points is not None and points.dtype.kind == "c"
     )
     moving = _moving(train, validation, points, response) if coding.outputs.is_complex or paired else None
-    if moving and moving.carrier and moving.carrier.essential:
+    carrier = None if moving is None or moving.jumps else moving.carrier
+    if carrier and not coding.outputs.is_complex and is_clock(carrier, _lags(response)):
+        moving = None
+    elif moving and carrier and carrier.essential:
         return [moving]
     return [_still(train, validation, points, response), *([moving] if moving else [])]
 
