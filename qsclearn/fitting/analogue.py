@@ -128,4 +128,5 @@ def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
     bounded = prepared.whole.weights is None and not prepared.law.refusal
     equaliser = links.linear_equaliser(models.fitter_at(strongest)) if bounded else None
     shown = table if settings.delay is None and chosen.tuned.delay == by_table else {}
-    return Choice(fitter, chosen, tried, models.readouts_at(strongest).plain.tuned, shown, equaliser)
+    notes = links.about_limits(link_fitter, chosen.tuned) if with_trellis else ()
+    return Choice(fitter, chosen, tried, models.readouts_at(strongest).plain.tuned, shown, equaliser, notes)
