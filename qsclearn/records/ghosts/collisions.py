@@ -59,9 +59,10 @@ class Collisions:
         terms, first = self.terms, _FARTHEST - self.terms.lags[0]
         predicted = _is_in_span(self._words, terms.generator.words(range(first, first + memory + 1)))
         held = (terms.newest[:, None] + self._shifts >= 0) & (terms.oldest[:, None] + self._shifts <= memory)
-        if memory == 0:  # one symbol predicts few others, and `Generator.reach` stops short of those
-            predicted &= terms.degrees[:, None] > 1
-        return terms.powers @ (predicted & ~held)
+        powers = terms.powers
+        if memory == 0:  # a linear term is then just another look at the one input, beside those it has
+            powers = np.where(terms.degrees == 1, powers / (1 + powers.sum()), powers)
+        return powers @ (predicted & ~held)
 
     def _in_pairs(self) -> np.ndarray:
         """[distance], the power that samples so far apart have in common, in different terms."""

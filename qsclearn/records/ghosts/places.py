@@ -44,9 +44,11 @@ def without_ghosts(expansion: Expansion, peaks: Peaks) -> Peaks:
         if each.is_nonlinear or (each.has_products and _is_short(each, 0)):
             places.append(each)
     most = max(places, key=lambda each: each.explained)
-    best = min((each for each in places if not _explains_more(most, each)), key=lambda each: len(each.extent))
-    if -peaks.strongest in best.extent and not best.is_nonlinear:
+    # Of those that explain as much, a linear link is the likeliest, and one of products alone the least.
+    tied = [each for each in places if not _explains_more(most, each)]
+    if tied[0] is strongest and not strongest.is_nonlinear:
         return peaks
+    best = min(tied, key=lambda each: (1 not in each.degrees, len(each.extent)))
     own = [delay for delay in peaks.real if -delay in best.extent]
     # The newest input may act only in products, and so have no peak.
     own.append(-best.extent[0])
