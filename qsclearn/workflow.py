@@ -34,7 +34,7 @@ Constraint = Literal["unital", "ppt"] | Callable[[Any], Any]
 def fit(
     record: Any,
     *,
-    model: Literal["auto", "quantum", "classical", "trellis"] = "auto",
+    model: str = "auto",
     size: int | Auto = "auto",
     objective: Literal["lower-bound", "likelihood", "output"] = "lower-bound",
     constraint: Literal["auto", "normalize", "cvxpylayers"] = "auto",
@@ -76,8 +76,9 @@ def fit(
 
     Args:
         record: a `Record`, or whatever `read_record` takes.
-        model: the kind of memory; "auto" chooses on the validation part. For analogue outputs, "quantum" and
-            "classical" get a Gaussian readout, and "trellis" is a filter with a shift register of inputs.
+        model: the kind of memory: "classical", "quantum" or "trellis"; "auto" chooses on the validation part.
+            For analogue outputs the first two get a Gaussian readout, and a trellis is a filter with a shift
+            register of inputs.
         size: the dimension of a quantum memory, or the number of states; "auto" chooses.
         objective: what the model is tuned for, after the likelihood.
         constraint: how a quantum model keeps its trace. "normalize" is a closed form, and "cvxpylayers" a

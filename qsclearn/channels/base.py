@@ -14,9 +14,10 @@ from torch import Tensor, nn
 from qsclearn import limits
 from qsclearn.channels.distribution import Distribution, Loss
 from qsclearn.channels.families import Family
-from qsclearn.channels.indecomposability import Forgetting
+from qsclearn.channels.indecomposability import Forgetting, forgetting_of
 from qsclearn.channels.metadata import Metadata
 from qsclearn.channels.sources import Source, as_source
+from qsclearn.channels.transfer import Transfer, gradient_cost
 from qsclearn.errors import InputError
 from qsclearn.io import modelfile
 from qsclearn.records.coding import Alphabet, Coding, Label
@@ -50,6 +51,9 @@ def generator(seed: int | None) -> torch.Generator | None:
 class Channel(nn.Module, ABC):
     """A channel with memory, W(y | x). The module holds the parameters, and `metadata` travels with it.
 
+    A new kind names its `family`, and writes `distribution`, `arrays` and `from_arrays`. If the distribution
+    is a `Transfer`, the rest follows from its matrices.
+
     Attributes:
         kind: the name of its family, as in a fit's `model`.
         inputs, outputs, size: the numbers of symbols, and the size of the memory.
@@ -60,6 +64,10 @@ class Channel(nn.Module, ABC):
     family: Family
     kind: str
     floor: Tensor
+
+    def __init_subclass__(cls) -> None:
+        if "family" in vars(cls):
+            cls.kind = cls.family.name
 
     def __init__(self, coding: Coding, size: int) -> None:
         super().__init__()
@@ -127,9 +135,11 @@ class Channel(nn.Module, ABC):
         """The same as `log_likelihood(record)`."""
         return self.log_likelihood(record)
 
-    @abstractmethod
+    @torch.no_grad()
     def constraint_residual(self) -> float:
         """The largest |sum_y W(y | x, state) - 1| over inputs and states: the paper's eq. (57)."""
+        tensor, _, readout = self.transfer()
+        return float((readout @ tensor.sum(1) - readout).abs().max())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, which `qsclearn.load` reads. An invalid channel is refused.
@@ -152,9 +162,20 @@ class Channel(nn.Module, ABC):
     def distribution(self) -> Distribution:
         """The law at the present parameters, with the floor."""
 
-    @abstractmethod
+    def transfer(self) -> Transfer:
+        """The channel as real matrices for every input and output, with the floor."""
+        found = self.distribution()
+        if not isinstance(found, Transfer):
+            raise NotImplementedError(f"A {self.kind} model has no matrices to derive this from.")
+        return found
+
     def trained_parameters(self, learn_start: bool) -> list[nn.Parameter]:
         """What an optimiser may change; the initial state only if `learn_start`."""
+        return list(self.parameters())
+
+    def cost(self, uses: int) -> float:
+        """About the seconds that the likelihood's gradient takes for so many uses, on two cores."""
+        return gradient_cost(self.dimension, self.inputs * self.outputs, uses)
 
     def check_optimizer(self, optimizer: str) -> None:
         if optimizer not in self.family.optimizers:
@@ -174,11 +195,17 @@ class Channel(nn.Module, ABC):
 
     def predictions(self, symbols: Symbols, classes: np.ndarray) -> np.ndarray:
         """P(the output's class | this input and the past), as [use, class]. Output y is in `classes[y]`."""
-        raise NotImplementedError
+        return self.transfer().predictions(symbols, classes)
 
-    @abstractmethod
+    @torch.no_grad()
     def forgetting(self, source: Source) -> Forgetting:
         """How fast the memory forgets its initial state."""
+        tensor, _, readout = (part.cpu().numpy() for part in self.transfer())
+        return forgetting_of(tensor, readout, source.frequencies(), self.contraction_bound)
+
+    def contraction_bound(self, inputs: list[int]) -> float:
+        """A bound on the factor by which a use with these inputs shrinks the distance of two states."""
+        return 1.0
 
     @property
     def is_law(self) -> bool:
@@ -207,8 +234,13 @@ class Channel(nn.Module, ABC):
 
     # What pictures can show of a model. None where it has no such part.
 
+    @torch.no_grad()
     def matrices(self) -> Matrices | None:
-        return None
+        """By default the transfer matrices, if they are those of classical states."""
+        found = self.distribution()
+        if not isinstance(found, Transfer) or (found.tensor < 0).any() or (found.readout != 1).any():
+            return None
+        return Matrices(found.tensor.cpu().numpy(), "transition_law", is_choi=False)
 
     def blobs(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The means [outcome, column] and covariances [outcome, column, column] of y behind a readout."""
@@ -238,9 +270,14 @@ class Channel(nn.Module, ABC):
         return self.family.dimension(self.size)
 
     @property
-    @abstractmethod
     def free_parameters(self) -> int:
         """The number of degrees of freedom of the law."""
+        return sum(parameter.numel() for parameter in self.parameters())
+
+    @property
+    def trained_freedom(self) -> int:
+        """Those that training was free to set."""
+        return self.free_parameters
 
     @abstractmethod
     def arrays(self) -> dict[str, np.ndarray]:
@@ -276,11 +313,11 @@ class Channel(nn.Module, ABC):
 
     def blueprint(self) -> dict[str, Any]:
         """Plain values from which `loading.build` makes a channel that takes `portable_state`."""
-        return {"kind": self.kind, "inputs": self.inputs, "outputs": self.outputs, "size": self.size}
+        return {"kind": self.kind, **{key: values.tolist() for key, values in self.arrays().items()}}
 
     @classmethod
     def from_blueprint(cls, **plan: Any) -> Self:
-        return cls(**plan, seed=0)  # type: ignore[call-arg]
+        return cls.from_arrays(modelfile.Entries({"format_version": 1, **plan}))
 
     def portable_state(self) -> dict[str, Tensor] | None:
         """If `blueprint` can't hold all of this channel: the `state_dict` that gives the same law there."""

@@ -52,7 +52,6 @@ class FiniteStateChannel(DiscreteChannel):
     """
 
     family = CLASSICAL
-    kind = family.name
 
     def __init__(self, inputs: Symbolic, outputs: Symbolic, size: int, *, seed: int | None = None) -> None:
         super().__init__(inputs, outputs, size)

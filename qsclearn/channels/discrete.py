@@ -1,6 +1,5 @@
 """What quantum-state and finite-state channels share: a matrix for each input and output."""
 
-import math
 from abc import abstractmethod
 from typing import Any, Self
 
@@ -11,22 +10,13 @@ from torch import Tensor, nn
 from qsclearn.channels import fused
 from qsclearn.channels.base import Channel, Matrices, Symbolic, alphabet_of
 from qsclearn.channels.distribution import Distribution
-from qsclearn.channels.indecomposability import Forgetting, forgetting_of
 from qsclearn.channels.metadata import Metadata
 from qsclearn.channels.sequences import noise_sequences, pair_sequences
-from qsclearn.channels.sources import Source
 from qsclearn.channels.starts import Parent, Starts
-from qsclearn.channels.transfer import AdditiveNoise, Transfer, for_each_input
+from qsclearn.channels.transfer import AdditiveNoise, Transfer, for_each_input, gradient_cost
 from qsclearn.records.coding import Coding
 from qsclearn.records.symbols import Symbols
 from qsclearn.records.symmetry import looks_additive, noise_of
-
-# About the most seconds of one gradient on two cores. A formula, so that no result depends on a clock.
-_CALL_COST = 2e-4
-_USE_COST = 2e-11  # for each use, matrix entry and bit of the alphabet: words hold fewer uses of a larger one
-_STEP_OVERHEAD = 60  # a step's fixed cost, in matrix entries
-_MOST_BITS = 5  # from here on, a word is one use
-_PARAMETER_COST = 3e-7
 
 
 class DiscreteChannel(Channel):
@@ -43,12 +33,6 @@ class DiscreteChannel(Channel):
     def __init__(self, inputs: Symbolic, outputs: Symbolic, size: int) -> None:
         super().__init__(Coding(alphabet_of("inputs", inputs), alphabet_of("outputs", outputs)), size)
         self.family.check_size(self.inputs, self.outputs, self.size)
-
-    @torch.no_grad()
-    def constraint_residual(self) -> float:
-        """The largest |sum_y W(y | x, state) - 1| over inputs and states: the paper's eq. (57)."""
-        tensor, _, readout = self._own_transfer()
-        return float((readout @ tensor.sum(1) - readout).abs().max())
 
     @abstractmethod
     def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
@@ -76,10 +60,6 @@ class DiscreteChannel(Channel):
     def hidden_change(self) -> float:
         """The share of uses in which the state changes in a way that the input and the output don't fix."""
 
-    @abstractmethod
-    def contraction_bound(self, inputs: list[int]) -> float:
-        """A bound on the factor by which a use with these inputs shrinks the distance of two states."""
-
     def _factors(self) -> tuple[Tensor, Tensor]:
         return self.factor.double(), self.initial_factor.double()
 
@@ -90,7 +70,6 @@ class DiscreteChannel(Channel):
         return for_each_input(matrices) if self.additive else matrices
 
     def transfer(self) -> Transfer:
-        """The channel as real matrices for every input and output, with the floor."""
         own = self._own_transfer()
         return AdditiveNoise(own).full if self.additive else own
 
@@ -125,17 +104,9 @@ class DiscreteChannel(Channel):
         return torch.from_numpy(values), torch.from_numpy(gradient)
 
     @torch.no_grad()
-    def forgetting(self, source: Source) -> Forgetting:
-        tensor, _, readout = (part.cpu().numpy() for part in self.transfer())
-        return forgetting_of(tensor, readout, source.frequencies(), self.contraction_bound)
-
-    @torch.no_grad()
     def has_own_start(self) -> bool:
         _, start, readout = self._own_transfer()
         return not torch.allclose(start, readout / readout.sum(), atol=1e-6)
-
-    def predictions(self, symbols: Symbols, classes: np.ndarray) -> np.ndarray:
-        return self.transfer().predictions(symbols, classes)
 
     def trained_parameters(self, learn_start: bool) -> list[nn.Parameter]:
         return [self.factor, self.initial_factor] if learn_start else [self.factor]
@@ -174,10 +145,7 @@ class DiscreteChannel(Channel):
         return Parent(self.size, self._all_inputs(self._operators(factor)).cpu().numpy())
 
     def cost(self, uses: int) -> float:
-        """About the seconds that the likelihood's gradient takes for so many uses, on two cores."""
-        entries, pairs = self.dimension**2, len(self.factor) * self.outputs
-        each = (entries + _STEP_OVERHEAD) * min(math.log2(pairs + 1), _MOST_BITS) * _USE_COST
-        return _CALL_COST + uses * each + pairs * entries * _PARAMETER_COST
+        return gradient_cost(self.dimension, len(self.factor) * self.outputs, uses)
 
     @property
     def training_bytes(self) -> int:
@@ -193,11 +161,12 @@ class DiscreteChannel(Channel):
         return self.free_parameters * len(self.factor) // self.inputs
 
     def blueprint(self) -> dict[str, Any]:
-        return super().blueprint() | ({"additive": True} if self.additive else {})
+        plan = {"kind": self.kind, "inputs": self.inputs, "outputs": self.outputs, "size": self.size}
+        return plan | ({"additive": True} if self.additive else {})
 
     @classmethod
     def from_blueprint(cls, *, additive: bool = False, **plan: Any) -> Self:
-        channel = super().from_blueprint(**plan)
+        channel = cls(**plan, seed=0)  # type: ignore[call-arg]
         return channel.with_additive_noise() if additive else channel
 
     def _with_factor(self, factor: Tensor, *, additive: bool) -> Self:

@@ -17,24 +17,29 @@ class Family:
 
     Attributes:
         name: the value of `model` in a fit, and of `kind` in a model file.
+        wording: a model of the size {} in plain words.
+        reads_labels, reads_samples: which outputs it takes. A record is quantised if no kind reads samples.
         power: a memory of size d has a state vector of d**power real numbers.
         entry_bytes: of one parameter.
         largest: the largest size that may be built.
-        sizes: the candidates of a fit that is given no size.
-        wording: a model of the size {} in plain words.
+        sizes: for a hidden memory that is found by a search, the candidates of a fit that is given no size.
+        is_register: whether its state is the last inputs.
         options: the settings of a fit that its constructor takes.
         optimizers: the methods that can train it.
         caution: what a reader must not conclude when it fits better than the other kinds.
     """
 
     name: str
-    power: int
-    entry_bytes: int
-    largest: int
-    sizes: tuple[int, ...]
     wording: str
+    reads_labels: bool = True
+    reads_samples: bool = False
+    power: int = 1
+    entry_bytes: int = 8
+    largest: int = 256
+    sizes: tuple[int, ...] = ()
+    is_register: bool = False
     options: tuple[str, ...] = ()
-    optimizers: tuple[str, ...] = ("lbfgs", "adam", "projected-gradient")
+    optimizers: tuple[str, ...] = ("lbfgs", "adam")
     caution: str | None = None
 
     def dimension(self, size: int) -> int:
@@ -55,7 +60,7 @@ class Family:
         A register must hold no more than those. A hidden memory could carry one parity bit from the first
         of them to the next symbol, if it had two states for each step.
         """
-        return 2 * span - 1 if self.sizes else int(inputs ** (span - 1))
+        return int(inputs ** (span - 1)) if self.is_register else 2 * span - 1
 
     def training_bytes(self, inputs: int, outputs: int, size: int) -> int:
         return inputs * outputs * self.dimension(size) ** 2 * self.entry_bytes * _COPIES
@@ -73,35 +78,27 @@ class Family:
 
 CLASSICAL = Family(
     "classical",
-    power=1,
-    entry_bytes=8,
-    largest=256,
+    "{} classical states",
+    reads_samples=True,
     sizes=(1, 2, 3, 4, 8, 16, 32),
-    wording="{} classical states",
     optimizers=("lbfgs", "adam", "projected-gradient", "em"),
 )
 QUANTUM = Family(
     "quantum",
+    "quantum memory of size {}",
+    reads_samples=True,
     power=2,
     entry_bytes=16,
     largest=16,
     sizes=(1, 2, 3, 4, 6),
-    wording="quantum memory of size {}",
+    optimizers=("lbfgs", "adam", "projected-gradient"),
     options=("rank", "constraint", "subject_to"),
     caution="A quantum model that fits best is no evidence of quantum memory: a larger classical model may "
     "do as well.",
 )
-# Its size is its number of states, which the inputs and the memory fix, so it has no list of candidates.
 TRELLIS = Family(
-    "trellis",
-    power=1,
-    entry_bytes=8,
-    largest=4096,
-    sizes=(),
-    wording="a {}-state trellis",
-    optimizers=("lbfgs", "adam"),
+    "trellis", "a {}-state trellis", reads_labels=False, reads_samples=True, largest=4096, is_register=True
 )
-FAMILIES = {family.name: family for family in (CLASSICAL, QUANTUM, TRELLIS)}  # a tie goes to the earlier one
 
 
 def listed_constraints(given: Any) -> tuple[Any, ...]:

@@ -9,37 +9,27 @@ from typing import Any
 import numpy as np
 
 from qsclearn.channels.base import LIKELIHOOD, Channel
-from qsclearn.channels.classical import FiniteStateChannel
 from qsclearn.channels.descriptions import read_description
 from qsclearn.channels.discrete import DiscreteChannel
 from qsclearn.channels.physical import MemoryChannel
 from qsclearn.channels.quantum import QuantumStateChannel
 from qsclearn.channels.readout import ReadoutChannel
 from qsclearn.channels.readout.gaussians import Gaussians
+from qsclearn.channels.registry import class_of
 from qsclearn.channels.sources import Source
-from qsclearn.channels.trellis import TrellisChannel
 from qsclearn.errors import InputError
 from qsclearn.io import modelfile
 from qsclearn.records.coding import Alphabet, Label
 from qsclearn.records.quantising import in_fit_order
 
-CLASSES: dict[str, Any] = {
-    each.kind: each for each in (QuantumStateChannel, FiniteStateChannel, TrellisChannel)
-}
 _RARE = 1e-3  # an input of this frequency may well be absent from a record
-
-
-def _class_of(kind: object) -> Any:
-    if kind not in CLASSES:
-        raise InputError(f"its kind is {kind!r}, not {' or '.join(map(repr, CLASSES))}.")
-    return CLASSES[str(kind)]
 
 
 def build(plan: dict[str, Any]) -> Channel:
     """The channel of a `blueprint`, with its metadata under the key "meta", and random parameters."""
     others = "kind", "meta", "readout_columns", "readout_outcomes"
     options = {key: value for key, value in plan.items() if key not in others}
-    channel = _class_of(plan["kind"]).from_blueprint(**options)
+    channel = class_of(plan["kind"]).from_blueprint(**options)
     if "readout_columns" in plan:
         outcomes = plan.get("readout_outcomes", channel.outputs)
         channel = ReadoutChannel(channel, Gaussians(outcomes, plan["readout_columns"]))
@@ -48,7 +38,7 @@ def build(plan: dict[str, Any]) -> Channel:
 
 
 def _alone(entries: modelfile.Entries) -> Channel:
-    own = _class_of(entries.scalar("kind"))
+    own = class_of(entries.scalar("kind"))
     if "readout_means" in entries and issubclass(own, DiscreteChannel):
         return ReadoutChannel.from_entries(entries, own)
     is_physical = own is QuantumStateChannel and "operators" in entries

@@ -51,7 +51,6 @@ class MemoryChannel(Channel):
     """
 
     family = QUANTUM
-    kind = family.name
 
     def __init__(
         self,

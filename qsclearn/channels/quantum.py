@@ -74,7 +74,6 @@ class QuantumStateChannel(DiscreteChannel):
     """
 
     family = QUANTUM
-    kind = family.name
     subject_to: tuple[Any, ...] = ()
 
     def __init__(

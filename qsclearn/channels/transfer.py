@@ -1,5 +1,6 @@
 """The matrix form of a channel with discrete outputs."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,6 +15,20 @@ from qsclearn.channels.sources import Source
 from qsclearn.records.symbols import Symbols
 
 Problem = tuple[Tensor, Tensor, Tensor, engine.Sequences]
+
+# About the most seconds of one gradient on two cores. A formula, so that no result depends on a clock.
+_CALL_COST = 2e-4
+_USE_COST = 2e-11  # for each use, matrix entry and bit of the alphabet: words hold fewer uses of a larger one
+_STEP_OVERHEAD = 60  # a step's fixed cost, in matrix entries
+_MOST_BITS = 5  # from here on, a word is one use
+_PARAMETER_COST = 3e-7
+
+
+def gradient_cost(dimension: int, pairs: int, uses: int) -> float:
+    """About the seconds of the likelihood's gradient, with a matrix for each of so many `pairs` (x, y)."""
+    entries = dimension**2
+    each = (entries + _STEP_OVERHEAD) * min(math.log2(pairs + 1), _MOST_BITS) * _USE_COST
+    return _CALL_COST + uses * each + pairs * entries * _PARAMETER_COST
 
 
 class Transfer(NamedTuple):

@@ -1,16 +1,20 @@
 """Fitting one model of one size: the search on the likelihood, then the stages that train its result."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
 
-from qsclearn.channels import loading
+from qsclearn.channels import registry
 from qsclearn.channels.base import Channel
 from qsclearn.channels.discrete import DiscreteChannel
 from qsclearn.channels.families import Family
 from qsclearn.fitting.result import Curves
 from qsclearn.fitting.settings import Settings
+from qsclearn.rates.estimates import Estimate
 from qsclearn.search.rounds import NEW_OPTIMUM_BITS
 from qsclearn.search.search import ONE_ROUND, Effort, Found, Search
 from qsclearn.search.streams import stream
@@ -20,6 +24,10 @@ from qsclearn.training.objectives import BASELINES
 from qsclearn.training.runner import Runner
 from qsclearn.training.schedule import PATIENCE, BestEpoch
 
+C = TypeVar("C", bound=Channel)
+
+MOST_BYTES = 1 << 28  # for training a model that nobody asked for by its size
+MOST_JOINT_STATES = 64  # of such a model with its source, which the bound's second term must track
 _ADAM_RATE = 0.005  # Adam begins where the search ended, so its steps are gentler than from a random channel
 _LAYER_STEPS = (10, 50)  # the last stage begins near its optimum
 _LAYER_PATIENCE = 2  # epochs
@@ -37,6 +45,7 @@ class Fitted:
         converged_by: whether the last training for each objective converged.
         search: the likelihood's search, if there was one.
         first_round: the channel that it gave, if it was stopped after one round.
+        finish: training that is worth its time only if this candidate wins.
     """
 
     name: str
@@ -49,6 +58,11 @@ class Fitted:
     smaller: "Fitted | None" = None
     budget: float = 0.0
     first_round: DiscreteChannel | None = None
+    finish: "Callable[[Fitted], None] | None" = None
+
+    @property
+    def is_analogue(self) -> bool:
+        return bool(self.tuned.metadata.coding.analogue)
 
     @property
     def converged(self) -> bool:
@@ -66,6 +80,42 @@ class Fitter:
         self.objective = settings.objective_under(data.law.refusal)
         self.validation = data.validation_of(self.objective)
         self.search = Search(runner, data, settings.starts, settings.max_steps)
+        self.akaike = cache(self._akaike)
+
+    @property
+    def judged_uses(self) -> int:
+        """The uses behind `akaike`."""
+        return self.search.data.parts.train.uses + self.validation.symbols.uses
+
+    def _akaike(self, fitted: Fitted) -> float:
+        """Akaike's criterion: the objective on both parts, in bits per use.
+
+        The training part is seven times as long as the validation part, and overrates a model by at most
+        about one nat for each parameter, which is taken off.
+        """
+        training, channel = self.search.data.training_of(self.objective), fitted.tuned
+        optimism = channel.trained_freedom / (self.data.parts.train.uses * math.log(2))
+        trained = training.symbols.uses * (training.mean(training.score(channel)).value - optimism)
+        validated = self.validation.symbols.uses * self.validation.mean(fitted.score).value
+        return (trained + validated) / self.judged_uses
+
+    def validated_bound(self, channel: Channel) -> Estimate:
+        """The bound's formula on the validation part, whatever the objective."""
+        validation = self.data.validation_of("lower-bound")
+        return validation.mean(validation.score(channel))
+
+    def attached(self, channel: C) -> C:
+        """The channel, with the record's metadata and on the fit's device."""
+        self.data.attach(channel)
+        return channel.to(self.runner.device)
+
+    def from_start(self, channel: Channel) -> Fitted:
+        """A candidate trained from these parameters: for the likelihood, and then for the objective."""
+        fitted = Fitted(f"{self.prefix}{channel.kind}-{channel.size}", self.attached(channel), channel)
+        self.train(fitted, channel, "likelihood", "likelihood")
+        self.tune(fitted)
+        self.offer(fitted)
+        return fitted
 
     def channel(
         self, family: Family, size: int, seed: int | None = None, outputs: int | None = None
@@ -74,9 +124,8 @@ class Fitter:
         options = {name: self.settings.channel_options(size)[name] for name in family.options}
         seed = self.settings.seed if seed is None else seed
         inputs, recorded = self.data.metadata.coding.sizes
-        channel = loading.CLASSES[family.name](inputs, outputs or recorded, size, seed=seed, **options)
-        self.data.attach(channel)
-        return channel.to(self.runner.device)
+        build = registry.class_of(family.name)
+        return self.attached(build(inputs, outputs or recorded, size, seed=seed, **options))
 
     def module(self, channel: Channel, objective: str) -> ChannelModule:
         rate = self.settings.learning_rate or (_ADAM_RATE if self.optimizer == "adam" else None)
@@ -114,7 +163,8 @@ class Fitter:
             channel = self.channel(
                 family, size, int(stream(self.settings.seed, f"{name}/{start}").integers(2**31))
             )
-            trials.append(fitted := Fitted(name, channel, channel))
+            fitted = Fitted(name, channel, channel)
+            trials.append(fitted)
             self.train(fitted, channel, "likelihood", f"likelihood-{start + 1}")
         best = max(trials, key=lambda fitted: validation.mean(validation.score(fitted.likelihood)).value)
         others = [other.curves.stages[0][2] for other in trials if other is not best]
@@ -159,7 +209,8 @@ class Fitter:
 
     def search_further(self, fitted: Fitted, effort: Effort) -> Fitted:
         """The fit after the rest of a brief search. If that finds nothing new, its training stands."""
-        if (first := fitted.first_round) is None:
+        first = fitted.first_round
+        if first is None:
             return fitted
         further, training = self._searched(fitted, effort), self.search.data.training_of("likelihood")
         gain = training.mean(training.score(further.likelihood) - training.score(first)).value
@@ -205,7 +256,8 @@ class Fitter:
         """The last stage of `constraint="auto"`: the model's training goes on through the layer."""
         if self.settings.constraint != "auto" or self.optimizer in BASELINES:
             return
-        if (projected := fitted.tuned.through_layer()) is None:
+        projected = fitted.tuned.through_layer()
+        if projected is None:
             return
         same = fitted.tuned is fitted.likelihood
         steps = int(np.clip(_LAYER_BUDGET / projected.cost(len(self.data.parts.train)), *_LAYER_STEPS))

@@ -11,6 +11,7 @@ from qsclearn.rates.bitwise import AMBIGUOUS, Receiver
 from qsclearn.rates.conditions import LEAST_USES, InputLaw
 from qsclearn.rates.estimates import Estimate, estimate
 from qsclearn.rates.scoring import likelihood_of
+from qsclearn.records.coding import Coding
 from qsclearn.records.splitting import Parts
 from qsclearn.records.symbols import Symbols
 
@@ -141,6 +142,13 @@ def about_two_models(tuned: Channel, described: Channel) -> str:
     return (
         f"The bound comes from a model with {first}. One with {second}, at delay {described.delay}, predicts "
         "the outputs better, and is the likelihood model."
+    )
+
+
+def about_codes(coding: Coding, names: tuple[str, str]) -> str:
+    return (
+        f"{names[1]!r} has only {len(coding.alphabets()[1].labels)} values, but a model that reads them as a "
+        "converter's samples did better than any model of labels. --model classical keeps them as labels."
     )
 
 

@@ -1,15 +1,20 @@
-"""What the choice of a delay and a model comes to, and that choice for a record with discrete outputs."""
+"""The choice of a model: every kind that may read the record proposes candidates, and one ranking decides."""
 
-from dataclasses import dataclass, field
-from itertools import chain
+from collections.abc import Callable
+from dataclasses import dataclass
 
+from qsclearn.channels import registry
 from qsclearn.channels.base import Channel
-from qsclearn.fitting import caveats, delays, memoryless, selection
+from qsclearn.errors import InputError
+from qsclearn.fitting import caveats, links, memoryless
 from qsclearn.fitting.candidate import Fitted, Fitter
+from qsclearn.fitting.contest import Contest
 from qsclearn.fitting.likeliest import likeliest
 from qsclearn.fitting.preparation import Prepared
+from qsclearn.fitting.ranking import Ranking
 from qsclearn.rates.estimates import Estimate
-from qsclearn.training.runner import Runner
+
+_SHARE = 0.95  # of the progress bar, for all proposers
 
 
 @dataclass(frozen=True)
@@ -17,24 +22,26 @@ class Choice:
     """The models that a fit reports.
 
     Attributes:
+        prepared: the record as they read it.
         fitter: the one that trained `chosen`.
         chosen: the candidate that is best at the fit's objective.
         described: the one whose likelihood fit is best.
         tried: all candidates, smallest first.
         memoryless: the model with no memory, at its own best delay, which is fair to it.
-        delays: the validation score of each delay that was tried.
         equaliser: for analogue outputs, the linear equaliser.
+        delays: the validation score of each delay that was tried.
         notes: what a reader needs to follow the choice.
     """
 
+    prepared: Prepared
     fitter: Fitter
     chosen: Fitted
     described: Fitted
     tried: list[Fitted]
     memoryless: Channel
-    delays: dict[int, Estimate] = field(default_factory=dict)
-    equaliser: Channel | None = None
-    notes: tuple[str, ...] = ()
+    equaliser: Channel | None
+    delays: dict[int, Estimate]
+    notes: tuple[str, ...]
 
     @property
     def is_tuned(self) -> bool:
@@ -42,28 +49,66 @@ class Choice:
         return self.chosen.tuned is not self.described.likelihood
 
 
-def bound_on_validation(fitter: Fitter, channel: Channel) -> Estimate:
-    validation = fitter.data.validation_of("lower-bound")
-    return validation.mean(validation.score(channel))
+def _proposers(contest: Contest) -> list[Callable[[Contest], list[Fitted]]]:
+    """The kinds that need a search go last, since what the others find may spare it."""
+    readable = [
+        family
+        for family in contest.settings.families
+        if (family.reads_labels and contest.reading(analogue=False))
+        or (family.reads_samples and contest.reading(analogue=True))
+    ]
+    readable.sort(key=lambda family: bool(family.sizes))
+    return list(dict.fromkeys(map(registry.proposer_of, readable)))
 
 
-def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
-    """`nearby` lists the delays at which input and output correlate, the simplest first."""
-    table: dict[int, Estimate] = {}
-    if (delay := prepared.settings.delay) is None:
-        delay = nearby[0] if nearby else 0
-        if len(nearby) > 1:
-            delay, table = delays.choose_delay([prepared.fitter(runner, each, nearby) for each in nearby])
-    fitter = prepared.fitter(runner, delay)
-    with runner.progress.part(0.95):
-        ranking = selection.candidates(fitter)
-    chosen, smallest = ranking.chosen(), ranking.within_noise()[0]
-    notes = () if chosen is smallest else (caveats.about_akaike(chosen.tuned, smallest.tuned),)
+def choose(contest: Contest) -> Choice:
+    proposers, progress = _proposers(contest), contest.runner.progress
+    for done, propose in enumerate(proposers):
+        with progress.part(_SHARE / (len(proposers) - done)):
+            contest.tried += propose(contest)
+    if not contest.tried:
+        raise InputError(f"No {contest.settings.model} model suits this record and these settings.")
+    ranking = Ranking(contest.fitter, contest.tried)
+    chosen, simplest = ranking.chosen(), ranking.simplest()
+    notes = [] if chosen is simplest else [caveats.about_akaike(chosen.tuned, simplest.tuned)]
+
+    fitter, analogue = contest.fitter_of(chosen.tuned), chosen.is_analogue
+    if chosen.finish is not None:
+        chosen.finish(chosen)
     fitter.through_layer(chosen)
-    others = (prepared.fitter(runner, each) for each in nearby if each != delay and not prepared.law.refusal)
-    plain = max(
-        chain([fitter], others), key=lambda each: bound_on_validation(each, memoryless.counted(each)).value
+    tried = sorted(
+        ranking.smallest_first(), key=lambda each: (each.tuned.dimension, each.tuned.free_parameters)
     )
-    tried = ranking.smallest_first()
-    described = likeliest(chosen, tried, lambda _: fitter)
-    return Choice(fitter, chosen, described, tried, memoryless.counted(plain), table, notes=notes)
+    described = likeliest(chosen, [each for each in tried if each.is_analogue == analogue], contest.fitter_of)
+
+    prepared, compared = contest.reading(analogue), contest.compared or contest.delays
+    assert prepared is not None
+    if prepared is not contest.prepared:
+        notes.append(caveats.about_codes(contest.prepared.coding, prepared.names))
+    link = next((each.tuned for each in tried if each.tuned.family.is_register), None)
+    if analogue and link is not None:
+        notes += links.about_limits(contest.fitter_of(link), chosen.tuned)
+    plain, equaliser = _beside_samples(contest) if analogue else (_beside_labels(contest), None)
+    delays = compared.scores if compared.best == chosen.tuned.delay else {}
+    return Choice(prepared, fitter, chosen, described, tried, plain, equaliser, delays, tuple(notes))
+
+
+def _beside_labels(contest: Contest) -> Channel:
+    """The table of frequencies, at the delay that gives it the best bound."""
+    prepared, own = contest.prepared, contest.fitter
+    others = [] if prepared.law.refusal else [each for each in contest.nearby if each != contest.delays.best]
+
+    def scored(fitter: Fitter) -> tuple[float, Channel]:
+        table = memoryless.counted(fitter)
+        return fitter.validated_bound(table).value, table
+
+    tables = [scored(own), *(scored(prepared.fitter(contest.runner, delay)) for delay in others)]
+    return max(tables, key=lambda row: row[0])[1]
+
+
+def _beside_samples(contest: Contest) -> tuple[Channel, Channel | None]:
+    """The best mixture, and the linear equaliser if the record allows one."""
+    waveform = contest.waveform
+    mixtures = waveform.mixtures_at(waveform.strongest.best)
+    bounded = waveform.record.whole.weights is None and not waveform.record.law.refusal
+    return mixtures.plain.tuned, links.linear_equaliser(mixtures.fitter) if bounded else None

@@ -1,12 +1,13 @@
 """Choosing the delay on the validation part, by quick fits of a small classical model."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qsclearn.channels.base import Channel
 from qsclearn.channels.families import CLASSICAL
 from qsclearn.fitting import memoryless
-from qsclearn.fitting.candidate import Fitter
-from qsclearn.fitting.selection import MOST_BYTES, MOST_JOINT_STATES
+from qsclearn.fitting.candidate import MOST_BYTES, MOST_JOINT_STATES, Fitter
 from qsclearn.rates.estimates import Estimate
 from qsclearn.search.streams import stream
 from qsclearn.training.module import ChannelModule
@@ -19,13 +20,20 @@ _QUICK_STEPS = (20, 40)  # on the likelihood, then on the objective
 _SHARE = 0.03  # of the progress bar, for each delay
 
 
+class Delays(NamedTuple):
+    """The best delay, and the validation score of each one that it was compared with."""
+
+    best: int
+    scores: dict[int, Estimate]
+
+
 def _quick_fit(fitter: Fitter, objective: str) -> Channel:
     """A model that begins by remembering the last few inputs."""
     settings, data = fitter.settings, fitter.data.head(_QUICK_USES)
     coding = data.metadata.coding
     inputs = coding.sizes[0]
     states = min(inputs**_QUICK_MEMORY, _QUICK_STATES) if inputs <= _QUICK_STATES else _LARGE_ALPHABET_STATES
-    if settings.size is not None:
+    if settings.size is not None and settings.hidden_families:
         states = min(states, max(family.dimension(settings.size) for family in settings.hidden_families))
     while states > 2 and states * data.law.source.states > MOST_JOINT_STATES:
         states //= 2
@@ -42,8 +50,8 @@ def _quick_fit(fitter: Fitter, objective: str) -> Channel:
     return channel
 
 
-def choose_delay(fitters: list[Fitter]) -> tuple[int, dict[int, Estimate]]:
-    """The first fitter's delay that validates within the noise of the best, and every delay's score."""
+def choose_delay(fitters: list[Fitter]) -> Delays:
+    """The first fitter's delay that validates within the noise of the best."""
     first, delays = fitters[0], [fitter.data.metadata.coding.delay for fitter in fitters]
     # Shots lose outputs to a delay, which would flatter a likelihood. The outputs alone say nothing of it.
     by_bound = first.objective == "lower-bound" or first.data.parts.train.is_shots
@@ -56,4 +64,4 @@ def choose_delay(fitters: list[Fitter]) -> tuple[int, dict[int, Estimate]]:
             models = memoryless.counted(fitter), _quick_fit(fitter, trained)
         scores.append(validation.best([validation.score(model) for model in models]))
     table = dict(sorted(zip(delays, map(first.validation.mean, scores), strict=True), key=lambda row: row[0]))
-    return delays[first.validation.first_within_noise(scores)], table
+    return Delays(delays[first.validation.first_within_noise(scores)], table)

@@ -64,14 +64,11 @@ def _doubt_of_likelihood(
 
 
 def tested(
-    prepared: Prepared,
-    found: Choice,
-    rolled: tuple[Rolled, Rolled] | None,
-    notes: list[str],
-    out: Path | None,
+    found: Choice, rolled: tuple[Rolled, Rolled] | None, notes: list[str], out: Path | None
 ) -> FitResult:
     """The result of a fit. With rolling scoring, `rolled` has the tuned model and the likelihood fit."""
-    settings, law, fitter, chosen = prepared.settings, prepared.law, found.fitter, found.chosen
+    prepared, fitter, chosen = found.prepared, found.fitter, found.chosen
+    settings, law = prepared.settings, prepared.law
     described, plain = found.described.likelihood, found.memoryless
 
     @cache

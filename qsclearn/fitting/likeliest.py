@@ -8,11 +8,11 @@ from qsclearn.channels.base import Channel
 from qsclearn.fitting.candidate import Fitted, Fitter
 
 
-def likeliest(chosen: Fitted, tried: Sequence[Fitted], fitter_at: Callable[[int], Fitter]) -> Fitted:
+def likeliest(chosen: Fitted, tried: Sequence[Fitted], fitter_of: Callable[[Channel], Fitter]) -> Fitted:
     """The candidate whose likelihood fit predicts the validation part best.
 
     Within the noise of the best, that is the `chosen` one if possible, and else the first of those `tried`.
-    `fitter_at` gives the fitter at each candidate's delay.
+    `fitter_of` gives the fitter at a channel's delay.
     """
     by_model: dict[int, Fitted] = {}
     for fitted in (chosen, *tried):  # several metrics may share one causal model
@@ -20,9 +20,9 @@ def likeliest(chosen: Fitted, tried: Sequence[Fitted], fitter_at: Callable[[int]
     candidates = list(by_model.values())
     if len(candidates) == 1:
         return chosen
-    scored = [_by_output(fitted.likelihood, fitter_at(fitted.likelihood.delay)) for fitted in candidates]
+    scored = [_by_output(fitted.likelihood, fitter_of(fitted.likelihood)) for fitted in candidates]
     shared = np.logical_and.reduce([paired for _, paired in scored])
-    validation = fitter_at(chosen.likelihood.delay).data.validation_of("likelihood")
+    validation = fitter_of(chosen.likelihood).data.validation_of("likelihood")
     return candidates[validation.first_within_noise([score * shared for score, _ in scored])]
 
 

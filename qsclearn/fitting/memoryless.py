@@ -1,6 +1,7 @@
 """The model with no memory, which every fit reports beside its own."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from qsclearn.channels.families import CLASSICAL
 from qsclearn.channels.readout import mixtures
 from qsclearn.channels.readout.mixtures import Mixture
 from qsclearn.channels.starts.spectrum import memoryless_law
-from qsclearn.fitting.candidate import Fitter
+from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.training import distributed
 
 _COUNTED_USES = 4_000_000  # for the memoryless law; more would not change its fourth digit
@@ -50,15 +51,20 @@ class Mixtures:
             self._grow(mixtures.first(standardiser, self.data, by_input=False), _SHARED_COUNTS, patience=2)
         self._tried.sort(key=lambda row: (len(row[0]), -row[1]))
 
-    def channel(self, mixture: Mixture) -> Channel:
-        channel = mixture.channel()
-        self.fitter.data.attach(channel)
-        return channel.to(self.fitter.runner.device)
+    @cached_property
+    def plain(self) -> Fitted:
+        """The best mixture as EM left it, which is near enough to its optimum to be compared with others."""
+        channel = self.fitter.attached(self.best().channel())
+        return Fitted("memoryless", channel, channel, self.fitter.validation.score(channel))
+
+    def offer(self) -> None:
+        """So that a fit that is stopped early has a model."""
+        self.fitter.offer(self.plain)
 
     def _record(self, mixture: Mixture) -> tuple[float, float]:
         """Its log-likelihood and its objective on validation."""
         mixture = distributed.agreed(mixture)
-        channel, validation = self.channel(mixture), self.fitter.validation
+        channel, validation = self.fitter.attached(mixture.channel()), self.fitter.validation
         scores = self.fitter.data.validation_of("likelihood").score(channel), validation.score(channel)
         likelihood, objective = (validation.mean(score).value for score in scores)
         self._tried.append((mixture, likelihood, objective))
@@ -83,6 +89,7 @@ class Mixtures:
         likelihood = max(row[1] for row in close)
         return next(row[0] for row in close if row[1] >= likelihood - _WORTH_AN_OUTCOME)
 
+    @cached_property
     def for_memory(self) -> Mixture:
         """The fewest outcomes that describe the samples fairly well; memory needs at least two."""
         most = max(_MOST_HIDDEN, self.data.inputs)

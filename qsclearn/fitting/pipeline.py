@@ -9,8 +9,9 @@ import torch
 
 from qsclearn import engine
 from qsclearn.channels.base import Channel
-from qsclearn.fitting import analogue, caveats, choice, converters, evaluation, rolling
+from qsclearn.fitting import caveats, choice, evaluation, rolling
 from qsclearn.fitting.choice import Choice
+from qsclearn.fitting.contest import Contest
 from qsclearn.fitting.interruption import keeping_the_best
 from qsclearn.fitting.latency import nearby_delays
 from qsclearn.fitting.preparation import Prepared
@@ -48,7 +49,7 @@ def run(prepared: Prepared, out: Path | None, observers: Observers) -> FitResult
     ):
         nearby = nearby_delays(prepared)
         with runner.progress.part(_CHOICE_SHARES[settings.scoring]):
-            prepared, found = _choose(prepared, runner, nearby)
+            found = choice.choose(Contest(prepared, runner, nearby))
         runner.leader.set(found.chosen.tuned, found.chosen.score, found.fitter.validation)
         runner.leader.is_chosen = True
         if settings.delay is None and prepared.whole.inputs > 1 and prepared.whole.weights is None:
@@ -57,27 +58,16 @@ def run(prepared: Prepared, out: Path | None, observers: Observers) -> FitResult
         rolled = None
         if settings.scoring == "rolling":
             with runner.progress.part(0.9, "retraining for each block"):
-                rolled = _rolled(prepared, runner, found)
+                rolled = _rolled(runner, found)
         final = rolled[0].final if rolled else found.chosen.tuned
         runner.save("model.ckpt", _final_module(found, final))
         with torch.no_grad(), runner.progress.part(1, "scoring the test part"):
-            return evaluation.tested(prepared, found, rolled, notes, out) if distributed.rank() == 0 else None
+            return evaluation.tested(found, rolled, notes, out) if distributed.rank() == 0 else None
 
 
-def _choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> tuple[Prepared, Choice]:
-    """The choice, and the record as its models read it."""
-    if prepared.coding.analogue:
-        return prepared, analogue.choose(prepared, runner, nearby)
-    if not converters.may_be_waveform(prepared, nearby):
-        return prepared, choice.choose(prepared, runner, nearby)
-    with runner.progress.part(0.7):
-        labelled = choice.choose(prepared, runner, nearby)
-    return converters.better_reading(prepared, runner, nearby, labelled)
-
-
-def _rolled(prepared: Prepared, runner: Runner, found: Choice) -> tuple[Rolled, Rolled]:
+def _rolled(runner: Runner, found: Choice) -> tuple[Rolled, Rolled]:
     """The tuned model and the likelihood fit, each trained again for every block."""
-    chosen, described = found.chosen, found.described
+    prepared, chosen, described = found.prepared, found.chosen, found.described
     likelihood = rolling.roll(prepared, runner, described.name, described.likelihood, "likelihood")
     if not found.is_tuned:
         return likelihood, likelihood

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from qsclearn.channels import loading
+from qsclearn.channels import registry
 from qsclearn.channels.families import TRELLIS
 from qsclearn.channels.sources import Source
 from qsclearn.channels.trellis.values import memory_of
@@ -84,7 +84,7 @@ def allows_trellis(settings: Settings, coding: Coding, counted: bool) -> bool:
     """Whether a trellis is among the candidates. It needs neighbouring samples, which counts hardly have."""
     if not coding.analogue or TRELLIS not in settings.families:
         return False
-    if not settings.hidden_families:
+    if settings.model == TRELLIS.name:
         memory_of(coding.sizes[0], settings.size or 1)
         return True
     sizes = [coding.sizes[0] ** memory for memory in range(TRELLIS.largest.bit_length())]
@@ -93,13 +93,13 @@ def allows_trellis(settings: Settings, coding: Coding, counted: bool) -> bool:
 
 def _check_model(settings: Settings, coding: Coding, counted: bool) -> None:
     """Refuse a model that is too large, or constraints that none can meet."""
-    if allows_trellis(settings, coding, counted):
+    if allows_trellis(settings, coding, counted) or not settings.hidden_families:
         return
     size, (inputs, outputs) = settings.size or 1, coding.sizes
     family, outputs = settings.hidden_families[0], max(inputs, 2) if coding.analogue else outputs
     family.check_size(inputs, outputs, size)
     if settings.subject_to:  # the constructor checks them
-        loading.CLASSES[family.name](inputs, outputs, size, seed=0, **settings.channel_options(size))
+        registry.class_of(family.name)(inputs, outputs, size, seed=0, **settings.channel_options(size))
 
 
 def _check_samples(coding: Coding, name: str) -> None:
@@ -141,11 +141,14 @@ def _may_be_codes(record: Record, settings: Settings, coding: Coding) -> bool:
 def _coding(record: Record, settings: Settings, split: Split, quantise: bool) -> tuple[Coding, list[str]]:
     options = {name: getattr(settings, name) for name in ("levels", "x_levels", "x_alphabet", "y_alphabet")}
     # The paper's baselines know discrete outputs only.
-    analogue = not quantise and settings.optimizer not in BASELINES
+    reads_samples = any(family.reads_samples for family in settings.families)
+    analogue = reads_samples and not quantise and settings.optimizer not in BASELINES
     coding, notes = choose_coding(record, split, analogue=analogue, **options)
-    if not settings.hidden_families:
+    if not settings.reads_labels:
         if record.y.dtype.kind == "U":
-            raise InputError(f"A trellis needs numbers as outputs, but {record.names[1]!r} holds text.")
+            raise InputError(
+                f"A {settings.model} model needs numbers as outputs, but {record.names[1]!r} holds text."
+            )
         coding = replace(coding, outputs=Samples.of(record.y))
     if record.missing is not None and settings.losses == "outcome":
         coding = coding.with_loss()
@@ -184,14 +187,14 @@ def prepare(
     read = [note for note in record.notes if note not in warned]
     said = (*read, *notes, *on_order, *law.notes(), *why)
 
-    def read_with(coding: Coding, settings: Settings) -> Prepared:
+    def read_with(coding: Coding) -> Prepared:
         recorded = coding.encode(record)
         provenance = Provenance.of(recorded, split, law.estimated, saw_all=settings.scoring == "rolling")
         kept = screen.applied(recorded)
         return Prepared(settings, kept, split, coding, law, device, record.names, said, provenance, warned)
 
-    prepared = read_with(coding, settings)
+    prepared = read_with(coding)
     if quantise or not _may_be_codes(record, settings, coding):
         return prepared
     sampled = replace(coding, outputs=replace(Samples.of(record.y), has_loss=coding.has_loss))
-    return replace(prepared, as_samples=read_with(sampled, replace(settings, model=TRELLIS.name)))
+    return replace(prepared, as_samples=read_with(sampled))

@@ -59,10 +59,10 @@ class Rolled(NamedTuple):
 def _trained_on(fitter: Fitter, name: str, start: Any, objective: str, stage: str) -> Channel:
     channel, uses = start.copy(), len(fitter.data.parts.train)
     fitter.data.attach(channel)
-    if channel.family.sizes:
-        cost = channel.cost(uses) * (1 if objective == "likelihood" else 2)
-    else:
+    if channel.family.is_register:
         cost = links.cost(fitter, channel, objective) * uses
+    else:
+        cost = channel.cost(uses) * (1 if objective == "likelihood" else 2)
     # Its curves stay out of the report: what they call validation is training data here.
     steps = int(np.clip(_BUDGET / cost, *_STEPS))
     fitter.train(Fitted(name, channel, channel), channel, objective, f"{stage}-{objective}", steps=steps)

@@ -3,20 +3,13 @@
 import os
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 from qsclearn import limits
-from qsclearn.channels.families import (
-    CLASSICAL,
-    CONSTRAINTS,
-    FAMILIES,
-    QUANTUM,
-    TRELLIS,
-    Family,
-    listed_constraints,
-)
+from qsclearn.channels import registry
+from qsclearn.channels.families import CONSTRAINTS, Family, listed_constraints
 from qsclearn.errors import InputError
 from qsclearn.training.objectives import BASELINES, OBJECTIVES, OPTIMIZERS
 
@@ -27,7 +20,7 @@ _FUNCTION = "the Python function "
 
 
 def _setting(
-    default: Any, help: str, *, choices: tuple[str, ...] = (), least: float | None = None, of: type = int
+    default: Any, help: str, *, choices: Sequence[str] = (), least: float | None = None, of: type = int
 ) -> Any:
     return field(default=default, metadata={"help": help, "choices": choices, "least": least, "of": of})
 
@@ -36,9 +29,7 @@ def _setting(
 class Settings:
     """None stands for "auto". Each field is a keyword of `fit`, a flag and a key of a config file."""
 
-    model: str = _setting(
-        "auto", "the kind of memory", choices=("auto", QUANTUM.name, CLASSICAL.name, TRELLIS.name)
-    )
+    model: str = _setting("auto", "the kind of memory", choices=registry.MODELS)
     size: int | None = _setting(None, "the quantum memory's dimension, or the number of states", least=1)
     objective: str = _setting("lower-bound", "what the last stage maximises", choices=OBJECTIVES)
     constraint: str = _setting("auto", "how a quantum model keeps its trace", choices=("auto", *CONSTRAINTS))
@@ -143,8 +134,8 @@ class Settings:
     def families(self) -> tuple[Family, ...]:
         """The kinds of model that these settings allow."""
         if self.model != "auto":
-            return (FAMILIES[self.model],)
-        allowed = [family for family in FAMILIES.values() if self.optimizer in ("auto", *family.optimizers)]
+            return tuple(family for family in registry.families() if family.name == self.model)
+        allowed = [family for family in registry.families() if self.optimizer in ("auto", *family.optimizers)]
         projecting = [family for family in allowed if "constraint" in family.options]
         return tuple(projecting if self.always_projects and projecting else allowed)
 
@@ -152,6 +143,10 @@ class Settings:
     def hidden_families(self) -> tuple[Family, ...]:
         """Those whose memory is hidden, and is found by a search."""
         return tuple(family for family in self.families if family.sizes)
+
+    @property
+    def reads_labels(self) -> bool:
+        return any(family.reads_labels for family in self.families)
 
     def _lacks(self, option: str) -> bool:
         return all(option not in family.options for family in self.families)
@@ -167,8 +162,9 @@ class Settings:
             "Rolling scoring scores all that follows the validation part: leave test out.": (
                 self.scoring == "rolling" and self.test != Settings.test
             ),
-            "A trellis reads the samples as they are, with lbfgs or adam: leave levels and y_alphabet out.": (
-                not self.hidden_families
+            f"A {self.model} reads the samples as they are, with lbfgs or adam: leave levels and y_alphabet "
+            "out.": (
+                not self.reads_labels
                 and (self.levels is not None or self.y_alphabet is not None or self.optimizer in BASELINES)
             ),
             "The optimizer 'em' trains classical models only.": self.optimizer

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from qsclearn.channels.families import FAMILIES
+from qsclearn.channels import registry
 from qsclearn.io.files import write_text
 from qsclearn.rates.estimates import Estimate
 from qsclearn.report.canvas import ON_PAGE, REASONS, is_analogue, visible
@@ -70,13 +70,9 @@ def _figure(found: Estimate | None) -> str:
 
 def _memory(result: "FitResult") -> str:
     """The chosen model's kind and size, in words."""
-    if result.model == "trellis":
-        return f"a trellis of {result.size:,} state{'s' * (result.size > 1)}"
-    if result.size == 1:
-        return "one with no memory"
-    if result.model == "classical":
-        return f"a classical memory of {result.size} states"
-    return f"a quantum memory of dimension {result.size}" + _QUBITS.get(result.size, "")
+    family = result.channel.family
+    qubits = _QUBITS.get(result.size, "") if family.power == 2 else ""
+    return family.describe(result.size) + qubits
 
 
 def _verdict(result: "FitResult") -> list[str]:
@@ -162,7 +158,7 @@ def _summary(result: "FitResult") -> list[str]:
         _table(("", "Fitted model", "With no memory"), rows),
         _text(
             "p",
-            "Bits per channel use (one input and its output), ± one standard error. The model is "
+            "Bits per channel use (one input and its output), ± one standard error. The model has "
             f"{_memory(result)}, at delay {result.delay}. The record gave {result.n_train:,} uses for "
             f"training, {result.n_validation:,} for validation and {result.n_test:,} for the test."
             + " There are no warnings."
@@ -193,7 +189,7 @@ def _tried(result: "FitResult") -> list[str]:
         "Scores are in bits per use, on the validation part. They chose the model, so they are not bounds. "
         "The smallest model within the noise of the best is taken, unless a note above says otherwise."
     ) + " The rate score is the formula of the lower bound." * (result.objective == "lower-bound")
-    for family in FAMILIES.values():
+    for family in registry.families():
         if family.caution and any(tried.model == family.name for tried in result.candidates):
             remark += f" {family.caution}"
     return [

@@ -230,8 +230,11 @@ def _link(result: "FitResult") -> Section:
 
 def _model(result: "FitResult") -> Section:
     channel = result.likelihood_channel
-    if (found := channel.matrices()) is None:
+    if channel.family.is_register:
         return _link(result)
+    found = channel.matrices()
+    if found is None:
+        return "The fitted model", f"{_LIKELIHOOD_FIT}.", []
     quantum, memoryless = found.is_choi, channel.size == 1
     output = "outcome" if is_analogue(channel) else "output"
     if memoryless:

@@ -1,5 +1,6 @@
 """Plots of how the model was found. Their figures are scores that chose it, so none is a bound."""
 
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from qsclearn.channels.families import FAMILIES
+from qsclearn.channels import registry
 from qsclearn.errors import InputError
 from qsclearn.report.canvas import (
     BLUE,
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 SCORES = {"lower-bound": "rate score", "likelihood": "log-likelihood", "output": "output log-likelihood"}
 # Of each family, nudged apart where their sizes agree.
-_STYLES = (BLUE, "o", 0.98), (ORANGE, "s", 1.02), (GREEN, "^", 1.0)
+_STYLES = (BLUE, "o", 0.98), (ORANGE, "s", 1.02), (GREEN, "^", 1.0), (INK, "D", 1.04)
 _LEVEL_SIZES = 256  # past this, the sizes' labels would overlap unless they stood upright
 
 
@@ -49,7 +50,8 @@ def model_sizes(result: "FitResult", ax: Axes | None = None) -> Axes:
     with drawing(ax) as ax:
         if len(result.candidates) == 1:
             raise NothingToShow("Only one model was tried.")
-        for kind, (colour, marker, nudge) in zip(FAMILIES, _STYLES, strict=True):
+        kinds = [family.name for family in registry.families()]
+        for kind, (colour, marker, nudge) in zip(kinds, cycle(_STYLES)):
             own = sorted((tried for tried in result.candidates if tried.model == kind), key=lambda t: t.size)
             if not own:
                 continue

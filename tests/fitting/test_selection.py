@@ -6,8 +6,9 @@ from fit_support import Steps, fitter_for
 
 import qsclearn
 from qsclearn import example, simulate
-from qsclearn.fitting import memoryless, ranking, selection
+from qsclearn.fitting import memoryless
 from qsclearn.fitting.candidate import Fitted
+from qsclearn.fitting.proposers import sizes, standings
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 RECORD = simulate(example("binary-symmetric"), 100_000, seed=0)
@@ -32,10 +33,10 @@ def choose(monkeypatch):
             return Fitted(name, channel, channel, levels.get(name, 0) + spread - spread.mean())
 
         fitter.fit, fitter.search_further = fit, lambda fitted, _: further.append(fitted.name) or fitted
-        monkeypatch.setattr(ranking.structure, "significance", lambda *_: residuals)
-        monkeypatch.setattr(ranking, "_is_determined", lambda channel: short(channel) in pure)
-        monkeypatch.setattr(ranking.Ranking, "_akaike", lambda _, fitted: (akaike or {}).get(fitted.name, 0))
-        return selection.candidates(fitter).chosen().name, " ".join(tried), " ".join(further)
+        monkeypatch.setattr(standings.structure, "significance", lambda *_: residuals)
+        monkeypatch.setattr(standings, "_is_determined", lambda channel: short(channel) in pure)
+        fitter.akaike = lambda fitted: (akaike or {}).get(fitted.name, 0)
+        return sizes.candidates(fitter).chosen().name, " ".join(tried), " ".join(further)
 
     return chosen_tried_and_searched
 
@@ -119,7 +120,7 @@ def test_settings_narrow_the_candidates(choose, settings, tried):
 def test_akaikes_criterion_is_the_likelihood_less_one_nat_for_each_parameter():
     fitter = fitter_for(RECORD, objective="likelihood")
     channel = memoryless.counted(fitter)
-    found = ranking.Ranking(fitter).akaike(Fitted("c1", channel, channel, fitter.validation.score(channel)))
+    found = fitter.akaike(Fitted("c1", channel, channel, fitter.validation.score(channel)))
     nats = np.log(channel.law().detach().numpy()[RECORD.x[:80_000], RECORD.y[:80_000]]).sum()
     assert found == pytest.approx((nats - 2) / np.log(2) / 80_000, abs=1e-9)
 
@@ -131,8 +132,8 @@ def test_akaike_finds_weak_bursts_that_validation_misses_and_none_in_noise():
         return [result.size for result in results], ["(AIC)" in " ".join(result.notes) for result in results]
 
     bursts = example("gilbert-elliott", p_good=0.02, p_bad=0.12, good_to_bad=0.01, bad_to_good=0.02)
-    sizes, by_akaike = sizes_by_akaike(bursts)
-    assert sizes == [2] * 4 and any(by_akaike)
+    found, by_akaike = sizes_by_akaike(bursts)
+    assert found == [2] * 4 and any(by_akaike)
     assert not any(sizes_by_akaike(example("binary-symmetric"))[1])
 
 

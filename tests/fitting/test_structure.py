@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qsclearn import FiniteStateChannel, QuantumStateChannel, Record, example, simulate
-from qsclearn.fitting.structure import significance
+from qsclearn.fitting.proposers.structure import significance
 
 FLIPS = example("binary-symmetric", p=0.1)
 

@@ -98,7 +98,6 @@ class TrellisChannel(Channel):
     """
 
     family = TRELLIS
-    kind = TRELLIS.name
     # What training leaves alone. The `base_` ones are the values where their parameters are 0.
     features: Tensor
     mixing: Tensor
@@ -228,8 +227,8 @@ class TrellisChannel(Channel):
         """0: a causal model is normalised by its form, and a metric needn't be."""
         return 0.0
 
-    def trained_parameters(self, learn_start: bool) -> list[nn.Parameter]:
-        return list(self.parameters())
+    def matrices(self) -> None:
+        return None
 
     @property
     def is_law(self) -> bool:

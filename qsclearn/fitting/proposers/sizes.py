@@ -1,4 +1,4 @@
-"""Choosing the kind of memory and its size.
+"""Which sizes of classical and quantum memory are fitted.
 
 It is successive halving across models. Each size that may gain gets one round of starts, and only the few
 that may win are searched further.
@@ -7,18 +7,16 @@ that may win are searched further.
 from collections.abc import Callable
 
 from qsclearn.channels.families import CLASSICAL, QUANTUM, Family
-from qsclearn.fitting.candidate import Fitted, Fitter
-from qsclearn.fitting.ranking import Ranking
+from qsclearn.fitting.candidate import MOST_BYTES, MOST_JOINT_STATES, Fitted, Fitter
+from qsclearn.fitting.proposers.standings import Standings
 from qsclearn.search.search import Effort
 
-MOST_BYTES = 1 << 28  # for training a model that nobody asked for by its size
 _BUDGET = 22.0  # of one search when the size is given, so that two qubits take under half a minute
 _CANDIDATE_BUDGET = 10.0  # when about ten sizes are tried
 _USES_EACH = 3  # training uses for each parameter, below which a candidate can only overfit
 _AMPLE = 30  # the same, at which a model that is far larger than its rivals can still win by a little
 _MISSES = 2  # sizes in a row that gain nothing. One is not enough: 3 states add little to 2, where 4 may
 _WORTH_WAITING = 0.002  # bits per use by which a size must lead for the slowest one to be tried
-MOST_JOINT_STATES = 64  # of a candidate with its source, which the bound's second term must track
 _MOST_SLOW_STATES = 9  # where every step solves a convex program
 _SEARCHED_AGAIN = 2  # leading models; the others are too far behind to win by a second search
 _SMALL = 4  # D, up to which a round of starts costs next to nothing
@@ -58,106 +56,119 @@ def _in_turn(fitter: Fitter) -> list[tuple[Family, int]]:
     return sorted((pair for pair in pairs if _affordable(fitter, *pair)), key=place)
 
 
-def _may_gain(ranking: Ranking, family: Family, size: int) -> bool:
+def _may_gain(standings: Standings, family: Family, size: int) -> bool:
     """Whether this size could beat the models that were tried.
 
     Clean residuals alone don't rule that out: a larger quantum memory can hide from every test of them.
     """
-    front, misses = ranking.front(), ranking.misses(family)
-    if size == 2 or family.dimension(size) < _SMALL:
+    is_cheap = size == 2 or family.dimension(size) < _SMALL
+    if is_cheap:
         return True
-    if ranking.is_lacking(front):
+    front, misses = standings.front(), standings.misses(family)
+    has_stalled, is_quantum = misses >= _MISSES, family is not CLASSICAL
+    if standings.is_lacking(front):
         # A weak quantum memory may show in no size below its own, if there are data enough for that size.
-        return misses < _MISSES or (
-            family is not CLASSICAL and _affordable(ranking.fitter, family, size, _AMPLE)
-        )
-    if misses >= _MISSES or (front.tuned.dimension <= 2 and ranking.is_clean(front)):
+        return not has_stalled or (is_quantum and _affordable(standings.fitter, family, size, _AMPLE))
+    two_states_do = front.tuned.dimension <= 2 and standings.is_clean(front)
+    if has_stalled or two_states_do:
         return False
-    if family is not CLASSICAL:
-        return front.tuned.family is family or not ranking.is_complete(front)
-    if front.tuned.family is not family and (front.tuned.dimension < size or ranking.is_complete(front)):
+    other_kind_leads = front.tuned.family is not family
+    if other_kind_leads and standings.is_complete(front):
         return False
-    return not misses or size <= _SMALL  # past that the sizes double, and one miss says enough
+    if is_quantum:
+        return True
+    smaller_quantum_leads = other_kind_leads and front.tuned.dimension < size
+    missed_a_doubling = misses > 0 and size > _SMALL  # so one miss says enough
+    return not (smaller_quantum_leads or missed_a_doubling)
 
 
-def _first_rounds(fitter: Fitter, ranking: Ranking, promising: Promising | None) -> None:
-    waiting, memoryless = _in_turn(fitter), ranking.tried[0]
+def _first_rounds(fitter: Fitter, standings: Standings, promising: Promising | None) -> None:
+    waiting, memoryless = _in_turn(fitter), standings.tried[0]
     while waiting:
         family, size = waiting.pop(0)
-        if not _may_gain(ranking, family, size):
+        if not _may_gain(standings, family, size):
             continue
-        smaller = ranking.of(family)[-1:]
+        smaller = standings.of(family)[-1:]
         with fitter.runner.progress.part(0.3, family.describe(size)):
             fitted = fitter.fit(family, size, smaller[0] if smaller else None, _CANDIDATE_BUDGET, brief=True)
-        ranking.add(fitted)
+        standings.add(fitted)
         if promising is not None and not promising(memoryless, fitted):
             waiting = [pair for pair in waiting if pair[0] is not family]
 
 
-def _search_further(fitter: Fitter, ranking: Ranking, fitted: Fitted) -> None:
-    """The rest of a model's search, as far as a better optimum is likely and could matter."""
-    front = ranking.front()
-    lacking, quantum = ranking.is_lacking(front), fitted.tuned.family is QUANTUM
-    if fitted.tuned.size <= (1 if lacking else 2) or ranking.is_behind(fitted, errors=1 + lacking):
-        return
-    large, complete = front.tuned.dimension > _SMALL, ranking.is_complete(front)
-    if weak := quantum and ranking.lead(front, 1) < _WEAK and (lacking or large):
-        patience, enough = None, None  # the likelihood is flat between the right frequencies
-    elif complete and (fitted is not front or ranking.lead(front, _SMALL) > _WEAK / 2):
-        return
-    elif large and not complete:  # the channel is larger than every model, and each has many optima
-        patience, enough = _PATIENCE, ranking.explains_all
-    elif lacking or quantum or fitted is front:
-        patience, enough = 1 + lacking, ranking.explains_all
-    else:
-        return
-    with fitter.runner.progress.part(0.6):
-        effort = Effort(fitted.budget, patience, enough, keep_ties=weak or not lacking)
-        ranking.replace(fitted, fitter.search_further(fitted, effort))
+def _further_effort(standings: Standings, fitted: Fitted) -> Effort | None:
+    """For the rest of a model's search; None unless a better optimum is likely, and could matter."""
+    front = standings.front()
+    lacking, is_quantum = standings.is_lacking(front), fitted.tuned.family is QUANTUM
+    has_few_optima = fitted.tuned.size <= (1 if lacking else 2)
+    # Where the front model lacks something, one that is further behind may still find it.
+    if has_few_optima or standings.is_behind(fitted, errors=2 if lacking else 1):
+        return None
+    large, complete = front.tuned.dimension > _SMALL, standings.is_complete(front)
+    is_weak_memory = is_quantum and standings.lead(front, 1) < _WEAK and (lacking or large)
+    if is_weak_memory:  # the likelihood is flat between the right frequencies, so only the budget ends it
+        return Effort(fitted.budget, None, None, keep_ties=True)
+    is_settled = complete and (fitted is not front or standings.lead(front, _SMALL) > _WEAK / 2)
+    if is_settled:
+        return None
+    outgrows_all = large and not complete  # the channel is larger than every model, and each has many optima
+    if not (outgrows_all or lacking or is_quantum or fitted is front):
+        return None
+    patience = _PATIENCE if outgrows_all else 2 if lacking else 1
+    return Effort(fitted.budget, patience, standings.explains_all, keep_ties=not lacking)
 
 
-def _further_rounds(fitter: Fitter, ranking: Ranking) -> None:
+def _search_further(fitter: Fitter, standings: Standings, fitted: Fitted) -> None:
+    effort = _further_effort(standings, fitted)
+    if effort is not None:
+        with fitter.runner.progress.part(0.6):
+            standings.replace(fitted, fitter.search_further(fitted, effort))
+
+
+def _further_rounds(fitter: Fitter, standings: Standings) -> None:
     """For the largest quantum memory, which has the most optima, and then for whichever one is in front."""
-    largest = ranking.of(QUANTUM)[-1:]
+    largest = standings.of(QUANTUM)[-1:]
     for fitted in largest:
-        _search_further(fitter, ranking, fitted)
-    if (front := ranking.front()).name not in [fitted.name for fitted in largest]:
-        _search_further(fitter, ranking, front)
+        _search_further(fitter, standings, fitted)
+    front = standings.front()
+    if front.name not in [fitted.name for fitted in largest]:
+        _search_further(fitter, standings, front)
 
 
-def _largest_size(fitter: Fitter, ranking: Ranking) -> None:
+def _largest_size(fitter: Fitter, standings: Standings) -> None:
     """A family's largest size is slow. The one before it must lead all models, and its own kind clearly."""
-    leader, *others = ranking.best_first()
+    leader, *others = standings.best_first()
     family, validation = leader.tuned.family, fitter.validation
     before, last = family.sizes[-2:]
-    if leader.tuned.size != before or not _affordable(fitter, family, last) or ranking.is_complete(leader):
+    if leader.tuned.size != before or not _affordable(fitter, family, last) or standings.is_complete(leader):
         return
     second = next(each.score for each in others if each.tuned.family is family or each.tuned.size == 1)
     if (
         validation.beats(leader.score, second)
         and validation.mean(leader.score - second).value > _WORTH_WAITING
     ):
-        ranking.add(fitted := fitter.fit(family, last, leader, _CANDIDATE_BUDGET / 2, brief=True))
-        _search_further(fitter, ranking, fitted)
+        fitted = fitter.fit(family, last, leader, _CANDIDATE_BUDGET / 2, brief=True)
+        standings.add(fitted)
+        _search_further(fitter, standings, fitted)
 
 
-def candidates(fitter: Fitter, promising: Promising | None = None) -> Ranking:
+def candidates(fitter: Fitter, promising: Promising | None = None) -> Standings:
     """The models with a hidden memory that are worth fitting."""
     (first, *others), size = fitter.settings.hidden_families, fitter.settings.size
-    ranking, part = Ranking(fitter), fitter.runner.progress.part
+    standings, part = Standings(fitter), fitter.runner.progress.part
     if size is None:
         with part(0.02):
-            ranking.add(fitter.fit(first, 1, None, _CANDIDATE_BUDGET))
+            standings.add(fitter.fit(first, 1, None, _CANDIDATE_BUDGET))
         with part(0.7):
-            _first_rounds(fitter, ranking, promising)
-        _further_rounds(fitter, ranking)
+            _first_rounds(fitter, standings, promising)
+        _further_rounds(fitter, standings)
     else:
         families = [first, *(family for family in others if 1 < size <= max(family.sizes))]
         for index, family in enumerate(families):
             with part(0.9 / (len(families) - index)):
-                ranking.add(fitter.fit(family, size, None, _BUDGET))
-    for fitted in reversed(ranking.best_first()[:_SEARCHED_AGAIN]):
-        ranking.replace(fitted, fitter.search_again(fitted))
+                standings.add(fitter.fit(family, size, None, _BUDGET))
+    for fitted in reversed(standings.best_first()[:_SEARCHED_AGAIN]):
+        standings.replace(fitted, fitter.search_again(fitted))
     if size is None:
-        _largest_size(fitter, ranking)
-    return ranking
+        _largest_size(fitter, standings)
+    return standings
