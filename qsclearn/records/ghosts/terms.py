@@ -26,6 +26,10 @@ _FEW_FACTORS = 3  # symbols. Any bend shows in such products, and an echo seldom
 # A product is likelier than an echo if it is this near to the linear response, and this narrow. In lags.
 _BESIDE, _NARROW = 2, 5
 _LEAST_NOISE = 0.03  # of the outputs' power, over the number of symbols. With less, decisions are sure
+_LEVEL = (
+    0.1  # of the largest singular value of a tap: a pattern of the symbols with more is one of its levels
+)
+_UNLIKE = 0.01  # of an echo's power, that may lie outside those levels. The ghost of a product has more
 _MOST_TERMS = 256
 
 
@@ -188,7 +192,7 @@ class Expansion:
             lag = best
 
     def _response(self, centre: int) -> tuple[range, dict[int, np.ndarray], np.ndarray]:
-        """The lags of the linear response, the coefficients at those and a few more, and the residuals.
+        """The lags of the linear response, the coefficients at each, and the residuals.
 
         It grows outward, and faster towards later lags, since a pulse's tail is longer than its rise. What
         two lags have in common goes to the one that is reached first.
@@ -208,8 +212,29 @@ class Expansion:
                 means[lag] = means.get(lag, 0) + change
                 if self._powers(self._of_one_symbol(means[lag]), residuals).max() > self._least_tap:
                     first, last = min(first, lag), max(last, lag)
-        coefficients = {lag: self._of_one_symbol(each) for lag, each in means.items()}
+        coefficients = {lag: self._of_one_symbol(means[lag]) for lag in range(first, last + 1)}
         return range(first, last + 1), coefficients, residuals
+
+    def _echoes(
+        self, centre: int, tap: np.ndarray, response: range, residuals: np.ndarray
+    ) -> dict[int, np.ndarray]:
+        """The coefficients of the distant lags that repeat the levels of this `tap`, which leave `residuals`.
+
+        With several bits a symbol, a ghost has other levels. With one, nothing tells it from an echo.
+        """
+        if self._width == 1 or not self.strength(centre):
+            return {}
+        patterns, sizes, _ = np.linalg.svd(tap, full_matrices=False)
+        levels, found = patterns[:, sizes > _LEVEL * sizes[0]][:, : self._width // 2], {}
+        for lag in range(centre - LONGEST_RESPONSE, centre + LONGEST_RESPONSE + 1):
+            sent = self._inputs(lag)
+            means = self._means(sent, residuals)
+            echo = self._of_one_symbol(means)
+            alike = ((levels.T @ echo) ** 2).sum() > (1 - _UNLIKE) * (echo**2).sum()
+            if alike and lag not in response and self._powers(echo, residuals).max() > self._least_tap:
+                residuals -= means.T[:, sent]
+                found[lag] = echo
+        return found
 
     def _core(self, response: range, energies: np.ndarray) -> range:
         """The lags that hold the most of the response. Of any that are left over, most follow it."""
@@ -243,15 +268,17 @@ class Expansion:
         if not len(self._signals):
             none = range(centre, centre + 1)
             return Terms(self._generator, none, none, np.zeros((0, 1, self._width), bool), np.zeros(0), 0.0)
-        response, linear, residuals = self._response(self._summit(centre))
+        centre = self._summit(centre)
+        response, linear, residuals = self._response(centre)
+        linear |= self._echoes(centre, linear[centre], response, residuals)
         core = self._core(response, np.array([(linear[lag] ** 2).sum() for lag in response]))
         products, coefficients, rest = self._products(core, residuals)
         if not rest.size:
             rest = residuals
-        lags = range(min(response[0], core[0]), max(response[-1], core[-1]) + 1)
+        lags = range(min(*linear, core[0]), max(*linear, core[-1]) + 1)
         singles = _digits(np.arange(1, 2**self._width), self._width)[:, None]
-        placed = [_placed(singles, lag, lags) for lag in response] + [_placed(products, core[0], lags)]
-        powers = self._powers(np.vstack([*(linear[lag] for lag in response), coefficients]), rest)
+        placed = [_placed(singles, lag, lags) for lag in linear] + [_placed(products, core[0], lags)]
+        powers = self._powers(np.vstack([*linear.values(), coefficients]), rest)
         strongest = np.argsort(-powers)[:_MOST_TERMS]
         strongest = strongest[powers[strongest] > self._chance(_FALSE_TAP, rest.shape[1])]
         before, after = (self._noise(each) for each in (self._signals[:, self._present], rest))
