@@ -181,3 +181,16 @@ def test_terms_and_collisions_agree_with_the_sequences_themselves(degree, tap, r
     collisions = Collisions(terms)
     for window in [(0, 0), (0, 12), (0, 16), (13, 0), (6, 6), (8, 8), (9, 9), (12, 12)]:
         assert (collisions.power(1, *window) > 0) == has_a_collision(*window)
+
+
+@pytest.mark.parametrize(("late", "warns"), [(0.4, True), (0.0, False)])
+def test_a_linear_response_beyond_the_span_warns_if_the_model_fails_on_random_inputs(late, warns, rng):
+    taps = np.append(0.6 ** np.arange(7), [late + 0.03, late + 0.03, 0.03, 0.03])
+
+    def record(x):
+        return Record(x, np.convolve(x, taps)[: len(x)] + 0.15 * rng.normal(size=len(x)))
+
+    found = qsclearn.fit(record(sent(PAM4, 1)), model="trellis", size=4, progress=False)
+    fresh = qsclearn.score(found.channel, record(rng.choice(PAM4, USES))).lower_bound
+    assert (found.lower_bound.value - fresh.value > 0.1) == warns
+    assert any("PRBS15" in warning for warning in found.warnings) == warns
