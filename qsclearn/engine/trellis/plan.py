@@ -32,6 +32,9 @@ class Group(NamedTuple):
 
     layer: int
     edges: Tensor  # [4, E], the layer's
+    by_origin: Tensor  # [state, edge], the edges that leave each state
+    by_target: Tensor  # those that enter each state
+    by_input: Tensor | None  # in the output law, those of each input
     uses: Tensor
     known: Tensor  # [uses, 1], or [1, 1] in the output law
     opens: Tensor  # whether each is the first of its sequence
@@ -79,11 +82,20 @@ def plan_for(chunk: Chunk, graph: Graph, device: torch.device) -> Plan:
         later = {layer + 1: members[layer + 1]} if layer + 1 in members else {}
         return route(layer, firsts, needs, {CARRIED: np.array([count]), **later})
 
+    def grouped(labels: np.ndarray, count: int) -> Tensor:
+        """The places of each of `count` equally frequent labels. Sums over them have a fixed order."""
+        return indices(labels.argsort(kind="stable").reshape(count, -1), device)
+
     def group(layer: int, uses: np.ndarray) -> Group:
         known = chunk.known[uses if graph.given_inputs else uses[:1], None]
         arrays = graph.layers[layer].edges.T, uses, known, chunk.positions[uses] == 0
         edges, moved, digits, opens = (indices(array, device) for array in arrays)
-        return Group(layer, edges, moved, digits, opens, forward(layer, uses), backward(layer, uses[::-1]))
+        own = graph.layers[layer]
+        origins, targets, rows, _ = own.edges.T
+        by_input = None if graph.given_inputs else grouped(rows % graph.inputs, graph.inputs)
+        groupings = grouped(origins, own.before), grouped(targets, own.after), by_input
+        passes = forward(layer, uses), backward(layer, uses[::-1])
+        return Group(layer, edges, *groupings, moved, digits, opens, *passes)
 
     groups = [group(*pair) for pair in members.items()]
     return Plan(indices(chunk.weights, device), groups, int(layers[0]), int(layers[-1]))

@@ -76,8 +76,7 @@ class Scan:
             if of_phase:
                 result[group.uses] = joint.sum(1)
             else:
-                edges = _grouped(group.edges[2] % graph.inputs, graph.inputs)
-                result[group.uses] = joint.sum(2)[:, edges].sum(2)
+                result[group.uses] = joint.sum(2)[:, group.by_input].sum(2)
         return result / result.sum(1, keepdim=True).clamp_min(LEAST_OVERLAP), beta
 
     def _weighted(self, plan: Plan, samples: Samples, tables: Tables) -> list[_Weighted]:
@@ -128,9 +127,9 @@ class Scan:
         route = group.forward if forward else group.backward
         for origin, wanting, giving in route.fills:
             starts[wanting] = outputs[origin][giving]
-        layer, (origins, targets, _, _) = self._graph.layers[group.layer], group.edges
-        reads, adds, states = (origins, targets, layer.after) if forward else (targets, origins, layer.before)
-        transition = Transition(reads, _grouped(adds, states), self._moves, forward, self._graph.least)
+        origins, targets, _, _ = group.edges
+        reads, adds = (origins, group.by_target) if forward else (targets, group.by_origin)
+        transition = Transition(reads, adds, self._moves, forward, self._graph.least)
         if route.schedule is not None:
             return recursion(transition, factors, route.schedule, starts)
         return starts, *transition.advance(starts, factors)
@@ -150,11 +149,6 @@ class Scan:
                 after = after @ phase_moves(tables.steps, self._graph.phases).T
             joints.append(before[:, origins] * factors * after[:, targets])
         return terms, joints, beta
-
-
-def _grouped(labels: Tensor, count: int) -> Tensor:
-    """The places of each of `count` equally frequent labels, as `[label, place]`."""
-    return labels.argsort(stable=True).view(count, -1)
 
 
 def _metrics(tables: Tables, branches: Tensor, samples: Samples) -> tuple[Tensor, Tensor]:
