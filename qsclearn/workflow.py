@@ -156,7 +156,7 @@ def fit_record(
     record, settings = job.record, job.settings
     observers = replace(observers, settings=settings.as_dict())
     with stoppable(), ExitStack() as stack:
-        prepared = prepare(record, settings, quantise=quantise, fixed_split=older)
+        prepared = prepare(record, settings, quantise=quantise, older=older)
         if out is not None and distributed.is_first():
             stack.enter_context(runfolder.locked(out))
             runfolder.claim(out, job, resume=resume, overwrite=overwrite, tell=observers.tell)

@@ -86,6 +86,9 @@ def tested(
         for channel, its in zip((chosen.tuned, described), rolled or (None, None), strict=True)
     )
     channel, parts = tuned.channel, tuned.parts
+    # Before the bound, whose allowances read the likelihood fit that a metric carries.
+    inner = likelihood.channel if found.is_tuned else None
+    channel.metadata = replace(channel.metadata, tuned=found.is_tuned, likelihood=inner)
     if rolled:
         opening, blocks = parts.train.uses + parts.validation.uses, len(rolled[0].scorer.models) - 1
         notes.append(caveats.about_rolling(opening, blocks, found.equaliser is not None))
@@ -95,6 +98,7 @@ def tested(
         *bound.cautions,
         caveats.drift(parts_at(described.delay), described, parts_at(plain.delay), plain),
         *caveats.about_models(chosen.tuned, described, parts, chosen.converged),
+        losses.about_stretch(channel.metadata.coding, prepared.whole),
         bound.estimate and losses.about_leak(channel.metadata.coding, prepared.whole, bound.estimate.value),
     ]
     cautions = [text for text in remarks if text]
@@ -117,8 +121,7 @@ def tested(
 
     carried = (*cautions, doubt) if doubt else tuple(cautions)
     likelihood.channel.metadata = replace(likelihood.channel.metadata, cautions=carried, tuned=False)
-    inner = likelihood.channel if found.is_tuned else None
-    channel.metadata = replace(channel.metadata, cautions=carried, tuned=found.is_tuned, likelihood=inner)
+    channel.metadata = replace(channel.metadata, cautions=carried)
     return FitResult(
         lower_bound=bound.estimate,
         log_likelihood=scoring.likelihood_of(likelihood.channel, likelihood.parts.test, likelihood.scorer),

@@ -39,7 +39,7 @@ def is_from_first_release(folder: Path) -> bool:
 
 
 def predates_losses(folder: Path) -> bool:
-    """Whether its run summed over every missing output, and divided counts by the seed alone."""
+    """Whether its run summed over every missing output, and read its record as `prepare(older=True)` does."""
     settings = _json(folder / "checkpoints" / "run.json").get("run")
     return isinstance(settings, dict) and "losses" not in settings
 

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 
 from qsclearn.channels import loading
 from qsclearn.channels.families import TRELLIS
-from qsclearn.channels.sources import Source
+from qsclearn.channels.sources import Source, as_source
 from qsclearn.channels.trellis.values import memory_of
 from qsclearn.errors import InputError
 from qsclearn.fitting.candidate import Fitter
 from qsclearn.fitting.settings import Settings
 from qsclearn.rates import losses
 from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, screen_of
-from qsclearn.records.coding import Alphabet, Coding, Samples, distinct
+from qsclearn.records.coding import Coding, Samples, distinct
 from qsclearn.records.doubts import doubts
 from qsclearn.records.labelling import bit_labels
 from qsclearn.records.provenance import Provenance
-from qsclearn.records.quantising import choose_coding
+from qsclearn.records.quantising import choose_coding, fit_order
 from qsclearn.records.record import Record
 from qsclearn.records.rows import Rows
 from qsclearn.records.splitting import Parts, Split, seed_for
@@ -110,17 +110,15 @@ def _check_samples(coding: Coding, name: str) -> None:
         )
 
 
-def _in_order_of_labels(settings: Settings, inputs: Alphabet) -> tuple[Settings, list[str]]:
-    """With what is listed beside `x_alphabet` in the model's order, which has numbers ascending."""
-    if settings.x_alphabet is None or (settings.bit_labels is None and settings.input_law is None):
-        return settings, []
-    declared = Alphabet.of(settings.x_alphabet) if inputs.points is not None else inputs
-    order = [declared.labels.index(label) for label in inputs.labels]
-    if order == sorted(order):
+def _in_order_of_labels(settings: Settings) -> tuple[Settings, list[str]]:
+    """With what is listed beside `x_alphabet` in the model's order. A `Source` is in that order already."""
+    order, law = fit_order(settings.x_alphabet or ()), settings.input_law
+    if order == sorted(order) or (settings.bit_labels is None and law is None):
         return settings, []
     bits = settings.bit_labels and [settings.bit_labels[place] for place in order]
-    source = declared_source(settings.input_law, len(inputs))
-    law = source and Source(source.law[order], source.initial_state)
+    if isinstance(law, list):
+        source = as_source(law, len(order))
+        law = Source(source.law[order], source.initial_state)
     note = (
         "The bit labels and the input law were read in the order of the declared alphabet. The model lists "
         "its inputs in ascending order, which is the order for lists that are given with it later."
@@ -156,19 +154,17 @@ def _coding(record: Record, settings: Settings, split: Split, quantise: bool) ->
     return coding, notes
 
 
-def prepare(
-    record: Record, settings: Settings, *, quantise: bool = False, fixed_split: bool = False
-) -> Prepared:
+def prepare(record: Record, settings: Settings, *, quantise: bool = False, older: bool = False) -> Prepared:
     """Two options read the record as the release did that began a run.
 
     With `quantise`, a continuous output is cut into levels even where the settings name none. With
-    `fixed_split`, counts are divided by the seed alone.
+    `older`, counts are divided by the seed alone, and lists follow the sorted labels.
     """
     skip = Rows.parsed(settings.skip, record)
-    seed = settings.seed if fixed_split else seed_for(record, settings.seed)
+    seed = settings.seed if older else seed_for(record, settings.seed)
     split = Split(record, settings.held_out, seed, skip)
     coding, notes = _coding(record, settings, split, quantise)
-    settings, on_order = _in_order_of_labels(settings, coding.alphabets()[0])
+    settings, on_order = (settings, []) if older else _in_order_of_labels(settings)
     declared = declared_source(settings.input_law, coding.sizes[0])
     screen = screen_of(coding.encode(record), coding, declared, skip, settings.bit_labels)
     if screen.rows.count > skip.count:  # the parts move, and with them any cuts

@@ -127,7 +127,8 @@ def _clear(ledger: Ledger, entries: list[str], job: Job, tell: Callable[[str], N
     files = [path for path in dict.fromkeys(files) if not is_among(path, job.inputs)]
     # These go last, so that the rest is still known as a run's if this is interrupted.
     files.sort(key=lambda path: path in (folder / CONFIG, folder / MANIFEST, folder / LEDGER))
-    if _is_own(folder, job) or files in ([], [folder / LEDGER]):
+    has_other_data = bool(stored_identity(folder)) and not job.has_data_of(folder)
+    if (_is_own(folder, job) and not has_other_data) or files in ([], [folder / LEDGER]):
         for path in files:
             path.unlink()
     else:

@@ -97,6 +97,8 @@ class Settings:
             raise InputError(f"There is no setting {unknown[0]!r}. The settings are {', '.join(known)}.")
         if is_law_file(given.get("input_law")):
             given = {**given, **_from_law_file(given)}
+        elif hasattr(given.get("input_law"), "law"):
+            given = {**given, "input_law": _in_fit_order(given)}
         settings = cls(
             **{
                 name: _checked(name, value, known[name].default, known[name].metadata)
@@ -229,12 +231,27 @@ def is_law_file(value: Any) -> bool:
     return named or isinstance(value, os.PathLike)
 
 
+def _declared_labels(given: Mapping[str, Any]) -> Any:
+    return _checked("x_alphabet", given.get("x_alphabet"), None, {"choices": (), "of": list})
+
+
+def _in_fit_order(given: Mapping[str, Any]) -> dict[str, Any]:
+    """A `Source` that follows `x_alphabet`, as a config holds it: with its inputs in the model's order."""
+    from qsclearn.records.quantising import fit_order
+
+    source, declared = parse_list(given["input_law"]), _declared_labels(given)
+    if declared and len(declared) == len(source["law"]):
+        source["law"] = [source["law"][place] for place in fit_order(declared)]
+    return source
+
+
 def _from_law_file(given: Mapping[str, Any]) -> dict[str, Any]:
     """The file's source, and its labels: a record may lack some, or sort them otherwise."""
     from qsclearn.channels.loading import saved_source
+    from qsclearn.records.quantising import in_fit_order
 
-    declared = _checked("x_alphabet", given.get("x_alphabet"), None, {"choices": (), "of": list})
-    source, labels = saved_source(given["input_law"], declared or None)
+    declared = _declared_labels(given)
+    source, labels = saved_source(given["input_law"], in_fit_order(declared) if declared else None)
     keeps = declared or labels is None or given.get("x_levels") not in (None, "auto")
     return {"input_law": source} | ({} if keeps else {"x_alphabet": labels})
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from qsclearn.channels.base import Channel, law_of
 from qsclearn.rates.conditions import InputLaw, refitted, shaped_under
 from qsclearn.rates.estimates import Estimate, estimate
 from qsclearn.rates.terms import terms
+from qsclearn.records.alignment import at_other_delay
 from qsclearn.records.inputs import feedback
 from qsclearn.records.inputs.departures import departure
 from qsclearn.records.inputs.repeats import WINDOW, first_occurrences
@@ -98,9 +100,8 @@ def for_repeats(found: Estimate, per_use: np.ndarray, symbols: Symbols) -> Estim
     return replace(found, stderr=math.sqrt(found.stderr**2 + shared))
 
 
-def _noise(channel: Channel, symbols: Symbols) -> np.ndarray:
+def _noise(law: Channel, symbols: Symbols) -> np.ndarray:
     """What the model doesn't predict of each output, as [use, column], of variance 1 under the model."""
-    law = law_of(channel, "has no noise")
     present = (symbols.y < symbols.outputs)[:, None]
     if symbols.samples is None:
         classes = (np.arange(symbols.outputs) < symbols.outputs // 2).astype(int)
@@ -121,7 +122,9 @@ def repeated_noise(channel: Channel, earlier: Symbols, symbols: Symbols) -> floa
     later = edge + np.flatnonzero(first[edge:] < edge)
     if len(later) < 2 or (not channel.is_law and channel.metadata.likelihood is None):
         return 0.0
-    noise = _noise(channel, both)[slice(None) if both.pilots is None else ~both.pilots]
+    law = law_of(channel, "has no noise")
+    noise = at_other_delay(both, law.delay - channel.delay, partial(_noise, law))[0]
+    noise = noise if both.pilots is None else noise[~both.pilots]
     products = (noise[later + WINDOW // 2] * noise[first[later] + WINDOW // 2]).mean(1)
     significant = products.mean() > _SIGNIFICANT * products.std() / math.sqrt(len(later))
     return min(float(products.mean()), 1.0) * len(later) / (len(first) - edge) if significant else 0.0

@@ -6,12 +6,14 @@ import numpy as np
 
 from qsclearn.records.coding import Coding
 from qsclearn.records.inputs.tables import MOST_CELLS, corrected, differs, earlier, gains, spaced
+from qsclearn.records.rows import Rows
 from qsclearn.records.symbols import Symbols
 
 _FALSE_ALARM = 1e-5  # of each of about a dozen tests
 _LAGS = (0, 1, -1, 2, -2, 3, 4)  # of the inputs on which a loss may depend, the likeliest first
 _WINDOWS = (2, 3, 4)  # of the latest uses together
 _WORTH_SAYING = 0.0005  # bits per use
+_STRETCH_USES, _STRETCH_SHARE = 100, 0.1  # a run of losses that is so long, and holds this share of them
 _LEAKS = "Rows that were blanked afterwards, by anyone who knew what was sent, leak the input."
 
 
@@ -24,6 +26,21 @@ def about_reading(coding: Coding) -> str:
     return (
         "A missing output was taken as a gap in the logging: it counts as a use and carries nothing, and the "
         "model has no chance of loss."
+    )
+
+
+def about_stretch(coding: Coding, recorded: Symbols) -> str | None:
+    """A warning if one long run holds many of the losses. No model can learn its chance from that."""
+    if not coding.has_loss or recorded.weights is not None:
+        return None
+    runs = Rows.where(coding.losses(recorded))
+    longest = int((runs.stops - runs.starts).max(initial=0))
+    if longest < max(_STRETCH_USES, _STRETCH_SHARE * runs.count):
+        return None
+    return (
+        f"{longest:,} of the {runs.count:,} missing outputs follow each other. That was taken as a loss, but "
+        "one such stretch can't show how often they come. If it is a gap in the logging, use --losses gaps, "
+        "or --skip its rows."
     )
 
 

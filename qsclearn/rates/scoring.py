@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from qsclearn.channels.base import Channel, law_of, require_channel, source_of
@@ -16,7 +18,8 @@ from qsclearn.rates.bounds import bound
 from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, judge, screen_of
 from qsclearn.rates.estimates import Estimate, estimate
 from qsclearn.rates.terms import minus, terms
-from qsclearn.records.alignment import align
+from qsclearn.records.alignment import align, at_other_delay
+from qsclearn.records.coding import Coding
 from qsclearn.records.doubts import doubts
 from qsclearn.records.inputs.screening import Screen
 from qsclearn.records.provenance import marked
@@ -46,8 +49,7 @@ class Score:
 
 
 def likelihood_of(channel: Channel, symbols: Symbols, scorer: Distribution | None = None) -> Estimate:
-    model = scorer or law_of(channel, "has no likelihood").distribution()
-    return estimate(terms(model, symbols, "likelihood"), symbols)
+    return estimate(terms(scorer or channel.distribution(), symbols, "likelihood"), symbols)
 
 
 def _input_law(
@@ -132,13 +134,23 @@ def _with_reasons(screen: Screen, asked: Rows, as_fitted: Rows) -> Screen:
     return replace(screen, left_out={reason: rows for reason, rows in reasons.items() if rows})
 
 
-def _gain(channel: Channel, baseline: Channel, symbols: Symbols, objective: str, law: InputLaw) -> Estimate:
-    models = (
-        law_of(each, "has no likelihood") if objective == "likelihood" else each
-        for each in (channel, baseline)
+def _bound_gain(channel: Channel, baseline: Channel, symbols: Symbols, law: InputLaw) -> Estimate:
+    own, other = (
+        terms(each.distribution(), symbols, "lower-bound", law.source) for each in (channel, baseline)
     )
-    own, other = (terms(each.distribution(), symbols, objective, law.source) for each in models)
     return estimate(minus(own, other), symbols)
+
+
+def _likelihood_gain(channel: Channel, baseline: Channel, symbols: Symbols) -> Estimate:
+    """On the outputs that both can pair: a metric's likelihood fit may have a delay of its own."""
+
+    def scored(given: Channel) -> tuple[np.ndarray, np.ndarray]:
+        model = law_of(given, "has no likelihood")
+        figures = partial(terms, model.distribution(), objective="likelihood")
+        return at_other_delay(symbols, model.delay - given.delay, figures)
+
+    (own, own_outputs), (other, other_outputs) = scored(channel), scored(baseline)
+    return estimate(np.where(own_outputs & other_outputs, minus(own, other), 0), symbols)
 
 
 def _check_baseline(
@@ -146,14 +158,15 @@ def _check_baseline(
 ) -> None:
     require_channel("baseline", baseline)
     own, other = (each.metadata.coding for each in (channel, baseline))
-    if (own.alphabets(record), own.analogue, own.delay) != (
-        other.alphabets(record),
-        other.analogue,
-        other.delay,
-    ):
+
+    def reading(coding: Coding) -> tuple[Any, ...]:
+        reads_losses = coding.has_loss and record.missing is not None
+        return coding.alphabets(record), coding.analogue, coding.delay, reads_losses
+
+    if reading(own) != reading(other):
         raise InputError(
             "The two models read the record differently, so their figures can't be paired. Fit both with the "
-            "same labels, --levels and --delay."
+            "same labels, --levels, --losses and --delay."
         )
     its = _unseen_part(baseline, record, replace(other, delay=0).encode(record), screen).symbols
     digests = {None if part is None else part.digest() for part in (its, held_out)}
@@ -214,7 +227,8 @@ def score(
     law, remarks = _input_law(channel, kept, kept if scored is whole else scored, declared, screen)
     found, likelihood = bound(channel, scored, law, unseen.earlier, repeats=unseen.repeats), None
     if channel.is_law or channel.metadata.likelihood is not None:
-        likelihood = likelihood_of(channel, align(skipped.dropped(recorded), channel.delay))
+        described = law_of(channel, "has no likelihood")
+        likelihood = likelihood_of(described, align(skipped.dropped(recorded), described.delay))
     warnings, notes = [*found.warnings], law.notes()
     if unseen.warning:
         warnings.insert(found.refusal is not None, unseen.warning)
@@ -225,7 +239,7 @@ def score(
     if record.missing is not None:
         notes.append(losses.about_reading(coding))
         leak = found.estimate and losses.about_leak(coding, kept, found.estimate.value)
-        warnings += [leak] if leak else []
+        warnings += filter(None, [losses.about_stretch(coding, kept), leak])
     warnings += [*remarks, *doubts(record)]
     result = Score(found.estimate, likelihood, tuple(warnings), notes=tuple(notes))
     if baseline is None:
@@ -233,6 +247,6 @@ def score(
     _check_baseline(channel, baseline, record, screen, unseen.symbols)
     return replace(
         result,
-        lower_bound_gain=found.estimate and _gain(channel, baseline, scored, "lower-bound", law),
-        log_likelihood_gain=_gain(channel, baseline, scored, "likelihood", law),
+        lower_bound_gain=found.estimate and _bound_gain(channel, baseline, scored, law),
+        log_likelihood_gain=_likelihood_gain(channel, baseline, scored),
     )

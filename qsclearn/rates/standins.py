@@ -37,10 +37,11 @@ class StandIn:
                 "for them, so they are left out."
             )
             layout = Layout(layout.shots)
-        if channel.metadata.layout is None and channel.metadata.provenance and channel.has_own_start():
+        lacks_layout = channel.metadata.layout is None and channel.metadata.provenance is not None
+        if lacks_layout and (channel.delay or channel.has_own_start()):
             warnings.append(
-                "This model seems to have been fitted to shots, but its file doesn't say how long they were. "
-                "It may not hold for longer sequences: fit it again."
+                "The model's file doesn't say whether it was fitted to shots. If it was, its initial state "
+                "or its delay gives them another rate than one long sequence has: fit it again."
             )
         warnings += [f"From the model's fit: {text}" for text in channel.metadata.cautions]
         return cls(channel, source, layout, tuple(warnings))

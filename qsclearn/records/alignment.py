@@ -29,6 +29,18 @@ def shift(symbols: Symbols, delay: int) -> Symbols:
     return _blanked(symbols, delay, lambda column: np.roll(column, delay, axis=0))
 
 
+def at_other_delay(
+    symbols: Symbols, step: int, figures: Callable[[Symbols], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Figures [use, ...] of aligned symbols at a delay `step` larger, each back at its own output's place.
+
+    Also gives where those outputs are, as [use]: some have no input at that delay.
+    """
+    moved = shift(symbols, step)
+    paired = moved.y < moved.outputs if moved.lost is None else (moved.y < moved.outputs) | moved.lost
+    return np.roll(figures(moved), -step, 0), np.roll(paired, -step)
+
+
 def without_unpaired(symbols: Symbols, delay: int) -> Symbols:
     """Aligned symbols, less the outputs that this delay puts outside their sequence."""
     return _blanked(symbols, delay, np.copy) if delay else symbols

@@ -34,11 +34,16 @@ def _is_continuous(found: np.ndarray, uses: int) -> bool:
     )
 
 
-def in_fit_order(labels: Sequence[Label]) -> tuple[Label, ...]:
-    """Numbers in ascending order, real part first, as the model file has them; text in the order given."""
+def fit_order(labels: Sequence[Label]) -> list[int]:
+    """The places of the labels as a model lists them: numbers ascending, real part first; text as given."""
+    places = list(range(len(labels)))
     if any(isinstance(label, str) for label in labels):
-        return tuple(labels)
-    return tuple(sorted(labels, key=lambda label: (np.real(label), np.imag(label))))
+        return places
+    return sorted(places, key=lambda place: (np.real(labels[place]), np.imag(labels[place])))
+
+
+def in_fit_order(labels: Sequence[Label]) -> tuple[Label, ...]:
+    return tuple(labels[place] for place in fit_order(labels))
 
 
 def _declared(labels: Sequence[Label], values: np.ndarray, missing: np.ndarray | None, name: str) -> Alphabet:

@@ -251,3 +251,12 @@ def test_a_failed_write_is_named_and_hides_no_figure(run, capsys, monkeypatch, n
     assert (
         json.loads(printed.out) == caught.value.result.to_dict() == run(f"{FIT} link.csv --resume --out run")
     )
+
+
+def test_a_new_capture_under_the_same_name_does_not_delete_the_last_ones_run(run):
+    write("link.csv", 0)
+    run(f"{FIT} link.csv --out run")
+    before = contents("run")
+    write("link.csv", 1)
+    run(f"{FIT} link.csv --out run --overwrite")
+    assert contents("run/earlier/1") == before

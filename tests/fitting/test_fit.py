@@ -175,7 +175,8 @@ class TestAwkwardRecords:
         lost = rng.random(4000) < 0.25
         result = self.fit(model, BITS, np.where(lost, np.nan, BITS))
         assert result.channel.output_labels == (0, 1, None) and result.n_test == 800
-        assert result.lower_bound.value == pytest.approx(1 - lost[3200:].mean(), abs=0.01)
+        # The chances of loss are learned too, from only 2,800 uses, which can only lower the bound.
+        assert -0.005 < 1 - lost[3200:].mean() - result.lower_bound.value < 0.02
 
     def test_short_shots_learn_their_initial_state(self, model):
         y = np.tile([1, 0, 0], (400, 1))

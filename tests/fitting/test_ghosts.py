@@ -194,3 +194,11 @@ def test_a_linear_response_beyond_the_span_warns_if_the_model_fails_on_random_in
     fresh = qsclearn.score(found.channel, record(rng.choice(PAM4, USES))).lower_bound
     assert (found.lower_bound.value - fresh.value > 0.1) == warns
     assert any("PRBS15" in warning for warning in found.warnings) == warns
+
+
+def test_a_metric_pays_for_noise_that_repeats_with_the_pattern(rng):
+    x, noise = sent(BINARY, 14, 48_000), np.tile(rng.normal(size=2**15 - 1), 2)[:48_000]
+    y = np.convolve(x, [0.2, 0.3, -0.4, 0.3, 1, 0.5, -0.3, 0.3, 0.2])[: len(x)] + 1.2 * noise
+    found = qsclearn.fit(Record(x, y), model="trellis", size=2, progress=False)
+    assert not found.channel.is_law and found.subtracted > 0
+    assert any("of the noise repeats" in warning for warning in found.warnings)

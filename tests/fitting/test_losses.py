@@ -112,3 +112,17 @@ def test_an_auxiliary_channel_without_a_loss_sums_over_it():
     blind = qsclearn.rate(truth, auxiliary=qsclearn.example("binary-symmetric", p=0.03), length=100_000)
     assert alike.upper_bound.value == pytest.approx(expected, abs=0.006)
     assert blind.lower_bound.value == pytest.approx(expected, abs=0.006) and blind.upper_bound is None
+
+
+def test_one_blank_stretch_gets_a_warning_that_names_the_other_reading(rng):
+    x = rng.integers(0, 2, 8000)
+    found = fit(Record(x, np.where(np.arange(8000) < 800, np.nan, x)))
+    warnings = qsclearn.rate(found.likelihood_channel, length=1000).warnings
+    assert any("800 of the 800" in warning and "--losses gaps" in warning for warning in warnings)
+
+
+def test_a_model_of_losses_is_not_compared_with_one_of_gaps(rng):
+    first, second = (Recording().record(interference().losing(0.3), 3000, rng) for _ in range(2))
+    own, other = (fit(first, model="trellis", losses=losses).channel for losses in ("outcome", "gaps"))
+    with pytest.raises(qsclearn.InputError, match="--losses"):
+        qsclearn.score(own, second, baseline=other)

@@ -1,5 +1,8 @@
 """A fit must read codes, declared alphabets and counts as their owner means them."""
 
+import json
+import shutil
+
 import numpy as np
 import oracles
 import pytest
@@ -62,11 +65,29 @@ def test_bit_labels_and_the_law_follow_the_declared_alphabet(rng):
     assert found.channel.source.law.ravel() == pytest.approx([0.2, 0.4, 0.3, 0.1])
 
 
-def test_a_markov_law_follows_the_declared_alphabet(rng):
+@pytest.mark.parametrize("form", [list, qsclearn.Source])
+def test_a_markov_law_follows_the_declared_alphabet_also_from_a_config(form):
     rows = [[0.9, 0.1], [0.4, 0.6]]
     x = 1 - qsclearn.simulate(qsclearn.example("binary-symmetric"), 5000, input_law=rows, seed=0).x
-    law = prepare(Record(x, x), Settings.of({"x_alphabet": [1, 0], "input_law": rows})).law
-    assert law.refusal is None and law.source.frequencies() == pytest.approx([0.2, 0.8])
+    settings = Settings.of({"x_alphabet": [1, 0], "input_law": form(rows)})
+    for each in settings, Settings.of(settings.as_dict()):
+        law = prepare(Record(x, x), each).law
+        assert law.refusal is None and law.source.frequencies() == pytest.approx([0.2, 0.8])
+
+
+def test_an_older_run_resumes_with_the_reading_that_it_began_with(here):
+    record = counted(0)
+    record = Record(
+        record.x.reshape(-1, 3), np.ma.masked_equal(record.y, 1).reshape(-1, 3), counts=record.counts
+    )
+    options = {"model": "classical", "size": 1, "out": "run"}
+    fit(record, **options)
+    manifest = json.loads((here / "run/checkpoints/run.json").read_text())
+    del manifest["run"]["losses"]
+    shutil.rmtree(here / "run/checkpoints/steps")
+    (here / "run/checkpoints/run.json").write_text(json.dumps(manifest))
+    resumed = fit(record, resume=True, **options).channel
+    assert resumed.output_labels == (0,) and resumed.metadata.provenance.seed == 0
 
 
 def counted(seed, shots=10_000):

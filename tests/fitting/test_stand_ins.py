@@ -1,12 +1,16 @@
 """The likelihood fit must be the channel, under `rate`, `simulate` and `capacity` alike."""
 
+from dataclasses import replace
+
 import numpy as np
 import oracles
 import pytest
 from devices import Recording, bursts, interference
+from fit_support import fitter_for
 
 import qsclearn
 from qsclearn import Record
+from qsclearn.fitting import links
 
 RECORDINGS = {
     "long": Recording(),
@@ -36,7 +40,13 @@ def fit(record, **settings):
     return qsclearn.fit(record, progress=False, **settings)
 
 
-@pytest.mark.parametrize(("kind", "layout", "lossy"), CASES)
+def marked(kind, layout, lossy):
+    """Every layout with the quickest kind, and every kind with the hardest layout. The others are slow."""
+    is_quick = kind == "classical" or lossy or (kind, layout) == ("trellis", "shots with pilots")
+    return pytest.param(kind, layout, lossy, marks=[] if is_quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("kind", "layout", "lossy"), [marked(*case) for case in CASES])
 def test_the_rate_of_a_fit_is_the_true_rate(kind, layout, lossy):
     rng = np.random.default_rng(CASES.index((kind, layout, lossy)))
     (device, settings), recording = DEVICES[kind], RECORDINGS[layout]
@@ -150,3 +160,20 @@ def test_shots_of_unequal_lengths_keep_their_shares(rng):
     rate = qsclearn.rate(found.likelihood_channel, length=100_000)
     assert rate.rate.value == pytest.approx(1 - 1 / lengths.mean(), abs=0.02)
     assert "shots of 2 to 10 uses" in rate.notes[0]
+
+
+def test_score_reads_a_carried_likelihood_fit_at_its_own_delay(rng):
+    x = rng.integers(0, 2, 4000)
+    record = Record(x, np.roll(2.0 * x - 1, 2) + 0.3 * np.roll(x, 1) + 0.3 * rng.normal(size=4000))
+    law = fit(record, model="classical", size=1, delay=-2).likelihood_channel
+    metric = links.linear_equaliser(fitter_for(record))
+    metric.metadata = replace(metric.metadata, likelihood=law, provenance=None)
+    law.metadata = replace(law.metadata, provenance=None)
+    found = qsclearn.score(metric, record, baseline=metric)
+    assert found.log_likelihood.value == pytest.approx(law.log_likelihood(record).item())
+    plain = fit(record, model="classical", size=1, delay=0).likelihood_channel
+    plain.metadata = replace(plain.metadata, provenance=None)
+    gain = qsclearn.score(metric, record, baseline=plain).log_likelihood_gain.value
+    assert gain == pytest.approx(
+        (law.log_likelihood(record) - plain.log_likelihood(record)).item(), abs=0.005
+    )
