@@ -50,15 +50,14 @@ class Choice:
 
 
 def _proposers(contest: Contest) -> list[Callable[[Contest], list[Fitted]]]:
-    """The kinds that need a search go last, since what the others find may spare it."""
-    readable = [
-        family
-        for family in contest.settings.families
-        if (family.reads_labels and contest.reading(analogue=False))
-        or (family.reads_samples and contest.reading(analogue=True))
-    ]
-    readable.sort(key=lambda family: bool(family.sizes))
-    return list(dict.fromkeys(map(registry.proposer_of, readable)))
+    """Those for the record as it is, and then any that read its labels as samples.
+
+    Within each group, kinds that need a search go last, since what the others find may spare it.
+    """
+    families = sorted(contest.settings.families, key=lambda family: bool(family.sizes))
+    for_labels = [family for family in families if family.reads_labels and contest.reading(analogue=False)]
+    for_samples = [family for family in families if family.reads_samples and contest.reading(analogue=True)]
+    return list(dict.fromkeys(map(registry.proposer_of, [*for_labels, *for_samples])))
 
 
 def choose(contest: Contest) -> Choice:

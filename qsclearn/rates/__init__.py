@@ -1,0 +1,1 @@
+"""Rates and bounds with their errors, the conditions under which a bound holds, and decoding."""

@@ -1,0 +1,1 @@
+"""Which starts of a hidden memory are tried, and when they are dropped."""
