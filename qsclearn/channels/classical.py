@@ -19,6 +19,7 @@ from qsclearn.channels.quantum import QuantumStateChannel
 from qsclearn.channels.starts.classical import ClassicalStarts
 from qsclearn.channels.transfer import Transfer
 from qsclearn.channels.validity import as_array, check_law
+from qsclearn.engine.backends import takes_kernel
 from qsclearn.errors import InputError
 from qsclearn.io.modelfile import Entries
 from qsclearn.records.coding import Label
@@ -129,20 +130,20 @@ class FiniteStateChannel(DiscreteChannel):
         return Transfer(self._operators(factor), _squared(initial_factor, (-1,)), ones)
 
     def _compiled_map(self) -> fused.Map | None:
-        return Squares if self.factor.is_cpu else None
+        return Squares if takes_kernel(self.factor) else None
 
     def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
-        if factor.is_cpu:
+        if takes_kernel(factor):
             return fused.assemble(Squares, factor, initial_factor, 0.0)
         return self._in_torch(factor, initial_factor)
 
     def _own_transfer(self) -> Transfer:
-        if self.factor.is_cpu:
+        if takes_kernel(self.factor):
             return fused.assemble(Squares, *self._factors(), float(self.floor))
         return super()._own_transfer()
 
     def _log_likelihood(self, symbols: Symbols) -> Tensor:
-        if self.additive or symbols.has_missing or not self.factor.is_cpu:
+        if self.additive or symbols.has_missing or not takes_kernel(self.factor):
             return super()._log_likelihood(symbols)
         return fused.log_likelihood(Squares, *self._factors(), float(self.floor), symbols)
 

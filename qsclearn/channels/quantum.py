@@ -21,6 +21,7 @@ from qsclearn.channels.families import CONSTRAINTS, QUANTUM, listed_constraints
 from qsclearn.channels.starts.quantum import QuantumStarts
 from qsclearn.channels.transfer import Transfer
 from qsclearn.channels.validity import checked_choi, checked_density
+from qsclearn.engine.backends import takes_kernel
 from qsclearn.errors import InputError
 from qsclearn.io.modelfile import Entries
 from qsclearn.records.coding import Label
@@ -215,7 +216,8 @@ class QuantumStateChannel(DiscreteChannel):
         return self._mixed(choi, self.floor.double())
 
     def _fuses(self) -> bool:
-        return self.size <= fused.LARGEST and not (self._projects or self.subject_to) and self.factor.is_cpu
+        is_plain = not (self._projects or self.subject_to)
+        return self.size <= fused.LARGEST and is_plain and takes_kernel(self.factor)
 
     def _trace(self) -> Tensor:
         return torch.eye(self.size, dtype=torch.float64, device=self.factor.device).flatten()

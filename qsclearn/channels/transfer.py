@@ -11,6 +11,7 @@ from qsclearn import engine, limits
 from qsclearn.channels.pilots import certain_at_pilots, coded_pilots
 from qsclearn.channels.sequences import noise_sequences, output_sequences, pair_sequences
 from qsclearn.channels.sources import Source
+from qsclearn.engine.backends import takes_kernel
 from qsclearn.records.symbols import Symbols
 
 Problem = tuple[Tensor, Tensor, Tensor, engine.Sequences]
@@ -28,7 +29,7 @@ class Transfer(NamedTuple):
 
     def floored(self, floor: Tensor) -> "Transfer":
         """With probability `floor`, a use gives a uniform output and resets the memory."""
-        if floor.is_cpu and not floor:
+        if takes_kernel(floor) and not floor:
             return self
         reset = torch.outer(self.readout, self.readout) / (self.readout.sum() * self.tensor.shape[-3])
         return self._replace(tensor=self.tensor.lerp(reset, floor))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from qsclearn.engine import batch, onepass, reference
+from qsclearn.engine.backends import takes_kernel
 from qsclearn.engine.checks import check_model, on_host
 from qsclearn.engine.scan import scan
 from qsclearn.engine.sequences import Sequences
@@ -45,7 +46,7 @@ def log_likelihood(
         start = start.expand(*transfer.shape[:-3], -1)
     if backend == "reference":
         return reference.log_likelihood(transfer, start, readout, sequences)
-    evaluate = _kernel if backend == "kernel" or (backend == "auto" and transfer.is_cpu) else _scan
+    evaluate = _kernel if backend == "kernel" or (backend == "auto" and takes_kernel(transfer)) else _scan
     if torch.is_grad_enabled() and (transfer.requires_grad or start.requires_grad or readout.requires_grad):
         return _Likelihood.apply(transfer, start, readout, sequences, evaluate)
     return evaluate(transfer, start, readout, sequences, False)[0]

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qsclearn.engine.backends import takes_kernel
 from qsclearn.training import lbfgs_kernel
 
 State = dict[str, Tensor]
@@ -83,7 +84,8 @@ def advance(state: State, evaluate: Evaluate) -> None:
     """One evaluation for each problem: its trial point is accepted, or its next step is shortened."""
     count = int(state["count"])
     state["earlier"][:, count % WINDOW] = state["loss"]
-    (_advance_compiled if state["point"].is_cpu else _advance_in_torch)(state, evaluate, count % _HISTORY)
+    step = _advance_compiled if takes_kernel(state["point"]) else _advance_in_torch
+    step(state, evaluate, count % _HISTORY)
     state["count"] = state["count"] + 1
 
 

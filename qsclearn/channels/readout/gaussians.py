@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from qsclearn.channels.densities import Standardiser, draw_tail, log_tail
 from qsclearn.channels.readout.fused import NARROWEST, TINY, Constants, LogDensities
+from qsclearn.engine.backends import takes_kernel
 from qsclearn.engine.checks import on_host
 
 _FEW_COLUMNS = 6  # up to here, products of pairs of columns are fewer than outcomes times columns
@@ -74,7 +75,7 @@ class Gaussians(nn.Module):
 
     def forward(self, samples: np.ndarray, floor: Tensor) -> Tensor:
         """ln f_k(y_t) as [use, k], a density in the units of the samples [use, column]."""
-        if not self.shifts.is_cpu or samples.shape[1] > _FEW_COLUMNS:
+        if not takes_kernel(self.shifts) or samples.shape[1] > _FEW_COLUMNS:
             return self._in_torch(samples, floor)
         buffers = self.standardiser.centre, self.standardiser.whitening, self.first_means, self.first_roots
         centre, whitening, means, roots = (on_host(buffer.double()) for buffer in buffers)

@@ -12,6 +12,7 @@ from qsclearn.channels.densities import Standardiser
 from qsclearn.channels.trellis.fused import standardised
 from qsclearn.channels.trellis.phase import turned
 from qsclearn.channels.trellis.values import Values
+from qsclearn.engine.backends import takes_kernel
 from qsclearn.engine.uploads import uploaded
 from qsclearn.records.symbols import Symbols
 
@@ -87,7 +88,8 @@ def filter_uses(
     samples = standardised(standardiser, symbols.samples[low:high])
     present = uploaded(symbols.y[low:high], device, lambda y: y < symbols.outputs, "present", symbols.outputs)
     # On CUDA, to ask would be to wait.
-    usual = samples.is_cpu and present.numpy().all() and max(samples.max(), -samples.min()) <= values.limit
+    all_present = takes_kernel(samples) and present.numpy().all()
+    usual = all_present and max(samples.max(), -samples.min()) <= values.limit
     usable = present if usual else present & (samples.abs().amax(1) <= values.limit)
     kept = samples if usual else samples * usable[:, None]
     z, damage = through(kept, taps) + values.bias, None
@@ -96,7 +98,7 @@ def filter_uses(
     else:
         energies, read = taps.square().sum((1, 2), keepdim=True), usable.double()[:, None]
         damage = energies.sum() - through(read, energies)[:, 0]
-        if usual or (usable.is_cpu and usable.all()):
+        if usual or (takes_kernel(usable) and usable.all()):
             present = present[own]
         else:
             present = through(read, torch.ones_like(energies))[:, 0] > 0

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from qsclearn.channels.densities import DEGREES, FARTHEST, Standardiser, log_tail, tail_constant
+from qsclearn.engine.backends import takes_kernel
 from qsclearn.engine.checks import on_host, read_only
 from qsclearn.engine.jit import compiled
 from qsclearn.engine.onepass import refuse_second_derivatives
@@ -20,7 +21,7 @@ _FEW_COLUMNS = 4
 
 def standardised(standardiser: Standardiser, samples: np.ndarray) -> Tensor:
     """`standardiser(samples)`."""
-    if not standardiser.centre.is_cpu or samples.shape[1] > _FEW_COLUMNS:
+    if not takes_kernel(standardiser.centre) or samples.shape[1] > _FEW_COLUMNS:
         return standardiser(samples)
     out, buffers = np.empty(samples.shape), (standardiser.centre, standardiser.whitening)
     _standardise(read_only(samples), *(on_host(buffer.double()) for buffer in buffers), out)
@@ -29,7 +30,7 @@ def standardised(standardiser: Standardiser, samples: np.ndarray) -> Tensor:
 
 def scaled_log_tail(z: Tensor, spread: Tensor) -> Tensor:
     """The logarithm of the floor's density with the scales `spread`, at z [use, column]."""
-    if z.is_cpu and not spread.requires_grad:
+    if takes_kernel(z) and not spread.requires_grad:
         return _LogTail.apply(z, on_host(spread))
     return log_tail(z / spread) - spread.log().sum()
 

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from qsclearn.engine.backends import takes_kernel
+
 MOST_PHASES = 1024
 _SPACING = 1.2  # times sqrt(step * noise): the grid then loses under 0.001 bit
 _STILL_SPACING = 0.15  # times the noise: fine enough for a phase that doesn't move at all
@@ -25,7 +27,7 @@ def step_law(step: Tensor, phases: int) -> Tensor:
     """The probabilities of moving by -w, ..., w cells, with the variance of a `step` in radians."""
     cells = step * (phases / (2 * math.pi))
     narrow = torch.stack([cells**2 / 2, 1 - cells**2, cells**2 / 2])
-    if not step.is_cpu:
+    if not takes_kernel(step):
         return _over_the_whole_circle(cells, narrow, phases)
     width = float(cells.detach())
     if not width >= _NARROW:  # NaN too, which the engine rejects

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from qsclearn.engine import onepass
+from qsclearn.engine.backends import takes_kernel
 from qsclearn.engine.readout.chunks import LogDensities
 from qsclearn.engine.readout.kernel import Kernel
 from qsclearn.engine.readout.model import Gradients, checked_model
@@ -55,7 +56,7 @@ def log_likelihood(
     if backend not in ("auto", "kernel", "scan"):
         raise InputError(f"backend must be 'auto', 'kernel' or 'scan'; got {backend!r}.")
     model = checked_model(transfer, start, readout, sequences)
-    compiled = backend == "kernel" or (backend == "auto" and transfer.is_cpu)
+    compiled = backend == "kernel" or (backend == "auto" and takes_kernel(transfer))
     chain = _Chain(Kernel(model, sequences) if compiled else Scan(model, sequences))
     chunks = chain.backend.chunks
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qsclearn.engine.backends import takes_kernel
 from qsclearn.engine.sequences import Sequences
 from qsclearn.engine.trellis.chunks import Samples, Signal, chunk_at, chunk_ranges, read_samples, with_broken
 from qsclearn.engine.trellis.graph import graph_for
@@ -73,7 +74,7 @@ class Evaluation:
         self._graph = graph_for(*shape)
         self._signal, self._sequences, self._pilots = signal, sequences, None if given_inputs else pilots
         self.tables, self._log_floor, self.valid = tabulate(trellis, given_inputs)
-        kind = Kernel if backend == "kernel" or (backend == "auto" and trellis.means.is_cpu) else Scan
+        kind = Kernel if backend == "kernel" or (backend == "auto" and takes_kernel(trellis.means)) else Scan
         self.backend: Backend = kind(self._graph, Tables(*(table.detach() for table in self.tables)))
         per_use, per_sequence = self.backend.costs()
         self.ranges = chunk_ranges(sequences, per_use + columns / _MOST_MARGINALS, per_sequence)

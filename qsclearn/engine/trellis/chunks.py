@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qsclearn.engine.backends import takes_kernel
 from qsclearn.engine.sequences import Sequences
 from qsclearn.engine.trellis.graph import Graph
 from qsclearn.engine.trellis.model import check_tensor
@@ -52,7 +53,8 @@ class Samples(NamedTuple):
         """Finite samples without a graph, and a mask of those that were neither finite nor missing."""
         z, log_floors = self.z.detach(), self.log_floors.detach()
         # A sum is finite only if each of its terms is.
-        if z.is_cpu and self.present.numpy().all() and z.sum().isfinite() and (log_floors.sum() < math.inf):
+        all_present = takes_kernel(z) and self.present.numpy().all()
+        if all_present and z.sum().isfinite() and (log_floors.sum() < math.inf):
             return self._replace(z=z, log_floors=log_floors), self.present.new_zeros(len(z))
         finite = z.isfinite().all(1) & (log_floors < math.inf)
         usable = self.present & finite
@@ -62,7 +64,9 @@ class Samples(NamedTuple):
 
 def with_broken(terms: Tensor, broken: Tensor) -> Tensor:
     """The terms, with -inf where the mask of `Samples.cleaned` is set."""
-    return terms if broken.is_cpu and not broken.numpy().any() else terms.masked_fill(broken, -math.inf)
+    if takes_kernel(broken) and not broken.numpy().any():
+        return terms
+    return terms.masked_fill(broken, -math.inf)
 
 
 def read_samples(signal: Signal, begin: int, end: int, log_floor: Tensor, dimensions: int) -> Samples:

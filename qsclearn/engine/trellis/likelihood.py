@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from qsclearn.engine import onepass
+from qsclearn.engine.backends import takes_kernel
 from qsclearn.engine.sequences import Sequences
 from qsclearn.engine.trellis.backends import Evaluation, Indices
 from qsclearn.engine.trellis.chunks import Chunk, Samples, Signal, with_broken
@@ -134,7 +135,7 @@ class _AddChunk(torch.autograd.Function):
         gradients = ctx.saved_tensors
         if not ctx.finished:
             _, gradients = ctx.evaluation.gradients(ctx.k, ctx.evaluation.chunk(ctx.k), Samples(*gradients))
-        if outer.is_cpu and outer != 0:  # on CUDA, to ask would be to wait
+        if takes_kernel(outer) and outer != 0:  # on CUDA, to ask would be to wait
             z, log_floors, *tables = (outer * gradient for gradient in gradients)
         else:
             z, log_floors, *tables = (
@@ -144,9 +145,8 @@ class _AddChunk(torch.autograd.Function):
 
 
 def _weighted_sum(terms: Tensor, chunk: Indices) -> Tensor:
-    if (
-        terms.is_cpu
-    ):  # torch splits a long sum among its threads, so its last bits would depend on their number
+    if takes_kernel(terms):
+        # Torch splits a long sum among its threads, so its last bits would depend on their number.
         weights = np.asarray(chunk.weights)
         weighted = terms.numpy() if weights.all() else np.where(weights == 0, 0.0, terms.numpy())
         with np.errstate(all="ignore"):
