@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from qsclearn import engine
+from qsclearn.channels import marks
 from qsclearn.channels.pilots import certain_at_pilots
 from qsclearn.channels.readout.gaussians import Gaussians
 from qsclearn.channels.sequences import constant_sequences, input_sequences
@@ -41,9 +42,9 @@ class ReadoutLaw:
         assert symbols.samples is not None
         found = self.gaussians(symbols.samples[begin:end], self.floor)
         if symbols.has_missing:
-            found = found * torch.from_numpy(symbols.y[begin:end] < symbols.outputs).to(found.device)[:, None]
+            found = found * marks.on_device(marks.present, symbols, begin, end, found.device)[:, None]
         if self._has_loss:
-            found = _with_loss(found, symbols.between(begin, end))
+            found = _with_loss(found, symbols, begin, end)
         if end - begin == len(symbols):
             self._densities[key] = found
         return found
@@ -79,11 +80,9 @@ class ReadoutLaw:
         return Symbols.of_samples(x, samples, lengths, hidden.inputs, lost)
 
 
-def _with_loss(log_densities: Tensor, symbols: Symbols) -> Tensor:
+def _with_loss(log_densities: Tensor, symbols: Symbols, begin: int, end: int) -> Tensor:
     """With a last column for the loss, which samples rule out. A loss rules out the others."""
-    ruled_out = np.zeros((len(symbols), log_densities.shape[1] + 1), bool)
-    ruled_out[:, -1] = symbols.y < symbols.outputs
-    if symbols.lost is not None:
-        ruled_out[symbols.lost, :-1] = True
-    mask = torch.from_numpy(ruled_out).to(log_densities.device)
-    return torch.nn.functional.pad(log_densities, (0, 1)).masked_fill(mask, -math.inf)
+    present = marks.on_device(marks.present, symbols, begin, end, log_densities.device)
+    lost = marks.on_device(marks.lost, symbols, begin, end, log_densities.device)
+    ruled_out = torch.cat([lost[:, None].expand_as(log_densities), present[:, None]], 1)
+    return torch.nn.functional.pad(log_densities, (0, 1)).masked_fill(ruled_out, -math.inf)

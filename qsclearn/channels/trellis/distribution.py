@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from qsclearn import limits
+from qsclearn.channels import marks
 from qsclearn.channels.densities import Standardiser, log_tail
 from qsclearn.channels.sequences import input_sequences
 from qsclearn.channels.sources import Source
@@ -106,7 +107,7 @@ class TrellisDistribution:
         usual, in_burst = self.values.survivals
         if symbols.lost is None:
             return usual.expand(end - begin)
-        return torch.from_numpy(after_loss(symbols, begin, end)).to(usual.device) * (in_burst - usual) + usual
+        return marks.on_device(after_loss, symbols, begin, end, usual.device) * (in_burst - usual) + usual
 
     def _signal(self, symbols: Symbols, begin: int, end: int) -> tuple[Tensor, ...]:
         z, present, damage = self.filtered(symbols, begin, end)
@@ -121,7 +122,7 @@ class TrellisDistribution:
         )
         if symbols.lost is None or not is_read:
             return z, log_g, present
-        lost = torch.tensor(symbols.lost[begin:end], device=z.device)
+        lost = marks.on_device(marks.lost, symbols, begin, end, z.device)
         return z, log_g, present & ~lost, self._survivals(symbols, begin, end) * lost
 
     def _log_jacobian(self) -> Tensor:
@@ -141,12 +142,12 @@ class TrellisDistribution:
             nats = nats + torch.logaddexp(gaussian, tail)
         if values.survivals is not None:
             nats = nats + self._survivals(symbols, begin, end).log()
-        present = torch.from_numpy(symbols.y[begin:end] < symbols.outputs).to(nats.device)
+        present = marks.on_device(marks.present, symbols, begin, end, nats.device)
         return torch.where(present, nats, 0.0) / math.log(2)
 
     def _common_total(self, symbols: Symbols, begin: int, end: int) -> Tensor:
         terms = self._common_terms(symbols, begin, end)
-        return terms @ torch.from_numpy(symbols.between(begin, end).use_weights()).to(terms)
+        return terms @ marks.on_device(marks.weights, symbols, begin, end, terms.device)
 
     def _problem(
         self, symbols: Symbols, source: Source | None
@@ -160,8 +161,8 @@ class TrellisDistribution:
     def _pilot_terms(self, symbols: Symbols, source: Source) -> Tensor:
         """The bits that the engine charges for drawing each pilot from the source, as [use]."""
         law = source()[0].flatten().clamp_min(_LEAST_PRIOR).to(self.values.means.device)
-        x, pilots = (torch.tensor(each, device=law.device) for each in (symbols.x, symbols.pilots))
-        return -law.log2()[x.long()] * pilots
+        pilots = marks.on_device(marks.pilots, symbols, 0, len(symbols), law.device)
+        return torch.nn.functional.pad(-law.log2(), (0, 1))[pilots]
 
     def log_probability(self, symbols: Symbols, source: Source | None = None) -> Tensor:
         problem = self._problem(symbols, source)
@@ -170,9 +171,8 @@ class TrellisDistribution:
             *problem, given_inputs=source is None, pilots=symbols.pilots, parameters=parameters
         )
         if source is not None and symbols.pilots is not None:
-            total = total + self._pilot_terms(symbols, source) @ torch.from_numpy(symbols.use_weights()).to(
-                total
-            )
+            weights = marks.on_device(marks.weights, symbols, 0, len(symbols), total.device)
+            total = total + self._pilot_terms(symbols, source) @ weights
         only_jacobian = self.values.means.shape[1] == len(self.values.bias) and self.values.survivals is None
         if self.values.causal and only_jacobian:
             return total + self._log_jacobian() * (_present_uses(symbols) / math.log(2))

@@ -17,6 +17,7 @@ from qsclearn.engine.trellis.model import Trellis, check_trellis
 from qsclearn.engine.trellis.plan import plan_for
 from qsclearn.engine.trellis.scan import Scan
 from qsclearn.engine.trellis.tables import Tables, tabulate
+from qsclearn.engine.uploads import uploaded
 from qsclearn.errors import InputError
 
 Indices = Any  # of a chunk: a `Chunk` for the kernel, and a `Plan` for the scan. Both have its `weights`
@@ -83,15 +84,22 @@ class Evaluation:
         self._betas: list[Message] = [None] * (len(self.ranges) + 1)
 
     def chunk(self, k: int) -> Indices:
-        on_host, pilots = partial(chunk_at, self._sequences, self._graph, *self.ranges[k]), None
-        if self._pilots is not None:
-            uses = slice(*self.ranges[k])
-            pilots = np.where(self._pilots[uses], self._sequences.symbols[uses].astype(np.int64), -1)
+        on_host = partial(chunk_at, self._sequences, self._graph, *self.ranges[k])
         if isinstance(self.backend, Kernel):
-            return on_host() if pilots is None else on_host()._replace(pilots=pilots)
+            pilots = self._sent(k, torch.device("cpu"))
+            return on_host() if pilots is None else on_host()._replace(pilots=pilots.numpy())
         device = self.tables.means.device
         plan = self._sequences.chunk_on_device(self._key, k, lambda: plan_for(on_host(), self._graph, device))
-        return plan if pilots is None else plan._replace(pilots=torch.from_numpy(pilots).to(device))
+        return plan._replace(pilots=self._sent(k, device))
+
+    def _sent(self, k: int, device: torch.device) -> Tensor | None:
+        """The input of each pilot in the chunk, and -1 at its other uses."""
+        if self._pilots is None:
+            return None
+        uses = slice(*self.ranges[k])
+        is_pilot = uploaded(self._pilots[uses], device, np.copy, "pilots")
+        inputs = uploaded(self._sequences.symbols[uses], device, lambda x: x.astype(np.int64), "inputs")
+        return torch.where(is_pilot, inputs, -1)
 
     def samples(self, k: int) -> Samples:
         return read_samples(self._signal, *self.ranges[k], self._log_floor, self.tables.means.shape[-1])
