@@ -22,7 +22,7 @@ from qsclearn.io.files import saving, write_text
 from qsclearn.io.reading import read_record
 from qsclearn.io.writing import write_record
 from qsclearn.records.record import Record
-from qsclearn.training import distributed, launcher
+from qsclearn.training import accelerator, distributed, launcher
 from qsclearn.training.interrupts import stoppable
 from qsclearn.training.ledger import Ledger
 from qsclearn.training.runner import Observers
@@ -157,6 +157,9 @@ def fit_record(
     observers = replace(observers, settings=settings.as_dict())
     with stoppable(), ExitStack() as stack:
         prepared = prepare(record, settings, quantise=quantise, fixed_split=older)
+        uses = len(prepared.split.parts(prepared.whole, settings.delay or 0).train)
+        kind, why = accelerator.choose_device(settings, prepared.coding, uses, prepared.law.source.states)
+        prepared = replace(prepared, device=kind, notes=(*prepared.notes, *why))
         if out is not None and distributed.is_first():
             stack.enter_context(runfolder.locked(out))
             runfolder.claim(out, job, resume=resume, overwrite=overwrite, tell=observers.tell)

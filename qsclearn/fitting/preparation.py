@@ -21,7 +21,7 @@ from qsclearn.records.record import Record
 from qsclearn.records.rows import Rows
 from qsclearn.records.splitting import Parts, Split, seed_for
 from qsclearn.records.symbols import Symbols
-from qsclearn.training import accelerator, distributed, lbfgs
+from qsclearn.training import distributed, lbfgs
 from qsclearn.training.data import FULL_BATCH, MINI_BATCH, PartsDataModule
 from qsclearn.training.objectives import BASELINES
 from qsclearn.training.runner import Runner
@@ -42,12 +42,12 @@ class Prepared:
     split: Split
     coding: Coding
     law: InputLaw
-    device: str
     names: tuple[str, str]
     notes: tuple[str, ...]
     provenance: Provenance
     doubts: tuple[str, ...] = ()
     as_samples: "Prepared | None" = None
+    device: str = "cpu"
 
     @property
     def objective(self) -> str:
@@ -176,19 +176,18 @@ def prepare(
         again, notes = _coding(record, settings, split, quantise)
         coding = replace(coding, outputs=again.outputs)
     whole = screen.applied(coding.encode(record))
-    law = input_law_of(whole, parts := split.parts(whole, settings.delay or 0), declared, screen)
-    device, why = accelerator.choose_device(settings, coding, len(parts.train), law.source.states)
+    law = input_law_of(whole, split.parts(whole, settings.delay or 0), declared, screen)
     if record.missing is not None:
         notes.append(losses.about_reading(coding))
     warned = doubts(record)
     read = [note for note in record.notes if note not in warned]
-    said = (*read, *notes, *on_order, *law.notes(), *why)
+    said = (*read, *notes, *on_order, *law.notes())
 
     def read_with(coding: Coding, settings: Settings) -> Prepared:
         recorded = coding.encode(record)
         provenance = Provenance.of(recorded, split, law.estimated, saw_all=settings.scoring == "rolling")
         kept = screen.applied(recorded)
-        return Prepared(settings, kept, split, coding, law, device, record.names, said, provenance, warned)
+        return Prepared(settings, kept, split, coding, law, record.names, said, provenance, warned)
 
     prepared = read_with(coding, settings)
     if quantise or not _may_be_codes(record, settings, coding):
