@@ -13,7 +13,7 @@ from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
 from qsclearn.errors import InputError
-from qsclearn.fitting import oldruns, pipeline, runfolder
+from qsclearn.fitting import oldruns, pipeline, placement, runfolder
 from qsclearn.fitting.jobs import Job
 from qsclearn.fitting.preparation import Prepared, prepare
 from qsclearn.fitting.result import FitResult
@@ -22,7 +22,7 @@ from qsclearn.io.files import saving, write_text
 from qsclearn.io.reading import read_record
 from qsclearn.io.writing import write_record
 from qsclearn.records.record import Record
-from qsclearn.training import accelerator, distributed, launcher
+from qsclearn.training import distributed, launcher
 from qsclearn.training.interrupts import stoppable
 from qsclearn.training.ledger import Ledger
 from qsclearn.training.runner import Observers
@@ -108,7 +108,7 @@ def fit(
         batch_size: the uses in a mini-batch of windows, for "adam".
         burn_in: the uses before each window, which only prepare the memory.
         seed: the same seed gives the same result.
-        accelerator: where to compute.
+        accelerator: where to train. Beside a CUDA device, "auto" times a gradient to choose.
         devices: the processes or GPUs on each node, which divide the data among them.
         callbacks: Lightning callbacks. They see every stage of every model, each as one `Trainer.fit` of a
             `ChannelModule`, whose `name` says which stage it is.
@@ -157,12 +157,13 @@ def fit_record(
     observers = replace(observers, settings=settings.as_dict())
     with stoppable(), ExitStack() as stack:
         prepared = prepare(record, settings, quantise=quantise, fixed_split=older)
-        uses = len(prepared.split.parts(prepared.whole, settings.delay or 0).train)
-        kind, why = accelerator.choose_device(settings, prepared.coding, uses, prepared.law.source.states)
-        prepared = replace(prepared, device=kind, notes=(*prepared.notes, *why))
+        earlier = runfolder.stored_device(out) if resume and out is not None else None
+        device = placement.device_for(prepared, earlier)
+        notes = prepared.notes if device.note is None else (*prepared.notes, device.note)
+        prepared = replace(prepared, device=device.kind, notes=notes)
         if out is not None and distributed.is_first():
             stack.enter_context(runfolder.locked(out))
-            runfolder.claim(out, job, resume=resume, overwrite=overwrite, tell=observers.tell)
+            runfolder.claim(out, job, device, resume=resume, overwrite=overwrite, tell=observers.tell)
             if job.is_simulated:
                 Ledger(out).enter(job.origin["record"])
                 write_record(out / job.origin["record"], record)

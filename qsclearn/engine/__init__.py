@@ -18,7 +18,7 @@ Read `reference` first: it is the whole method in a few lines. Two back ends fin
 - `scan`, in plain torch for CUDA. `pieces` runs stretches of the record side by side, `groups` gathers those
   that meet the same matrix, and `tree` joins them.
 
-`onepass` spares a long record its second forward pass. `costs` predicts which of the two is quicker.
+`onepass` spares a long record its second forward pass. `backends` says which of the two serves a tensor.
 """
 
 from qsclearn.engine.inference import log_terms, posteriors

@@ -15,6 +15,7 @@ from qsclearn.errors import InputError
 from qsclearn.fitting import oldruns
 from qsclearn.fitting.jobs import CONFIG, MANIFEST, Job, stored_config, stored_identity
 from qsclearn.io.files import is_among, refuse_inputs, write_text
+from qsclearn.training.accelerator import Device
 from qsclearn.training.ledger import LEDGER, Ledger, refuse_to_replace
 from qsclearn.version import __version__
 
@@ -46,7 +47,18 @@ def locked(folder: Path) -> Iterator[None]:
         yield
 
 
-def claim(folder: Path, job: Job, *, resume: bool, overwrite: bool, tell: Callable[[str], None]) -> None:
+def stored_device(folder: Path) -> Device | None:
+    """Where the folder's run trained last, if its manifest says so."""
+    try:
+        device = Device(**json.loads((folder / MANIFEST).read_bytes())["device"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    return device if device.kind in ("cpu", "cuda") else None
+
+
+def claim(
+    folder: Path, job: Job, device: Device, *, resume: bool, overwrite: bool, tell: Callable[[str], None]
+) -> None:
     """Make `folder` this job's, or refuse before anything in it has changed."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, so it can't be the run's folder.")
@@ -65,15 +77,18 @@ def claim(folder: Path, job: Job, *, resume: bool, overwrite: bool, tell: Callab
                 tell(f"{folder} is from version 0.1, whose stages can't be resumed. They are done again.")
             ledger.write(entries)
             oldruns.keep_first_results(folder)
+            manifest = json.loads((folder / MANIFEST).read_bytes())
         else:
             _clear(ledger, entries, job, tell)
             kept = [entry for entry in entries if is_among(folder / entry, job.inputs)]
             ledger.write([MANIFEST, *kept])
             manifest = {"format_version": 1, "qsclearn": __version__, "run": job.identity}
-            write_text(folder / MANIFEST, json.dumps(manifest, indent=2))
+        write_text(folder / MANIFEST, json.dumps(manifest | {"device": device._asdict()}, indent=2))
         if not keeps_config:
             ledger.enter(CONFIG)
             config = {**job.origin, **job.settings.as_dict()}
+            if device.note is not None:  # "auto" might choose otherwise in a repeat of the run
+                config["accelerator"] = device.kind
             write_text(folder / CONFIG, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
     except OSError as error:
         raise InputError(f"Can't write to {folder}: {error.strerror}.") from None

@@ -1,31 +1,20 @@
-"""The choice between the CPU and CUDA, from counts. docs/scale.md gives the assumptions' sources."""
+"""The choice between the CPU and CUDA. Apple's GPUs have no float64, so they are never taken."""
 
-import os
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import torch
 
-from qsclearn.channels.families import TRELLIS, Family
-from qsclearn.engine import costs
 from qsclearn.errors import InputError
-from qsclearn.records.coding import Coding, Samples
-from qsclearn.training.data import FULL_BATCH, MINI_BATCH
-from qsclearn.training.objectives import BASELINES
 
-# The assumed GPU is a GeForce RTX 4090 in float64. Its three times are added, though they can overlap.
-_OPERATION_SECONDS = 1e-5
-_ARITHMETIC_PER_SECOND = 1.3e12
-_BYTES_PER_SECOND = 1e12
-_WORTH_IT = 1.5  # the predicted gain from which CUDA is taken
+_QUICK = 0.02  # seconds. A GPU needs about a thousand launches for any gradient, so it has little to gain
+_WORTH_IT = 1.5  # CUDA must be this much quicker, since the rest of a fit gains less than its gradients
+_FIRST_USES = 10_000
+_GROWTH = 8  # of the uses, from one timing on the CPU to the next
+_LONG_ENOUGH = 0.5  # seconds on the CPU: more uses would only keep the user waiting
 
-# The assumed fit.
-_OTHER_OPERATIONS = 300  # beside each gradient: the map from the parameters, and the optimiser
-_SWEEPS = 4  # enough for a large model that forgets within 400 uses
-_SEARCH_USES, _SEARCH_STARTS = 150_000, 4  # a search of a model that is costly enough to be in question
-_MOST_EDGES = 4096  # of a trellis whose size is not given
-_PHASES = 64  # of a trellis on several columns, which may turn out to have a carrier
-_CLUSTER_CORES = 8  # under torchrun, where all nodes must choose alike, whatever they have
+# The seconds of a typical gradient, given the kind of device and the number of uses.
+Timer = Callable[[str, int], float]
 
 
 class Request(Protocol):
@@ -36,123 +25,72 @@ class Request(Protocol):
     @property
     def devices(self) -> int: ...
     @property
-    def size(self) -> int | None: ...
-    @property
-    def starts(self) -> int | None: ...
-    @property
-    def batch_size(self) -> int | None: ...
-    @property
-    def objective(self) -> str: ...
-    @property
     def optimizer(self) -> str: ...
     @property
     def always_projects(self) -> bool: ...
-    @property
-    def families(self) -> tuple[Family, ...]: ...
 
 
-class Prediction(NamedTuple):
-    """The mean of a fit's kinds of gradient, in one process."""
+class Device(NamedTuple):
+    """Where a fit trains: "cpu" or "cuda". If "auto" had a choice, the note says how it chose."""
 
-    work: costs.Work
-    cpu_seconds: float
-
-    @property
-    def cuda_seconds(self) -> float:
-        operations, arithmetic, traffic, _ = self.work
-        return (
-            operations * _OPERATION_SECONDS
-            + arithmetic / _ARITHMETIC_PER_SECOND
-            + traffic / _BYTES_PER_SECOND
-        )
+    kind: str
+    note: str | None = None
 
 
-def choose_device(
-    request: Request, coding: Coding, uses: int, source_states: int = 1
-) -> tuple[str, tuple[str, ...]]:
-    """The kind of device for training on so many uses, and a note if "auto" had a choice.
+def cuda_devices() -> int:
+    return torch.cuda.device_count() if torch.cuda.is_available() else 0
 
-    Apple's GPUs have no float64, so they are never taken.
-    """
-    found = torch.cuda.device_count() if request.accelerator != "cpu" and torch.cuda.is_available() else 0
-    kind, notes = "cuda" if request.accelerator == "cuda" else "cpu", tuple[str, ...]()
-    if request.accelerator == "auto" and found:
-        kind, reason = _automatic(request, coding, uses, source_states)
-        chosen, other = ("CUDA", "cpu") if kind == "cuda" else ("the CPU over CUDA", "cuda")
-        notes = (f"--accelerator auto chose {chosen}: {reason} --accelerator {other} overrides this.",)
-    if kind == "cuda" and found < request.devices:
+
+def require_cuda(devices: int) -> None:
+    found = cuda_devices()
+    if found < devices:
         raise InputError(
-            f"{request.devices} CUDA device(s) were asked for, but torch finds {found}. "
-            "Try --accelerator cpu."
+            f"{devices} CUDA device(s) were asked for, but torch finds {found}. Try --accelerator cpu."
         )
-    return kind, notes
 
 
-def _automatic(request: Request, coding: Coding, uses: int, source_states: int) -> tuple[str, str]:
+def choose_device(request: Request, uses: int, timer: Timer, earlier: Device | None = None) -> Device:
+    """The device for gradients of so many uses. `earlier` is that of the run which is being resumed."""
+    if earlier is not None and request.accelerator in ("auto", earlier.kind):
+        if earlier.kind == "cuda" and cuda_devices() < request.devices:
+            raise InputError(
+                f"This run trained on {request.devices} CUDA device(s), but torch now finds "
+                f"{cuda_devices()}. Resume it where it began, or go on here with --accelerator cpu, which "
+                "keeps the finished stages."
+            )
+        return earlier
+    if request.accelerator == "cuda":
+        require_cuda(request.devices)
+        return Device("cuda")
+    if request.accelerator == "cpu" or cuda_devices() == 0:
+        return Device("cpu")
+    kind, reason = _automatic(request, uses, timer)
+    chosen, other = ("CUDA", "cpu") if kind == "cuda" else ("the CPU over CUDA", "cuda")
+    return Device(kind, f"--accelerator auto chose {chosen}: {reason}. --accelerator {other} overrides this.")
+
+
+def _automatic(request: Request, uses: int, timer: Timer) -> tuple[str, str]:
+    """The kind of device, and the reason."""
+    if cuda_devices() < request.devices:
+        return "cpu", f"{request.devices} devices were asked for, and torch finds {cuda_devices()}"
     if request.always_projects or request.optimizer == "projected-gradient":
-        return "cpu", "each step solves a projection, whose solver would keep waiting for the device."
-    found = predict(request, coding, uses, source_states)
-    return "cuda" if found.cpu_seconds >= _WORTH_IT * found.cuda_seconds else "cpu", (
-        f"a typical gradient would take {found.work.operations:,.0f} launches and "
-        f"{found.work.arithmetic / 1e9:,.2f} GFLOP on a GPU. That predicts "
-        f"{1e3 * found.cuda_seconds:,.1f} ms there against {1e3 * found.cpu_seconds:,.1f} ms on the CPU, and "
-        f"CUDA must be {_WORTH_IT} times as fast. No GPU has been timed."
-    )
+        return "cpu", "each step solves a projection, whose solver would keep waiting for the device"
+    try:
+        return _quicker(uses, timer)
+    except (InputError, RuntimeError) as error:  # such as a model past a limit, or a full GPU
+        first_line = str(error).partition("\n")[0].rstrip(".")
+        return "cpu", f"a gradient could not be timed ({first_line})"
 
 
-def predict(request: Request, coding: Coding, uses: int, source_states: int = 1) -> Prediction:
-    """The kernel gives each start a thread, and a single model two."""
-    cores = _CLUSTER_CORES if "TORCHELASTIC_RUN_ID" in os.environ else torch.get_num_threads()
-    gradients = list(_gradients(request, coding, uses, source_states))
-    mean, seconds = costs.Work(_OTHER_OPERATIONS), 0.0
-    for work, models in gradients:
-        mean = mean.plus(work, 1 / len(gradients))
-        seconds += work.kernel_seconds / min(max(models, 2), cores / request.devices) / len(gradients)
-    return Prediction(mean, seconds)
-
-
-def _gradients(
-    request: Request, coding: Coding, uses: int, source_states: int
-) -> Iterator[tuple[costs.Work, int]]:
-    """A gradient of each candidate's search and one of its later stages, each with its number of models."""
-    processes = int(os.environ["WORLD_SIZE"]) if "TORCHELASTIC_RUN_ID" in os.environ else request.devices
-    batch = request.batch_size or uses
-    if not request.batch_size and request.optimizer in ("auto", "adam") and uses > FULL_BATCH * processes:
-        batch = MINI_BATCH * processes
-    batch, sample = (max(min(uses, most) // processes, 1) for most in (batch, _SEARCH_USES))
-    inputs, outputs = coding.sizes
-    outputs = max(inputs, 2) if coding.analogue else outputs  # a readout's outcomes
-    phases = _PHASES if isinstance(coding.outputs, Samples) and coding.outputs.columns > 1 else 1
-
-    def term(family: Family, size: int, symbols: int) -> costs.Work:
-        if family is TRELLIS:
-            return costs.trellis(size, symbols, batch)
-        if coding.analogue:
-            return costs.readout(size, symbols, outputs, batch, _SWEEPS)
-        return costs.discrete(size, symbols * outputs, batch, 1, _SWEEPS)
-
-    for family, size in _candidates(request, coding):
-        dimension = family.dimension(size)
-        if family is TRELLIS:  # given its inputs, a trellis has one path
-            given = term(family, phases, 1)
-            summed = term(family, size * phases * source_states, inputs * source_states)
-        else:
-            given, summed = term(family, dimension, inputs), term(family, dimension * source_states, 1)
-            if request.optimizer not in BASELINES:
-                starts = request.starts or _SEARCH_STARTS
-                yield costs.discrete(dimension, inputs * outputs, sample, starts, _SWEEPS), starts
-        yield given if request.objective == "likelihood" else given.plus(summed), 1
-
-
-def _candidates(request: Request, coding: Coding) -> list[tuple[Family, int]]:
-    """The models that the fit is likely to train. A family's largest size is seldom reached."""
-    size, inputs = request.size, coding.sizes[0]
-    hidden = [family for family in request.families if family.sizes]
-    if size is None:
-        found = [(family, each) for family in hidden for each in family.sizes[:-1]]
-    else:
-        found = [(f, size) for f in hidden if size <= (f.largest if f is hidden[0] else max(f.sizes))]
-    if coding.analogue and TRELLIS in request.families:
-        states = sorted({inputs**memory for memory in range(TRELLIS.largest.bit_length())})
-        found += [(TRELLIS, s) for s in states if (s == size if size else s * inputs <= _MOST_EDGES)]
-    return found
+def _quicker(uses: int, timer: Timer) -> tuple[str, str]:
+    timed = min(uses, _FIRST_USES)
+    on_cpu = timer("cpu", timed)
+    while timed < uses and on_cpu < _LONG_ENOUGH:
+        timed = min(uses, _GROWTH * timed)
+        on_cpu = timer("cpu", timed)
+    measured = f"a gradient of {timed:,} uses took {1e3 * on_cpu:,.1f} ms on the CPU"
+    if on_cpu < _QUICK:
+        return "cpu", f"{measured}, which is quick"
+    on_cuda = timer("cuda", timed)
+    kind = "cuda" if on_cpu >= _WORTH_IT * on_cuda else "cpu"
+    return kind, f"{measured} and {1e3 * on_cuda:,.1f} ms on CUDA, which must be {_WORTH_IT} times as fast"

@@ -1,11 +1,12 @@
 """Several processes that run the same fit, each on its part of the data."""
 
+import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -28,6 +29,29 @@ def rank() -> int:
 def is_first() -> bool:
     """Whether this process writes the run's files. Under torchrun that is known before the others are met."""
     return "TORCHELASTIC_RUN_ID" not in os.environ or os.environ["RANK"] == "0"
+
+
+def under_torchrun() -> bool:
+    """Whether torchrun started this process, and others beside it."""
+    return "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ["WORLD_SIZE"]) > 1
+
+
+def decided_by_first(decide: Callable[[], Any]) -> Any:
+    """What `decide` gives in the first process, which JSON must be able to hold.
+
+    This serves before the processes form a `group`, whose back end depends on the kind of device.
+    """
+    if not under_torchrun():
+        return decide()
+    store, own_rank, processes = next(dist.rendezvous("env://", timeout=_LONGEST_WAIT))
+    key = f"qsclearn/{os.environ.get('TORCHELASTIC_RESTART_COUNT')}/decision"
+    if own_rank == 0:
+        store.set(key, json.dumps(decide()))
+    decision = json.loads(store.get(key))
+    store.set(f"{key}/read-{own_rank}", "")
+    if own_rank == 0:  # it may host the store, which ends with this call
+        store.wait([f"{key}/read-{other}" for other in range(processes)])
+    return decision
 
 
 def summed(value: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ def run(job: Callable[[], T], kind: str, devices: int) -> T:
     The processes stay connected until each has finished, so a job should write its results itself.
     """
     job = partial(memory.explained, job)
-    if "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ["WORLD_SIZE"]) > 1:
+    if distributed.under_torchrun():
         if int(os.environ["LOCAL_WORLD_SIZE"]) != devices:
             raise InputError(
                 f"devices must equal torchrun's --nproc-per-node, {os.environ['LOCAL_WORLD_SIZE']}."

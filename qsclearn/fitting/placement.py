@@ -1,0 +1,36 @@
+"""Where a prepared fit trains, by its settings, its run's folder, and timings on its record."""
+
+import math
+from functools import partial
+
+from qsclearn.fitting.preparation import Prepared
+from qsclearn.training import accelerator, distributed, probe
+from qsclearn.training.accelerator import Device
+from qsclearn.training.data import FULL_BATCH, MINI_BATCH
+
+
+def device_for(prepared: Prepared, earlier: Device | None) -> Device:
+    """Under torchrun, the first process chooses for all. `earlier` is the device of a resumed run."""
+    device = Device(*distributed.decided_by_first(partial(_chosen, prepared, earlier)))
+    if device.kind == "cuda":
+        accelerator.require_cuda(prepared.settings.devices)  # on this node too
+    return device
+
+
+def _chosen(prepared: Prepared, earlier: Device | None) -> Device:
+    settings = prepared.settings
+    uses = math.ceil(len(prepared.whole) * (1 - sum(settings.held_out)))
+    if settings.batch_size is not None:
+        uses = min(uses, settings.batch_size)
+    elif settings.optimizer in ("auto", "adam") and uses > FULL_BATCH * settings.devices:
+        uses = MINI_BATCH * settings.devices
+    return accelerator.choose_device(settings, uses, partial(_seconds, prepared), earlier)
+
+
+def _seconds(prepared: Prepared, kind: str, uses: int) -> float:
+    symbols = prepared.whole.between(0, uses)
+    channel = probe.typical_model(prepared.settings.families, prepared.settings.size, symbols)
+    channel.set_floor(1 / (uses + 2))
+    channel.to(distributed.local_device(kind))
+    source = prepared.law.source
+    return probe.seconds_of(lambda: probe.gradient(channel, symbols, prepared.objective, source))

@@ -1,0 +1,81 @@
+"""One gradient of a model like those of a fit, to be timed on each device."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from qsclearn.channels import loading
+from qsclearn.channels.base import Channel
+from qsclearn.channels.families import TRELLIS, Family
+from qsclearn.channels.readout.channel import ReadoutChannel
+from qsclearn.channels.readout.gaussians import Gaussians
+from qsclearn.channels.sources import Source
+from qsclearn.channels.trellis.channel import Shape, TrellisChannel
+from qsclearn.errors import InputError
+from qsclearn.rates import terms
+from qsclearn.records.symbols import Symbols
+
+_USUAL_SIZE = 2  # without a given size, a fit spends most of its gradients on small models
+_REPEATS = 2
+
+
+@torch.enable_grad()
+def gradient(channel: Channel, symbols: Symbols, objective: str, source: Source) -> tuple[float, Tensor]:
+    """The objective in bits per use, and its gradient as a vector. Reading them waits for the device."""
+    value = terms.total(channel.distribution(), symbols, objective, source) / symbols.uses
+    parts = torch.autograd.grad(value, channel.trained_parameters(True), materialize_grads=True)
+    return float(value.detach()), torch.cat([part.flatten() for part in parts]).cpu()
+
+
+def seconds_of(work: Callable[[], object]) -> float:
+    """The shortest of a few runs, after one that compiles, plans and uploads."""
+    work()
+    times = []
+    for _ in range(_REPEATS):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def typical_model(families: Sequence[Family], size: int | None, symbols: Symbols) -> Channel:
+    """An untrained model of these symbols, from the first family that has one of this size."""
+    for family in families:
+        with suppress(InputError):
+            if family is TRELLIS:
+                return _trellis(size or symbols.inputs, symbols)
+            return _hidden(family, size or _USUAL_SIZE, symbols)
+    raise InputError("none of the models can be built at this size.")
+
+
+def _hidden(family: Family, size: int, symbols: Symbols) -> Channel:
+    build = loading.CLASSES[family.name]
+    if symbols.samples is None:
+        return build(symbols.inputs, symbols.outputs, size, seed=0)
+    outcomes = max(symbols.inputs, 2)
+    hidden = build(symbols.inputs, outcomes, size, seed=0)
+    return ReadoutChannel(hidden, Gaussians(outcomes, symbols.samples.shape[1]))
+
+
+def _trellis(size: int, symbols: Symbols) -> Channel:
+    if symbols.samples is None:
+        raise InputError("A trellis needs samples.")
+    columns = symbols.samples.shape[1]
+    shape = Shape(
+        inputs=symbols.inputs,
+        size=size,
+        columns=columns,
+        width=columns,
+        rank=min(columns, 2),
+        taps=1,
+        lead=0,
+        causal=True,
+        phases=1,
+        features=0,
+        free_means=True,
+        free_deviations=False,
+    )
+    return TrellisChannel(shape)
