@@ -8,6 +8,7 @@ from qsclearn.channels.base import Channel
 from qsclearn.fitting import caveats, fidelity
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.choice import Choice
+from qsclearn.fitting.confirmation import about_device, on_cpu
 from qsclearn.fitting.preparation import Prepared
 from qsclearn.fitting.result import Candidate, FitResult
 from qsclearn.fitting.rolling import InBlocks, Rolled
@@ -72,14 +73,14 @@ def tested(
 ) -> FitResult:
     """The result of a fit. With rolling scoring, `rolled` has the tuned model and the likelihood fit."""
     settings, law, fitter, chosen = prepared.settings, prepared.law, found.fitter, found.chosen
-    described, plain = found.described.likelihood, found.memoryless
+    described, plain = found.described.likelihood, on_cpu(found.memoryless)
 
     @cache
     def parts_at(delay: int) -> Parts:
         return prepared.split.parts(prepared.whole, delay)
 
     def bound_of(channel: Channel) -> bounds.Bound:
-        return bounds.bound(channel, parts_at(channel.delay).test, law, parts_at(channel.delay).train)
+        return bounds.bound(on_cpu(channel), parts_at(channel.delay).test, law, parts_at(channel.delay).train)
 
     tuned, likelihood = (
         _Final.of(channel, parts_at(channel.delay), its)
@@ -93,7 +94,8 @@ def tested(
     remarks = [
         *prepared.doubts,
         *bound.cautions,
-        caveats.drift(parts_at(described.delay), described, parts_at(plain.delay), plain),
+        about_device(chosen.tuned, parts.test, fitter.objective, law.source),
+        caveats.drift(parts_at(described.delay), on_cpu(described), parts_at(plain.delay), plain),
         *caveats.about_models(chosen.tuned, described, parts, chosen.converged),
         bound.estimate and losses.about_leak(channel.metadata.coding, prepared.whole, bound.estimate.value),
     ]

@@ -13,6 +13,7 @@ from qsclearn.channels.distribution import Distribution
 from qsclearn.channels.sources import Source
 from qsclearn.fitting import links
 from qsclearn.fitting.candidate import Fitted, Fitter
+from qsclearn.fitting.confirmation import on_cpu
 from qsclearn.fitting.preparation import Prepared
 from qsclearn.records.splitting import Parts
 from qsclearn.records.symbols import MANY, Symbols, joined
@@ -76,7 +77,7 @@ def roll(prepared: Prepared, runner: Runner, name: str, channel: Channel, object
         fitter = prepared.fitter_on(runner, Parts(earlier, earlier.head(_WATCHED), block), delay)
         channel = _trained_on(fitter, name, channel, objective, f"rolling-{number}")
         blocks.append(block)
-        models.append(channel.distribution())
+        models.append(on_cpu(channel).distribution())
     scored, edges = joined(blocks), np.cumsum([0, *map(len, blocks)]).tolist()
     if len(prepared.whole.lengths) == 1 or not (prepared.whole.is_shots or len(scored.lengths) < MANY):
         scored = replace(scored, pieces=True)
