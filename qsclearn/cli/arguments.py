@@ -183,6 +183,13 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         )
         command.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
     _capacity(add("capacity", "optimise what is sent, for a lower bound on the capacity", "CHANNEL"))
+    check = add("check", "run every kind of model on a device, and compare it with the CPU")
+    check.add_argument(
+        "--accelerator",
+        choices=("auto", "cpu", "cuda"),
+        default="auto",
+        help="cpu runs the code for CUDA on the CPU (default: auto, which is cuda if there is a device)",
+    )
     return top, commands.choices
 
 

@@ -264,3 +264,10 @@ def inputs(arguments: Namespace) -> Output:
     else:
         line += f" Fit or score their record with --input-law {arguments.input_law or arguments.channel}"
     return {"n": uses, "seed": seed, "out": arguments.out}, line
+
+
+def check(arguments: Namespace) -> Output:
+    from qsclearn.checking import comparing
+
+    outcome = comparing.check(arguments.accelerator)
+    return outcome.to_dict(), outcome.text()

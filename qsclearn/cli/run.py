@@ -73,6 +73,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (KeyboardInterrupt, SystemExit) as stop:
         print(f"\nqsclearn: interrupted.{_how_to_resume(arguments)}", file=sys.stderr)
         return 130 if isinstance(stop, KeyboardInterrupt) else 143
-    if output is not None:
-        _show(output, arguments)
-    return 0
+    if output is None:
+        return 0
+    _show(output, arguments)
+    figures, _ = output
+    return 0 if figures.get("passed", True) else 1

@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import qsclearn
 from qsclearn.channels.trellis import phase
+from qsclearn.checking import cases
 from qsclearn.engine import uploads
 from qsclearn.engine.trellis.messages import phase_moves
 from qsclearn.rates.terms import total
@@ -71,3 +72,16 @@ def test_an_upload_is_kept_while_its_array_lives_and_within_the_limit(monkeypatc
     assert upload(samples) is not upload(samples)
     del samples
     assert not uploads._kept
+
+
+@pytest.mark.parametrize(
+    "case", [case for case in cases.SMALL if "losses" in case.name], ids=lambda c: c.name
+)
+def test_a_second_gradient_uploads_no_marks_of_losses_or_pilots(case):
+    symbols = case._replace(uses=USES, pilots=True).symbols()
+    channel, source = case.build().to(META), qsclearn.Source([0.5, 0.5]).frozen()
+    assert symbols.lost.any()
+    for watch in Watch(), Watch():
+        with watch:
+            total(channel.distribution(), symbols, "lower-bound", source).backward()
+    assert max(watch.uploads, default=0) < USES
