@@ -8,6 +8,9 @@ import torch
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
+# To look for doctests in these would be to import them, and so to add their device to this process for good.
+collect_ignore = ["standin.py", "standin_job.py"]
+
 settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
 )
