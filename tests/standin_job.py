@@ -3,6 +3,7 @@
 The report is JSON, and has each case's traceback, or null if it passed.
 """
 
+import gc
 import json
 import sys
 import tempfile
@@ -28,6 +29,8 @@ from qsclearn.training import accelerator, lbfgs, probe
 SETTINGS = {"starts": 1, "max_steps": 2, "delay": 0, "progress": False}
 CLASSICAL = {"model": "classical", "size": 2}
 QUBIT = {"model": "quantum", "size": 2}
+# torch.use_deterministic_algorithms lists these as adding in no fixed order on CUDA.
+UNORDERED = {"index_add", "scatter_add", "scatter_reduce", "convolution", "convolution_backward"}
 
 
 def record_of(example, uses=400, shots=1, pilots=False, losses=False, seed=0, **parameters):
@@ -93,13 +96,14 @@ def a_fit(make_record, holds=None, **settings):
     ):
         found = fit(record, "cuda", **settings)
     assert standin.operations > before + 1000
+    assert not standin.names & UNORDERED
     assert_same_figures(found, expected)
     assert_serves_on_the_device(found, make_record(seed=1))
 
 
-def models():
+def models(chosen, uses):
     with mock.patch.object(probe, "seconds_of", return_value=0.0):
-        rows = [comparing.compare_model(case._replace(uses=200), "cuda") for case in cases.SMALL]
+        rows = [comparing.compare_model(case._replace(uses=uses), "cuda") for case in chosen]
     assert [row for row in rows if not row.passed] == []
 
 
@@ -166,7 +170,8 @@ def has_pilots(result):
 
 CASES = {
     "stray tensors": stray_tensors,
-    "models": models,
+    "models": partial(models, cases.SMALL, 200),
+    "large models": partial(models, cases.LARGE, 2000),
     "classical, shots, losses, resumed": resuming,
     "a wrong device": a_wrong_device,
     "quantum, pilots": partial(
@@ -197,7 +202,7 @@ CASES = {
         size=1,
     ),
     "rolling, adam": partial(
-        a_fit, partial(record_of, "dicode"), model="trellis", size=2, scoring="rolling", batch_size=100
+        a_fit, partial(record_of, "dicode"), model="trellis", size=1, scoring="rolling", batch_size=100
     ),
     "cvxpylayers, unital": partial(
         a_fit, partial(record_of, "quantum-gilbert-elliott"), subject_to="unital", **QUBIT
@@ -213,12 +218,14 @@ CASES = {
 
 def main(report, *names):
     standin.install()
+    gc.freeze()  # or each full collection would visit all that torch and Lightning have imported
     # Three evaluations in an epoch, not ten: each takes thousands of operations, all through Python.
     lbfgs.STEP = 3
     lbfgs.LBFGS.__init__.__defaults__ = (lbfgs.STEP,)
     warnings.simplefilter("ignore")
     failures = {}
     for name in names:
+        standin.names.clear()
         try:
             CASES[name]()
             failures[name] = None

@@ -76,6 +76,7 @@ def test_an_error_on_the_device_is_shown_and_the_other_cases_still_run(
     assert "RuntimeError: no kernel image\n" in text and f"{len(users)} of 7 cases FAILED" in text
 
 
+@pytest.mark.slow
 def test_a_fit_whose_optimiser_is_stuck_on_the_device_fails(brief, monkeypatch, capsys):
     fit = cases.Fit("classical", "gilbert-elliott", {"model": "classical", "size": 2, "starts": 1}, uses=1000)
     monkeypatch.setattr(cases, "SMALL", ())

@@ -15,7 +15,6 @@ import torch.utils.backend_registration as backends
 JOB = Path(__file__).parents[1] / "standin_job.py"
 EVERY_KIND = (
     "stray tensors",
-    "models",
     "classical, shots, losses, resumed",
     "a wrong device",
     "quantum, pilots",
@@ -25,7 +24,15 @@ EVERY_KIND = (
     "carrier phase",
     "rolling, adam",
 )
-FURTHER = "cvxpylayers, unital", "em", "projected gradient", "no settings, discrete", "no settings, analogue"
+FURTHER = (
+    "models",
+    "large models",
+    "cvxpylayers, unital",
+    "em",
+    "projected gradient",
+    "no settings, discrete",
+    "no settings, analogue",
+)
 
 pytestmark = pytest.mark.skipif(
     not hasattr(backends, "_setup_privateuseone_for_python_backend"),
