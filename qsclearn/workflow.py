@@ -156,7 +156,7 @@ def fit_record(
     record, settings = job.record, job.settings
     observers = replace(observers, settings=settings.as_dict())
     with stoppable(), ExitStack() as stack:
-        prepared = prepare(record, settings, quantise=quantise, fixed_split=older)
+        prepared = prepare(record, settings, quantise=quantise, older=older)
         earlier = runfolder.stored_device(out) if resume and out is not None else None
         device = placement.device_for(prepared, earlier)
         notes = prepared.notes if device.note is None else (*prepared.notes, device.note)

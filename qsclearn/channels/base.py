@@ -193,6 +193,15 @@ class Channel(nn.Module, ABC):
         """Whether the initial state is other than uniform, as only a fit to shots makes it."""
         return False
 
+    @property
+    def window(self) -> tuple[int, int, int]:
+        """The earlier inputs in the model's register, and the uses that its filter reads ahead and back."""
+        return 0, 0, 0
+
+    def carrier_phase(self, symbols: Symbols) -> np.ndarray | None:
+        """[use], if it moves. It is found with the recorded inputs, so no bound may use it."""
+        return None
+
     def set_floor(self, floor: float) -> None:
         self.floor.fill_(floor)
 

@@ -140,7 +140,6 @@ def choose(prepared: Prepared, runner: Runner, nearby: list[int]) -> Choice:
     bounded = prepared.whole.weights is None and not prepared.law.refusal
     equaliser = links.linear_equaliser(models.fitter_at(strongest)) if bounded else None
     shown = table if settings.delay is None and chosen.tuned.delay == by_table else {}
-    described = likeliest(chosen, tried, models.fitter_at)
-    return Choice(
-        fitter, chosen, described, tried, models.readouts_at(strongest).plain.tuned, shown, equaliser
-    )
+    notes = links.about_limits(link_fitter, chosen.tuned) if with_trellis else ()
+    described, memoryless = likeliest(chosen, tried, models.fitter_at), models.readouts_at(strongest).plain
+    return Choice(fitter, chosen, described, tried, memoryless.tuned, shown, equaliser, notes)

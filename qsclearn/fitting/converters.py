@@ -48,4 +48,4 @@ def better_reading(
         "that reads them as a converter's samples did better than any model of labels. --model classical "
         "keeps them as labels."
     )
-    return prepared.as_samples, replace(sampled, tried=tried, notes=(note,))
+    return prepared.as_samples, replace(sampled, tried=tried, notes=(note, *sampled.notes))
