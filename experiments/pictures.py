@@ -1,7 +1,7 @@
 """Redraws the manual's pictures from the pages' own code: python -m experiments.pictures [PAGE ...]
 
 Each page runs in an empty folder, and its picture shows the fits that it made there. experiments.paper draws
-those of docs/paper.md.
+those of docs/results.md.
 """
 
 import json

@@ -49,7 +49,7 @@ CORES = torch.get_num_threads()
 # A symbol is a pair of a binary input and an output.
 ALPHABETS = {"binary": 4, "8-level": 16}
 SHOTS = 1, 5000
-# The columns of the tables in docs/speed.md. The file has more.
+# The columns of the tables in docs/results.md. The file has more.
 _LEAD = ["hmmlearn, ms", "dynamax, ms", "times the faster peer", "GFLOP/s"]
 _PRINTED = {
     "peers": [
