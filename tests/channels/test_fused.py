@@ -10,9 +10,7 @@ from hypothesis import strategies as st
 
 from qsclearn import FiniteStateChannel, QuantumStateChannel, Record
 from qsclearn.channels import fused
-from qsclearn.channels.densities import Standardiser, log_tail
 from qsclearn.channels.readout.gaussians import Gaussians
-from qsclearn.channels.trellis.fused import scaled_log_tail, standardised
 
 
 def values_and_gradients(build, leaves):
@@ -89,17 +87,3 @@ def test_the_readouts_densities_equal_the_torch_version(columns, uses, floor, rn
         for f in (gaussians, gaussians._in_torch)
     )
     torch.testing.assert_close(*found, rtol=1e-9, atol=1e-10)
-
-
-@pytest.mark.parametrize("columns", [1, 3])
-def test_the_maps_of_a_trellis_equal_the_torch_versions(columns, rng):
-    standardiser, samples = Standardiser(columns), rng.standard_cauchy((50, columns))
-    for buffer in standardiser.buffers():
-        buffer += torch.from_numpy(rng.normal(size=buffer.shape))
-    samples[0, 0], samples[1, 0] = 1e200, np.nan
-    z, spread = standardised(standardiser, samples), torch.from_numpy(1 + rng.random(columns))
-    torch.testing.assert_close(z, standardiser(samples), rtol=1e-12, atol=1e-12)
-    z.requires_grad_()
-    compiled = values_and_gradients(lambda: [scaled_log_tail(z, spread)], z)
-    expected = values_and_gradients(lambda: [log_tail(z / spread) - spread.log().sum()], z)
-    torch.testing.assert_close(compiled, expected, rtol=1e-12, atol=1e-12)

@@ -98,7 +98,7 @@ def test_a_constant_that_changes_two_imports_away_is_compiled_in_again(tmp_path,
 
 def test_the_stamp_sees_every_import_that_python_does():
     package = Path(jit.__file__).parents[1]
-    sources = stamps.sources_of(package / "channels" / "trellis" / "fused.py")
+    sources = stamps.sources_of(package / "channels" / "readout" / "fused.py")
     assert package / "channels" / "densities.py" in sources and package / "workflow.py" not in sources
     for path in [*package.glob("engine/**/*.py"), *package.glob("channels/**/*.py")]:
         for node in ast.walk(ast.parse(path.read_bytes())):

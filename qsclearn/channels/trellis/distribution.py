@@ -16,7 +16,6 @@ from qsclearn.channels.sequences import input_sequences
 from qsclearn.channels.sources import Source
 from qsclearn.channels.trellis import sampling
 from qsclearn.channels.trellis.filtering import Filtered, filter_uses
-from qsclearn.channels.trellis.fused import scaled_log_tail
 from qsclearn.channels.trellis.losses import after_loss
 from qsclearn.channels.trellis.phase import step_law
 from qsclearn.channels.trellis.values import Values
@@ -112,7 +111,8 @@ class TrellisDistribution:
         z, present, damage = self.filtered(symbols, begin, end)
         rank, floor = self.values.means.shape[1], self._engines_floor()
         z = z[:, :rank] if rank < z.shape[1] else z
-        log_g = scaled_log_tail(z, self.values.spread[:rank])
+        spread = self.values.spread[:rank]
+        log_g = log_tail(z / spread) - spread.log().sum()
         if damage is not None:
             log_g = log_g + (floor + (damage / _EVEN_DAMAGE) ** 2 + _TINY).log() - (floor + _TINY).log()
         # A metric may bridge a loss with its filter, unless the loss itself tells of the inputs.

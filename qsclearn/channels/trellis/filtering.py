@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from qsclearn.channels.densities import Standardiser
-from qsclearn.channels.trellis.fused import standardised
 from qsclearn.channels.trellis.phase import turned
 from qsclearn.channels.trellis.values import Values
 from qsclearn.engine.uploads import uploaded
@@ -84,7 +83,7 @@ def filter_uses(
         spaced = signal.new_zeros(span, signal.shape[1]).index_copy(0, places + lag, signal)
         return convolve(spaced, weights)[places[own]]
 
-    samples = standardised(standardiser, symbols.samples[low:high])
+    samples = standardiser(symbols.samples[low:high])
     present = uploaded(symbols.y[low:high], device, lambda y: y < symbols.outputs, "present", symbols.outputs)
     # On CUDA, to ask would be to wait.
     usual = samples.is_cpu and present.numpy().all() and max(samples.max(), -samples.min()) <= values.limit
