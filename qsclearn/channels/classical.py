@@ -128,23 +128,8 @@ class FiniteStateChannel(DiscreteChannel):
         ones = torch.ones(self.size, dtype=torch.float64, device=factor.device)
         return Transfer(self._operators(factor), _squared(initial_factor, (-1,)), ones)
 
-    def _compiled_map(self) -> fused.Map | None:
+    def _compiled_map(self, *, own: bool = False) -> fused.Map | None:
         return Squares if self.factor.is_cpu else None
-
-    def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
-        if factor.is_cpu:
-            return fused.assemble(Squares, factor, initial_factor, 0.0)
-        return self._in_torch(factor, initial_factor)
-
-    def _own_transfer(self) -> Transfer:
-        if self.factor.is_cpu:
-            return fused.assemble(Squares, *self._factors(), float(self.floor))
-        return super()._own_transfer()
-
-    def _log_likelihood(self, symbols: Symbols) -> Tensor:
-        if self.additive or symbols.has_missing or not self.factor.is_cpu:
-            return super()._log_likelihood(symbols)
-        return fused.log_likelihood(Squares, *self._factors(), float(self.floor), symbols)
 
     @torch.no_grad()
     def _assign(self, factor: Tensor, initial_factor: Tensor) -> None:

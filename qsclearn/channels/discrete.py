@@ -51,12 +51,15 @@ class DiscreteChannel(Channel):
         return float((readout @ tensor.sum(1) - readout).abs().max())
 
     @abstractmethod
-    def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
+    def _in_torch(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
         """The channel of any such factors, without the floor. Leading dimensions hold separate channels."""
 
     @abstractmethod
-    def _compiled_map(self) -> fused.Map | None:
-        """The compiled version of `_assemble`, if it serves this channel."""
+    def _compiled_map(self, *, own: bool = False) -> fused.Map | None:
+        """The compiled version of `_in_torch`, if it serves this channel.
+
+        With `own`, it takes the parameters as they are stored, and ignores what `_factors` would drop.
+        """
 
     @abstractmethod
     def _assign(self, factor: Tensor, initial_factor: Tensor) -> None:
@@ -83,8 +86,25 @@ class DiscreteChannel(Channel):
     def _factors(self) -> tuple[Tensor, Tensor]:
         return self.factor.double(), self.initial_factor.double()
 
+    def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
+        """As `_in_torch`, but compiled where that is possible."""
+        kind = self._compiled_map()
+        if kind is None:
+            return self._in_torch(factor, initial_factor)
+        return fused.assemble(kind, factor, initial_factor, 0.0)
+
     def _own_transfer(self) -> Transfer:
-        return self._assemble(*self._factors()).floored(self.floor.double())
+        kind = self._compiled_map(own=True)
+        if kind is None:
+            return self._in_torch(*self._factors()).floored(self.floor.double())
+        return fused.assemble(kind, self.factor.double(), self.initial_factor.double(), float(self.floor))
+
+    def _log_likelihood(self, symbols: Symbols) -> Tensor:
+        kind = self._compiled_map(own=True)
+        if kind is None or self.additive or symbols.has_missing:
+            return super()._log_likelihood(symbols)
+        factors = self.factor.double(), self.initial_factor.double()
+        return fused.log_likelihood(kind, *factors, float(self.floor), symbols)
 
     def _all_inputs(self, matrices: Tensor) -> Tensor:
         return for_each_input(matrices) if self.additive else matrices
@@ -113,14 +133,16 @@ class DiscreteChannel(Channel):
         This is what autograd finds through `distribution(points)`, without its cost for each step. None
         where only autograd can find it.
         """
-        if (kind := self._compiled_map()) is None or symbols.has_missing:
+        kind = self._compiled_map()
+        if kind is None or symbols.has_missing:
             return None
         flat, shapes = points.numpy(force=True), (self.factor.shape, self.initial_factor.shape)
         parts = flat[:, : shapes[0].numel()], flat[:, shapes[0].numel() :]
         factor, initial = (part.copy().reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=True))
         sequences = (noise_sequences if self.additive else pair_sequences)(symbols)
         values, gradients = fused.evaluate(kind(factor, initial, float(self.floor)), sequences)
-        gradients[1] *= learn_start
+        if not learn_start:
+            gradients[1].fill(0)
         gradient = np.concatenate([part.reshape(len(flat), -1) for part in gradients], 1)
         return torch.from_numpy(values), torch.from_numpy(gradient)
 

@@ -30,7 +30,6 @@ _LAYER_SIZE = 4  # up to two qubits, a fit with constraint="auto" ends by traini
 _START_NOISE = 0.02  # mixed into a projected start: a zero column of a factor never gets a gradient
 # The seconds that the layer adds for each input and output, as a factor and a power of the size.
 _LAYER_COSTS = {"trace": (4e-6, 4), "ppt": (8e-5, 4), "function": (1e-3, 3)}
-_ANY_FACTORS, _LOWER_FACTORS = (functools.partial(Chois, lower=lower) for lower in (False, True))
 _program = functools.cache(projection.program)
 
 
@@ -214,30 +213,15 @@ class QuantumStateChannel(DiscreteChannel):
     def _with_floor(self, choi: Tensor) -> Tensor:
         return self._mixed(choi, self.floor.double())
 
-    def _fuses(self) -> bool:
-        return self.size <= fused.LARGEST and not (self._projects or self.subject_to) and self.factor.is_cpu
+    def _compiled_map(self, *, own: bool = False) -> fused.Map | None:
+        if self.size > fused.LARGEST or self._projects or self.subject_to or not self.factor.is_cpu:
+            return None
+        return functools.partial(Chois, lower=own)
 
-    def _trace(self) -> Tensor:
-        return torch.eye(self.size, dtype=torch.float64, device=self.factor.device).flatten()
-
-    def _compiled_map(self) -> fused.Map | None:
-        return _ANY_FACTORS if self._fuses() else None
-
-    def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
-        if self._fuses():
-            return fused.assemble(_ANY_FACTORS, factor, initial_factor, 0.0)
+    def _in_torch(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
         start = algebra.to_real(_density(initial_factor)).flatten(-2)
-        return Transfer(algebra.transfer_matrix(self._operators(factor)), start, self._trace())
-
-    def _own_transfer(self) -> Transfer:
-        if not self._fuses():
-            return super()._own_transfer()
-        return fused.assemble(_LOWER_FACTORS, *super()._factors(), float(self.floor))
-
-    def _log_likelihood(self, symbols: Symbols) -> Tensor:
-        if self.additive or symbols.has_missing or not self._fuses():
-            return super()._log_likelihood(symbols)
-        return fused.log_likelihood(_LOWER_FACTORS, *super()._factors(), float(self.floor), symbols)
+        trace = torch.eye(self.size, dtype=torch.float64, device=self.factor.device).flatten()
+        return Transfer(algebra.transfer_matrix(self._operators(factor)), start, trace)
 
     @torch.no_grad()
     def _assign(self, factor: Tensor, initial_factor: Tensor) -> None:
