@@ -90,6 +90,13 @@ class Emitter:
     def larger(self, a: Value, b: Value) -> Value:
         return self.builder.select(self.builder.fcmp_ordered(">", a, b), a, b)
 
+    def folded(self, join: Callable[[Value, Value], Value], vector: Value) -> Value:
+        """The lanes joined into one number, half by half."""
+        while vector.type.count > 1:
+            half = vector.type.count // 2
+            vector = join(*(self.shuffled(vector, vector, list(range(i, i + half))) for i in (0, half)))
+        return self.builder.extract_element(vector, INDEX(0))
+
     def largest_magnitude(self, strip: list[Value]) -> Value:
         sizes = [self.call("fabs", vector.type, vector) for vector in strip]
         return self.call("vector.reduce.fmax", DOUBLE, reduce(self.larger, sizes))

@@ -1,5 +1,6 @@
 """What a model says about each single use: its conditional probability, and posteriors."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -73,12 +74,11 @@ def _terms(
     for r in range(len(tokens)):
         before, message = probability, at(forward, r + 1)
         probability = dot(message, at(rows, BREAK), width)
-        possible = (possible or tokens[r] == BREAK) and probability > threshold * scale(
-            message, message, 1.0, width
-        )
+        least = threshold * scale(message, message, 1.0, width)
+        possible = (possible or tokens[r] == BREAK) and probability > least
         if tokens[r] != BREAK:
             if possible:
-                terms[done] = np.log2(probability / before) + (exponents[tokens[r]] - shifts[0, r])
+                terms[done] = math.log2(probability / before) + (exponents[tokens[r]] - shifts[0, r])
             done += 1
     return done, possible
 
@@ -123,17 +123,18 @@ def posteriors(
     # One-step predictions need only the readout of each part.
     matrices = matrices if smooth else (on_host(readout) @ matrices)[:, :, None]
     matrices = np.ascontiguousarray(np.pad(matrices, ((0, 0), (0, 0), pad if smooth else (0, 0), pad)))
-    result = np.empty((len(sequences.symbols), parts.shape[1]))
+    matrices = matrices.reshape(-1, *matrices.shape[2:])
+    result, spare = np.empty((len(sequences.symbols), parts.shape[1])), np.empty(padded(size))
 
     def filled(tiles: Iterator[Tile]) -> bool:
         edge = len(result) if smooth else 0
         for tile in tiles:
             count = int(np.count_nonzero(tile.tokens != BREAK))
             first, edge = (edge - count, edge - count) if smooth else (edge, edge + count)
+            if recursion.tile_value(tile) == -np.inf:
+                return False
             both = recursion.forward, recursion.backward
-            if recursion.tile_value(tile) == -np.inf or not _posteriors(
-                tile.tokens, matrices, size, *both, result[first:]
-            ):
+            if not _posteriors(tile.tokens, matrices, size, *both, result[first:], spare):
                 return False
         return True
 
@@ -158,24 +159,24 @@ def _posteriors(
     forward: np.ndarray,
     backward: np.ndarray,
     out: np.ndarray,
+    spare: np.ndarray,
 ) -> bool:
     """Fill a row of `out` for each use, or return False at one where every value of c has probability 0."""
     count, width = out.shape[1], forward.shape[1]
-    flat, spare = matrices.reshape(-1, matrices.shape[2] * width), np.empty(width)
     done = 0
     for r in range(len(tokens)):
         if tokens[r] != BREAK:
             probability = 0.0
             for c in range(count):
-                effect = at(flat, (tokens[r] - 1) * count + c)
-                if matrices.shape[2] > 1:
+                effect = at(matrices, (tokens[r] - 1) * count + c)
+                if matrices.shape[1] > 1:
                     combine(at(spare, 0), at(backward, r + 1), effect, size, width)
                     effect = at(spare, 0)
-                out[done, c] = max(dot(effect, at(forward, r), width), 0.0)  # round-off can go below 0
-                probability += out[done, c]
+                at(out, done)[c] = max(dot(effect, at(forward, r), width), 0.0)  # round-off can go below 0
+                probability += at(out, done)[c]
             if not probability > _SMALLEST:
                 return False
             for c in range(count):
-                out[done, c] /= probability
+                at(out, done)[c] /= probability
             done += 1
     return True

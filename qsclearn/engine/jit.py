@@ -1,4 +1,9 @@
-"""Compilation with Numba, cached on disk where a folder and its space allow it."""
+"""Compilation with Numba, cached on disk where a folder and its space allow it.
+
+By itself, Numba optimises every function three times and turns it into machine code, and does all that again
+inside each caller. Here a kernel is optimised once, together with its parts. Kernels count no references, so
+they can't allocate: their callers pass them working memory.
+"""
 
 import glob
 import hashlib
@@ -11,13 +16,17 @@ from pathlib import Path
 from typing import Any
 
 import llvmlite
+import llvmlite.binding as llvm
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.serialize import dumps
 
 from qsclearn.engine.stamps import stamp_of
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_WRAPPER = "_ZN7cpython"  # begins the name of the function that unpacks a call from Python
 _FILE_ERRORS = OSError, EOFError, pickle.UnpicklingError
 _COMPILER = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
 
@@ -73,16 +82,68 @@ class _OptionalCache(FunctionCache):
             super().save_overload(signature, result)
 
 
+class _KernelCode(JITCodeLibrary):
+    """The code of a kernel, whose functions are optimised together and not also one by one."""
+
+    def add_ir_module(self, ir_module: Any) -> None:
+        for function in ir_module.functions:
+            # The wrapper is long, runs once a call, and would take in a second copy of the kernel.
+            if function.name.startswith(_WRAPPER) and not function.is_declaration:
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(ir_module)
+
+    def _optimize_functions(self, ll_module: Any) -> None:
+        ll_module.data_layout = str(self.codegen.target_data)
+
+    def _optimize_final_module(self) -> None:
+        tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+        tuning.loop_vectorization = True
+        builder = llvm.create_pass_builder(self.codegen._tm, tuning)  # noqa: SLF001
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+class _PartCode(_KernelCode):
+    """The code of a part. Its callers take it as it is, and it gets no machine code of its own."""
+
+    def _optimize_final_module(self) -> None:
+        self._shared_module = self._final_module.clone()
+        _set_linkage(self._shared_module, "linkonce_odr")
+        _set_linkage(self._final_module, "available_externally")
+
+
+def _set_linkage(module: Any, linkage: str) -> None:
+    for function in module.functions:
+        if not function.is_declaration:
+            function.linkage = linkage
+
+
+class _Compiler(Compiler):
+    def compile_extra(self, func: Callable[..., Any]) -> Any:
+        kind = _PartCode if self.state.flags.no_cpython_wrapper else _KernelCode
+        self.state.library = kind(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(func)
+
+
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """A kernel to call from Python. It runs without the interpreter's lock."""
-    kernel: Any = numba.njit(**_OPTIONS)(function)
+    kernel: Any = numba.njit(pipeline_class=_Compiler, **_OPTIONS)(function)
     # As `cache=True` does. It raises where no folder is writable.
     with suppress(RuntimeError, OSError):
         kernel._cache = _OptionalCache(function)  # noqa: SLF001
     return kernel
 
 
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A part of a kernel, which only compiled code may call."""
-    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
-    return numba.njit(forceinline=True, **options)(function)
+def inlined(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """A part of a kernel, which only compiled code may call. The options are Numba's."""
+    options |= {"forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
+    part: Any = numba.njit(pipeline_class=_Compiler, **options)(function)
+    template_for = part.get_call_template
+
+    def without_literals(kinds: Any, keywords: Any) -> Any:
+        """Numba would compile the part anew for each constant argument. LLVM puts those in anyway."""
+        return template_for(tuple(map(numba.types.unliteral, kinds)), keywords)
+
+    part.get_call_template = without_literals
+    return part

@@ -25,13 +25,13 @@ from qsclearn.engine.rows import (
     times_matrix,
     write,
 )
-from qsclearn.engine.simd import at, claim
+from qsclearn.engine.simd import at, claim, clear, past
 from qsclearn.engine.steps import HIGH, LEVEL, LOW
 from qsclearn.engine.vectors import (
     LANES,
+    Pointer,
     Vector,
     any_above,
-    clear,
     exponent_of,
     if_above,
     larger,
@@ -45,13 +45,16 @@ from qsclearn.engine.workspace import Arrays, workspace
 
 # After a word's entries in its table: as in `words`. The entries of `BREAK` are the start and the readout.
 _EXPONENT, _THRESHOLD, _RESCALING, _EXTRAS = -3, -2, -1, 3
+_FEW_TOKENS = 4096  # up to here, idle lanes cost less than the Python between the steps of `recursion`
 _TOP = 2.0**LEVEL
 _TINY = 2.0**-1000  # stands for the magnitude of a matrix of zeros
 
 
-def suits(size: int, models: int) -> bool:
-    """Whether this is the faster way. At 4 rows, it takes a vector that is mostly filled."""
-    return size < 4 or (size == 4 and models > 2)
+def suits(plan: Plan, size: int, models: int) -> bool:
+    """Whether this is the faster way. At 4 rows, it takes a mostly filled vector or a short record."""
+    if size > 4 or len(plan.tile_bounds) > 1:
+        return False
+    return size < 4 or models > 2 or len(plan.stream) <= _FEW_TOKENS
 
 
 def evaluate(plan: Plan, counter: np.ndarray, models: Arrays, values: np.ndarray, gradients: Arrays) -> None:
@@ -59,10 +62,11 @@ def evaluate(plan: Plan, counter: np.ndarray, models: Arrays, values: np.ndarray
     tile, size = plan.tile(0), max(len(models[2]), 2)
     tables, count = (plan.words, size * size + _EXTRAS, LANES), len(tile.tokens)
     shapes = tables, tables, (count + 1, size, LANES), (count, LANES)
-    arrays = workspace.arrays((*((shape, np.float64) for shape in shapes), ((count,), np.int8)))
+    layout = *((shape, np.float64) for shape in shapes), ((count,), np.int8)
+    arrays = workspace.arrays((*layout, ((2, LANES), np.float64)))
     outputs = gradients or (models[0][:0], models[1][:0], models[1][:0])
     stream = plan.symbols, plan.extensions, tile.tokens, tile.weights
-    _evaluate_groups(counter, models, stream, arrays, values, outputs)
+    _evaluate_groups(counter, models, stream, arrays[:-1], values, outputs, arrays[-1])
 
 
 @inlined
@@ -177,10 +181,8 @@ def _run(stream: Arrays, arrays: Arrays, signed: Vector, wanted: bool, n: int) -
     """The value of the models in the table and, if `wanted`, their gradients."""
     (_, extensions, tokens, weights), table = stream, arrays[0]
     ends, extras = at(table, BREAK), at(table, BREAK + 1)
-    start, readout = (
-        _normalising(largest_of(read(ends, 0, n), n)),
-        _normalising(largest_of(read(ends, n, n), n)),
-    )
+    start = _normalising(largest_of(read(ends, 0, n), n))
+    readout = _normalising(largest_of(read(ends, n, n), n))
     write(ends, 0, scaled(read(ends, 0, n), start), n)
     write(ends, n, scaled(read(ends, n, n), readout), n)
     put(extras, _EXPONENT, splat(0.0) - exponent_of(start) - exponent_of(readout))
@@ -197,13 +199,19 @@ def _run(stream: Arrays, arrays: Arrays, signed: Vector, wanted: bool, n: int) -
 
 @compiled
 def _evaluate_groups(
-    counter: np.ndarray, models: Arrays, stream: Arrays, arrays: Arrays, values: np.ndarray, outputs: Arrays
+    counter: np.ndarray,
+    models: Arrays,
+    stream: Arrays,
+    arrays: Arrays,
+    values: np.ndarray,
+    outputs: Arrays,
+    flags: np.ndarray,
 ) -> None:
-    """Gradients are found unless `outputs` are empty."""
+    """Gradients are found unless `outputs` are empty. `flags` is room for two vectors."""
     transfers, starts, readout = models
     symbols, table, gradients = stream[0], arrays[0], arrays[1]
     size, n, wanted = len(readout), arrays[2].shape[1], len(outputs[0]) > 0
-    usable, signs = np.empty(LANES, np.bool_), np.empty(LANES)
+    usable, signs, alphabet = at(flags, 0), at(flags, 1), transfers.shape[1]
     for _ in range(len(values)):
         first = LANES * claim(at(counter, 0))
         if first >= len(values):
@@ -211,31 +219,44 @@ def _evaluate_groups(
         clear(at(table, 0), (len(symbols) + 1) * table.shape[1] * LANES)
         for lane in range(LANES):
             m = min(first + lane, len(values) - 1)
-            usable[lane], signs[lane] = inspected(transfers[m], starts[m], readout)
-            for i in range(size):
-                table[BREAK, i, lane], table[BREAK, n + i, lane] = starts[m, i], readout[i]
-                for word in range(len(symbols)):
-                    for j in range(size):
-                        table[word + 1, i * n + j, lane] = transfers[m, symbols[word], i, j]
-        signed = get(at(signs, 0), 0)
+            transfer, ends = at(transfers, m), past(at(table, BREAK), lane)
+            usable[lane], signs[lane] = inspected(transfer, alphabet, at(starts, m), at(readout, 0), size)
+            _into_lane(ends, at(starts, m), 1, size, n)
+            _into_lane(past(ends, n * LANES), at(readout, 0), 1, size, n)
+            for word in range(len(symbols)):
+                matrix = past(transfer, symbols[word] * size * size)
+                _into_lane(past(at(table, word + 1), lane), matrix, size, size, n)
         # With a constant size, the loops over a matrix are written out.
         if n == 2:
-            value = _run(stream, arrays, signed, wanted, np.int64(2))
+            value = _run(stream, arrays, get(signs, 0), wanted, 2)
         elif n == 3:
-            value = _run(stream, arrays, signed, wanted, np.int64(3))
+            value = _run(stream, arrays, get(signs, 0), wanted, 3)
         else:
-            value = _run(stream, arrays, signed, wanted, np.int64(4))
+            value = _run(stream, arrays, get(signs, 0), wanted, 4)
         for lane in range(min(LANES, len(values) - first)):
-            m, finite = first + lane, usable[lane]
-            for i in range(size if wanted else 0):
-                for end in range(2):
-                    entry = gradients[BREAK, end * n + i, lane] * BITS_PER_NAT
-                    (outputs[2] if end else outputs[1])[m, i], finite = (
-                        entry,
-                        finite and abs(entry) < math.inf,
-                    )
+            m, finite, ends = first + lane, usable[lane] != 0, past(at(gradients, BREAK), lane)
+            if wanted:
+                finite &= _out_of_lane(at(outputs[1], m), ends, 1, size, n)
+                finite &= _out_of_lane(at(outputs[2], m), past(ends, n * LANES), 1, size, n)
                 for word in range(len(symbols)):
-                    for j in range(size):
-                        entry = gradients[word + 1, i * n + j, lane] * BITS_PER_NAT
-                        outputs[0][m, symbols[word], i, j], finite = entry, finite and abs(entry) < math.inf
+                    matrix = past(at(outputs[0], m), symbols[word] * size * size)
+                    finite &= _out_of_lane(matrix, past(at(gradients, word + 1), lane), size, size, n)
             values[m] = lane_of(value, lane) if finite else math.nan
+
+
+@inlined
+def _into_lane(lane: Pointer, matrix: Pointer, rows: int, size: int, n: int) -> None:
+    for i in range(rows):
+        for j in range(size):
+            lane[(i * n + j) * LANES] = matrix[i * size + j]
+
+
+@inlined
+def _out_of_lane(gradient: Pointer, lane: Pointer, rows: int, size: int, n: int) -> bool:
+    """Copy a gradient, from nats to bits. Returns whether it is finite."""
+    finite = True
+    for i in range(rows):
+        for j in range(size):
+            gradient[i * size + j] = lane[(i * n + j) * LANES] * BITS_PER_NAT
+            finite &= abs(gradient[i * size + j]) < math.inf
+    return finite

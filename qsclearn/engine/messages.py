@@ -27,7 +27,8 @@ from qsclearn.engine.simd import (
     scale,
 )
 from qsclearn.engine.steps import HIGH, LEVEL, LOW, PAIRED, paired_steps, plain_steps
-from qsclearn.engine.words import LARGEST_SHIFT, aligned_rows, power, shift_to
+from qsclearn.engine.words import LARGEST_SHIFT, power, shift_to
+from qsclearn.engine.workspace import Layout
 
 FORWARD, BACKWARD = 1, 2
 NARROW = 4  # at this width, adding each token's gradient as it comes beats sorting the tokens
@@ -149,9 +150,9 @@ def tile_log_likelihood(
 def _quotient(weight: float, probability: float) -> tuple[float, int]:
     """`weight / probability` as a number and a power of two. Infinite if `probability` has underflowed."""
     shift = shift_to(0, abs(probability))
-    return (weight / (probability * power(shift) * (shift < LARGEST_SHIFT)) if weight else 0.0), (
-        shift if weight else 0
-    )
+    if not weight:
+        return 0.0, 0
+    return weight / (probability * power(shift) * (shift < LARGEST_SHIFT)), shift
 
 
 @compiled
@@ -201,6 +202,12 @@ def find_coefficients(
         r += 1
 
 
+def gradient_scratch(width: int) -> Layout:
+    """The last three arguments of `add_word_gradients`."""
+    block = (max(_BLOCK_NUMBERS // width, _SMALLEST_BLOCK), width), np.float64
+    return block, block, ((QUEUE,), np.int64)
+
+
 @compiled
 def add_word_gradients(
     first: int,
@@ -212,11 +219,12 @@ def add_word_gradients(
     backward: np.ndarray,
     coefficients: np.ndarray,
     gradients: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    queue: np.ndarray,
 ) -> None:
     """Add to the gradient of each word from `first` to `stop`: one matrix product over its occurrences."""
-    width = forward.shape[1]
-    block = max(_BLOCK_NUMBERS // width, _SMALLEST_BLOCK)
-    left, right, queue = aligned_rows(block, width), aligned_rows(block, width), np.empty(QUEUE, np.int64)
+    block, width = left.shape
     for word in range(first, stop):
         for begin in range(offsets[word], offsets[word + 1], block):
             count, picks, out = min(block, offsets[word + 1] - begin), at(order, begin), at(gradients, word)

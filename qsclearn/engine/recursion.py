@@ -13,23 +13,19 @@ from qsclearn.engine.plan import BREAK, Plan, Tile
 from qsclearn.engine.simd import padded
 from qsclearn.engine.steps import PAIRED
 from qsclearn.engine.tables import Tables
-from qsclearn.engine.workspace import Layout
+from qsclearn.engine.workspace import with_scratch
 
 _JOBS_PER_THREAD = 2  # so that a thread that is held up delays the others less
-
-
-def message_layout(plan: Plan, size: int) -> Layout:
-    """The messages of a tile, in the order in which `Recursion` names them."""
-    length = min(plan.tile_length, len(plan.stream)) + 1
-    stored = (length, padded(size)), np.float64
-    return stored, stored, ((length,), np.float64), ((2, length), np.int16)
 
 
 class Recursion(Tables):
     """The tables and messages of one model. A thread can use only its newest instance."""
 
     def __init__(self, plan: Plan, size: int, threads: int) -> None:
-        super().__init__(plan, size, threads, message_layout(plan, size))
+        length = min(plan.tile_length, len(plan.stream)) + 1
+        stored = (length, padded(size)), np.float64
+        layout = stored, stored, ((length,), np.float64), ((2, length), np.int16)
+        super().__init__(plan, size, threads, layout)
         self.forward, self.backward, self.coefficients, self.shifts = self.spare
 
     def _pass(self, tokens: np.ndarray, directions: int) -> None:
@@ -109,10 +105,11 @@ class Recursion(Tables):
 
     def value_and_gradient(self, transfer: np.ndarray, start: np.ndarray, readout: np.ndarray) -> float:
         """As `value`. Unless that is -inf, write the gradients to the three arrays."""
-        attempts: list[Iterator[Tile | None]] = [
-            self.backward_tiles(reachable_only=only) for only in (False, True)
-        ]
-        for tiles in [self.guessed_tiles()] * (len(self.plan.tile_bounds) > 1) + attempts:
+        attempts: list[Iterator[Tile | None]] = []
+        if len(self.plan.tile_bounds) > 1:
+            attempts.append(self.guessed_tiles())
+        attempts += [self.backward_tiles(reachable_only=only) for only in (False, True)]
+        for tiles in attempts:
             values, tile = [], None
             self.gradients.fill(0)
             for tile in tiles:
@@ -139,6 +136,5 @@ class Recursion(Tables):
         # A word is never split between threads, so their number does not change the order of any sum.
         edges = tile.word_ranges(1 if self.threads == 1 else _JOBS_PER_THREAD * self.threads)
         work = self.size, *tile.by_word, *both, self.coefficients, self.gradients
-        pool.run(
-            [partial(messages.add_word_gradients, *pair, *work) for pair in pairwise(edges)], self.threads
-        )
+        add = partial(with_scratch, messages.add_word_gradients, messages.gradient_scratch(padded(self.size)))
+        pool.run([partial(add, *pair, *work) for pair in pairwise(edges)], self.threads)

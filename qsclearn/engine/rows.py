@@ -79,9 +79,8 @@ def times_matrix(row: Row, matrix: Pointer, down: int, across: int, n: int) -> R
 def add(values: Pointer, first: int, row: Row, factor: Vector, n: int) -> None:
     """Add `factor * row` to the row at `first`."""
     a, b, c, d = read(values, first, n)
-    write(
-        values, first, (a + row[0] * factor, b + row[1] * factor, c + row[2] * factor, d + row[3] * factor), n
-    )
+    sums = a + row[0] * factor, b + row[1] * factor, c + row[2] * factor, d + row[3] * factor
+    write(values, first, sums, n)
 
 
 @inlined

@@ -34,8 +34,8 @@ from qsclearn.engine.simd import (
 )
 from qsclearn.engine.tables import Tables
 from qsclearn.engine.tries import Shots, Trie
-from qsclearn.engine.words import CANCELLED, aligned_rows, power, shift_to
-from qsclearn.engine.workspace import Arrays
+from qsclearn.engine.words import CANCELLED, power, shift_to
+from qsclearn.engine.workspace import Arrays, with_scratch
 
 _BLOCK = 32  # nodes in one matrix product
 _SHARED = 64  # probabilities in one logarithm
@@ -51,11 +51,11 @@ class ShotRecursion(Tables):
         width, count = padded(size), max(len(part.weights) for part in parts)
         nodes = max(len(trie.words) for part in parts for trie in part.tries) + _SPARE
         shapes = (nodes, width), (2, count + _SPARE, width), (2, _BLOCK, width), (nodes,), (nodes,)
-        side = tuple((shape, np.float64) for shape in shapes)
+        side = *((shape, np.float64) for shape in shapes), ((QUEUE,), np.int64)
         extra = ((plan.words, width, width), np.float64), ((count,), np.float64)
         super().__init__(plan, size, threads, (*extra, *side, *side))
         self.transposed_gradients, self.coefficients = self.spare[:2]
-        self.parts, self.sides = parts, (self.spare[2:7], self.spare[7:])
+        self.parts, self.sides = parts, (self.spare[2:8], self.spare[8:])
 
     def value(self, *gradients: np.ndarray) -> float:
         """The weighted log-likelihood or NaN. If three arrays are given, write the gradients to them."""
@@ -80,9 +80,9 @@ class ShotRecursion(Tables):
                 pool.run(jobs, self.threads)
         if gradients:
             edges = pairwise(1 + (self.plan.words - 1) * i // self.threads for i in range(self.threads + 1))
-            pool.run(
-                [partial(_merge, *edge, *sums) for edge in edges], self.threads if self.size > UNROLLED else 1
-            )
+            merge = partial(with_scratch, _merge, ((self.rows.shape[1:], np.float64),))
+            threads = self.threads if self.size > UNROLLED else 1
+            pool.run([partial(merge, *edge, *sums) for edge in edges], threads)
             self.gradients[BREAK, :2] = self.transposed_gradients[BREAK, 0], self.gradients[BREAK, 0].copy()
             if not self.backpropagate(*gradients):
                 return math.nan
@@ -128,8 +128,8 @@ def _grow(
 ) -> None:
     """Find each node's message, its largest magnitude, and its exponent: NaN after a step that cancels."""
     words, parents, levels = trie.words, trie.parents, trie.levels
-    messages, _, blocks, sizes, powers = side
-    width, queue = messages.shape[1], np.empty(QUEUE, np.int64)
+    messages, _, blocks, sizes, powers, queue = side
+    width = messages.shape[1]
     sizes[0], powers[0] = scale(at(messages, 0), at(table, BREAK), 1.0, width), 0.0
 
     def note(node: int, largest: float) -> None:
@@ -179,7 +179,8 @@ def _meet(
     coefficients: np.ndarray,
 ) -> float:
     """The weighted log-likelihood, from each sequence's two leaves. Keeps each weight over probability."""
-    (before, _, _, sizes, powers), (after, _, _, later_sizes, later_powers) = forward, backward
+    before, _, _, sizes, powers, _ = forward
+    after, _, _, later_sizes, later_powers, _ = backward
     value, width, cancelled = 0.0, before.shape[1], CANCELLED if thresholds[BREAK] else 0.0
     product = 1.0
     for s in range(len(weights)):
@@ -216,8 +217,8 @@ def _descend(
     They are laid out as the table that `_grow` took. Only two levels' adjoints are held at a time.
     """
     words, parents, levels, leaves, order = trie
-    messages, adjoints, blocks = side[:3]
-    width, waiting, queue = messages.shape[1], len(order), np.empty(QUEUE, np.int64)
+    messages, adjoints, blocks, _, _, queue = side
+    width, waiting = messages.shape[1], len(order)
     clear(at(gradients, 0), gradients.size if fresh else 0)
     clear(at(adjoints, 0), adjoints.size)
     for level in range(len(levels) - 2, -1, -1):
@@ -266,10 +267,9 @@ def _descend(
 
 
 @compiled
-def _merge(first: int, stop: int, transposed: np.ndarray, gradients: np.ndarray) -> None:
+def _merge(first: int, stop: int, transposed: np.ndarray, gradients: np.ndarray, turned: np.ndarray) -> None:
     """Add some words' gradients from the first trie to the second's."""
     width = gradients.shape[1]
-    turned = aligned_rows(width, width)
     for word in range(first, stop):
         scale_and_transpose(at(turned, 0), at(transposed, word), 1.0, width)
         add_scaled(at(gradients, word), at(turned, 0), 1.0, width * width)

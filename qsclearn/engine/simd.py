@@ -6,7 +6,7 @@ one variant for each row width, so a single compilation serves every D. Rows are
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
@@ -104,6 +104,43 @@ def combine(e: Emitter, out: Value, vector: Value, matrix: Value, size: Value, w
         return e.largest_magnitude(total)
 
     return e.by_size(size, (*_SIZES, UNROLLED + 1), any_size)
+
+
+@operation(NUMBERS, NUMBERS, NUMBERS, NUMBERS, types.int64, types.int64, types.boolean, NUMBERS, NUMBERS)
+def combine_mixed(
+    e: Emitter,
+    out: Value,
+    vector: Value,
+    matrices: Value,
+    weights: Value,
+    count: Value,
+    size: Value,
+    probing: Value,
+    probe: Value,
+    overlaps: Value,
+) -> Value:
+    """`out` is the sum of `weights[k] * vector @ matrices[k]` over k < count, up to the size `UNROLLED`.
+
+    If `probing`, `overlaps[k] = vector @ matrices[k] @ probe`. Returns the largest magnitude in `out`.
+    """
+
+    def unrolled(rows: int) -> Value:
+        lanes, entries = padded(rows), [e.scalar(vector, j) for j in range(rows)]
+
+        def add(k: Value, total: list[Value]) -> list[Value]:
+            matrix = e.offset(matrices, k, lanes * lanes)
+            strip = unrolled_product(e, entries.__getitem__, matrix, rows, lanes)
+            with e.builder.if_then(probing):
+                terms = map(e.builder.fmul, strip, e.load(probe, lanes))
+                overlap = e.folded(e.builder.fadd, reduce(e.builder.fadd, terms))
+                e.builder.store(overlap, e.offset(overlaps, k))
+            return e.times(e.scalar(weights, k), strip, total)
+
+        total = e.fold(count, 1, zeros(lanes), add)
+        e.store(total, out)
+        return e.largest_magnitude(total)
+
+    return e.by_size(size, _SIZES, unrolled)
 
 
 def _add_to_block(
@@ -259,8 +296,7 @@ def dot(e: Emitter, first: Value, second: Value, count: Value) -> Value:
         ]
 
     (total,) = e.fold(count, 4, [kind(None)], add)
-    a, b, c, d = (e.builder.extract_element(total, INDEX(i)) for i in range(4))
-    return e.builder.fadd(e.builder.fadd(a, c), e.builder.fadd(b, d))
+    return e.folded(e.builder.fadd, total)
 
 
 @operation(NUMBERS, NUMBERS, types.float64, types.int64)

@@ -8,16 +8,9 @@ import numpy as np
 from qsclearn.engine import pool, words
 from qsclearn.engine.plan import Plan
 from qsclearn.engine.simd import padded
-from qsclearn.engine.workspace import Layout, workspace
+from qsclearn.engine.workspace import Layout, with_scratch, workspace
 
 _WORTH_A_THREAD = 4_000_000  # multiplications in the products of one length of word
-
-
-def table_layout(plan: Plan, size: int) -> Layout:
-    """The tables, in the order in which `Tables` names them."""
-    count, width = plan.words, padded(size)
-    table = (count, width, width), np.float64
-    return table, table, table, ((count + 2,), np.float64), ((count,), np.float64), ((count,), np.int64)
 
 
 class Tables:
@@ -25,7 +18,10 @@ class Tables:
 
     def __init__(self, plan: Plan, size: int, threads: int, spare: Layout) -> None:
         self.plan, self.size, self.threads = plan, size, threads
-        arrays = workspace.arrays(table_layout(plan, size) + spare)
+        count, width = plan.words, padded(size)
+        table = (count, width, width), np.float64
+        numbers = ((count + 2,), np.float64), ((count,), np.float64), ((count,), np.int64)
+        arrays = workspace.arrays((table, table, table, *numbers, *spare))
         self.rows, self.columns, self.gradients, self.rescalings, self.thresholds, self.exponents = arrays[:6]
         self.spare = arrays[6:]
         self._words = plan.extensions, self.rows, self.columns, self.rescalings
@@ -42,11 +38,12 @@ class Tables:
 
     def backpropagate(self, transfer: np.ndarray, start: np.ndarray, readout: np.ndarray) -> bool:
         """From the words' gradients, write the model's to the three arrays. False if they are not finite."""
+        chain_rule = partial(with_scratch, words.backpropagate, ((self.rows.shape[1:], np.float64),))
         for first, stop, parts in reversed(self._levels()):
             # Many words add to one gradient, so the threads share out its rows, in blocks of 4.
             edges = pairwise(4 * (-(-self.size // 4) * i // parts) for i in range(parts + 1))
             tables = self.size, *self._words, self.gradients
-            pool.run([partial(words.backpropagate, first, stop, *edge, *tables) for edge in edges], parts)
+            pool.run([partial(chain_rule, first, stop, *edge, *tables) for edge in edges], parts)
         return words.unload_gradients(
             self.plan.symbols, self.rescalings, self.gradients, transfer, start, readout
         )

@@ -25,7 +25,7 @@ Vector = Any
 Pointer = Any
 
 
-def padded(size: int) -> int:
+def in_whole_vectors(size: int) -> int:
     """The next multiple of `LANES`."""
     return -(-size // LANES) * LANES
 
@@ -211,20 +211,14 @@ def lane(e: Emitter, vector: Value, index: Value) -> Value:
     return e.builder.extract_element(vector, index)
 
 
-def _folded(e: Emitter, join: Callable[[Value, Value], Value], vector: Value) -> Value:
-    while half := vector.type.count // 2:
-        vector = join(*(e.shuffled(vector, vector, list(range(i, i + half))) for i in (0, half)))
-    return e.builder.extract_element(vector, INDEX(0))
-
-
 @_operation(types.float64, _ANY)
 def total(e: Emitter, vector: Value) -> Value:
-    return _folded(e, e.builder.fadd, vector)
+    return e.folded(e.builder.fadd, vector)
 
 
 @_operation(types.float64, _ANY)
 def largest(e: Emitter, vector: Value) -> Value:
-    return _folded(e, e.larger, vector)
+    return e.folded(e.larger, vector)
 
 
 @_operation(_ANY, _ANY, _ANY)

@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 
-from qsclearn.engine.emitter import CACHE_LINE
 from qsclearn.engine.jit import compiled, inlined
 from qsclearn.engine.plan import BREAK
 from qsclearn.engine.simd import Pointer, add_product, at, clear, past, scale, scale_and_transpose
@@ -44,25 +43,17 @@ def _normalising(values: Pointer, count: int) -> tuple[float, int]:
 
 
 @inlined
-def aligned_rows(count: int, width: int) -> np.ndarray:
-    """An empty array that begins on a cache line. A vector that straddles two lines loads slowly."""
-    memory = np.empty(count * width + CACHE_LINE)
-    skip = -np.int64(memory.ctypes.data // 8) % CACHE_LINE
-    return memory[skip : skip + count * width].reshape(count, width)
-
-
-@inlined
-def inspected(transfer: np.ndarray, start: np.ndarray, readout: np.ndarray) -> tuple[bool, bool]:
+def inspected(
+    transfer: Pointer, symbols: int, start: Pointer, readout: Pointer, size: int
+) -> tuple[bool, bool]:
     """Whether a model is finite, and whether it has a negative entry."""
     finite, signed = True, False
-    for values, count in (
-        (at(transfer, 0), transfer.size),
-        (at(start, 0), len(start)),
-        (at(readout, 0), len(start)),
-    ):
-        for i in range(count):
-            signed |= values[i] < 0
-            finite &= abs(values[i]) < math.inf
+    for i in range(symbols * size * size):
+        signed |= transfer[i] < 0
+        finite &= abs(transfer[i]) < math.inf
+    for i in range(size):
+        signed |= (start[i] < 0) | (readout[i] < 0)
+        finite &= (abs(start[i]) < math.inf) & (abs(readout[i]) < math.inf)
     return finite, signed
 
 
@@ -83,16 +74,17 @@ def load_symbols(
     A message that word w shrinks to `thresholds[w]` of its size, or less, counts as zero.
     """
     size, width, singles = len(start), rows.shape[1], len(symbols) + 1
-    finite, signed = inspected(transfer, start, readout)
+    finite, signed = inspected(at(transfer, 0), len(transfer), at(start, 0), at(readout, 0), size)
     if not finite:
         return False
     exponents[BREAK], thresholds[BREAK] = 0, ROUND_OFF * signed
-    for row, values, slot in (at(columns, BREAK), at(start, 0), -2), (at(rows, BREAK), at(readout, 0), -1):
+    for end in range(2):
+        row, values = (at(rows, BREAK), at(readout, 0)) if end else (at(columns, BREAK), at(start, 0))
         for i in range(width):
             row[i] = values[i] if i < size else 0.0
         shift = _normalising(row, width)[1]
         scale(row, row, power(shift), width)
-        rescalings[slot] = power(shift)
+        rescalings[end - 2] = power(shift)
         exponents[BREAK] -= shift
     for word in range(1, singles):
         matrix, values = at(rows, word), at(transfer, symbols[word - 1])
@@ -122,11 +114,8 @@ def multiply_words(
     width, singles = rows.shape[1], len(rows) - len(extensions)
     trusted = CANCELLED if thresholds[BREAK] else UNDERFLOWED
     for word in range(first, stop):
-        matrix, prefix, last = (
-            at(rows, word),
-            at(extensions, word - singles)[0],
-            at(extensions, word - singles)[1],
-        )
+        matrix, factors = at(rows, word), at(extensions, word - singles)
+        prefix, last = factors[0], factors[1]
         clear(matrix, width * width)
         add_product(matrix, at(columns, last), width, 1, at(rows, prefix), size, size, width)
         largest, shift = _normalising(matrix, width * width)
@@ -148,28 +137,21 @@ def backpropagate(
     columns: np.ndarray,
     rescalings: np.ndarray,
     gradients: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
     """The chain rule from the words `first` to `stop`, into the rows `top` to `bottom` of their factors."""
-    width, singles, one = rows.shape[1], len(rows) - len(extensions), np.int64(1)
-    scaled = aligned_rows(width, width)
+    width, singles, gradient = rows.shape[1], len(rows) - len(extensions), at(scratch, 0)
     for word in range(stop - 1, first - 1, -1):
-        gradient = at(scaled, 0)
         scale(gradient, at(gradients, word), rescalings[word], width * width)
-        prefix, last = at(extensions, word - singles)[0], at(extensions, word - singles)[1]
-        for out, left, down, across, right in (
-            (at(gradients, prefix), at(rows, last), width, one, gradient),
-            (at(gradients, last), gradient, one, width, at(columns, prefix)),
-        ):
-            add_product(
-                past(out, top * width),
-                past(left, top * across),
-                down,
-                across,
-                right,
-                size,
-                bottom - top,
-                width,
-            )
+        factors = at(extensions, word - singles)
+        prefix, last = factors[0], factors[1]
+        for side in range(2):  # as a loop, the product is compiled once
+            if side:
+                out, left, down, across, right = at(gradients, last), gradient, 1, width, at(columns, prefix)
+            else:
+                out, left, down, across, right = at(gradients, prefix), at(rows, last), width, 1, gradient
+            out, left = past(out, top * width), past(left, top * across)
+            add_product(out, left, down, across, right, size, bottom - top, width)
 
 
 @compiled

@@ -1,7 +1,8 @@
-"""Working memory that a thread keeps between calls. Fresh pages would cost more than the recursion."""
+"""Memory for the kernels, which allocate none: aligned arrays, and a workspace for each thread."""
 
 import math
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,30 @@ _KEPT_LAYOUTS = 16  # a fit alternates between a few plans, and views cost micro
 _CACHE_LINE = 64  # bytes. A vector that straddles two lines loads slowly
 
 
+def aligned_empty(*shape: int, dtype: Any = np.float64) -> np.ndarray:
+    """An array with cache lines of its own, which therefore no other thread writes to."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 2 * _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _CACHE_LINE)
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    array = aligned_empty(*shape)
+    array.fill(0)
+    return array
+
+
 class _Workspace(threading.local):
+    """Memory that a thread keeps between calls. Fresh pages would cost more than the recursion."""
+
     def __init__(self) -> None:
         self.memory = np.empty(0, np.uint8)
         self.layouts: dict[Layout, Arrays] = {}
 
     def arrays(self, layout: Layout) -> Arrays:
         """Arrays with arbitrary contents. They share their memory with those of this thread's other calls."""
-        if (known := self.layouts.get(layout)) is not None:
+        known = self.layouts.get(layout)
+        if known is not None:
             return known
         sizes = [
             -(-math.prod(shape) * np.dtype(kind).itemsize // _CACHE_LINE) * _CACHE_LINE
@@ -29,8 +46,7 @@ class _Workspace(threading.local):
         ]
         memory, keep = self.memory, sum(sizes) <= _KEPT_BYTES
         if len(memory) < sum(sizes):
-            memory = np.empty(sum(sizes) + _CACHE_LINE, np.uint8)
-            memory = memory[-memory.ctypes.data % _CACHE_LINE :]
+            memory = aligned_empty(sum(sizes), dtype=np.uint8)
         arrays: Arrays = tuple(np.ndarray(*kind, memory, sum(sizes[:i])) for i, kind in enumerate(layout))
         if keep:
             if memory is not self.memory or len(self.layouts) > _KEPT_LAYOUTS:
@@ -39,4 +55,10 @@ class _Workspace(threading.local):
         return arrays
 
 
-workspace = _Workspace()
+workspace = _Workspace()  # for all that an evaluation holds
+_scratch = _Workspace()
+
+
+def with_scratch(kernel: Callable[..., Any], layout: Layout, *arguments: Any) -> Any:
+    """Call a kernel with further arrays that only this thread uses, and only during the call."""
+    return kernel(*arguments, *_scratch.arrays(layout))

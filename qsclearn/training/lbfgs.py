@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -88,8 +89,9 @@ def advance(state: State, evaluate: Evaluate) -> None:
 
 
 def _advance_compiled(state: State, evaluate: Evaluate, slot: int) -> None:
+    state.update({key: state[key].contiguous() for key in _KERNEL_STATE})
     arrays, move = tuple(state[key].numpy() for key in _KERNEL_STATE), torch.empty_like(state["point"])
-    lbfgs_kernel.propose(arrays, slot, _LONGEST_MOVE, move.numpy())
+    lbfgs_kernel.propose(arrays, slot, _LONGEST_MOVE, move.numpy(), np.empty(_HISTORY))
     trial = tuple(part.contiguous().numpy() for part in (move, *evaluate(state["point"] + move)))
     lbfgs_kernel.accept(arrays, slot, (_SUFFICIENT_DECREASE, _LEAST_CURVATURE), trial)
 

@@ -5,53 +5,57 @@ lbfgs.py is the definition and serves CUDA; the tests hold the two together. Row
 """
 
 import math
+from functools import partial
 
-import numba
 import numpy as np
 
-from qsclearn.engine.jit import compiled
+from qsclearn.engine.jit import compiled, inlined
+from qsclearn.engine.simd import Pointer, at, past
+from qsclearn.engine.workspace import Arrays
 
-Arrays = tuple[np.ndarray, ...]
 
-
-@numba.njit(fastmath={"reassoc", "contract"})  # the sum may be vectorised; NaN and infinity still count
-def _dot(first: np.ndarray, second: np.ndarray) -> float:
+@partial(inlined, fastmath={"reassoc", "contract"})  # the sum may be vectorised; NaN and infinity still count
+def _dot(first: Pointer, second: Pointer, size: int) -> float:
     total = 0.0
-    for i in range(len(first)):
+    for i in range(size):
         total += first[i] * second[i]
     return total
 
 
-@numba.njit(fastmath={"contract"})
-def _add(target: np.ndarray, weight: float, source: np.ndarray) -> None:
-    for i in range(len(target)):
+@partial(inlined, fastmath={"contract"})
+def _add(target: Pointer, weight: float, source: Pointer, size: int) -> None:
+    for i in range(size):
         target[i] += weight * source[i]
 
 
 @compiled
-def propose(state: Arrays, oldest: int, longest: float, moved: np.ndarray) -> None:
-    """Each problem's next move, by the two-loop recursion, and at most `longest` of its point's length."""
+def propose(state: Arrays, oldest: int, longest: float, moved: np.ndarray, weights: np.ndarray) -> None:
+    """Each problem's next move, by the two-loop recursion, and at most `longest` of its point's length.
+
+    `weights` is room for a number for each slot of the history.
+    """
     points, _, gradients, scales, lengths, moves, changes, products = state
-    history = moves.shape[1]
-    weights = np.zeros(history)
-    for p in range(len(points)):
-        move = moved[p]
-        for i in range(len(move)):
-            move[i] = gradients[p, i]
+    problems, history, size = moves.shape
+    for p in range(problems):
+        move, point = at(moved, p), at(points, p)
+        for i in range(size):
+            move[i] = at(gradients, p)[i]
         for age in range(history):
             slot = (oldest + history - 1 - age) % history
-            if products[p, slot, slot]:
-                weights[slot] = _dot(moves[p, slot], move) / products[p, slot, slot]
-                _add(move, -weights[slot], changes[p, slot])
-        for i in range(len(move)):
+            curvature = at(products, p)[slot * history + slot]
+            if curvature:
+                weights[slot] = _dot(past(at(moves, p), slot * size), move, size) / curvature
+                _add(move, -weights[slot], past(at(changes, p), slot * size), size)
+        for i in range(size):
             move[i] *= scales[p]
         for turn in range(history):
             slot = (oldest + turn) % history
-            if products[p, slot, slot]:
-                weight = weights[slot] - _dot(changes[p, slot], move) / products[p, slot, slot]
-                _add(move, weight, moves[p, slot])
-        length = min(lengths[p], longest * math.sqrt(_dot(points[p], points[p]) / _dot(move, move)))
-        for i in range(len(move)):
+            curvature = at(products, p)[slot * history + slot]
+            if curvature:
+                weight = weights[slot] - _dot(past(at(changes, p), slot * size), move, size) / curvature
+                _add(move, weight, past(at(moves, p), slot * size), size)
+        length = min(lengths[p], longest * math.sqrt(_dot(point, point, size) / _dot(move, move, size)))
+        for i in range(size):
             move[i] = -length * move[i] if math.isfinite(length * move[i]) else 0.0
 
 
@@ -60,19 +64,23 @@ def accept(state: Arrays, slot: int, limits: tuple[float, float], trial: Arrays)
     """Take each move that lowers the loss enough, and learn its curvature; shorten the others."""
     points, losses, gradients, scales, lengths, moves, changes, products = state
     (decrease, least_curvature), (moved, new_losses, new_gradients) = limits, trial
-    for p in range(len(points)):
-        move, change, loss = moved[p], changes[p, slot], new_losses[p]
-        for i in range(len(move)):
-            change[i] = new_gradients[p, i] - gradients[p, i]
-        derivative, curvature, square = _dot(gradients[p], move), _dot(move, change), _dot(change, change)
-        loss = loss if math.isfinite(loss + square) else math.inf
+    problems, history, size = moves.shape
+    for p in range(problems):
+        move, gradient, new_gradient = at(moved, p), at(gradients, p), at(new_gradients, p)
+        kept_move, change = past(at(moves, p), slot * size), past(at(changes, p), slot * size)
+        for i in range(size):
+            change[i] = new_gradient[i] - gradient[i]
+        derivative, curvature = _dot(gradient, move, size), _dot(move, change, size)
+        square = _dot(change, change, size)
+        loss = new_losses[p] if math.isfinite(new_losses[p] + square) else math.inf
         accepted = loss < losses[p] + decrease * min(derivative, 0.0)
-        learned = accepted and curvature > least_curvature * math.sqrt(square * _dot(move, move))
-        for i in range(len(move)):
-            moves[p, slot, i], change[i] = (move[i], change[i]) if learned else (0.0, 0.0)
-        for other in range(moves.shape[1]):
-            products[p, slot, other] = 0.0
-            products[p, other, slot] = _dot(change, moves[p, other]) if learned else 0.0
+        learned = accepted and curvature > least_curvature * math.sqrt(square * _dot(move, move, size))
+        for i in range(size):
+            kept_move[i], change[i] = (move[i], change[i]) if learned else (0.0, 0.0)
+        for other in range(history):
+            product = _dot(change, past(at(moves, p), other * size), size) if learned else 0.0
+            at(products, p)[slot * history + other] = 0.0
+            at(products, p)[other * history + slot] = product
         if learned:
             scales[p], lengths[p] = curvature / square, 1.0
         elif accepted:
@@ -82,6 +90,6 @@ def accept(state: Arrays, slot: int, limits: tuple[float, float], trial: Arrays)
             lengths[p] *= min(shorter, 0.5) if shorter > 0.1 else 0.1
         if accepted:
             losses[p] = loss
-            for i in range(len(move)):
-                points[p, i] += move[i]
-                gradients[p, i] = new_gradients[p, i]
+            for i in range(size):
+                at(points, p)[i] += move[i]
+                gradient[i] = new_gradient[i]

@@ -34,7 +34,7 @@ from qsclearn.engine.vectors import (
     store_until,
     total,
 )
-from qsclearn.engine.words import aligned_rows
+from qsclearn.engine.workspace import Arrays, with_scratch
 
 NARROWEST = 0.1  # of a Gaussian's width at the start. Without a limit, one would collapse on a clipped value
 TINY = 1e-300  # stands in for a weight of zero, whose logarithm would have no gradient
@@ -111,19 +111,30 @@ def _in_halves(
     """The halves are the same on any number of threads, and so is every sum."""
     count, outputs = values.shape[1], np.empty((2, 0, 0, 0)) if sums is None else sums
     edges = 0, count // 2, count
-    jobs = [partial(_sweep, *edges[i : i + 2], model, values, shares, outputs[i]) for i in (0, 1)]
+    columns = len(model[1])
+    scratch = tuple(((rows, _BLOCK), np.float64) for rows in (columns, columns + 1, 4))
+    sweep = partial(with_scratch, _sweep, scratch)
+    jobs = [partial(sweep, *edges[i : i + 2], model, values, shares, outputs[i]) for i in (0, 1)]
     pool.run(jobs, pool.thread_count() if values.size > _WORTH_A_THREAD else 1)
 
 
 @compiled
 def _sweep(
-    begin: int, end: int, model: tuple[Any, ...], values: np.ndarray, shares: np.ndarray, sums: np.ndarray
+    begin: int,
+    end: int,
+    model: tuple[Any, ...],
+    values: np.ndarray,
+    shares: np.ndarray,
+    sums: np.ndarray,
+    z: np.ndarray,
+    errors: np.ndarray,
+    spare: np.ndarray,
 ) -> None:
-    columns = len(model[1])
+    columns, scratch = len(model[1]), (z, errors, spare)
     if columns == 2:  # I and Q. As a constant, the number has its loops written out
-        _sweep_columns(begin, end, model, values, shares, sums, np.int64(2))
+        _sweep_columns(begin, end, model, values, shares, sums, scratch, 2)
     else:
-        _sweep_columns(begin, end, model, values, shares, sums, columns)
+        _sweep_columns(begin, end, model, values, shares, sums, scratch, columns)
 
 
 @inlined
@@ -134,6 +145,7 @@ def _sweep_columns(
     values: np.ndarray,
     shares: np.ndarray,
     sums: np.ndarray,
+    scratch: Arrays,
     columns: int,
 ) -> None:
     """Write the log-densities to `values`, and how each divides between Gaussian and tail to `shares`.
@@ -142,12 +154,7 @@ def _sweep_columns(
     `(z - means[k], 1)` with itself, times that gradient and the share, and in its last row the tail's part.
     """
     samples, centre, whitening, means, inverses, heights, tail = model
-    block = np.int64(_BLOCK)  # a literal would compile the callee again
-    z, errors, spare = (
-        aligned_rows(columns, block),
-        aligned_rows(columns + 1, block),
-        aligned_rows(np.int64(4), block),
-    )
+    z, errors, spare = scratch
     for i in range(errors.size):
         at(errors, 0)[i] = 1.0
     for first in range(begin, end, _BLOCK):

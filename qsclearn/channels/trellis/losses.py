@@ -77,11 +77,15 @@ def counted_losses(symbols: Symbols, memory: int) -> dict[str, Tensor]:
     return {name: torch.from_numpy(table) for name, table in tables.items()}
 
 
-@compiled
 def draw_losses(needed: np.ndarray, survivals: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Use t is lost if its entry of `survivals` is below `needed[t]`: a uniform draw over its `arrivals`."""
     lost = np.zeros(len(needed), np.bool_)
+    _mark_losses(needed, survivals, positions, lost)
+    return lost
+
+
+@compiled
+def _mark_losses(needed: np.ndarray, survivals: np.ndarray, positions: np.ndarray, lost: np.ndarray) -> None:
     for t in range(len(needed)):
         follows_loss = positions[t] > 0 and lost[t - 1]
         lost[t] = needed[t] >= survivals[1 if follows_loss else 0]
-    return lost

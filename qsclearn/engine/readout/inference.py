@@ -8,11 +8,12 @@ from torch import Tensor
 
 from qsclearn.engine.checks import on_host
 from qsclearn.engine.readout.chunks import LogDensities
-from qsclearn.engine.readout.kernel import Kernel, Recursion, aligned_empty
+from qsclearn.engine.readout.kernel import Kernel, Recursion
 from qsclearn.engine.readout.loops import REACHABLE, STORE, TERMS
 from qsclearn.engine.readout.model import checked_model
 from qsclearn.engine.sequences import Sequences
 from qsclearn.engine.words import BITS_PER_NAT
+from qsclearn.engine.workspace import aligned_empty
 from qsclearn.errors import InputError
 
 _ALL = slice(None)
@@ -125,7 +126,8 @@ def posteriors(
         for tasks, smallest in (STORE, _SAFE), (STORE | REACHABLE, _SMALLEST):
             backward = Recursion(kernel, chunk, returning, forward=False)
             backward.cross(_ALL, mixture, tasks, after, before)
-            if found := _fill(out, *terms, after[:, :size], smallest):
+            found = _fill(out, *terms, after[:, :size], smallest)
+            if found:
                 break
         _require_possible(found)
         returning = backward.message

@@ -22,37 +22,25 @@ from qsclearn.engine.readout.loops import GRADIENT, REACHABLE, STORE
 from qsclearn.engine.readout.model import Gradients, Model
 from qsclearn.engine.sequences import Sequences
 from qsclearn.engine.simd import padded
+from qsclearn.engine.vectors import WIDE
 from qsclearn.engine.words import BITS_PER_NAT
-from qsclearn.engine.workspace import workspace
+from qsclearn.engine.workspace import aligned_zeros, with_scratch, workspace
 
 # In multiplications, roughly: the work above which waking a second thread pays, and an outcome's fixed cost.
 _WORTH_A_THREAD, _OUTCOME_OVERHEAD = 2_000_000, 60
-_ALIGNMENT = 8  # numbers in a cache line. A vector that straddles two lines loads slowly
 _NO_MESSAGES, _NO_TERMS, _NO_GRADIENTS = np.empty((0, 0)), np.empty(0), np.empty((0, 0, 0, 0))
-
-
-def aligned_empty(*shape: int) -> np.ndarray:
-    """An array with cache lines of its own, which therefore no other thread writes to."""
-    count = math.prod(shape)
-    memory = np.empty(count + 2 * _ALIGNMENT)
-    return memory[-memory.ctypes.data // 8 % _ALIGNMENT :][:count].reshape(shape)
-
-
-def _zeros(*shape: int) -> np.ndarray:
-    array = aligned_empty(*shape)
-    array.fill(0)
-    return array
 
 
 class Recursion:
     """The recursion in one direction over one chunk: its message, and what it has added up so far."""
 
     def __init__(self, kernel: "Kernel", chunk: Chunk, message: np.ndarray | None, *, forward: bool) -> None:
-        self.chunk, self.size, self.forward = tuple(chunk), kernel.size, forward
+        self.chunk = chunk.symbols, chunk.edges.view(np.uint8), chunk.weights
+        self.size, self.forward = kernel.size, forward
         self.matrices = kernel.columns if forward else kernel.rows
         self.ends = (kernel.ends if forward else kernel.ends[::-1]).copy()
         self.threshold = kernel.threshold if forward else 0.0  # the forward message decides what is possible
-        self.message, self.end_gradient = _zeros(kernel.width), _zeros(kernel.width)
+        self.message, self.end_gradient = aligned_zeros(kernel.width), aligned_zeros(kernel.width)
         if message is not None:
             self.message[:] = message
         self.value, self.gradients = 0.0, _NO_GRADIENTS
@@ -70,10 +58,12 @@ class Recursion:
         begin, end, _ = uses.indices(len(mixture))
         order = (begin, end, 1) if self.forward else (end - 1, begin - 1, -1)
         if tasks & GRADIENT:
-            self.gradients = _zeros(*self.matrices.shape)
+            self.gradients = aligned_zeros(*self.matrices.shape)
         model = mixture.T, self.size, self.matrices, self.ends, self.threshold
         outputs = own, other, terms, self.gradients, self.end_gradient
-        self.value = loops.pass_uses(order, tasks, self.chunk, *model, self.message, self.value, *outputs)
+        arguments = order, tasks, self.chunk, *model, self.message, self.value, *outputs
+        scratch = loops.scratch_for(*self.matrices.shape[:3], tasks)
+        self.value = with_scratch(loops.pass_uses, scratch, *arguments)
 
 
 class Kernel:
@@ -87,7 +77,7 @@ class Kernel:
         )
         self.size, self.threshold = len(model.start), float(model.threshold)
         size, self.width = self.size, padded(self.size)
-        self.rows, self.columns = (_zeros(*self.norms.shape, self.width, self.width) for _ in range(2))
+        self.rows, self.columns = (aligned_zeros(*self.norms.shape, self.width, self.width) for _ in range(2))
         self.rows[..., :size, :size], self.columns[..., :size, :size] = self.matrices, self.matrices.mT
         self.ends = np.zeros((2, self.width))
         self.ends[:, :size] = on_host(model.start), on_host(model.readout)
@@ -195,7 +185,7 @@ class Kernel:
     def _scalars(self, chunk: Chunk, mixture: np.ndarray, gradient: bool) -> tuple[float, list[np.ndarray]]:
         """The value and the gradients of `_meet` at D = 1, where the uses are independent."""
         terms, scalars = np.empty(len(mixture)), self.matrices.reshape(self.norms.shape)
-        sums = [_zeros(len(scalars) * gradient, self.norms.shape[1]) for _ in range(2)]
+        sums = [aligned_zeros(len(scalars) * gradient, self.norms.shape[1]) for _ in range(2)]
         jobs = [
             partial(
                 loops.mix_scalars,
@@ -229,9 +219,8 @@ class _Mixture:
         self._arguments = chunk.symbols, chunk.weights, given, log_norms, self.values.T, self.offsets
 
     def fill(self, half: int) -> None:
-        self.sums[half] = loops.find_mixture(
-            self._halves[half].start, self._halves[half].stop, *self._arguments
-        )
+        uses, norms = self._halves[half], ((self.values.shape[1], WIDE), np.float64)
+        self.sums[half] = with_scratch(loops.find_mixture, (norms,), uses.start, uses.stop, *self._arguments)
 
     def fill_all(self, threads: int) -> Self:
         pool.run([partial(self.fill, half) for half in (0, 1)], threads)

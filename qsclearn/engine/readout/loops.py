@@ -10,7 +10,20 @@ import numpy as np
 
 from qsclearn.engine.jit import compiled, inlined
 from qsclearn.engine.readout.model import LARGEST_LOG_RATIO
-from qsclearn.engine.simd import Pointer, add_product, at, combine, dot, past, scale
+from qsclearn.engine.simd import (
+    UNROLLED,
+    Pointer,
+    add_product,
+    add_scaled,
+    at,
+    clear,
+    combine,
+    combine_mixed,
+    dot,
+    padded,
+    past,
+    scale,
+)
 from qsclearn.engine.steps import HIGH, LEVEL, LOW
 from qsclearn.engine.vectors import (
     WIDE,
@@ -31,6 +44,7 @@ from qsclearn.engine.vectors import (
     total,
 )
 from qsclearn.engine.words import BITS_PER_NAT, power, shift_to
+from qsclearn.engine.workspace import Layout
 
 # What `pass_uses` does besides passing the message. They can be combined, except the first two.
 STORE = 1  # keep the message that enters each use in `own`
@@ -42,14 +56,11 @@ _WAITING = 16  # outer products that a symbol collects, to add them as one matri
 _LOWEST = -708.0  # exp of this is just a normal number
 
 
-@inlined
-def _mix(out: Pointer, coefficients: Pointer, rows: Pointer, count: int, width: int) -> None:
-    """`out = coefficients @ rows`, for `count` rows of `width` numbers, a multiple of 4."""
-    for column in range(0, width, 4):
-        sums = splat(0.0)
-        for k in range(count):
-            sums = sums + load(rows, k * width + column) * coefficients[k]
-        store(out, column, sums)
+def scratch_for(alphabet: int, outcomes: int, width: int, tasks: int) -> Layout:
+    """The last four arguments of `pass_uses`."""
+    slots = alphabet * _WAITING if tasks & GRADIENT else 0
+    shapes = (4, max(width, padded(outcomes))), (slots, outcomes * width), (slots, width)
+    return *((shape, np.float64) for shape in shapes), ((alphabet,), np.int64)
 
 
 @compiled
@@ -62,13 +73,13 @@ def find_mixture(
     log_norms: np.ndarray,
     out: np.ndarray,
     offsets: np.ndarray,
+    norms: np.ndarray,
 ) -> float:
     """Find the mixture and the offsets that `Model` defines, and return the offsets' weighted sum.
 
     The densities and the mixture are `[K, m]`. A use with a NaN or +inf gets a mixture of zeros.
     """
     outcomes, weighted = len(out), splat_wide(0.0)
-    norms = np.empty((outcomes, WIDE))
     for t in range(begin, end, WIDE):
         offset, valid = splat_wide(-math.inf), splat_wide(1.0)
         for k in range(outcomes):
@@ -160,6 +171,10 @@ def pass_uses(
     terms: np.ndarray,
     gradients: np.ndarray,
     end_gradient: np.ndarray,
+    spare: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    waiting: np.ndarray,
 ) -> float:
     """Carry `message` over `range(*uses)`, and return `value` plus their part of the log-likelihood.
 
@@ -171,26 +186,22 @@ def pass_uses(
     `mixture`, which is `[K, m]`, is replaced by the gradient in the log-densities.
     """
     symbols, edges, weights = chunk
-    alphabet, outcomes, width = matrices.shape[:3]
-    table, exit_side = matrices.reshape(-1, width * width), 1 if uses[2] > 0 else 0
-    products = np.empty((outcomes, width))  # of the message with each outcome's matrix
-    slots = alphabet * _WAITING if tasks & GRADIENT else 0
-    left, right = np.empty((slots, outcomes, width)), np.empty((slots, width))
-    left_rows, waiting = left.reshape(slots * outcomes, width), np.zeros(alphabet, np.int64)
+    alphabet, outcomes, width, _ = matrices.shape
+    exit_side, rows = 1 if uses[2] > 0 else 0, outcomes * width
+    densities, overlaps, product, mixed = at(spare, 0), at(spare, 1), at(spare, 2), at(spare, 3)
+    for symbol in range(alphabet):
+        waiting[symbol] = 0
     current, opening, closing = at(message, 0), at(ends, 0), at(ends, 1)
     peak, closing_size = scale(current, current, 1.0, width), scale(closing, closing, 1.0, width)
     opening_shift = shift_to(LEVEL, scale(opening, opening, 1.0, width))
-
-    densities, flags = np.empty(outcomes), at(edges.view(np.uint8), 0)
     t, stop, step = uses
-
     while t != stop:
-        row = at(densities, 0)
         if width == 4 and not tasks & (TERMS | REACHABLE):
-            record, messages = (at(symbols, 0), flags, at(weights, 0)), at(own if tasks & STORE else other, 0)
-            state = mixture, at(table, 0), threshold, current, messages, at(gradients, 0), row
+            record = at(symbols, 0), at(edges, 0), at(weights, 0)
+            messages = at(own if tasks & STORE else other, 0)
+            state = mixture, at(matrices, 0), threshold, current, messages, at(gradients, 0), overlaps
             if outcomes == 2:  # a qubit's readout. As a constant, the number has its loops written out
-                t = _plain_uses((t, stop, step), tasks, record, *state, np.int64(2))
+                t = _plain_uses((t, stop, step), tasks, record, *state, 2)
             else:
                 t = _plain_uses((t, stop, step), tasks, record, *state, outcomes)
             if t == stop:
@@ -198,38 +209,43 @@ def pass_uses(
             peak = scale(current, current, 1.0, width)
         symbol, weight = at(symbols, t)[0], at(weights, t)[0]
         for k in range(outcomes):
-            row[k] = at(mixture, k)[t]
+            densities[k] = at(mixture, k)[t]
         if edges[t + 1 - exit_side]:
             peak = scale(current, opening, power(opening_shift), width)
             value -= weight * opening_shift
         if tasks & STORE:
             scale(at(own, t), current, 1.0, width)
         before = dot(current, closing, width) if tasks & TERMS else 0.0
-        for k in range(outcomes):
-            combine(at(products, k), current, at(table, symbol * outcomes + k), size, width)
 
-        slot = symbol * _WAITING + at(waiting, symbol)[0]
-        if tasks & GRADIENT:
-            scale(at(right, slot), current, 1.0, width)
-        _mix(current, row, at(products, 0), outcomes, width)
-        if tasks & GRADIENT:
-            opposite = at(other, t)
-            coefficient = weight * BITS_PER_NAT / dot(opposite, current, width) if weight else 0.0
-            scale(at(right, slot), at(right, slot), coefficient, width)
+        table, opposite, wanted = at(matrices, symbol), at(other, t), tasks & GRADIENT != 0
+        if size <= UNROLLED:
+            combine_mixed(mixed, current, table, densities, outcomes, size, wanted, opposite, overlaps)
+        else:
+            clear(mixed, width)
             for k in range(outcomes):
-                scale(at(left_rows, slot * outcomes + k), opposite, row[k], width)
-                at(mixture, k)[t] = row[k] * dot(opposite, at(products, k), width) * coefficient
+                combine(product, current, past(table, k * width * width), size, width)
+                add_scaled(mixed, product, densities[k], width)
+                overlaps[k] = dot(opposite, product, width) if wanted else 0.0
+        if wanted:
+            coefficient = weight * BITS_PER_NAT / dot(opposite, mixed, width) if weight else 0.0
+            slot = symbol * _WAITING + at(waiting, symbol)[0]
+            scale(at(right, slot), current, coefficient, width)
+            for k in range(outcomes):
+                at(mixture, k)[t] = densities[k] * overlaps[k] * coefficient
+            for column in range(0, width, 4):
+                entries, out = load(opposite, column), past(at(left, slot), column)
+                for k in range(outcomes):
+                    store(out, k * width, entries * densities[k])
             at(waiting, symbol)[0] += 1
             if at(waiting, symbol)[0] == _WAITING:
-                first, rows = symbol * _WAITING, outcomes * width
-                out = at(gradients, symbol)
+                first, out = symbol * _WAITING, at(gradients, symbol)
                 add_product(out, at(left, first), rows, 1, at(right, first), _WAITING, rows, width)
                 at(waiting, symbol)[0] = 0
         if tasks & REACHABLE:
             for i in range(size):
-                current[i] *= at(other, t)[i] != 0
+                mixed[i] *= opposite[i] != 0
 
-        smallest, peak = threshold * peak, scale(current, current, 1.0, width)
+        smallest, peak = threshold * peak, scale(current, mixed, 1.0, width)
         alive = peak > smallest
         if tasks & TERMS:
             after = dot(current, closing, width)
@@ -249,8 +265,8 @@ def pass_uses(
                 end_gradient[i] += weight * BITS_PER_NAT * (current[i] / probability)
         t += step
 
-    for s in range(alphabet if slots else 0):
-        first, rows = s * _WAITING, outcomes * width
+    for s in range(alphabet if tasks & GRADIENT else 0):
+        first = s * _WAITING
         add_product(at(gradients, s), at(left, first), rows, 1, at(right, first), waiting[s], rows, width)
     return value
 

@@ -5,14 +5,14 @@ the phases of one branch or state. The output law without a phase or a source in
 in one row and all its states in another: that is the `register` layout.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qsclearn.engine.trellis.graph import Graph
 from qsclearn.engine.trellis.tables import Tables
-from qsclearn.engine.vectors import WIDE, padded
+from qsclearn.engine.vectors import WIDE, in_whole_vectors
+from qsclearn.engine.workspace import aligned_zeros
 
 Array = Any
 
@@ -97,14 +97,6 @@ class Buffers(NamedTuple):
     extended: Array  # each row of a message at the phases `wrapped`
 
 
-def aligned_zeros(*shape: int) -> np.ndarray:
-    """Zeros that begin on a vector's boundary, since a vector across two cache lines takes two accesses."""
-    size = math.prod(shape)
-    memory = np.zeros(size + WIDE)
-    skip = -(memory.ctypes.data // memory.itemsize) % WIDE
-    return memory[skip : skip + size].reshape(shape)
-
-
 def is_register(graph: Graph) -> bool:
     return graph.phases == 1 and not graph.given_inputs and not graph.has_source
 
@@ -113,7 +105,7 @@ def to_rows(graph: Graph, values: np.ndarray, padding: float = 0.0) -> np.ndarra
     """`[..., branches or states, P or 1]` as flat padded rows."""
     values = np.broadcast_to(values, (*values.shape[:-1], graph.phases))
     values = values.swapaxes(-1, -2) if is_register(graph) else values
-    rows = aligned_zeros(*values.shape[:-1], padded(values.shape[-1]))
+    rows = aligned_zeros(*values.shape[:-1], in_whole_vectors(values.shape[-1]))
     rows[..., : values.shape[-1]], rows[..., values.shape[-1] :] = values, padding
     return rows.reshape(*values.shape[:-2], -1)
 
@@ -128,16 +120,16 @@ def from_rows(graph: Graph, rows: np.ndarray, count: int) -> np.ndarray:
 def model_for(graph: Graph, tables: Tables) -> Model:
     means, curvatures, heights, priors, start, steps, arrivals = (table.cpu().numpy() for table in tables)
     register, branches, states = is_register(graph), len(means), len(start)
-    metric_width = padded(branches if register else graph.phases)
-    message_width = padded(states if register else graph.phases)
+    metric_width = in_whole_vectors(branches if register else graph.phases)
+    message_width = in_whole_vectors(states if register else graph.phases)
     layers, first_edge = [], 0
     for layer in graph.layers:
         rows, before, after = (1, 1, 1) if register else (layer.rows, layer.before, layer.after)
         slot = max(rows * metric_width, before * message_width)
         layers.append((first_edge, first_edge + len(layer.edges), rows, layer.stride, before, after, slot))
         first_edge += len(layer.edges)
-    branch = np.arange(padded(branches), dtype=np.int64) % branches
-    phase = np.arange(padded(message_width + len(steps)), dtype=np.int64) - len(steps) // 2
+    branch = np.arange(in_whole_vectors(branches), dtype=np.int64) % branches
+    phase = np.arange(in_whole_vectors(message_width + len(steps)), dtype=np.int64) - len(steps) // 2
     cell_heights = to_rows(graph, heights[:, None], -np.inf)
     return Model(
         means=to_rows(graph, means.transpose(2, 0, 1)),
@@ -153,7 +145,7 @@ def model_for(graph: Graph, tables: Tables) -> Model:
         origins=branch // graph.inputs,
         targets=branch % states,
         newest=to_rows(graph, np.arange(branches)[:, None] % graph.inputs, -1.0),
-        first_branches=np.arange(padded(states), dtype=np.int64) % states * graph.inputs,
+        first_branches=np.arange(in_whole_vectors(states), dtype=np.int64) % states * graph.inputs,
         wrapped=phase % graph.phases,
         register=register,
         wide=register and states >= WIDE and states.bit_count() == 1 and means.shape[-1] <= 2,

@@ -1,10 +1,5 @@
 """Compiled: the forward and backward recursions over blocks of uses."""
 
-import zlib
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
-
 import numpy as np
 
 from qsclearn.engine.jit import compiled, inlined
@@ -24,15 +19,6 @@ from qsclearn.engine.trellis.transitions import (
 )
 from qsclearn.engine.vectors import copy, dot, pointers
 
-# Numba's cache checks only this file for changes, but the kernel takes in code from these.
-_INCLUDED = "graph.py", "layout.py", "metrics.py", "transitions.py", "wide.py"
-
-
-def _stamped(function: Callable[..., Any]) -> Callable[..., Any]:
-    stamp = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _INCLUDED))
-    function.__qualname__ += f"_{stamp:08x}"
-    return function
-
 
 @inlined
 def _is_wide(model: Model, uses: Uses, t: int) -> bool:
@@ -42,7 +28,7 @@ def _is_wide(model: Model, uses: Uses, t: int) -> bool:
 @inlined
 def _forward(model: Model, uses: Uses, buffers: Buffers, begin: int, end: int, keep: bool) -> int:
     """Advance the message in the first slot, with a new slot for each use if `keep`. Returns its last."""
-    slot: Any = np.int64(0)  # a literal would compile the callees twice
+    slot = 0
     for t in range(begin, end):
         layer = min(uses.positions[t], model.last_layer) * COLUMNS
         if uses.positions[t] == 0:
@@ -68,7 +54,7 @@ def _forward(model: Model, uses: Uses, buffers: Buffers, begin: int, end: int, k
             slot += model.layers[layer + SLOT]
         alpha = past(buffers.alphas, slot)
         if model.phases > 1:
-            move_phase(model, buffers, alpha, message, rows, np.bool_(True))
+            move_phase(model, buffers, alpha, message, rows, True)
             message = alpha
         uses.totals[t] = normalise(model, alpha, message, rows * model.message_width)
     return slot
@@ -88,21 +74,14 @@ def _backward(
             if smooth:
                 slot -= model.cells
                 overlap = wide.overlap(model, buffers, slot)
-                wide.smooth(
-                    model,
-                    uses,
-                    buffers,
-                    sums,
-                    t,
-                    slot,
-                    uses.weights[t] / overlap if overlap > LEAST_OVERLAP else 0.0,
-                )
+                scale = uses.weights[t] / overlap if overlap > LEAST_OVERLAP else 0.0
+                wide.smooth(model, uses, buffers, sums, t, slot, scale)
             else:
                 wide.evaluate(model, uses, t, buffers.gaussians, smooth)
                 wide.backward(model, buffers, uses.floors[t])
             continue
         if model.phases > 1:
-            move_phase(model, buffers, buffers.beta, buffers.beta, rows, np.bool_(False))
+            move_phase(model, buffers, buffers.beta, buffers.beta, rows, False)
         if smooth:
             slot -= model.layers[layer + SLOT]
             overlap = dot(past(buffers.arrivals, slot), buffers.beta, rows * model.message_width)
@@ -133,7 +112,6 @@ def _backward(
 
 
 @compiled
-@_stamped
 def sweep(
     model: Model,
     uses: Uses,
@@ -155,16 +133,12 @@ def sweep(
         betas: the same for the backward message. Written otherwise.
         smooth: also run each block the other way, from the message noted there, for gradients or marginals.
     """
-    model_at, uses_at, buffers_at, sums_at = (
-        pointers(model),
-        pointers(uses),
-        pointers(buffers),
-        pointers(sums),
-    )
+    model_at, uses_at = pointers(model), pointers(uses)
+    buffers_at, sums_at = pointers(buffers), pointers(sums)
     size = alphas.shape[1]
     for step in range(last - first):
         block = first + step if ascending else last - 1 - step
-        begin, end, slot = bounds[block], bounds[block + 1], np.int64(0)
+        begin, end, slot = bounds[block], bounds[block + 1], 0
         if ascending or smooth:
             copy(buffers_at.alphas, at(alphas, block), size)
             slot = _forward(model_at, uses_at, buffers_at, begin, end, smooth)
