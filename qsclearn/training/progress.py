@@ -1,14 +1,34 @@
 """The progress bar: what is being tried, and how far the whole fit has come."""
 
 import sys
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from numba.core import event
 from tqdm.auto import tqdm
 
 from qsclearn.training import distributed
 
 _TASK_WIDTH = 44  # so that the line fits 80 columns
+_COMPILING = "Compiling, once after an install"
+
+
+class _CompilerNotice(event.Listener):
+    """Heads the bar while Numba compiles. Kernels that come from the cache raise no event."""
+
+    def __init__(self, bar: tqdm) -> None:
+        self._bar = bar
+        self._headings: list[str] = []  # compilations nest
+
+    def on_start(self, _: event.Event) -> None:
+        self._headings.append(self._bar.desc)
+        self._bar.set_description_str(_COMPILING, refresh=False)
+        self._bar.update(0)
+
+    def on_end(self, _: event.Event) -> None:
+        if self._headings:  # another thread may have been compiling when the bar began
+            self._bar.set_description_str(self._headings.pop(), refresh=False)
 
 
 class Progress:
@@ -36,6 +56,10 @@ class Progress:
             total=1,
         )
         self.done, self._span, self._subject = 0.0, (0.0, 1.0), ""
+        if not self._bar.disable:
+            notice = _CompilerNotice(self._bar)
+            event.register("numba:compile", notice)
+            weakref.finalize(self, event.unregister, "numba:compile", notice)
 
     @contextmanager
     def part(self, share: float, subject: str = "") -> Iterator[None]:
@@ -54,7 +78,8 @@ class Progress:
         """`done` is a fraction of the innermost part."""
         start, end = self._span
         self.done = max(self.done, start + min(done, 1) * (end - start))
-        if task := ": ".join(filter(None, (self._subject, activity))):
+        task = ": ".join(filter(None, (self._subject, activity)))
+        if task:
             self._bar.set_description_str(task[0].upper() + task[1:], refresh=False)
         self._bar.update(self.done - self._bar.n)
 
