@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from qsclearn.channels.transfer import Transfer
+from qsclearn.channels.transfer import Transfer, joined
 
 _HORIZON = 1e6  # uses over which the state is averaged; unlike a limit, that exists for every channel
 _LONGEST = 16
@@ -45,8 +45,7 @@ def block_entropies(channel: Transfer, law: Tensor, lengths: tuple[int, int]) ->
     The channel is one for all sources, or a batch as well. Each term has its own block length.
     """
     batch, states = len(law), law.shape[-1]
-    tensor = channel.tensor.expand(batch, *channel.tensor.shape[-4:])
-    joint = torch.einsum("kxts,kxyba->kxytbsa", law, tensor).flatten(-4, -3).flatten(-2, -1)
+    joint = joined(law, channel.tensor, keep_inputs=True)
     output, readout = joint.sum(1, keepdim=True), channel.readout.repeat(states)
     first = channel.start.repeat(states).expand(batch, -1)
     resolvent = (1 + 1 / _HORIZON) * torch.eye(len(readout), dtype=law.dtype) - output.sum((1, 2))

@@ -16,6 +16,16 @@ from qsclearn.records.symbols import Symbols
 Problem = tuple[Tensor, Tensor, Tensor, engine.Sequences]
 
 
+def joined(law: Tensor, tensor: Tensor, *, keep_inputs: bool) -> Tensor:
+    """The matrices [..., x, y, S D, S D] of a source [..., x, S, S] and a channel [..., x, y, D, D].
+
+    Unless the inputs are kept, they are summed out, which leaves a single x.
+    """
+    pattern = "...xts,...xyba->...xytbsa" if keep_inputs else "...xts,...xyba->...ytbsa"
+    product = torch.einsum(pattern, law, tensor).flatten(-4, -3).flatten(-2, -1)
+    return product if keep_inputs else product.unsqueeze(-4)
+
+
 class Transfer(NamedTuple):
     """W(y | x) = readout' tensor[x_n, y_n] ... tensor[x_1, y_1] start: the paper's eq. (52).
 
@@ -47,9 +57,7 @@ class Transfer(NamedTuple):
                 32 * entries,
                 "Use a smaller memory, or an input law of lower order.",
             )
-            pattern = "xts,...xyba->...xytbsa" if keep_inputs else "xts,...xyba->...ytbsa"
-            tensor = torch.einsum(pattern, law, self.tensor).flatten(-4, -3).flatten(-2, -1)
-            tensor = tensor if keep_inputs else tensor.unsqueeze(-4)
+            tensor = joined(law, self.tensor, keep_inputs=keep_inputs)
             start = (initial[:, None] * self.start[..., None, :]).flatten(-2)
             readout = self.readout.repeat(source.states)
         return Transfer(tensor if keep_inputs else tensor.sum(-4, keepdim=True), start, readout)
