@@ -16,8 +16,8 @@ from qsclearn.channels.factors import Chois, Squares
 from qsclearn.channels.sequences import pair_sequences
 from qsclearn.channels.transfer import Transfer
 from qsclearn.engine import batch
-from qsclearn.engine.checks import on_host
-from qsclearn.engine.onepass import refuse_second_derivatives
+from qsclearn.engine.checks import on_host, refuse_second_derivatives
+from qsclearn.engine.chunked import Known
 from qsclearn.records.symbols import Symbols
 
 LARGEST = 8  # size of a quantum memory; past it, torch's matrix products are the faster
@@ -35,21 +35,6 @@ class _Assemble(torch.autograd.Function):
     def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivatives()
         return *map(torch.from_numpy, ctx.form.gradients(*map(on_host, upstream))), None
-
-
-class _Known(torch.autograd.Function):
-    """A value whose gradients were found along with it."""
-
-    @staticmethod
-    def forward(ctx: Any, factor: Tensor, initial: Tensor, value: np.ndarray, gradients: list) -> Tensor:
-        ctx.gradients = gradients
-        return torch.from_numpy(value)
-
-    @staticmethod
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_second_derivatives()
-        scale = outer.item()
-        return *(torch.from_numpy(gradient * scale) for gradient in ctx.gradients), None, None
 
 
 def assemble(kind: Map, factor: Tensor, initial: Tensor, floor: float) -> Transfer:
@@ -74,10 +59,11 @@ def evaluate(
 def log_likelihood(kind: Map, factor: Tensor, initial: Tensor, floor: float, symbols: Symbols) -> Tensor:
     """log2 W(y | x) / n for the one channel of these factors. No output may be missing."""
     wanted = torch.is_grad_enabled() and (factor.requires_grad or initial.requires_grad)
-    values, gradients = evaluate(
-        kind(on_host(factor), on_host(initial), floor), pair_sequences(symbols), wanted
-    )
+    form = kind(on_host(factor), on_host(initial), floor)
+    values, gradients = evaluate(form, pair_sequences(symbols), wanted)
     for array in values, *gradients:
         array /= symbols.uses
-    value = values.reshape(())
-    return _Known.apply(factor, initial, value, gradients) if wanted else torch.from_numpy(value)
+    value = torch.from_numpy(values.reshape(()))
+    if not wanted:
+        return value
+    return Known.apply(value, [torch.from_numpy(gradient) for gradient in gradients], factor, initial)

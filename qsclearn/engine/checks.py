@@ -31,6 +31,12 @@ def check_model(transfer: Tensor, start: Tensor, readout: Tensor, *, axes: int |
             )
 
 
+def refuse_second_derivatives() -> None:
+    """For a backward pass. Autograd would take a gradient for a constant, and give a wrong Hessian."""
+    if torch.is_grad_enabled():
+        raise InputError("the log-likelihood has no second derivatives. Leave out create_graph=True.")
+
+
 def read_only(values: np.ndarray) -> np.ndarray:
     """As contiguous float64. A mapped record is read-only, and one compiled kernel should serve both."""
     view = np.ascontiguousarray(values, np.float64).view()

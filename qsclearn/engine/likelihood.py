@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qsclearn.engine import batch, onepass, reference
-from qsclearn.engine.checks import check_model, on_host
+from qsclearn.engine import batch, reference
+from qsclearn.engine.checks import check_model, on_host, refuse_second_derivatives
 from qsclearn.engine.scan import scan
 from qsclearn.engine.sequences import Sequences
 from qsclearn.errors import InputError
@@ -64,7 +64,7 @@ class _Likelihood(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        onepass.refuse_second_derivatives()
+        refuse_second_derivatives()
         transfer, start, readout = ctx.saved_tensors
         wanted = ctx.needs_input_grad
         batched = outer.ndim > 0

@@ -6,22 +6,17 @@ chunk, and compared with what that whole chunk gives. If they differ, the caller
 all. The value needs only forward messages, so it never rests on a guess.
 """
 
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from qsclearn.errors import InputError
+Chunk = TypeVar("Chunk")
+Result = TypeVar("Result")
+Message = Any  # None at an end of the record, or where none is needed
 
 LOOKAHEAD_PARTS = 32  # a guess reads one part in so many of a full chunk
 _AGREEMENT = 1e-12
-
-
-def wanted(*tensors: Tensor) -> bool:
-    """Whether autograd will ask for a gradient in any of these."""
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
 def agree(guess: np.ndarray, found: np.ndarray, *, signed: bool) -> bool:
@@ -34,50 +29,27 @@ def agree(guess: np.ndarray, found: np.ndarray, *, signed: bool) -> bool:
         return bool((np.abs(guess - found) <= _AGREEMENT * (1.0 if signed else found)).all())
 
 
-class Part(NamedTuple):
-    """One chunk's value, its gradients in the model's tensors, and its inputs each with its gradient."""
+def guessed(
+    count: int,
+    read: Callable[[int], Chunk],
+    guess_between: Callable[[Chunk, Chunk], Message],
+    both_ways: Callable[[Chunk, Message, Message], tuple[Result, Message, Message]],
+    is_right: Callable[[Chunk, Message, Message], bool],
+) -> Iterator[Result | None]:
+    """The result of each of `count` chunks from first to last, or None after a wrong guess.
 
-    value: Tensor
-    gradients: Sequence[Tensor]
-    inputs: Sequence[tuple[Tensor, Tensor]]
-
-
-def total_of(
-    first: Tensor, parts: Iterable[Part | None], model: Sequence[Tensor], parameters: Sequence[Tensor]
-) -> Tensor | None:
-    """`first` plus the parts, differentiable in the model and in the `parameters` of the parts' inputs.
-
-    It is None if a part is, as after a wrong guess, or is not finite.
+    Args:
+        read: gives a chunk from its number.
+        guess_between: guesses the backward message between a chunk and the next.
+        both_ways: from a chunk and the messages that enter it, forward and backward, gives its result and the
+            two that leave it.
+        is_right: compares the guess before a chunk with the backward message that left it.
     """
-    parameters = [tensor for tensor in parameters if tensor.requires_grad]
-    total, sums = first.detach(), [torch.zeros_like(tensor) for tensor in (*model, *parameters)]
-    for part in parts:
-        if part is None or not part.value.isfinite():
-            return None
-        total, gradients = total + part.value, list(part.gradients)
-        if parameters and (inputs := [pair for pair in part.inputs if pair[0].requires_grad]):
-            outputs, outer = zip(*inputs, strict=True)
-            gradients += torch.autograd.grad(
-                outputs, parameters, outer, retain_graph=True, materialize_grads=True
-            )
-        for tensor, gradient in zip(sums, gradients, strict=False):
-            tensor += gradient
-    return _Known.apply(total, [torch.ones_like(first), *sums], first, *model, *parameters)
-
-
-def refuse_second_derivatives() -> None:
-    """For a backward pass. Autograd would take a gradient for a constant, and give a wrong Hessian."""
-    if torch.is_grad_enabled():
-        raise InputError("the log-likelihood has no second derivatives. Leave out create_graph=True.")
-
-
-class _Known(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, total: Tensor, gradients: list[Tensor], *tensors: Tensor) -> Tensor:
-        ctx.gradients = gradients
-        return total.clone()
-
-    @staticmethod
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_second_derivatives()
-        return None, None, *(torch.where(outer == 0, 0.0, outer * gradient) for gradient in ctx.gradients)
+    following, forward, guess = read(0), None, None
+    for index in range(count):
+        chunk, earlier, guess = following, guess, None
+        if index + 1 < count:
+            following = read(index + 1)
+            guess = guess_between(chunk, following)
+        result, forward, backward = both_ways(chunk, forward, guess)
+        yield result if earlier is None or is_right(chunk, earlier, backward) else None

@@ -9,6 +9,7 @@ import numpy as np
 
 from qsclearn.engine import messages, onepass, pool
 from qsclearn.engine.messages import BACKWARD, FORWARD, NARROW
+from qsclearn.engine.onepass import Message
 from qsclearn.engine.plan import BREAK, Plan, Tile
 from qsclearn.engine.simd import padded
 from qsclearn.engine.steps import PAIRED
@@ -75,19 +76,24 @@ class Recursion(Tables):
 
     def guessed_tiles(self) -> Iterator[Tile | None]:
         """As `backward_tiles`, but from first to last and in one pass, with None after a wrong guess."""
-        count, guess, tile = len(self.plan.tile_bounds), None, self.plan.tile(0)
-        self.forward[0] = 0
-        for index in range(count):
-            earlier, guess, following = guess, None, self.plan.tile(min(index + 1, count - 1))
-            if tile.tokens[-1] != BREAK:
-                head = following.tokens[: max(self.plan.tile_length // onepass.LOOKAHEAD_PARTS, 1)]
-                self._pass(np.append(head, np.int32(BREAK)), BACKWARD)
-                guess = self.backward[0].copy()
-            self.backward[len(tile.tokens)] = 0 if guess is None else guess
+
+        def guess_between(tile: Tile, following: Tile) -> np.ndarray | None:
+            if tile.tokens[-1] == BREAK:
+                return None
+            head = following.tokens[: max(self.plan.tile_length // onepass.LOOKAHEAD_PARTS, 1)]
+            self._pass(np.append(head, np.int32(BREAK)), BACKWARD)
+            return self.backward[0].copy()
+
+        def both_ways(tile: Tile, forward: Message, backward: Message) -> tuple[Tile, Message, Message]:
+            self.forward[0] = 0 if forward is None else forward
+            self.backward[len(tile.tokens)] = 0 if backward is None else backward
             self._both_ways(tile)
-            signed = self.thresholds[BREAK] > 0
-            yield tile if earlier is None or onepass.agree(earlier, self.backward[0], signed=signed) else None
-            self.forward[0], tile = self.forward[len(tile.tokens)], following
+            return tile, self.forward[len(tile.tokens)].copy(), self.backward[0]
+
+        def is_right(tile: Tile, guess: np.ndarray, found: np.ndarray) -> bool:
+            return onepass.agree(guess, found, signed=self.thresholds[BREAK] > 0)
+
+        return onepass.guessed(len(self.plan.tile_bounds), self.plan.tile, guess_between, both_ways, is_right)
 
     def _both_ways(self, tile: Tile) -> None:
         if self.size <= PAIRED:

@@ -14,9 +14,8 @@ from torch import Tensor
 
 from qsclearn.channels.densities import DEGREES, FARTHEST, tail_constant
 from qsclearn.engine import pool
-from qsclearn.engine.checks import on_host, read_only
+from qsclearn.engine.checks import on_host, read_only, refuse_second_derivatives
 from qsclearn.engine.jit import compiled, inlined
-from qsclearn.engine.onepass import refuse_second_derivatives
 from qsclearn.engine.simd import at, past
 from qsclearn.engine.vectors import (
     LOWEST_EXPONENT,

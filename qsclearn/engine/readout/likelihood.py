@@ -1,18 +1,18 @@
-"""The differentiable log-likelihood: a chain of autograd nodes, one for each chunk."""
+"""The differentiable log-likelihood of a readout."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from qsclearn.engine import onepass
+from qsclearn.engine.chunked import Part, total_of
+from qsclearn.engine.onepass import Message
 from qsclearn.engine.readout.chunks import LogDensities
 from qsclearn.engine.readout.kernel import Kernel
-from qsclearn.engine.readout.model import Gradients, checked_model
+from qsclearn.engine.readout.model import checked_model
 from qsclearn.engine.readout.scan import Scan
 from qsclearn.engine.sequences import Sequences
 from qsclearn.errors import InputError
@@ -56,47 +56,9 @@ def log_likelihood(
         raise InputError(f"backend must be 'auto', 'kernel' or 'scan'; got {backend!r}.")
     model = checked_model(transfer, start, readout, sequences)
     compiled = backend == "kernel" or (backend == "auto" and transfer.is_cpu)
-    chain = _Chain(Kernel(model, sequences) if compiled else Scan(model, sequences))
-    chunks = chain.backend.chunks
-
-    def add(total: Tensor, index: int) -> Tensor:
-        inputs = total, transfer, start, readout, chunks.log_densities(log_densities, index, transfer)
-        if onepass.wanted(*inputs):
-            return _Link.apply(*inputs, chain, index)
-        return total + chain.value(index, inputs[-1])
-
-    total = torch.where(model.finite, _without_uses(transfer, start, readout, sequences), -math.inf)
-    if parameters is not None and isinstance(chain.backend, Kernel) and len(chunks) > 1:
-        tensors = transfer, start, readout
-        if onepass.wanted(*tensors, *parameters) and total.isfinite():
-            parts = _parts(chain.backend, lambda index: chunks.log_densities(log_densities, index, transfer))
-            if (found := onepass.total_of(total, parts, tensors, parameters)) is not None:
-                return found
-    for index in range(len(chunks)):
-        if torch.is_grad_enabled() and index < len(chunks) - 1:
-            total = checkpoint(add, total, index, use_reentrant=False)
-        else:
-            total = add(total, index)
-    return total
-
-
-def _parts(kernel: Kernel, densities_of: Callable[[int], Tensor]) -> Iterator[onepass.Part | None]:
-    """The chunks from first to last, each with a guess for the backward message at its end."""
-    following, entering = densities_of(0), None
-    guess: np.ndarray | None = None
-    for index in range(len(kernel.chunks)):
-        densities, earlier, guess = following, guess, None
-        if index + 1 < len(kernel.chunks):
-            following = densities_of(index + 1)
-            guess = kernel.guess(index + 1, following)
-        value, entering, found, gradients = kernel.both_ways(index, densities, entering, guess)
-        if (
-            earlier is not None
-            and found is not None
-            and not onepass.agree(earlier, found, signed=kernel.threshold > 0)
-        ):
-            yield None
-        yield onepass.Part(value, gradients[:3], [(densities, gradients.log_densities)])
+    chosen = Kernel(model, sequences) if compiled else Scan(model, sequences)
+    first = torch.where(model.finite, _without_uses(transfer, start, readout, sequences), -math.inf)
+    return total_of(first, _Chunked(chosen, (transfer, start, readout), log_densities), parameters)
 
 
 def _without_uses(transfer: Tensor, start: Tensor, readout: Tensor, sequences: Sequences) -> Tensor:
@@ -115,64 +77,41 @@ def _without_uses(transfer: Tensor, start: Tensor, readout: Tensor, sequences: S
     return torch.where(probability > 0, value, -math.inf) if len(weights) else value
 
 
-class _Chain:
-    """One evaluation: the messages that enter each chunk from either side."""
+class _Chunked:
+    """A `chunked.Chunked`, whose one input is a chunk's log-densities."""
 
-    def __init__(self, backend: Kernel | Scan) -> None:
-        self.backend, self.last = backend, len(backend.chunks) - 1
-        self.forward: dict[int, Any] = {0: None}
-        self.backward: dict[int, Any] = {self.last: None}
-        self.values: dict[int, Tensor] = {}
-        self.possible: Tensor | None = None  # known once the last chunk is done
+    def __init__(self, backend: Kernel | Scan, model: Sequence[Tensor], log_densities: LogDensities) -> None:
+        self.model, self.count = model, len(backend.chunks)
+        self._backend, self._log_densities = backend, log_densities
+        self._forward: dict[int, Message] = {0: None}
+        self._backward: dict[int, Message] = {self.count - 1: None}
 
-    def value(self, index: int, log_densities: Tensor) -> Tensor:
-        """A chunk's part of the value. It is kept, since a checkpoint asks twice."""
-        if index not in self.values:
-            step = self.backend.value(index, log_densities.detach(), self.forward[index])
-            self.values[index], self.forward[index + 1] = step
-        return self.values[index]
+    def inputs(self, index: int) -> Sequence[Tensor]:
+        return [self._backend.chunks.log_densities(self._log_densities, index, self.model[0])]
 
-    def value_and_gradients(self, index: int, log_densities: Tensor) -> tuple[Tensor, Gradients]:
-        """Needs the values of all earlier chunks, and the gradients of all later ones, to have been found."""
-        value, self.backward[index - 1], gradients = self.backend.value_and_gradients(
-            index, log_densities.detach(), self.forward[index], self.backward[index]
+    def value(self, index: int, inputs: Sequence[Tensor]) -> Tensor:
+        value, self._forward[index + 1] = self._backend.value(index, inputs[0].detach(), self._forward[index])
+        return value
+
+    def part(self, index: int, inputs: Sequence[Tensor]) -> Part:
+        value, self._backward[index - 1], gradients = self._backend.value_and_gradients(
+            index, inputs[0].detach(), self._forward[index], self._backward[index]
         )
-        return value, gradients
+        return Part(value, gradients[:3], gradients[3:])
 
+    def guessed(self) -> Iterable[tuple[Sequence[Tensor], Part] | None]:
+        kernel = self._backend
+        if not isinstance(kernel, Kernel):
+            return [None]
 
-class _Link(torch.autograd.Function):
-    """Adds one chunk to the running total, which makes autograd visit the chunks from last to first.
+        def both_ways(chunk: tuple[int, Tensor], forward: Message, backward: Message) -> tuple:
+            value, forward, backward, gradients = kernel.both_ways(*chunk, forward, backward)
+            return (chunk[1:], Part(value, gradients[:3], gradients[3:])), forward, backward
 
-    The last chunk finds its gradients along with its value. The others wait for their backward message.
-    """
-
-    @staticmethod
-    def forward(
-        ctx: Any,
-        total: Tensor,
-        transfer: Tensor,
-        start: Tensor,
-        readout: Tensor,
-        log_densities: Tensor,
-        chain: _Chain,
-        index: int,
-    ) -> Tensor:
-        ctx.chain, ctx.index = chain, index
-        if index < chain.last:
-            ctx.save_for_backward(log_densities)
-            return total + chain.value(index, log_densities)
-        value, gradients = chain.value_and_gradients(index, log_densities)
-        ctx.save_for_backward(*gradients)
-        total = total + value
-        chain.possible = total > -math.inf
-        return total
-
-    @staticmethod
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        onepass.refuse_second_derivatives()
-        chain, gradients = ctx.chain, ctx.saved_tensors
-        if ctx.index < chain.last:
-            gradients = chain.value_and_gradients(ctx.index, *gradients)[1]
-        outer = torch.where(chain.possible, outer, 0.0)  # the back ends' gradients are always finite
-        wanted = zip(gradients, ctx.needs_input_grad[1:], strict=False)
-        return outer, *(gradient * outer if needed else None for gradient, needed in wanted), None, None
+        return onepass.guessed(
+            self.count,
+            lambda index: (index, self.inputs(index)[0]),
+            lambda _, following: kernel.guess(*following),
+            both_ways,
+            lambda _, guess, found: onepass.agree(guess, found, signed=kernel.threshold > 0),
+        )

@@ -1,15 +1,16 @@
 """The differentiable log-likelihood of a trellis."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from qsclearn.engine import onepass
+from qsclearn.engine.chunked import Part, total_of
+from qsclearn.engine.onepass import Message
 from qsclearn.engine.sequences import Sequences
 from qsclearn.engine.trellis.backends import Evaluation, Indices
 from qsclearn.engine.trellis.chunks import Chunk, Samples, Signal, with_broken
@@ -48,105 +49,66 @@ def log_likelihood(
         A scalar on the device of the trellis.
     """
     evaluation = Evaluation(trellis, signal, sequences, given_inputs, backend, pilots=pilots)
-    values: dict[int, Tensor] = {}
-
-    def add_chunk(total: Tensor, k: int) -> Tensor:
-        tensors = *evaluation.samples(k), *evaluation.tables
-        return _AddChunk.apply(evaluation, values, k, onepass.wanted(*tensors), total, *tensors)
-
-    total, found = trellis.means.new_zeros(()), None
-    if (
-        parameters is not None
-        and len(evaluation.ranges) > 1
-        and onepass.wanted(*evaluation.tables, *parameters)
-    ):
-        found = onepass.total_of(total, _parts(evaluation), evaluation.tables, parameters)
-    if found is not None:
-        total = found
-    for k in range(len(evaluation.ranges) if found is None else 0):
-        if torch.is_grad_enabled() and k < len(evaluation.ranges) - 1:
-            total = checkpoint(add_chunk, total, k, use_reentrant=False, preserve_rng_state=False)
-        else:
-            total = add_chunk(total, k)
+    total = total_of(trellis.means.new_zeros(()), _Chunked(evaluation), parameters)
     if not evaluation.ranges:  # an empty record still has a gradient, of zero
         total = total + sum(table.flatten()[:0].sum() for table in evaluation.tables)
-    return torch.where(evaluation.valid & total.isfinite(), total / math.log(2), -math.inf)
+    return torch.where(evaluation.valid, total / math.log(2), -math.inf)
 
 
-def _parts(evaluation: Evaluation) -> Iterator[onepass.Part | None]:
-    """The chunks from first to last, each with a guess for the backward message at its end."""
-    kernel, count = evaluation.backend, len(evaluation.ranges)
-    if not isinstance(kernel, Kernel):
-        yield None
-        return
+class _Read(NamedTuple):
+    """A chunk's samples as the signal gave them, and what `Samples.cleaned` makes of them."""
 
-    def read(k: int) -> tuple[Chunk, Samples, Samples, Tensor]:
-        samples = evaluation.samples(k)
-        return evaluation.chunk(k), samples, *samples.cleaned()
-
-    following, alpha = read(0), None
-    guess: np.ndarray | None = None
-    for k in range(count):
-        (chunk, samples, clean, broken), earlier, guess = following, guess, None
-        if k + 1 < count:
-            following = read(k + 1)
-            guess = kernel.guess(following[0], following[2])
-        terms, gradients, alpha, beta = kernel.both_ways(chunk, clean, alpha, guess)
-        if earlier is not None and not kernel.agree(chunk, earlier, beta):
-            yield None
-        value = _weighted_sum(with_broken(terms, broken), chunk)
-        yield onepass.Part(value, gradients[2:], list(zip(samples[:2], gradients[:2], strict=True)))
+    chunk: Chunk
+    given: Samples
+    clean: Samples
+    broken: Tensor
 
 
-class _AddChunk(torch.autograd.Function):
-    """Adds a chunk to the running total, which makes the backward pass visit the chunks last to first.
+class _Chunked:
+    """A `chunked.Chunked` in nats, whose inputs are a chunk's `Samples`."""
 
-    The last chunk needs no message from a later one, so it finds its gradient along with its value. The
-    others keep their values, so that recomputing the signal does not repeat the recursion.
-    """
+    def __init__(self, evaluation: Evaluation) -> None:
+        self.model: Sequence[Tensor] = evaluation.tables
+        self.count, self._evaluation = len(evaluation.ranges), evaluation
 
-    @staticmethod
-    def forward(
-        ctx: Any,
-        evaluation: Evaluation,
-        values: dict[int, Tensor],
-        k: int,
-        wanted: bool,
-        total: Tensor,
-        *tensors: Tensor,
-    ) -> Tensor:
-        samples = Samples(*tensors[: len(Samples._fields)])
-        ctx.evaluation, ctx.k, ctx.finished = evaluation, k, wanted and k == len(evaluation.ranges) - 1
-        if ctx.finished:
-            chunk = evaluation.chunk(k)
-            terms, gradients = evaluation.gradients(k, chunk, samples)
-            ctx.save_for_backward(*gradients)
-            return total + _weighted_sum(terms, chunk)
-        if k not in values:
-            chunk = evaluation.chunk(k)
-            values[k] = _weighted_sum(evaluation.forward(k, chunk, samples), chunk)
-        ctx.save_for_backward(*samples)
-        return total + values[k]
+    def inputs(self, index: int) -> Samples:
+        return self._evaluation.samples(index)
 
-    @staticmethod
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        onepass.refuse_second_derivatives()
-        gradients = ctx.saved_tensors
-        if not ctx.finished:
-            _, gradients = ctx.evaluation.gradients(ctx.k, ctx.evaluation.chunk(ctx.k), Samples(*gradients))
-        if outer.is_cpu and outer != 0:  # on CUDA, to ask would be to wait
-            z, log_floors, *tables = (outer * gradient for gradient in gradients)
-        else:
-            z, log_floors, *tables = (
-                torch.where(outer == 0, 0.0, outer * gradient) for gradient in gradients
-            )
-        return None, None, None, None, outer, z, log_floors, None, None, *tables
+    def value(self, index: int, inputs: Sequence[Tensor]) -> Tensor:
+        chunk = self._evaluation.chunk(index)
+        return _weighted_sum(self._evaluation.forward(index, chunk, Samples(*inputs)), chunk)
+
+    def part(self, index: int, inputs: Sequence[Tensor]) -> Part:
+        chunk = self._evaluation.chunk(index)
+        terms, gradients = self._evaluation.gradients(index, chunk, Samples(*inputs))
+        return Part(_weighted_sum(terms, chunk), gradients[2:], gradients[:2])
+
+    def guessed(self) -> Iterable[tuple[Sequence[Tensor], Part] | None]:
+        kernel = self._evaluation.backend
+        if not isinstance(kernel, Kernel):
+            return [None]
+
+        def read(index: int) -> _Read:
+            samples = self.inputs(index)
+            return _Read(self._evaluation.chunk(index), samples, *samples.cleaned())
+
+        def both_ways(own: _Read, alpha: Message, beta: Message) -> tuple:
+            terms, gradients, alpha, beta = kernel.both_ways(own.chunk, own.clean, alpha, beta)
+            value = _weighted_sum(with_broken(terms, own.broken), own.chunk)
+            return (own.given, Part(value, gradients[2:], gradients[:2])), alpha, beta
+
+        return onepass.guessed(
+            self.count,
+            read,
+            lambda _, following: kernel.guess(following.chunk, following.clean),
+            both_ways,
+            lambda own, guess, found: kernel.agree(own.chunk, guess, found),
+        )
 
 
 def _weighted_sum(terms: Tensor, chunk: Indices) -> Tensor:
-    if (
-        terms.is_cpu
-    ):  # torch splits a long sum among its threads, so its last bits would depend on their number
+    # torch splits a long sum among its threads, so its last bits would depend on their number.
+    if terms.is_cpu:
         weights = np.asarray(chunk.weights)
         weighted = terms.numpy() if weights.all() else np.where(weights == 0, 0.0, terms.numpy())
         with np.errstate(all="ignore"):
