@@ -10,7 +10,7 @@ from scipy import fft
 from qsclearn.records.symbols import Symbols
 
 _GRID = 8192  # frequencies on the circle
-_COHERENCES = (10, 30, 100, 300)  # in uses: the decay times of the lines that are looked for
+_COHERENCES = np.array([10, 30, 100, 300])  # in uses: the decay times of the lines that are looked for
 _SIGNALS = 4  # pairs of input and output whose residuals are analysed; the rarer ones add mostly noise
 _FAINTEST = 2.5  # standard deviations. A false line only costs a few starts, so the test is lenient
 _CLEAR = 6  # standard deviations at which a line is certain, so that a stronger one counts no more
@@ -44,28 +44,45 @@ def _residuals(symbols: Symbols) -> np.ndarray:
     return (axes[:, scales > 1e-9] / np.sqrt(scales[scales > 1e-9])).T @ signals
 
 
+def damped_cosines(
+    correlation: np.ndarray, variances: np.ndarray, coherences: np.ndarray, grid: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """How a correlation [lag] matches c = exp(-lag / coherence) cos(frequency lag), without lag 0.
+
+    Returns:
+        The sum of `correlation * c` as [coherence, frequency], for the frequencies 2 pi k / grid up to pi.
+        And that of `variances * c**2` as [..., coherence, frequency], for `variances` [..., lag].
+    """
+    envelopes = np.exp(-np.arange(len(correlation)) / coherences[:, None])
+    envelopes[:, 0] = 0
+    # A squared cosine is the mean of 1 and the cosine of twice the frequency.
+    squares = fft.fft(variances[..., None, :] * envelopes**2, grid).real
+    doubled = 2 * np.arange(grid // 2 + 1) % grid
+    return fft.rfft(correlation * envelopes, grid).real, (squares[..., :1] + squares[..., doubled]) / 2
+
+
 def lines(symbols: Symbols, count: int) -> np.ndarray:
     """The strongest lines, as rows of (frequency, half-width, significance in standard deviations)."""
-    if symbols.outputs == 1 or not len(signals := _residuals(symbols)):
+    if symbols.outputs == 1:
+        return np.zeros((0, 3))
+    signals = _residuals(symbols)
+    if not len(signals):
         return np.zeros((0, 3))
     reach = min(_GRID // 2, len(symbols))
     spectra = fft.rfft(signals, fft.next_fast_len(len(symbols) + reach, real=True))
     # A line adds to every signal's own spectrum, whatever the phases between the signals.
-    correlation = fft.irfft((np.abs(spectra) ** 2).sum(0))[1:reach] / len(symbols)
-    lags = np.arange(1, reach)
-    envelopes = np.exp(-lags / np.array(_COHERENCES)[:, None])
-    squares = fft.fft(np.pad(envelopes**2, ((0, 0), (1, 0))), _GRID).real
-    norm = ((squares[:, :1] + squares[:, 2 * np.arange(_GRID // 2 + 1) % _GRID]) / 2).clip(1e-9)
-    found = []
+    correlation = fft.irfft((np.abs(spectra) ** 2).sum(0))[:reach] / len(symbols)
+    lags, found = np.arange(reach), []
     for _ in range(count):  # matching pursuit with damped cosines
-        match = fft.rfft(np.pad(correlation * envelopes, ((0, 0), (1, 0))), _GRID).real
+        match, norm = damped_cosines(correlation, np.ones(reach), _COHERENCES, _GRID)
+        norm = norm.clip(1e-9)
         scores = match / np.sqrt(norm * len(signals) / len(symbols))
         scale, index = np.unravel_index(scores.argmax(), scores.shape)
         if scores[scale, index] < _FAINTEST:
             break
         frequency, weight = 2 * np.pi * index / _GRID, match[scale, index] / norm[scale, index]
         found.append((frequency, 1 / _COHERENCES[scale], scores[scale, index]))
-        correlation = correlation - weight * envelopes[scale] * np.cos(frequency * lags)
+        correlation = correlation - weight * np.exp(-lags / _COHERENCES[scale]) * np.cos(frequency * lags)
     return np.array(found).reshape(-1, 3)
 
 
