@@ -126,9 +126,21 @@ class _Compiler(Compiler):
         return super().compile_extra(func)
 
 
+def _jitted(function: Callable[..., Any], **options: Any) -> Any:
+    dispatcher: Any = numba.njit(pipeline_class=_Compiler, **_OPTIONS, **options)(function)
+    template_for = dispatcher.get_call_template
+
+    def without_literals(kinds: Any, keywords: Any) -> Any:
+        """Numba would compile a callee anew for each constant argument. LLVM puts those in anyway."""
+        return template_for(tuple(map(numba.types.unliteral, kinds)), keywords)
+
+    dispatcher.get_call_template = without_literals
+    return dispatcher
+
+
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """A kernel to call from Python. It runs without the interpreter's lock."""
-    kernel: Any = numba.njit(pipeline_class=_Compiler, **_OPTIONS)(function)
+    kernel = _jitted(function)
     # As `cache=True` does. It raises where no folder is writable.
     with suppress(RuntimeError, OSError):
         kernel._cache = _OptionalCache(function)  # noqa: SLF001
@@ -137,13 +149,4 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """A part of a kernel, which only compiled code may call. The options are Numba's."""
-    options |= {"forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
-    part: Any = numba.njit(pipeline_class=_Compiler, **options)(function)
-    template_for = part.get_call_template
-
-    def without_literals(kinds: Any, keywords: Any) -> Any:
-        """Numba would compile the part anew for each constant argument. LLVM puts those in anyway."""
-        return template_for(tuple(map(numba.types.unliteral, kinds)), keywords)
-
-    part.get_call_template = without_literals
-    return part
+    return _jitted(function, forceinline=True, no_cpython_wrapper=True, **options)

@@ -45,7 +45,7 @@ from qsclearn.engine.workspace import Arrays, workspace
 
 # After a word's entries in its table: as in `words`. The entries of `BREAK` are the start and the readout.
 _EXPONENT, _THRESHOLD, _RESCALING, _EXTRAS = -3, -2, -1, 3
-_FEW_TOKENS = 4096  # up to here, idle lanes cost less than the Python between the steps of `recursion`
+_FEW_TOKENS = 4096  # up to here, idle lanes cost microseconds, and a small fit need not compile `batch`
 _TOP = 2.0**LEVEL
 _TINY = 2.0**-1000  # stands for the magnitude of a matrix of zeros
 

@@ -14,19 +14,23 @@ from qsclearn.engine.plan import BREAK, Plan, Tile
 from qsclearn.engine.simd import padded
 from qsclearn.engine.steps import PAIRED
 from qsclearn.engine.tables import Tables
-from qsclearn.engine.workspace import with_scratch
+from qsclearn.engine.workspace import Layout, with_scratch
 
 _JOBS_PER_THREAD = 2  # so that a thread that is held up delays the others less
+
+
+def message_layout(plan: Plan, size: int) -> Layout:
+    """The messages of a tile, in the order in which `Recursion` names them."""
+    length = min(plan.tile_length, len(plan.stream)) + 1
+    stored = (length, padded(size)), np.float64
+    return stored, stored, ((length,), np.float64), ((2, length), np.int16)
 
 
 class Recursion(Tables):
     """The tables and messages of one model. A thread can use only its newest instance."""
 
     def __init__(self, plan: Plan, size: int, threads: int) -> None:
-        length = min(plan.tile_length, len(plan.stream)) + 1
-        stored = (length, padded(size)), np.float64
-        layout = stored, stored, ((length,), np.float64), ((2, length), np.int16)
-        super().__init__(plan, size, threads, layout)
+        super().__init__(plan, size, threads, message_layout(plan, size))
         self.forward, self.backward, self.coefficients, self.shifts = self.spare
 
     def _pass(self, tokens: np.ndarray, directions: int) -> None:

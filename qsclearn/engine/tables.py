@@ -13,15 +13,19 @@ from qsclearn.engine.workspace import Layout, with_scratch, workspace
 _WORTH_A_THREAD = 4_000_000  # multiplications in the products of one length of word
 
 
+def table_layout(plan: Plan, size: int) -> Layout:
+    """The tables, in the order in which `Tables` names them."""
+    count, width = plan.words, padded(size)
+    table = (count, width, width), np.float64
+    return table, table, table, ((count + 2,), np.float64), ((count,), np.float64), ((count,), np.int64)
+
+
 class Tables:
     """The arrays that `words` describes, and `spare` ones of the given layout, in the thread's workspace."""
 
     def __init__(self, plan: Plan, size: int, threads: int, spare: Layout) -> None:
         self.plan, self.size, self.threads = plan, size, threads
-        count, width = plan.words, padded(size)
-        table = (count, width, width), np.float64
-        numbers = ((count + 2,), np.float64), ((count,), np.float64), ((count,), np.int64)
-        arrays = workspace.arrays((table, table, table, *numbers, *spare))
+        arrays = workspace.arrays(table_layout(plan, size) + spare)
         self.rows, self.columns, self.gradients, self.rescalings, self.thresholds, self.exponents = arrays[:6]
         self.spare = arrays[6:]
         self._words = plan.extensions, self.rows, self.columns, self.rescalings

@@ -45,7 +45,7 @@ def test_small_models_side_by_side_equal_the_reference_without_the_general_case(
     assert_same(found, reference(model, sequences))
 
 
-@pytest.mark.parametrize("size", [2, 4])
+@pytest.mark.parametrize("size", [2, 6])
 def test_only_models_in_trouble_leave_the_compiled_loop(monkeypatch, size):
     usual, sequences = random_model(0, 2, size)[0], joined([[0, 1, 1, 1] * 800])
     overflowing = torch.diag(torch.tensor([0.25] + [1.0] * (size - 1))).double().expand(2, -1, -1)
