@@ -14,11 +14,17 @@ Read `reference` first: it is the whole method in a few lines. Two back ends fin
 - the compiled CPU kernel. `plan` parses the sequences into frequent words, `words` and `tables` find each
   word's matrix, and `messages` and `steps` take one step a word. `recursion` drives them for one model, and
   `batch` for many. `lanes` and `rows` take small models side by side, and `tries` and `shots` many short
-  sequences. `emitter`, `simd` and `vectors` hold the vector arithmetic;
+  sequences;
 - `scan`, in plain torch for CUDA. `pieces` runs stretches of the record side by side, `groups` gathers those
   that meet the same matrix, and `tree` joins them.
 
-`onepass` spares a long record its second forward pass. `costs` predicts which of the two is quicker.
+`costs` predicts which of the two is quicker.
+
+The packages `readout` and `trellis` do the same for analogue outputs. `chunked` takes a long record through
+either, and `onepass` spares every engine a second forward pass.
+
+All kernels are built from `emitter`, `simd` and `vectors` (vector arithmetic), `jit` and `stamps` (compiling
+and caching), `workspace` (memory) and `pool` (threads). Nothing here imports a channel or a record.
 """
 
 from qsclearn.engine.inference import log_terms, posteriors

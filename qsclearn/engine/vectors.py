@@ -328,20 +328,6 @@ def log(x: Vector) -> Vector:
 
 
 @inlined
-def clear(out: Pointer, count: int) -> None:
-    for i in range(0, count, LANES):
-        store(out, i, splat(0.0))
-
-
-@inlined
 def copy(out: Pointer, values: Pointer, count: int) -> None:
     for i in range(0, count, LANES):
         store(out, i, load(values, i))
-
-
-@inlined
-def dot(first: Pointer, second: Pointer, count: int) -> float:
-    sums = splat(0.0)
-    for i in range(0, count, LANES):
-        sums = sums + load(first, i) * load(second, i)
-    return total(sums)

@@ -74,14 +74,8 @@ class LogDensities(torch.autograd.Function):
         out, shares = np.empty((outcomes, len(samples))), np.empty((outcomes, len(samples)))
         model = read_only(samples), fixed.centre, fixed.whitening, means, inverses, heights, tail
         _in_halves(model, out, shares, None)
-        ctx.state = (
-            model,
-            shares,
-            first,
-            below + growth,
-            weight,
-            2 * root * (1 - fixed.floor) / (1 + root**2) ** 2,
-        )
+        weight_slope = 2 * root * (1 - fixed.floor) / (1 + root**2) ** 2
+        ctx.state = model, shares, first, below + growth, weight, weight_slope
         return torch.from_numpy(out.T)
 
     @staticmethod
@@ -96,9 +90,8 @@ class LogDensities(torch.autograd.Function):
         sums = halves[0] + halves[1]
         counts, back = sums[:, columns, columns], first.mT @ inverses.mT
         shifts = (back @ inverses @ sums[:, columns, :columns, None])[..., 0]
-        spread = inverses @ sums[:, :columns, :columns] @ inverses.mT - counts[:, None, None] * np.eye(
-            columns
-        )
+        seconds = inverses @ sums[:, :columns, :columns] @ inverses.mT
+        spread = seconds - counts[:, None, None] * np.eye(columns)
         in_weight = (sums[:, -1, 0].sum() / weight if weight >= TINY else 0.0) - counts.sum() / (1 - weight)
         found = shifts, back @ spread * slopes, np.array(in_weight * weight_slope)
         return *map(torch.from_numpy, found), None, None
@@ -181,7 +174,7 @@ def _sweep_columns(
                     store(at(errors, c), t, load_wide(at(z, c), t) - at(means, k)[c])
             row, own = past(at(values, k), first), past(at(shares, k), first)
             if len(sums):
-                _add_moments(errors, row, own, count, spare, sums[k])
+                _add_moments(errors, row, own, count, spare, at(sums, k))
                 continue
             for t in range(0, count, WIDE):
                 gaussian, floor = splat_wide(heights[k]), load_wide(at(spare, 0), t)
@@ -193,9 +186,8 @@ def _sweep_columns(
                 store(at(spare, 1), t, gaussian - floor)
                 store(at(spare, 2), t, larger(floor, gaussian))
             for t in range(0, count, WIDE):
-                store(
-                    at(spare, 3), t, exp_above(0.0 - magnitude(load_wide(at(spare, 1), t)), LOWEST_EXPONENT)
-                )
+                distance = magnitude(load_wide(at(spare, 1), t))
+                store(at(spare, 3), t, exp_above(0.0 - distance, LOWEST_EXPONENT))
             for t in range(0, count, WIDE):
                 ratio = load_wide(at(spare, 3), t)
                 store_until(row, t, count, load_wide(at(spare, 2), t) + log(ratio + 1.0))
@@ -206,19 +198,19 @@ def _sweep_columns(
 
 @inlined
 def _add_moments(
-    errors: np.ndarray, outer: Pointer, shares: Pointer, count: int, posteriors: np.ndarray, sums: np.ndarray
+    errors: np.ndarray, outer: Pointer, shares: Pointer, count: int, posteriors: np.ndarray, sums: Pointer
 ) -> None:
-    rest = splat_wide(0.0)
+    rest, side = splat_wide(0.0), len(errors)
     for t in range(0, count, WIDE):
         gradient, share = load_until(outer, t, count), load_until(shares, t, count)
         store(at(posteriors, 0), t, gradient * if_above(0.0, share, share + 1.0, share))
         rest = rest + gradient * if_above(0.0, share, 0.0 - share, 1.0 - share)
-    sums[-1, 0] += total(rest)
+    sums[side * side] += total(rest)
     for c in range(len(errors)):
         for d in range(c + 1):
             moment = splat_wide(0.0)
             for t in range(0, count, WIDE):
-                moment = moment + load_wide(at(posteriors, 0), t) * load_wide(at(errors, c), t) * load_wide(
-                    at(errors, d), t
-                )
-            sums[d, c] = sums[c, d] = sums[c, d] + total(moment)
+                weighted = load_wide(at(posteriors, 0), t) * load_wide(at(errors, c), t)
+                moment = moment + weighted * load_wide(at(errors, d), t)
+            sums[c * side + d] += total(moment)
+            sums[d * side + c] = sums[c * side + d]

@@ -5,8 +5,8 @@
 and the likelihood of a sequence is `u' M_n ... M_1 v`. That is the product of eq. (52) of the paper, which
 it equals when the densities are one-hot. A missing output has f = 1.
 
-`chunks` divides the record and `model` scales the tensor. `likelihood` chains the chunks for autograd, over
-one of two back ends: `kernel`, which drives the compiled `loops`, and `scan`, in plain torch for CUDA.
+`chunks` divides the record and `model` scales the tensor. `likelihood` hands the chunks to `engine.chunked`,
+over one of two back ends: `kernel`, which drives the compiled `loops`, and `scan`, in plain torch for CUDA.
 """
 
 from qsclearn.engine.readout.chunks import LogDensities

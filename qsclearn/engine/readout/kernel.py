@@ -173,7 +173,8 @@ class Kernel:
             [partial(outward, forward, early, owned[0]), partial(outward, backward, late, owned[1])],
             self.threads,
         )
-        onward = (forward, late, GRADIENT), (backward, early, GRADIENT | REACHABLE * reachable_only)
+        returning_tasks = GRADIENT | REACHABLE if reachable_only else GRADIENT
+        onward = (forward, late, GRADIENT), (backward, early, returning_tasks)
         pool.run(
             [partial(way.cross, uses, mixture.values, tasks, stored, stored) for way, uses, tasks in onward],
             self.threads,
@@ -185,20 +186,11 @@ class Kernel:
     def _scalars(self, chunk: Chunk, mixture: np.ndarray, gradient: bool) -> tuple[float, list[np.ndarray]]:
         """The value and the gradients of `_meet` at D = 1, where the uses are independent."""
         terms, scalars = np.empty(len(mixture)), self.matrices.reshape(self.norms.shape)
-        sums = [aligned_zeros(len(scalars) * gradient, self.norms.shape[1]) for _ in range(2)]
+        sums = [aligned_zeros(len(scalars) if gradient else 0, self.norms.shape[1]) for _ in range(2)]
+        arrays = chunk.symbols, chunk.weights, mixture.T, scalars, terms
         jobs = [
-            partial(
-                loops.mix_scalars,
-                h.start,
-                h.stop,
-                chunk.symbols,
-                chunk.weights,
-                mixture.T,
-                scalars,
-                terms,
-                total,
-            )
-            for h, total in zip(_halves(chunk), sums, strict=True)
+            partial(loops.mix_scalars, half.start, half.stop, *arrays, total)
+            for half, total in zip(_halves(chunk), sums, strict=True)
         ]
         pool.run(jobs, self.threads)
         closed, ends = chunk.weights[chunk.edges[1:]].sum(), self.ends[:, :1]

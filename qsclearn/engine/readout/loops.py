@@ -10,6 +10,7 @@ import numpy as np
 
 from qsclearn.engine.jit import compiled, inlined
 from qsclearn.engine.readout.model import LARGEST_LOG_RATIO
+from qsclearn.engine.rows import Row, read
 from qsclearn.engine.simd import (
     UNROLLED,
     Pointer,
@@ -27,6 +28,7 @@ from qsclearn.engine.simd import (
 from qsclearn.engine.steps import HIGH, LEVEL, LOW
 from qsclearn.engine.vectors import (
     WIDE,
+    Vector,
     exp_above,
     if_above,
     lane,
@@ -77,7 +79,8 @@ def find_mixture(
 ) -> float:
     """Find the mixture and the offsets that `Model` defines, and return the offsets' weighted sum.
 
-    The densities and the mixture are `[K, m]`. A use with a NaN or +inf gets a mixture of zeros.
+    The densities and the mixture are `[K, m]`. A use with a NaN or +inf gets a mixture of zeros. `norms` is
+    room for K vectors.
     """
     outcomes, weighted = len(out), splat_wide(0.0)
     for t in range(begin, end, WIDE):
@@ -86,10 +89,8 @@ def find_mixture(
             if len(log_norms) > 1 or t == begin:
                 store(at(norms, k), 0, load_by(past(at(log_norms, 0), k), at(symbols, 0), outcomes, t, end))
             given = load_until(at(log_densities, k), t, end)
-            offset, valid = (
-                larger(given + load_wide(at(norms, k), 0), offset),
-                if_above(math.inf, given, valid, 0.0),
-            )
+            offset = larger(given + load_wide(at(norms, k), 0), offset)
+            valid = if_above(math.inf, given, valid, 0.0)
         valid = if_above(offset, -math.inf, valid, 0.0)
         offset = if_above(valid, 0.0, offset, 0.0)
         store_until(at(offsets, 0), t, end, offset)
@@ -103,6 +104,14 @@ def find_mixture(
 
 
 @inlined
+def _times(message: Vector, rows: Row) -> Vector:
+    """`message @ rows` at width 4, as two short chains of additions."""
+    even = rows[0] * lane(message, 0) + rows[2] * lane(message, 2)
+    odd = rows[1] * lane(message, 1) + rows[3] * lane(message, 3)
+    return even + odd
+
+
+@inlined
 def _plain_uses(
     uses: tuple[int, int, int],
     tasks: int,
@@ -113,7 +122,6 @@ def _plain_uses(
     message: Pointer,
     messages: Pointer,
     gradients: Pointer,
-    spare: Pointer,
     outcomes: int,
 ) -> int:
     """`pass_uses` at width 4, with the message in a register, up to the first use that needs care.
@@ -124,29 +132,28 @@ def _plain_uses(
     current = load(message, 0)
     size = largest(magnitude(current))
     while t != stop and not edges[t] | edges[t + 1]:
-        first, second, third, fourth = lane(current, 0), lane(current, 1), lane(current, 2), lane(current, 3)
-        opposite = load(messages, 4 * t) if tasks & GRADIENT else current
-        matrices, after, overlap = 16 * outcomes * symbols[t], splat(-0.0), -0.0
+        # Each step waits for the last, so the matrices are mixed before they meet the message.
+        matrices, row = 16 * outcomes * symbols[t], splat(-0.0)
+        mixed = row, row, row, row
         for k in range(outcomes):
-            i, density = matrices + 16 * k, at(mixture, k)[t]
-            product = (load(table, i) * first + load(table, i + 8) * third) + (
-                load(table, i + 4) * second + load(table, i + 12) * fourth
-            )
-            after = after + product * density
-            if tasks & GRADIENT:
-                spare[k] = total(product * opposite) * density
-                overlap += spare[k]
+            a, b, c, d = read(past(table, matrices + 16 * k), 0, 4)
+            density = at(mixture, k)[t]
+            first, second = mixed[0] + a * density, mixed[1] + b * density
+            mixed = first, second, mixed[2] + c * density, mixed[3] + d * density
+        after = _times(current, mixed)
         smallest, size = max(threshold * size, LOW), largest(magnitude(after))
         if not smallest < size < HIGH:
             break
         if tasks & STORE:
             store(messages, 4 * t, current)
         elif tasks & GRADIENT:
-            coefficient = weights[t] * BITS_PER_NAT / overlap if weights[t] else 0.0
-            scaled, factors = current * coefficient, past(messages, 4 * t)
+            factors = past(messages, 4 * t)
+            opposite = load(factors, 0)
+            coefficient = weights[t] * BITS_PER_NAT / total(after * opposite) if weights[t] else 0.0
             for k in range(outcomes):
-                right, out = scaled * at(mixture, k)[t], past(gradients, matrices + 16 * k)
-                at(mixture, k)[t] = spare[k] * coefficient
+                share, out = at(mixture, k)[t] * coefficient, past(gradients, matrices + 16 * k)
+                product = _times(current, read(past(table, matrices + 16 * k), 0, 4))
+                at(mixture, k)[t], right = total(product * opposite) * share, current * share
                 for i in range(4):
                     store(out, 4 * i, load(out, 4 * i) + right * factors[i])
         current, t = after, t + step
@@ -199,7 +206,7 @@ def pass_uses(
         if width == 4 and not tasks & (TERMS | REACHABLE):
             record = at(symbols, 0), at(edges, 0), at(weights, 0)
             messages = at(own if tasks & STORE else other, 0)
-            state = mixture, at(matrices, 0), threshold, current, messages, at(gradients, 0), overlaps
+            state = mixture, at(matrices, 0), threshold, current, messages, at(gradients, 0)
             if outcomes == 2:  # a qubit's readout. As a constant, the number has its loops written out
                 t = _plain_uses((t, stop, step), tasks, record, *state, 2)
             else:

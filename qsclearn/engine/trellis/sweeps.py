@@ -3,7 +3,7 @@
 import numpy as np
 
 from qsclearn.engine.jit import compiled, inlined
-from qsclearn.engine.simd import at, past
+from qsclearn.engine.simd import at, dot, past
 from qsclearn.engine.trellis import wide
 from qsclearn.engine.trellis.graph import LEAST_OVERLAP
 from qsclearn.engine.trellis.layout import AFTER, BEFORE, COLUMNS, SLOT, Buffers, Model, Sums, Uses
@@ -17,7 +17,7 @@ from qsclearn.engine.trellis.transitions import (
     register_backward,
     register_forward,
 )
-from qsclearn.engine.vectors import copy, dot, pointers
+from qsclearn.engine.vectors import copy, pointers
 
 
 @inlined

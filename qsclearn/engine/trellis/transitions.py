@@ -1,15 +1,13 @@
 """Compiled: a message's way through one use, forward and backward."""
 
 from qsclearn.engine.jit import inlined
-from qsclearn.engine.simd import past
+from qsclearn.engine.simd import clear, dot, past
 from qsclearn.engine.trellis.graph import TINY
 from qsclearn.engine.trellis.layout import AFTER, BEFORE, FIRST_EDGE, LAST_EDGE, ROWS, Buffers, Model, Sums
 from qsclearn.engine.vectors import (
     LANES,
     Pointer,
     Vector,
-    clear,
-    dot,
     doubled,
     gather,
     if_above,
