@@ -80,7 +80,8 @@ def tail_constant(columns: int) -> float:
 def log_tail(z: Tensor) -> Tensor:
     """The natural logarithm of the floor's density at z [..., column]: Student's t, of unit scale."""
     columns = z.shape[-1]
-    return tail_constant(columns) - (DEGREES + columns) / 2 * torch.log1p(z.square().sum(-1) / DEGREES)
+    radii = z.square() @ z.new_full((columns,), 1 / DEGREES)  # torch sums a few columns slowly
+    return tail_constant(columns) - (DEGREES + columns) / 2 * torch.log1p(radii)
 
 
 def draw_tail(count: int, columns: int, rng: np.random.Generator) -> np.ndarray:

@@ -68,19 +68,19 @@ class _Choi:
         count, after, width = len(values), side // before, padded(side)
         roots = np.zeros((count, before, outputs * after * rank), complex)
         self._state = lower, floor, roots, np.zeros((count, before, before), complex)
-        self._shapes = values.shape, factor.shape
+        self._flat_shape, self._shape = values.shape, factor.shape
         self.result = np.empty((count, outputs, after * after, before * before))
         matrices = np.zeros((width, 2 * rank)), np.zeros((2 * rank, width)), np.empty((width, width))
         _forward(values, self._state, self.result, *matrices)
 
     def gradient(self, upstream: np.ndarray) -> np.ndarray:
-        out, (_, _, roots, chols) = np.zeros(self._shapes[0]), self._state
-        side, rank = out.shape[2:4]
+        out, (_, _, roots, chols) = np.zeros(self._flat_shape), self._state
+        side, rank = self._shape[-3:-1]
         rows, width = side + 3, padded(2 * rank)  # a product takes its rows in fours
         matrices = np.zeros((rows, 2 * side)), np.zeros((2 * side, width)), np.empty((rows, width))
         spare = np.empty_like(roots[0]), np.empty_like(chols[0])
         _backward(upstream.reshape(self.result.shape), self._state, out, *matrices, *spare)
-        return out.reshape(self._shapes[1])
+        return out.reshape(self._shape)
 
 
 @cache

@@ -45,7 +45,8 @@ def guessed(
             two that leave it.
         is_right: compares the guess before a chunk with the backward message that left it.
     """
-    following, forward, guess = read(0), None, None
+    following, forward = read(0), None
+    guess: Message = None
     for index in range(count):
         chunk, earlier, guess = following, guess, None
         if index + 1 < count:

@@ -106,39 +106,24 @@ def _in_halves(
     columns = len(model[1])
     scratch = tuple(((rows, _BLOCK), np.float64) for rows in (columns, columns + 1, 4))
     sweep = partial(with_scratch, _sweep, scratch)
-    jobs = [partial(sweep, *edges[i : i + 2], model, values, shares, outputs[i]) for i in (0, 1)]
+    jobs = [partial(sweep, *edges[i : i + 2], model, (values, shares, outputs[i])) for i in (0, 1)]
     pool.run(jobs, pool.thread_count() if values.size > _WORTH_A_THREAD else 1)
 
 
 @compiled
 def _sweep(
-    begin: int,
-    end: int,
-    model: tuple[Any, ...],
-    values: np.ndarray,
-    shares: np.ndarray,
-    sums: np.ndarray,
-    z: np.ndarray,
-    errors: np.ndarray,
-    spare: np.ndarray,
+    begin: int, end: int, model: Arrays, outputs: Arrays, z: np.ndarray, errors: np.ndarray, spare: np.ndarray
 ) -> None:
     columns, scratch = len(model[1]), (z, errors, spare)
     if columns == 2:  # I and Q. As a constant, the number has its loops written out
-        _sweep_columns(begin, end, model, values, shares, sums, scratch, 2)
+        _sweep_columns(begin, end, model, outputs, scratch, 2)
     else:
-        _sweep_columns(begin, end, model, values, shares, sums, scratch, columns)
+        _sweep_columns(begin, end, model, outputs, scratch, columns)
 
 
 @inlined
 def _sweep_columns(
-    begin: int,
-    end: int,
-    model: tuple[Any, ...],
-    values: np.ndarray,
-    shares: np.ndarray,
-    sums: np.ndarray,
-    scratch: Arrays,
-    columns: int,
+    begin: int, end: int, model: Arrays, outputs: Arrays, scratch: Arrays, columns: int
 ) -> None:
     """Write the log-densities to `values`, and how each divides between Gaussian and tail to `shares`.
 
@@ -146,6 +131,7 @@ def _sweep_columns(
     `(z - means[k], 1)` with itself, times that gradient and the share, and in its last row the tail's part.
     """
     samples, centre, whitening, means, inverses, heights, tail = model
+    values, shares, sums = outputs
     z, errors, spare = scratch
     for i in range(errors.size):
         at(errors, 0)[i] = 1.0

@@ -62,7 +62,7 @@ class Recursion:
         model = mixture.T, self.size, self.matrices, self.ends, self.threshold
         outputs = own, other, terms, self.gradients, self.end_gradient
         arguments = order, tasks, self.chunk, *model, self.message, self.value, *outputs
-        scratch = loops.scratch_for(*self.matrices.shape[:3], tasks)
+        scratch = loops.scratch_for(self.matrices, tasks)
         self.value = with_scratch(loops.pass_uses, scratch, *arguments)
 
 
@@ -211,7 +211,7 @@ class _Mixture:
         self._arguments = chunk.symbols, chunk.weights, given, log_norms, self.values.T, self.offsets
 
     def fill(self, half: int) -> None:
-        uses, norms = self._halves[half], ((self.values.shape[1], WIDE), np.float64)
+        uses, norms = self._halves[half], ((len(self.values.T), WIDE), np.float64)
         self.sums[half] = with_scratch(loops.find_mixture, (norms,), uses.start, uses.stop, *self._arguments)
 
     def fill_all(self, threads: int) -> Self:

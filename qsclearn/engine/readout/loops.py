@@ -58,8 +58,9 @@ _WAITING = 16  # outer products that a symbol collects, to add them as one matri
 _LOWEST = -708.0  # exp of this is just a normal number
 
 
-def scratch_for(alphabet: int, outcomes: int, width: int, tasks: int) -> Layout:
+def scratch_for(matrices: np.ndarray, tasks: int) -> Layout:
     """The last four arguments of `pass_uses`."""
+    alphabet, outcomes, width, _ = matrices.shape
     slots = alphabet * _WAITING if tasks & GRADIENT else 0
     shapes = (4, max(width, padded(outcomes))), (slots, outcomes * width), (slots, width)
     return *((shape, np.float64) for shape in shapes), ((alphabet,), np.int64)
