@@ -8,7 +8,7 @@ import numpy as np
 from qsclearn.engine import pool, words
 from qsclearn.engine.plan import Plan
 from qsclearn.engine.simd import padded
-from qsclearn.engine.workspace import Layout, workspace
+from qsclearn.engine.workspace import Layout, with_scratch, workspace
 
 _WORTH_A_THREAD = 4_000_000  # multiplications in the products of one length of word
 
@@ -42,11 +42,12 @@ class Tables:
 
     def backpropagate(self, transfer: np.ndarray, start: np.ndarray, readout: np.ndarray) -> bool:
         """From the words' gradients, write the model's to the three arrays. False if they are not finite."""
+        chain_rule = partial(with_scratch, words.backpropagate, ((self.rows.shape[1:], np.float64),))
         for first, stop, parts in reversed(self._levels()):
             # Many words add to one gradient, so the threads share out its rows, in blocks of 4.
             edges = pairwise(4 * (-(-self.size // 4) * i // parts) for i in range(parts + 1))
             tables = self.size, *self._words, self.gradients
-            pool.run([partial(words.backpropagate, first, stop, *edge, *tables) for edge in edges], parts)
+            pool.run([partial(chain_rule, first, stop, *edge, *tables) for edge in edges], parts)
         return words.unload_gradients(
             self.plan.symbols, self.rescalings, self.gradients, transfer, start, readout
         )
