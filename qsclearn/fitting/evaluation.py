@@ -97,8 +97,7 @@ def tested(
         about_device(chosen.tuned, parts.test, fitter.objective, law.source),
         caveats.drift(parts_at(described.delay), on_cpu(described), parts_at(plain.delay), plain),
         *caveats.about_models(chosen.tuned, described, parts, chosen.converged),
-        losses.about_stretch(channel.metadata.coding, prepared.whole),
-        bound.estimate and losses.about_leak(channel.metadata.coding, prepared.whole, bound.estimate.value),
+        *losses.warnings_about(channel.metadata.coding, prepared.whole, bound.estimate),
     ]
     cautions = [text for text in remarks if text]
     if feedback := _feedback(prepared, channel, bound):

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qsclearn.rates.estimates import Estimate
 from qsclearn.records.coding import Coding
 from qsclearn.records.inputs.tables import MOST_CELLS, corrected, differs, earlier, gains, spaced
 from qsclearn.records.rows import Rows
@@ -29,7 +30,15 @@ def about_reading(coding: Coding) -> str:
     )
 
 
-def about_stretch(coding: Coding, recorded: Symbols) -> str | None:
+def warnings_about(coding: Coding, recorded: Symbols, bound: Estimate | None) -> list[str]:
+    """For a record with missing outputs. `recorded` has no delay."""
+    if not (coding.has_loss or recorded.has_missing):
+        return []
+    leak = None if bound is None else _about_leak(coding, recorded, bound.value)
+    return [text for text in (_about_stretch(coding, recorded), leak) if text]
+
+
+def _about_stretch(coding: Coding, recorded: Symbols) -> str | None:
     """A warning if one long run holds many of the losses. No model can learn its chance from that."""
     if not coding.has_loss or recorded.weights is not None:
         return None
@@ -44,8 +53,8 @@ def about_stretch(coding: Coding, recorded: Symbols) -> str | None:
     )
 
 
-def about_leak(coding: Coding, recorded: Symbols, figure: float) -> str | None:
-    """A warning if the missing outputs depend on the inputs. `recorded` has no delay."""
+def _about_leak(coding: Coding, recorded: Symbols, figure: float) -> str | None:
+    """A warning if the missing outputs depend on the inputs."""
     bits = information_in_losses(coding, recorded)
     if bits < _WORTH_SAYING or figure <= 0:
         return None

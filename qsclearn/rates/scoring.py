@@ -238,9 +238,7 @@ def score(
         (warnings if feedback.is_warning else notes).append(feedback.text)
     if record.missing is not None:
         notes.append(losses.about_reading(coding))
-        leak = found.estimate and losses.about_leak(coding, kept, found.estimate.value)
-        warnings += filter(None, [losses.about_stretch(coding, kept), leak])
-    warnings += [*remarks, *doubts(record)]
+    warnings += [*losses.warnings_about(coding, kept, found.estimate), *remarks, *doubts(record)]
     result = Score(found.estimate, likelihood, tuple(warnings), notes=tuple(notes))
     if baseline is None:
         return result
