@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from qsclearn.records.alignment import find_peaks
+
 QAM16 = np.array([complex(re, im) for re in (-3, -1, 1, 3) for im in (-3, -1, 1, 3)]) / np.sqrt(10)
 
 
@@ -34,3 +36,8 @@ def gray_levels(bits):
     """Rows of bits as the levels -(M - 1), ..., M - 1."""
     ranks = np.bitwise_xor.accumulate(bits, axis=1) @ 2 ** np.arange(bits.shape[1])[::-1]
     return 2 * ranks - (2 ** bits.shape[1] - 1)
+
+
+def likely_delays(symbols, points=None):
+    peaks = find_peaks(symbols, points, None)
+    return [] if peaks is None else peaks.nearby()

@@ -192,14 +192,3 @@ def find_peaks(
     peak = int(peaks[np.abs(peaks).argmin()])
     order = np.argsort(-power, kind="stable")
     return Peaks(peak, delays[order][sure[order] > stats.chi2.isf(_FALSE_ALARM, freedom)].tolist())
-
-
-def likely_delays(
-    symbols: Symbols, points: np.ndarray | None = None, period: float | None = None
-) -> list[int]:
-    """The delay at which input and output correlate most, and the nearby ones at which they correlate at all.
-
-    The simplest choice comes first. The list is empty if no delay stands out from chance.
-    """
-    peaks = find_peaks(symbols, points, period)
-    return [] if peaks is None else peaks.nearby()

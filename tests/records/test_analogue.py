@@ -7,10 +7,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from record_support import QAM16, noise, outputs
+from record_support import QAM16, likely_delays, noise, outputs
 
 from qsclearn.errors import InputError
-from qsclearn.records.alignment import align, likely_delays, shift
+from qsclearn.records.alignment import align, shift
 from qsclearn.records.coding import Alphabet, Coding, Samples
 from qsclearn.records.quantising import choose_coding
 from qsclearn.records.record import Record, assemble

@@ -5,10 +5,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from record_support import likely_delays
 
 import qsclearn
 from qsclearn import InputError, Record
-from qsclearn.records.alignment import likely_delays
 from qsclearn.records.coding import Coding
 from qsclearn.records.quantising import choose_coding
 from qsclearn.records.splitting import Split

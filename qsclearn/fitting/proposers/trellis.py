@@ -4,7 +4,7 @@ from qsclearn.channels.trellis.losses import counted_losses
 from qsclearn.fitting import links
 from qsclearn.fitting.candidate import Fitted
 from qsclearn.fitting.contest import Contest
-from qsclearn.fitting.preparation import allows_trellis
+from qsclearn.fitting.reading import allows_trellis
 from qsclearn.records.inputs.tables import spaced
 
 _FEW_CODES = 8  # a table over so few is easily learned, so only interference calls for a trellis
