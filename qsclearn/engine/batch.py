@@ -13,6 +13,7 @@ from qsclearn.engine.messages import (
     NARROW,
     add_word_gradients,
     find_coefficients,
+    gradient_scratch,
     pass_messages,
     tile_log_likelihood,
 )
@@ -20,7 +21,7 @@ from qsclearn.engine.plan import Plan, plan_for
 from qsclearn.engine.recursion import Recursion, message_layout
 from qsclearn.engine.sequences import Sequences
 from qsclearn.engine.shots import ShotRecursion
-from qsclearn.engine.simd import at, claim
+from qsclearn.engine.simd import at, claim, clear, padded
 from qsclearn.engine.steps import PAIRED
 from qsclearn.engine.tables import table_layout
 from qsclearn.engine.tries import shots_for
@@ -43,19 +44,23 @@ def evaluate(
     work = models * len(plan.stream) * (_STEP_OVERHEAD + size * size)
     threads = pool.thread_count() if work > _WORTH_A_THREAD else 1
 
-    side_by_side = lanes.suits(size, models) and len(plan.tile_bounds) == 1
+    side_by_side = lanes.suits(plan, size, models)
     shots = [] if side_by_side and models > 2 else shots_for(sequences, size)
     # A single model takes two threads only where its passes go separately.
-    if not shots and len(plan.tile_bounds) == 1 and (models > 1 or threads == 1 or size <= NARROW):
+    whole_models = models > 1 or threads == 1 or size <= NARROW
+    if whole_models and not shots and len(plan.tile_bounds) == 1:
         arguments = plan, np.zeros(1, np.int64), (transfers, starts, readout), values, gradients
         job = partial(lanes.evaluate if side_by_side else _in_one_call, *arguments)
-        pool.run([job] * min(threads, -(-models // LANES) if side_by_side else models), threads)
+        jobs = math.ceil(models / LANES) if side_by_side else models
+        pool.run([job] * min(threads, jobs), threads)
 
     def finish(m: int) -> None:
         model, outputs = (transfers[m], starts[m], readout), tuple(array[m] for array in gradients)
         own = threads if models == 1 else 1
-        if shots and (recursion := ShotRecursion(plan, shots, size, own)).load(*model):
-            values[m] = recursion.value(*outputs)
+        if shots:
+            recursion = ShotRecursion(plan, shots, size, own)
+            if recursion.load(*model):
+                values[m] = recursion.value(*outputs)
         if math.isnan(values[m]):
             for output in outputs:
                 output.fill(0)
@@ -85,7 +90,9 @@ def _in_one_call(
     """The usual case, with no Python between the steps, where threads would wait for the interpreter."""
     tile, (transfers, starts, readout) = plan.tile(0), models
     stream = plan.symbols, plan.extensions, tile.tokens, tile.weights, *tile.by_word
-    arrays = workspace.arrays(table_layout(plan, len(readout)) + message_layout(plan, len(readout)))
+    size, width = len(readout), padded(len(readout))
+    scratch = ((width, width), np.float64), *gradient_scratch(width)
+    arrays = workspace.arrays(table_layout(plan, size) + message_layout(plan, size) + scratch)
     outputs = gradients or (transfers[:0], starts[:0], starts[:0])
     _evaluate_models(counter, models, stream, arrays, values, outputs)
 
@@ -100,9 +107,8 @@ def _evaluate_models(
     """
     transfers, starts, readout = models
     symbols, extensions, tokens, weights, order, offsets = stream
-    rows, columns, gradients, rescalings, thresholds, exponents, forward, backward, coefficients, shifts = (
-        arrays
-    )
+    rows, columns, gradients, rescalings, thresholds, exponents = arrays[:6]
+    forward, backward, coefficients, shifts, spare, left, right, queue = arrays[6:]
     size, width, wanted = len(readout), rows.shape[1], len(outputs[0]) > 0
     tables, singles = (rows, columns, rescalings), len(symbols) + 1
     # Both directions in one loop, or one after the other, so that only one table has to stay in the cache.
@@ -114,8 +120,8 @@ def _evaluate_models(
         if not load_symbols(transfers[m], starts[m], readout, symbols, *tables, exponents, thresholds):
             continue
         multiply_words(singles, len(rows), size, extensions, *tables, exponents, thresholds)
-        for i in range(width):
-            forward[0, i] = backward[len(tokens), i] = 0.0
+        clear(at(forward, 0), width)
+        clear(at(backward, len(tokens)), width)
         for turn in range(2 if wanted and not together else 1):
             directions = FORWARD | BACKWARD if together else BACKWARD if turn else FORWARD
             pass_messages(directions, size, tokens, rows, columns, thresholds, forward, backward, shifts)
@@ -123,17 +129,15 @@ def _evaluate_models(
         if value == -math.inf:
             continue
         if wanted:
-            for i in range(gradients.size):
-                at(gradients, 0)[i] = 0.0
+            clear(at(gradients, 0), gradients.size)
             find_coefficients(tokens, weights, forward, backward, shifts, coefficients, gradients)
             if width != NARROW:
-                first = np.int64(1)  # a literal would compile the callee again
+                messages = forward, backward, coefficients
                 add_word_gradients(
-                    first, len(rows), size, order, offsets, forward, backward, coefficients, gradients
+                    1, len(rows), size, order, offsets, *messages, gradients, left, right, queue
                 )
-            backpropagate(singles, len(rows), np.int64(0), size, size, extensions, *tables, gradients)
-            if not unload_gradients(
-                symbols, rescalings, gradients, outputs[0][m], outputs[1][m], outputs[2][m]
-            ):
+            backpropagate(singles, len(rows), 0, size, size, extensions, *tables, gradients, spare)
+            own = outputs[0][m], outputs[1][m], outputs[2][m]
+            if not unload_gradients(symbols, rescalings, gradients, *own):
                 continue
         values[m] = value

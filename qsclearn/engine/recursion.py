@@ -9,11 +9,12 @@ import numpy as np
 
 from qsclearn.engine import messages, onepass, pool
 from qsclearn.engine.messages import BACKWARD, FORWARD, NARROW
+from qsclearn.engine.onepass import Message
 from qsclearn.engine.plan import BREAK, Plan, Tile
 from qsclearn.engine.simd import padded
 from qsclearn.engine.steps import PAIRED
 from qsclearn.engine.tables import Tables
-from qsclearn.engine.workspace import Layout
+from qsclearn.engine.workspace import Layout, with_scratch
 
 _JOBS_PER_THREAD = 2  # so that a thread that is held up delays the others less
 
@@ -79,19 +80,24 @@ class Recursion(Tables):
 
     def guessed_tiles(self) -> Iterator[Tile | None]:
         """As `backward_tiles`, but from first to last and in one pass, with None after a wrong guess."""
-        count, guess, tile = len(self.plan.tile_bounds), None, self.plan.tile(0)
-        self.forward[0] = 0
-        for index in range(count):
-            earlier, guess, following = guess, None, self.plan.tile(min(index + 1, count - 1))
-            if tile.tokens[-1] != BREAK:
-                head = following.tokens[: max(self.plan.tile_length // onepass.LOOKAHEAD_PARTS, 1)]
-                self._pass(np.append(head, np.int32(BREAK)), BACKWARD)
-                guess = self.backward[0].copy()
-            self.backward[len(tile.tokens)] = 0 if guess is None else guess
+
+        def guess_between(tile: Tile, following: Tile) -> np.ndarray | None:
+            if tile.tokens[-1] == BREAK:
+                return None
+            head = following.tokens[: max(self.plan.tile_length // onepass.LOOKAHEAD_PARTS, 1)]
+            self._pass(np.append(head, np.int32(BREAK)), BACKWARD)
+            return self.backward[0].copy()
+
+        def both_ways(tile: Tile, forward: Message, backward: Message) -> tuple[Tile, Message, Message]:
+            self.forward[0] = 0 if forward is None else forward
+            self.backward[len(tile.tokens)] = 0 if backward is None else backward
             self._both_ways(tile)
-            signed = self.thresholds[BREAK] > 0
-            yield tile if earlier is None or onepass.agree(earlier, self.backward[0], signed=signed) else None
-            self.forward[0], tile = self.forward[len(tile.tokens)], following
+            return tile, self.forward[len(tile.tokens)].copy(), self.backward[0]
+
+        def is_right(tile: Tile, guess: np.ndarray, found: np.ndarray) -> bool:
+            return onepass.agree(guess, found, signed=self.thresholds[BREAK] > 0)
+
+        return onepass.guessed(len(self.plan.tile_bounds), self.plan.tile, guess_between, both_ways, is_right)
 
     def _both_ways(self, tile: Tile) -> None:
         if self.size <= PAIRED:
@@ -109,10 +115,11 @@ class Recursion(Tables):
 
     def value_and_gradient(self, transfer: np.ndarray, start: np.ndarray, readout: np.ndarray) -> float:
         """As `value`. Unless that is -inf, write the gradients to the three arrays."""
-        attempts: list[Iterator[Tile | None]] = [
-            self.backward_tiles(reachable_only=only) for only in (False, True)
-        ]
-        for tiles in [self.guessed_tiles()] * (len(self.plan.tile_bounds) > 1) + attempts:
+        attempts: list[Iterator[Tile | None]] = []
+        if len(self.plan.tile_bounds) > 1:
+            attempts.append(self.guessed_tiles())
+        attempts += [self.backward_tiles(reachable_only=only) for only in (False, True)]
+        for tiles in attempts:
             values, tile = [], None
             self.gradients.fill(0)
             for tile in tiles:
@@ -139,6 +146,5 @@ class Recursion(Tables):
         # A word is never split between threads, so their number does not change the order of any sum.
         edges = tile.word_ranges(1 if self.threads == 1 else _JOBS_PER_THREAD * self.threads)
         work = self.size, *tile.by_word, *both, self.coefficients, self.gradients
-        pool.run(
-            [partial(messages.add_word_gradients, *pair, *work) for pair in pairwise(edges)], self.threads
-        )
+        add = partial(with_scratch, messages.add_word_gradients, messages.gradient_scratch(padded(self.size)))
+        pool.run([partial(add, *pair, *work) for pair in pairwise(edges)], self.threads)

@@ -14,9 +14,8 @@ from torch import Tensor
 
 from qsclearn.channels.densities import DEGREES, FARTHEST, tail_constant
 from qsclearn.engine import pool
-from qsclearn.engine.checks import on_host, read_only
+from qsclearn.engine.checks import on_host, read_only, refuse_second_derivatives
 from qsclearn.engine.jit import compiled, inlined
-from qsclearn.engine.onepass import refuse_second_derivatives
 from qsclearn.engine.simd import at, past
 from qsclearn.engine.vectors import (
     LOWEST_EXPONENT,
@@ -34,7 +33,7 @@ from qsclearn.engine.vectors import (
     store_until,
     total,
 )
-from qsclearn.engine.words import aligned_rows
+from qsclearn.engine.workspace import Arrays, with_scratch
 
 NARROWEST = 0.1  # of a Gaussian's width at the start. Without a limit, one would collapse on a clipped value
 TINY = 1e-300  # stands in for a weight of zero, whose logarithm would have no gradient
@@ -75,14 +74,8 @@ class LogDensities(torch.autograd.Function):
         out, shares = np.empty((outcomes, len(samples))), np.empty((outcomes, len(samples)))
         model = read_only(samples), fixed.centre, fixed.whitening, means, inverses, heights, tail
         _in_halves(model, out, shares, None)
-        ctx.state = (
-            model,
-            shares,
-            first,
-            below + growth,
-            weight,
-            2 * root * (1 - fixed.floor) / (1 + root**2) ** 2,
-        )
+        weight_slope = 2 * root * (1 - fixed.floor) / (1 + root**2) ** 2
+        ctx.state = model, shares, first, below + growth, weight, weight_slope
         return torch.from_numpy(out.T)
 
     @staticmethod
@@ -97,9 +90,8 @@ class LogDensities(torch.autograd.Function):
         sums = halves[0] + halves[1]
         counts, back = sums[:, columns, columns], first.mT @ inverses.mT
         shifts = (back @ inverses @ sums[:, columns, :columns, None])[..., 0]
-        spread = inverses @ sums[:, :columns, :columns] @ inverses.mT - counts[:, None, None] * np.eye(
-            columns
-        )
+        seconds = inverses @ sums[:, :columns, :columns] @ inverses.mT
+        spread = seconds - counts[:, None, None] * np.eye(columns)
         in_weight = (sums[:, -1, 0].sum() / weight if weight >= TINY else 0.0) - counts.sum() / (1 - weight)
         found = shifts, back @ spread * slopes, np.array(in_weight * weight_slope)
         return *map(torch.from_numpy, found), None, None
@@ -111,30 +103,27 @@ def _in_halves(
     """The halves are the same on any number of threads, and so is every sum."""
     count, outputs = values.shape[1], np.empty((2, 0, 0, 0)) if sums is None else sums
     edges = 0, count // 2, count
-    jobs = [partial(_sweep, *edges[i : i + 2], model, values, shares, outputs[i]) for i in (0, 1)]
+    columns = len(model[1])
+    scratch = tuple(((rows, _BLOCK), np.float64) for rows in (columns, columns + 1, 4))
+    sweep = partial(with_scratch, _sweep, scratch)
+    jobs = [partial(sweep, *edges[i : i + 2], model, (values, shares, outputs[i])) for i in (0, 1)]
     pool.run(jobs, pool.thread_count() if values.size > _WORTH_A_THREAD else 1)
 
 
 @compiled
 def _sweep(
-    begin: int, end: int, model: tuple[Any, ...], values: np.ndarray, shares: np.ndarray, sums: np.ndarray
+    begin: int, end: int, model: Arrays, outputs: Arrays, z: np.ndarray, errors: np.ndarray, spare: np.ndarray
 ) -> None:
-    columns = len(model[1])
+    columns, scratch = len(model[1]), (z, errors, spare)
     if columns == 2:  # I and Q. As a constant, the number has its loops written out
-        _sweep_columns(begin, end, model, values, shares, sums, np.int64(2))
+        _sweep_columns(begin, end, model, outputs, scratch, 2)
     else:
-        _sweep_columns(begin, end, model, values, shares, sums, columns)
+        _sweep_columns(begin, end, model, outputs, scratch, columns)
 
 
 @inlined
 def _sweep_columns(
-    begin: int,
-    end: int,
-    model: tuple[Any, ...],
-    values: np.ndarray,
-    shares: np.ndarray,
-    sums: np.ndarray,
-    columns: int,
+    begin: int, end: int, model: Arrays, outputs: Arrays, scratch: Arrays, columns: int
 ) -> None:
     """Write the log-densities to `values`, and how each divides between Gaussian and tail to `shares`.
 
@@ -142,12 +131,8 @@ def _sweep_columns(
     `(z - means[k], 1)` with itself, times that gradient and the share, and in its last row the tail's part.
     """
     samples, centre, whitening, means, inverses, heights, tail = model
-    block = np.int64(_BLOCK)  # a literal would compile the callee again
-    z, errors, spare = (
-        aligned_rows(columns, block),
-        aligned_rows(columns + 1, block),
-        aligned_rows(np.int64(4), block),
-    )
+    values, shares, sums = outputs
+    z, errors, spare = scratch
     for i in range(errors.size):
         at(errors, 0)[i] = 1.0
     for first in range(begin, end, _BLOCK):
@@ -175,7 +160,7 @@ def _sweep_columns(
                     store(at(errors, c), t, load_wide(at(z, c), t) - at(means, k)[c])
             row, own = past(at(values, k), first), past(at(shares, k), first)
             if len(sums):
-                _add_moments(errors, row, own, count, spare, sums[k])
+                _add_moments(errors, row, own, count, spare, at(sums, k))
                 continue
             for t in range(0, count, WIDE):
                 gaussian, floor = splat_wide(heights[k]), load_wide(at(spare, 0), t)
@@ -187,9 +172,8 @@ def _sweep_columns(
                 store(at(spare, 1), t, gaussian - floor)
                 store(at(spare, 2), t, larger(floor, gaussian))
             for t in range(0, count, WIDE):
-                store(
-                    at(spare, 3), t, exp_above(0.0 - magnitude(load_wide(at(spare, 1), t)), LOWEST_EXPONENT)
-                )
+                distance = magnitude(load_wide(at(spare, 1), t))
+                store(at(spare, 3), t, exp_above(0.0 - distance, LOWEST_EXPONENT))
             for t in range(0, count, WIDE):
                 ratio = load_wide(at(spare, 3), t)
                 store_until(row, t, count, load_wide(at(spare, 2), t) + log(ratio + 1.0))
@@ -200,19 +184,19 @@ def _sweep_columns(
 
 @inlined
 def _add_moments(
-    errors: np.ndarray, outer: Pointer, shares: Pointer, count: int, posteriors: np.ndarray, sums: np.ndarray
+    errors: np.ndarray, outer: Pointer, shares: Pointer, count: int, posteriors: np.ndarray, sums: Pointer
 ) -> None:
-    rest = splat_wide(0.0)
+    rest, side = splat_wide(0.0), len(errors)
     for t in range(0, count, WIDE):
         gradient, share = load_until(outer, t, count), load_until(shares, t, count)
         store(at(posteriors, 0), t, gradient * if_above(0.0, share, share + 1.0, share))
         rest = rest + gradient * if_above(0.0, share, 0.0 - share, 1.0 - share)
-    sums[-1, 0] += total(rest)
+    sums[side * side] += total(rest)
     for c in range(len(errors)):
         for d in range(c + 1):
             moment = splat_wide(0.0)
             for t in range(0, count, WIDE):
-                moment = moment + load_wide(at(posteriors, 0), t) * load_wide(at(errors, c), t) * load_wide(
-                    at(errors, d), t
-                )
-            sums[d, c] = sums[c, d] = sums[c, d] + total(moment)
+                weighted = load_wide(at(posteriors, 0), t) * load_wide(at(errors, c), t)
+                moment = moment + weighted * load_wide(at(errors, d), t)
+            sums[c * side + d] += total(moment)
+            sums[d * side + c] = sums[c * side + d]
