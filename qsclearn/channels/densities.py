@@ -58,7 +58,8 @@ class Standardiser(nn.Module):
     def forward(self, samples: np.ndarray) -> Tensor:
         """z [use, column] on the module's device, from a record's samples [use, column]."""
         y = uploaded(samples, self.centre.device, lambda own: np.array(own, float), "samples")
-        return ((y - self.centre.double()) @ self.whitening.double()).nan_to_num().clamp(-FARTHEST, FARTHEST)
+        z = (y - self.centre.double()) @ self.whitening.double()
+        return z.nan_to_num_().clamp_(-FARTHEST, FARTHEST)
 
     def inverse(self, z: Tensor) -> Tensor:
         return z @ torch.linalg.inv(self.whitening.double()) + self.centre.double()
@@ -77,11 +78,13 @@ def tail_constant(columns: int) -> float:
     )
 
 
-def log_tail(z: Tensor) -> Tensor:
-    """The natural logarithm of the floor's density at z [..., column]: Student's t, of unit scale."""
+def log_tail(z: Tensor, scales: Tensor | None = None) -> Tensor:
+    """The natural logarithm of the floor's density at z [..., column]: Student's t, by default of scale 1."""
     columns = z.shape[-1]
-    radii = z.square() @ z.new_full((columns,), 1 / DEGREES)  # torch sums a few columns slowly
-    return tail_constant(columns) - (DEGREES + columns) / 2 * torch.log1p(radii)
+    scales = z.new_ones(columns) if scales is None else scales
+    radii = z.square() @ (1 / (DEGREES * scales.square()))  # torch sums a few columns slowly
+    height = tail_constant(columns) - scales.log().sum()
+    return torch.add(height, torch.log1p(radii), alpha=-(DEGREES + columns) / 2)
 
 
 def draw_tail(count: int, columns: int, rng: np.random.Generator) -> np.ndarray:

@@ -111,8 +111,7 @@ class TrellisDistribution:
         z, present, damage = self.filtered(symbols, begin, end)
         rank, floor = self.values.means.shape[1], self._engines_floor()
         z = z[:, :rank] if rank < z.shape[1] else z
-        spread = self.values.spread[:rank]
-        log_g = log_tail(z / spread) - spread.log().sum()
+        log_g = log_tail(z, self.values.spread[:rank])
         if damage is not None:
             log_g = log_g + (floor + (damage / _EVEN_DAMAGE) ** 2 + _TINY).log() - (floor + _TINY).log()
         # A metric may bridge a loss with its filter, unless the loss itself tells of the inputs.
@@ -137,7 +136,7 @@ class TrellisDistribution:
         if rank < len(values.bias):
             z, spread = self.filtered(symbols, begin, end).z[:, rank:], values.spread[rank:]
             gaussian = -0.5 * (z.square() + math.log(2 * math.pi)).sum(1) + (-values.floor).log1p()
-            tail = log_tail(z / spread) - spread.log().sum() + (values.floor + _TINY).log()
+            tail = log_tail(z, spread) + (values.floor + _TINY).log()
             nats = nats + torch.logaddexp(gaussian, tail)
         if values.survivals is not None:
             nats = nats + self._survivals(symbols, begin, end).log()
