@@ -6,6 +6,7 @@ import signal
 import lightning.pytorch as pl
 import pytest
 import torch
+from numba.core.event import trigger_event
 
 import qsclearn
 from qsclearn import example, simulate
@@ -47,6 +48,17 @@ def test_one_bar_names_each_task_and_only_goes_forward(lines, record, settings, 
     assert list(fractions) == sorted(fractions) and fractions[0] < 0.05 and 0.95 < fractions[-1] <= 1
     assert all(any(text.startswith(task) for text in texts) for task in [*tasks, "Scoring the test part"])
     assert max(map(len, texts)) < 80 and re.search(r", \d\.\d{4} bit$", texts[-1])
+
+
+def test_the_bar_says_when_it_waits_for_the_compiler():
+    watched = progress.Progress(True)
+    watched.show("training")
+    with trigger_event("numba:compile"):
+        with trigger_event("numba:compile"):  # a part of the kernel
+            pass
+        assert str(watched._bar).startswith("Compiling")
+    assert str(watched._bar).startswith("Training")
+    watched.close()
 
 
 def interrupted(record, stage, number=signal.SIGINT, epoch=1, **settings):
