@@ -55,6 +55,8 @@ class Tables:
     def _levels(self) -> list[tuple[int, int, int]]:
         """Ranges of longer words, each with the number of threads for it."""
         edges, least = self.plan.levels, _WORTH_A_THREAD / self.size**3
+        if len(edges) == 1:  # then nothing needs compiling
+            return []
         if self.threads == 1 or edges[-1] - edges[0] < least:
             return [(edges[0], edges[-1], 1)]
         return [
