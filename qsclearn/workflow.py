@@ -13,7 +13,7 @@ from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
 from qsclearn.errors import InputError
-from qsclearn.fitting import oldruns, pipeline, runfolder
+from qsclearn.fitting import oldruns, pipeline, placement, runfolder
 from qsclearn.fitting.jobs import Job
 from qsclearn.fitting.preparation import Prepared, prepare
 from qsclearn.fitting.result import FitResult
@@ -34,7 +34,7 @@ Constraint = Literal["unital", "ppt"] | Callable[[Any], Any]
 def fit(
     record: Any,
     *,
-    model: Literal["auto", "quantum", "classical", "trellis"] = "auto",
+    model: str = "auto",
     size: int | Auto = "auto",
     objective: Literal["lower-bound", "likelihood", "output"] = "lower-bound",
     constraint: Literal["auto", "normalize", "cvxpylayers"] = "auto",
@@ -76,8 +76,9 @@ def fit(
 
     Args:
         record: a `Record`, or whatever `read_record` takes.
-        model: the kind of memory; "auto" chooses on the validation part. For analogue outputs, "quantum" and
-            "classical" get a Gaussian readout, and "trellis" is a filter with a shift register of inputs.
+        model: the kind of memory: "classical", "quantum" or "trellis"; "auto" chooses on the validation part.
+            For analogue outputs the first two get a Gaussian readout, and a trellis is a filter with a shift
+            register of inputs.
         size: the dimension of a quantum memory, or the number of states; "auto" chooses.
         objective: what the model is tuned for, after the likelihood.
         constraint: how a quantum model keeps its trace. "normalize" is a closed form, and "cvxpylayers" a
@@ -108,7 +109,7 @@ def fit(
         batch_size: the uses in a mini-batch of windows, for "adam".
         burn_in: the uses before each window, which only prepare the memory.
         seed: the same seed gives the same result.
-        accelerator: where to compute.
+        accelerator: where to train. Beside a CUDA device, "auto" times a gradient to choose.
         devices: the processes or GPUs on each node, which divide the data among them.
         callbacks: Lightning callbacks. They see every stage of every model, each as one `Trainer.fit` of a
             `ChannelModule`, whose `name` says which stage it is.
@@ -156,10 +157,14 @@ def fit_record(
     record, settings = job.record, job.settings
     observers = replace(observers, settings=settings.as_dict())
     with stoppable(), ExitStack() as stack:
-        prepared = prepare(record, settings, quantise=quantise, fixed_split=older)
+        prepared = prepare(record, settings, quantise=quantise, older=older)
+        earlier = runfolder.stored_device(out) if resume and out is not None else None
+        device = placement.device_for(prepared, earlier)
+        notes = prepared.notes if device.note is None else (*prepared.notes, device.note)
+        prepared = replace(prepared, device=device.kind, notes=notes)
         if out is not None and distributed.is_first():
             stack.enter_context(runfolder.locked(out))
-            runfolder.claim(out, job, resume=resume, overwrite=overwrite, tell=observers.tell)
+            runfolder.claim(out, job, device, resume=resume, overwrite=overwrite, tell=observers.tell)
             if job.is_simulated:
                 Ledger(out).enter(job.origin["record"])
                 write_record(out / job.origin["record"], record)

@@ -19,6 +19,7 @@ from qsclearn.channels.quantum import QuantumStateChannel
 from qsclearn.channels.starts.classical import ClassicalStarts
 from qsclearn.channels.transfer import Transfer
 from qsclearn.channels.validity import as_array, check_law
+from qsclearn.engine.backends import takes_kernel
 from qsclearn.errors import InputError
 from qsclearn.io.modelfile import Entries
 from qsclearn.records.coding import Label
@@ -52,7 +53,6 @@ class FiniteStateChannel(DiscreteChannel):
     """
 
     family = CLASSICAL
-    kind = family.name
 
     def __init__(self, inputs: Symbolic, outputs: Symbolic, size: int, *, seed: int | None = None) -> None:
         super().__init__(inputs, outputs, size)
@@ -129,7 +129,7 @@ class FiniteStateChannel(DiscreteChannel):
         return Transfer(self._operators(factor), _squared(initial_factor, (-1,)), ones)
 
     def _compiled_map(self, *, own: bool = False) -> fused.Map | None:
-        return Squares if self.factor.is_cpu else None
+        return Squares if takes_kernel(self.factor) else None
 
     @torch.no_grad()
     def _assign(self, factor: Tensor, initial_factor: Tensor) -> None:

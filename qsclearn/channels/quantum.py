@@ -21,6 +21,7 @@ from qsclearn.channels.families import CONSTRAINTS, QUANTUM, listed_constraints
 from qsclearn.channels.starts.quantum import QuantumStarts
 from qsclearn.channels.transfer import Transfer
 from qsclearn.channels.validity import checked_choi, checked_density
+from qsclearn.engine.backends import takes_kernel
 from qsclearn.errors import InputError
 from qsclearn.io.modelfile import Entries
 from qsclearn.records.coding import Label
@@ -73,7 +74,6 @@ class QuantumStateChannel(DiscreteChannel):
     """
 
     family = QUANTUM
-    kind = family.name
     subject_to: tuple[Any, ...] = ()
 
     def __init__(
@@ -214,7 +214,7 @@ class QuantumStateChannel(DiscreteChannel):
         return self._mixed(choi, self.floor.double())
 
     def _compiled_map(self, *, own: bool = False) -> fused.Map | None:
-        if self.size > fused.LARGEST or self._projects or self.subject_to or not self.factor.is_cpu:
+        if self.size > fused.LARGEST or self._projects or self.subject_to or not takes_kernel(self.factor):
             return None
         return functools.partial(Chois, lower=own)
 

@@ -18,7 +18,7 @@ Read `reference` first: it is the whole method in a few lines. Two back ends fin
 - `scan`, in plain torch for CUDA. `pieces` runs stretches of the record side by side, `groups` gathers those
   that meet the same matrix, and `tree` joins them.
 
-`costs` predicts which of the two is quicker.
+`backends` says which of the two serves a tensor.
 
 The packages `readout` and `trellis` do the same for analogue outputs. `chunked` takes a long record through
 either, and `onepass` spares every engine a second forward pass.

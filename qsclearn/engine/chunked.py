@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from qsclearn.engine.backends import takes_kernel
 from qsclearn.engine.checks import refuse_second_derivatives
 
 
@@ -83,7 +84,7 @@ def _wanted(*tensors: Tensor) -> bool:
 
 def _scaled(outer: Tensor, gradient: Tensor) -> Tensor:
     """Their product, which is zero if `outer` is, even where the gradient is not finite."""
-    if outer.is_cpu and outer.item() != 0:  # on CUDA, to ask would be to wait
+    if takes_kernel(outer) and outer.item() != 0:  # on CUDA, to ask would be to wait
         return outer * gradient
     return torch.where(outer == 0, 0.0, outer * gradient)
 

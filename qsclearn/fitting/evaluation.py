@@ -8,6 +8,7 @@ from qsclearn.channels.base import Channel
 from qsclearn.fitting import caveats, fidelity
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.choice import Choice
+from qsclearn.fitting.confirmation import about_device, on_cpu
 from qsclearn.fitting.preparation import Prepared
 from qsclearn.fitting.result import Candidate, FitResult
 from qsclearn.fitting.rolling import InBlocks, Rolled
@@ -64,28 +65,28 @@ def _doubt_of_likelihood(
 
 
 def tested(
-    prepared: Prepared,
-    found: Choice,
-    rolled: tuple[Rolled, Rolled] | None,
-    notes: list[str],
-    out: Path | None,
+    found: Choice, rolled: tuple[Rolled, Rolled] | None, notes: list[str], out: Path | None
 ) -> FitResult:
     """The result of a fit. With rolling scoring, `rolled` has the tuned model and the likelihood fit."""
-    settings, law, fitter, chosen = prepared.settings, prepared.law, found.fitter, found.chosen
-    described, plain = found.described.likelihood, found.memoryless
+    prepared, fitter, chosen = found.prepared, found.fitter, found.chosen
+    settings, law = prepared.settings, prepared.law
+    described, plain = found.described.likelihood, on_cpu(found.memoryless)
 
     @cache
     def parts_at(delay: int) -> Parts:
         return prepared.split.parts(prepared.whole, delay)
 
     def bound_of(channel: Channel) -> bounds.Bound:
-        return bounds.bound(channel, parts_at(channel.delay).test, law, parts_at(channel.delay).train)
+        return bounds.bound(on_cpu(channel), parts_at(channel.delay).test, law, parts_at(channel.delay).train)
 
     tuned, likelihood = (
         _Final.of(channel, parts_at(channel.delay), its)
         for channel, its in zip((chosen.tuned, described), rolled or (None, None), strict=True)
     )
     channel, parts = tuned.channel, tuned.parts
+    # Before the bound, whose allowances read the likelihood fit that a metric carries.
+    inner = likelihood.channel if found.is_tuned else None
+    channel.metadata = replace(channel.metadata, tuned=found.is_tuned, likelihood=inner)
     if rolled:
         opening, blocks = parts.train.uses + parts.validation.uses, len(rolled[0].scorer.models) - 1
         notes.append(caveats.about_rolling(opening, blocks, found.equaliser is not None))
@@ -93,8 +94,10 @@ def tested(
     remarks = [
         *prepared.doubts,
         *bound.cautions,
-        caveats.drift(parts_at(described.delay), described, parts_at(plain.delay), plain),
+        about_device(chosen.tuned, parts.test, fitter.objective, law.source),
+        caveats.drift(parts_at(described.delay), on_cpu(described), parts_at(plain.delay), plain),
         *caveats.about_models(chosen.tuned, described, parts, chosen.converged),
+        losses.about_stretch(channel.metadata.coding, prepared.whole),
         bound.estimate and losses.about_leak(channel.metadata.coding, prepared.whole, bound.estimate.value),
     ]
     cautions = [text for text in remarks if text]
@@ -117,8 +120,7 @@ def tested(
 
     carried = (*cautions, doubt) if doubt else tuple(cautions)
     likelihood.channel.metadata = replace(likelihood.channel.metadata, cautions=carried, tuned=False)
-    inner = likelihood.channel if found.is_tuned else None
-    channel.metadata = replace(channel.metadata, cautions=carried, tuned=found.is_tuned, likelihood=inner)
+    channel.metadata = replace(channel.metadata, cautions=carried)
     return FitResult(
         lower_bound=bound.estimate,
         log_likelihood=scoring.likelihood_of(likelihood.channel, likelihood.parts.test, likelihood.scorer),

@@ -3,25 +3,25 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from qsclearn.channels import loading
+from qsclearn.channels import registry
 from qsclearn.channels.families import TRELLIS
-from qsclearn.channels.sources import Source
+from qsclearn.channels.sources import Source, as_source
 from qsclearn.channels.trellis.values import memory_of
 from qsclearn.errors import InputError
 from qsclearn.fitting.candidate import Fitter
 from qsclearn.fitting.settings import Settings
 from qsclearn.rates import losses
 from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, screen_of
-from qsclearn.records.coding import Alphabet, Coding, Samples, distinct
+from qsclearn.records.coding import Coding, Samples, distinct
 from qsclearn.records.doubts import doubts
 from qsclearn.records.labelling import bit_labels
 from qsclearn.records.provenance import Provenance
-from qsclearn.records.quantising import choose_coding
+from qsclearn.records.quantising import choose_coding, fit_order
 from qsclearn.records.record import Record
 from qsclearn.records.rows import Rows
 from qsclearn.records.splitting import Parts, Split, seed_for
 from qsclearn.records.symbols import Symbols
-from qsclearn.training import accelerator, distributed, lbfgs
+from qsclearn.training import distributed, lbfgs
 from qsclearn.training.data import FULL_BATCH, MINI_BATCH, PartsDataModule
 from qsclearn.training.objectives import BASELINES
 from qsclearn.training.runner import Runner
@@ -42,12 +42,12 @@ class Prepared:
     split: Split
     coding: Coding
     law: InputLaw
-    device: str
     names: tuple[str, str]
     notes: tuple[str, ...]
     provenance: Provenance
     doubts: tuple[str, ...] = ()
     as_samples: "Prepared | None" = None
+    device: str = "cpu"
 
     @property
     def objective(self) -> str:
@@ -84,7 +84,7 @@ def allows_trellis(settings: Settings, coding: Coding, counted: bool) -> bool:
     """Whether a trellis is among the candidates. It needs neighbouring samples, which counts hardly have."""
     if not coding.analogue or TRELLIS not in settings.families:
         return False
-    if not settings.hidden_families:
+    if settings.model == TRELLIS.name:
         memory_of(coding.sizes[0], settings.size or 1)
         return True
     sizes = [coding.sizes[0] ** memory for memory in range(TRELLIS.largest.bit_length())]
@@ -93,13 +93,13 @@ def allows_trellis(settings: Settings, coding: Coding, counted: bool) -> bool:
 
 def _check_model(settings: Settings, coding: Coding, counted: bool) -> None:
     """Refuse a model that is too large, or constraints that none can meet."""
-    if allows_trellis(settings, coding, counted):
+    if allows_trellis(settings, coding, counted) or not settings.hidden_families:
         return
     size, (inputs, outputs) = settings.size or 1, coding.sizes
     family, outputs = settings.hidden_families[0], max(inputs, 2) if coding.analogue else outputs
     family.check_size(inputs, outputs, size)
     if settings.subject_to:  # the constructor checks them
-        loading.CLASSES[family.name](inputs, outputs, size, seed=0, **settings.channel_options(size))
+        registry.class_of(family.name)(inputs, outputs, size, seed=0, **settings.channel_options(size))
 
 
 def _check_samples(coding: Coding, name: str) -> None:
@@ -110,17 +110,15 @@ def _check_samples(coding: Coding, name: str) -> None:
         )
 
 
-def _in_order_of_labels(settings: Settings, inputs: Alphabet) -> tuple[Settings, list[str]]:
-    """With what is listed beside `x_alphabet` in the model's order, which has numbers ascending."""
-    if settings.x_alphabet is None or (settings.bit_labels is None and settings.input_law is None):
-        return settings, []
-    declared = Alphabet.of(settings.x_alphabet) if inputs.points is not None else inputs
-    order = [declared.labels.index(label) for label in inputs.labels]
-    if order == sorted(order):
+def _in_order_of_labels(settings: Settings) -> tuple[Settings, list[str]]:
+    """With what is listed beside `x_alphabet` in the model's order. A `Source` is in that order already."""
+    order, law = fit_order(settings.x_alphabet or ()), settings.input_law
+    if order == sorted(order) or (settings.bit_labels is None and law is None):
         return settings, []
     bits = settings.bit_labels and [settings.bit_labels[place] for place in order]
-    source = declared_source(settings.input_law, len(inputs))
-    law = source and Source(source.law[order], source.initial_state)
+    if isinstance(law, list):
+        source = as_source(law, len(order))
+        law = Source(source.law[order], source.initial_state)
     note = (
         "The bit labels and the input law were read in the order of the declared alphabet. The model lists "
         "its inputs in ascending order, which is the order for lists that are given with it later."
@@ -141,11 +139,14 @@ def _may_be_codes(record: Record, settings: Settings, coding: Coding) -> bool:
 def _coding(record: Record, settings: Settings, split: Split, quantise: bool) -> tuple[Coding, list[str]]:
     options = {name: getattr(settings, name) for name in ("levels", "x_levels", "x_alphabet", "y_alphabet")}
     # The paper's baselines know discrete outputs only.
-    analogue = not quantise and settings.optimizer not in BASELINES
+    reads_samples = any(family.reads_samples for family in settings.families)
+    analogue = reads_samples and not quantise and settings.optimizer not in BASELINES
     coding, notes = choose_coding(record, split, analogue=analogue, **options)
-    if not settings.hidden_families:
+    if not settings.reads_labels:
         if record.y.dtype.kind == "U":
-            raise InputError(f"A trellis needs numbers as outputs, but {record.names[1]!r} holds text.")
+            raise InputError(
+                f"A {settings.model} model needs numbers as outputs, but {record.names[1]!r} holds text."
+            )
         coding = replace(coding, outputs=Samples.of(record.y))
     if record.missing is not None and settings.losses == "outcome":
         coding = coding.with_loss()
@@ -156,19 +157,17 @@ def _coding(record: Record, settings: Settings, split: Split, quantise: bool) ->
     return coding, notes
 
 
-def prepare(
-    record: Record, settings: Settings, *, quantise: bool = False, fixed_split: bool = False
-) -> Prepared:
+def prepare(record: Record, settings: Settings, *, quantise: bool = False, older: bool = False) -> Prepared:
     """Two options read the record as the release did that began a run.
 
     With `quantise`, a continuous output is cut into levels even where the settings name none. With
-    `fixed_split`, counts are divided by the seed alone.
+    `older`, counts are divided by the seed alone, and lists follow the sorted labels.
     """
     skip = Rows.parsed(settings.skip, record)
-    seed = settings.seed if fixed_split else seed_for(record, settings.seed)
+    seed = settings.seed if older else seed_for(record, settings.seed)
     split = Split(record, settings.held_out, seed, skip)
     coding, notes = _coding(record, settings, split, quantise)
-    settings, on_order = _in_order_of_labels(settings, coding.alphabets()[0])
+    settings, on_order = (settings, []) if older else _in_order_of_labels(settings)
     declared = declared_source(settings.input_law, coding.sizes[0])
     screen = screen_of(coding.encode(record), coding, declared, skip, settings.bit_labels)
     if screen.rows.count > skip.count:  # the parts move, and with them any cuts
@@ -176,22 +175,21 @@ def prepare(
         again, notes = _coding(record, settings, split, quantise)
         coding = replace(coding, outputs=again.outputs)
     whole = screen.applied(coding.encode(record))
-    law = input_law_of(whole, parts := split.parts(whole, settings.delay or 0), declared, screen)
-    device, why = accelerator.choose_device(settings, coding, len(parts.train), law.source.states)
+    law = input_law_of(whole, split.parts(whole, settings.delay or 0), declared, screen)
     if record.missing is not None:
         notes.append(losses.about_reading(coding))
     warned = doubts(record)
     read = [note for note in record.notes if note not in warned]
-    said = (*read, *notes, *on_order, *law.notes(), *why)
+    said = (*read, *notes, *on_order, *law.notes())
 
-    def read_with(coding: Coding, settings: Settings) -> Prepared:
+    def read_with(coding: Coding) -> Prepared:
         recorded = coding.encode(record)
         provenance = Provenance.of(recorded, split, law.estimated, saw_all=settings.scoring == "rolling")
         kept = screen.applied(recorded)
-        return Prepared(settings, kept, split, coding, law, device, record.names, said, provenance, warned)
+        return Prepared(settings, kept, split, coding, law, record.names, said, provenance, warned)
 
-    prepared = read_with(coding, settings)
+    prepared = read_with(coding)
     if quantise or not _may_be_codes(record, settings, coding):
         return prepared
     sampled = replace(coding, outputs=replace(Samples.of(record.y), has_loss=coding.has_loss))
-    return replace(prepared, as_samples=read_with(sampled, replace(settings, model=TRELLIS.name)))
+    return replace(prepared, as_samples=read_with(sampled))

@@ -13,6 +13,7 @@ from qsclearn.channels.distribution import Distribution
 from qsclearn.channels.sources import Source
 from qsclearn.fitting import links
 from qsclearn.fitting.candidate import Fitted, Fitter
+from qsclearn.fitting.confirmation import on_cpu
 from qsclearn.fitting.preparation import Prepared
 from qsclearn.records.splitting import Parts
 from qsclearn.records.symbols import MANY, Symbols, joined
@@ -59,10 +60,10 @@ class Rolled(NamedTuple):
 def _trained_on(fitter: Fitter, name: str, start: Any, objective: str, stage: str) -> Channel:
     channel, uses = start.copy(), len(fitter.data.parts.train)
     fitter.data.attach(channel)
-    if channel.family.sizes:
-        cost = channel.cost(uses) * (1 if objective == "likelihood" else 2)
-    else:
+    if channel.family.is_register:
         cost = links.cost(fitter, channel, objective) * uses
+    else:
+        cost = channel.cost(uses) * (1 if objective == "likelihood" else 2)
     # Its curves stay out of the report: what they call validation is training data here.
     steps = int(np.clip(_BUDGET / cost, *_STEPS))
     fitter.train(Fitted(name, channel, channel), channel, objective, f"{stage}-{objective}", steps=steps)
@@ -76,7 +77,7 @@ def roll(prepared: Prepared, runner: Runner, name: str, channel: Channel, object
         fitter = prepared.fitter_on(runner, Parts(earlier, earlier.head(_WATCHED), block), delay)
         channel = _trained_on(fitter, name, channel, objective, f"rolling-{number}")
         blocks.append(block)
-        models.append(channel.distribution())
+        models.append(on_cpu(channel).distribution())
     scored, edges = joined(blocks), np.cumsum([0, *map(len, blocks)]).tolist()
     if len(prepared.whole.lengths) == 1 or not (prepared.whole.is_shots or len(scored.lengths) < MANY):
         scored = replace(scored, pieces=True)

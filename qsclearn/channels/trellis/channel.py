@@ -98,7 +98,6 @@ class TrellisChannel(Channel):
     """
 
     family = TRELLIS
-    kind = TRELLIS.name
     # What training leaves alone. The `base_` ones are the values where their parameters are 0.
     features: Tensor
     mixing: Tensor
@@ -228,8 +227,8 @@ class TrellisChannel(Channel):
         """0: a causal model is normalised by its form, and a metric needn't be."""
         return 0.0
 
-    def trained_parameters(self, learn_start: bool) -> list[nn.Parameter]:
-        return list(self.parameters())
+    def matrices(self) -> None:
+        return None
 
     @property
     def is_law(self) -> bool:
@@ -263,6 +262,15 @@ class TrellisChannel(Channel):
     @torch.no_grad()
     def confuses_inputs(self, source: Source) -> bool:
         return self.shape.phases > 1 and diagnostics.has_rotational_symmetry(self.values())
+
+    @property
+    def window(self) -> tuple[int, int, int]:
+        return self.memory, self.shape.lead, self.shape.taps - 1 - self.shape.lead
+
+    def carrier_phase(self, symbols: Symbols) -> np.ndarray | None:
+        if self.shape.phases == 1:
+            return None
+        return self.distribution().phase_estimates(symbols) + float(self.frequency) * symbols.positions()
 
     def impulse_response(self) -> np.ndarray | None:
         coding = self.metadata.coding

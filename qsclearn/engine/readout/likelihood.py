@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from qsclearn.engine import onepass
+from qsclearn.engine.backends import takes_kernel
 from qsclearn.engine.chunked import Part, total_of
 from qsclearn.engine.onepass import Message
 from qsclearn.engine.readout.chunks import LogDensities
@@ -55,7 +56,7 @@ def log_likelihood(
     if backend not in ("auto", "kernel", "scan"):
         raise InputError(f"backend must be 'auto', 'kernel' or 'scan'; got {backend!r}.")
     model = checked_model(transfer, start, readout, sequences)
-    compiled = backend == "kernel" or (backend == "auto" and transfer.is_cpu)
+    compiled = backend == "kernel" or (backend == "auto" and takes_kernel(transfer))
     chosen = Kernel(model, sequences) if compiled else Scan(model, sequences)
     first = torch.where(model.finite, _without_uses(transfer, start, readout, sequences), -math.inf)
     return total_of(first, _Chunked(chosen, (transfer, start, readout), log_densities), parameters)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from qsclearn.engine import onepass
+from qsclearn.engine.backends import takes_kernel
 from qsclearn.engine.chunked import Part, total_of
 from qsclearn.engine.onepass import Message
 from qsclearn.engine.sequences import Sequences
@@ -108,7 +109,7 @@ class _Chunked:
 
 def _weighted_sum(terms: Tensor, chunk: Indices) -> Tensor:
     # torch splits a long sum among its threads, so its last bits would depend on their number.
-    if terms.is_cpu:
+    if takes_kernel(terms):
         weights = np.asarray(chunk.weights)
         weighted = terms.numpy() if weights.all() else np.where(weights == 0, 0.0, terms.numpy())
         with np.errstate(all="ignore"):
