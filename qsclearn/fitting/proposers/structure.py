@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft, special
 
 from qsclearn.channels.base import Channel
-from qsclearn.channels.starts.spectrum import memoryless_law
+from qsclearn.channels.starts.spectrum import damped_cosines, memoryless_law
 from qsclearn.records.symbols import Symbols
 
 _CLASSES = 8  # of neighbouring outputs, for a larger alphabet
@@ -80,11 +80,8 @@ def _in_spectrum(residual: np.ndarray, variance: np.ndarray) -> float:
     length = fft.next_fast_len(len(residual) + _LAGS, real=True)
     spectra = np.abs(fft.rfft([residual, residual**2, variance], length)) ** 2
     products, seen, expected = fft.irfft(spectra, length)[:, :_LAGS]
-    envelopes = np.exp(-np.arange(_LAGS) / _COHERENCES[:, None]) * (np.arange(_LAGS) > 0)
-    grid = 4 * _LAGS
-    match = fft.rfft(products * envelopes, grid).real
-    weights = fft.fft(np.array([seen, expected])[:, None] * envelopes**2, grid).real
-    spread = (weights[..., :1] + weights[..., 2 * np.arange(grid // 2 + 1) % grid]).max(0) / 2
+    match, spreads = damped_cosines(products, np.array([seen, expected]), _COHERENCES, 4 * _LAGS)
+    spread = spreads.max(0)
     scores, skew = match / np.sqrt(spread.clip(_TINY)), 3 * np.sqrt(_COHERENCES[:, None] / len(residual))
     # A narrow line averages few periodogram values, so its score is skewed: Wilson and Hilferty's correction.
     return float((6 / skew * (np.cbrt(1 + skew * np.abs(scores) / 2) - 1) + skew / 6).max())
