@@ -18,6 +18,7 @@ class Family:
     Attributes:
         name: the value of `model` in a fit, and of `kind` in a model file.
         wording: a model of the size {} in plain words.
+        title: the same as the report's summary has it, if that differs.
         reads_labels, reads_samples: which outputs it takes. A record is quantised if no kind reads samples.
         power: a memory of size d has a state vector of d**power real numbers.
         entry_bytes: of one parameter.
@@ -31,6 +32,7 @@ class Family:
 
     name: str
     wording: str
+    title: str | None = None
     reads_labels: bool = True
     reads_samples: bool = False
     power: int = 1
@@ -79,6 +81,7 @@ class Family:
 CLASSICAL = Family(
     "classical",
     "{} classical states",
+    "a classical memory of {} states",
     reads_samples=True,
     sizes=(1, 2, 3, 4, 8, 16, 32),
     optimizers=("lbfgs", "adam", "projected-gradient", "em"),
@@ -86,6 +89,7 @@ CLASSICAL = Family(
 QUANTUM = Family(
     "quantum",
     "quantum memory of size {}",
+    "a quantum memory of dimension {}",
     reads_samples=True,
     power=2,
     entry_bytes=16,
@@ -97,7 +101,13 @@ QUANTUM = Family(
     "do as well.",
 )
 TRELLIS = Family(
-    "trellis", "a {}-state trellis", reads_labels=False, reads_samples=True, largest=4096, is_register=True
+    "trellis",
+    "a {}-state trellis",
+    "a trellis of {} states",
+    reads_labels=False,
+    reads_samples=True,
+    largest=4096,
+    is_register=True,
 )
 
 

@@ -15,7 +15,7 @@ class _Kind(NamedTuple):
 
 
 _KINDS: dict[str, _Kind] = {}
-MODELS = ["auto"]  # the values of a fit's `model`
+MODELS = ["auto", QUANTUM.name]  # the values of a fit's `model`. Messages name the paper's kind first
 
 
 def register(family: Family, channel: type | str, proposer: Callable[..., Any] | str) -> None:
@@ -26,10 +26,11 @@ def register(family: Family, channel: type | str, proposer: Callable[..., Any] |
         channel: its subclass of `Channel`.
         proposer: takes a `fitting.contest.Contest`, and gives a list of candidates. Kinds may share one.
     """
-    if family.name in MODELS:
+    if family.name in _KINDS:
         raise InputError(f"There is a kind of model named {family.name!r} already.")
     _KINDS[family.name] = _Kind(family, channel, proposer)
-    MODELS.append(family.name)
+    if family.name not in MODELS:
+        MODELS.append(family.name)
 
 
 def families() -> list[Family]:

@@ -71,8 +71,10 @@ def _figure(found: Estimate | None) -> str:
 def _memory(result: "FitResult") -> str:
     """The chosen model's kind and size, in words."""
     family = result.channel.family
+    if family.title is None or result.size == 1:
+        return f"one with {family.describe(result.size)}"
     qubits = _QUBITS.get(result.size, "") if family.power == 2 else ""
-    return family.describe(result.size) + qubits
+    return family.title.format(f"{result.size:,}") + qubits
 
 
 def _verdict(result: "FitResult") -> list[str]:
@@ -158,7 +160,7 @@ def _summary(result: "FitResult") -> list[str]:
         _table(("", "Fitted model", "With no memory"), rows),
         _text(
             "p",
-            "Bits per channel use (one input and its output), ± one standard error. The model has "
+            "Bits per channel use (one input and its output), ± one standard error. The model is "
             f"{_memory(result)}, at delay {result.delay}. The record gave {result.n_train:,} uses for "
             f"training, {result.n_validation:,} for validation and {result.n_test:,} for the test."
             + " There are no warnings."

@@ -62,7 +62,7 @@ def test_it_is_proposed_chosen_saved_loaded_and_reported_under_its_own_name(here
     result = qsclearn.fit(RECORD, out="run", progress=False)
     assert result.model == "bursts" and {"classical", "quantum"} < {each.model for each in result.candidates}
     assert json.loads((here / "run/result.json").read_text())["model"] == "bursts"
-    assert "The model has bursts in 2 states" in (here / "run/report.html").read_text()
+    assert "The model is one with bursts in 2 states" in (here / "run/report.html").read_text()
     loaded = qsclearn.load("run/model.npz")
     assert loaded.logits.sigmoid().flatten().tolist() == pytest.approx([0.01, 0.3, 0.02, 0.05], rel=0.4)
     assert qsclearn.score(loaded, RECORD).lower_bound.value == pytest.approx(result.lower_bound.value)
