@@ -17,7 +17,7 @@ from hmmlearn.hmm import CategoricalHMM
 import qsclearn
 from experiments.tables import Row, complete
 from qsclearn.records.quantising import choose_coding
-from qsclearn.records.splitting import Parts, Split
+from qsclearn.records.splitting import Parts, Split, seed_for
 
 SCRATCH = Path(__file__).parent / "scratch"
 CASES = [
@@ -43,7 +43,7 @@ KEYS += ["linear_equaliser_bound", "symbol_error_rate", "gmi", "log_likelihood",
 def parts_of(path: Path) -> Parts:
     """The parts that a fit with no flags uses."""
     record = qsclearn.read_record(path)
-    split = Split(record, (0.1, 0.2), 0)
+    split = Split(record, (0.1, 0.2), seed_for(record, 0))
     return split.parts(choose_coding(record, split)[0].encode(record))
 
 
