@@ -153,16 +153,9 @@ def _quantum_gilbert_elliott(
     return QuantumStateChannel.from_kraus(unitary * np.sqrt(_flips(p))[:, :, None, :])
 
 
-def _physical_gilbert_elliott(
-    qubits: int = 1,
-    p_good: float = 0.05,
-    p_bad: float = 0.95,
-    alpha: float = 1.0,
-    hamiltonian: Any = None,
-    seed: int | None = None,
-) -> Channel:
+def _physical_gilbert_elliott(**memory: Any) -> Channel:
     """The same channel before the states and the measurement are chosen: an error flips the qubit."""
-    measured = _quantum_gilbert_elliott(qubits, p_good, p_bad, alpha, hamiltonian, seed)
+    measured = _quantum_gilbert_elliott(**memory)
     keep, flip = measured.kraus()[0, :, 0]
     return MemoryChannel([np.kron(np.eye(2), keep), np.kron([[0, 1], [1, 0]], flip)], measured.size)
 
@@ -171,7 +164,8 @@ def _link(
     constellation: Any, taps: Any, snr_db: Any, noise: Any = None, carrier: tuple[float, float] | None = None
 ) -> Channel:
     taps = as_array("taps", taps, complex, 1)
-    if not (gain := float(np.linalg.norm(taps))):
+    gain = float(np.linalg.norm(taps))
+    if not gain:
         raise InputError("taps must not all be 0.")
     if noise is None:
         snr_db = float(as_array("snr_db", _USUAL_SNR_DB if snr_db is None else snr_db, float, 0))
@@ -209,10 +203,8 @@ def _phase_noise(
     frequency: float = 0.0,
     taps: Any = (1.0,),
 ) -> Channel:
-    step, frequency = (
-        float(as_array("step", step, float, 0)),
-        float(as_array("frequency", frequency, float, 0)),
-    )
+    step = float(as_array("step", step, float, 0))
+    frequency = float(as_array("frequency", frequency, float, 0))
     if step < 0 or abs(frequency) > np.pi:
         raise InputError(
             f"step must be 0 or more, and frequency within +-pi radians per use; got {step} and {frequency}."
@@ -220,18 +212,8 @@ def _phase_noise(
     return _link(constellation, taps, snr_db, carrier=(step, frequency))
 
 
-def _iq_readout(
-    qubits: int = 1,
-    p_good: float = 0.05,
-    p_bad: float = 0.95,
-    alpha: float = 1.0,
-    hamiltonian: Any = None,
-    seed: int | None = None,
-    points: Any = (-1, 1),
-    noise: float = 0.5,
-) -> Channel:
-    hidden = _quantum_gilbert_elliott(qubits, p_good, p_bad, alpha, hamiltonian, seed)
-    return behind_iq_readout(hidden, points, noise)
+def _iq_readout(points: Any = (-1, 1), noise: float = 0.5, **memory: Any) -> Channel:
+    return behind_iq_readout(_quantum_gilbert_elliott(**memory), points, noise)
 
 
 EXAMPLES: dict[str, Callable[..., Channel]] = {
@@ -297,7 +279,10 @@ def example(name: str, **parameters: Any) -> Channel:
     build = EXAMPLES.get(str(name).lower().replace("_", "-"))
     if build is None:
         raise InputError(f"There is no example channel {name!r}. The examples are {', '.join(EXAMPLES)}.")
-    allowed = inspect.signature(build).parameters
-    if unknown := sorted(set(parameters) - set(allowed)):
+    own = inspect.getfullargspec(build)
+    # An example with `**memory` passes those parameters on to the paper's channel.
+    allowed = inspect.getfullargspec(_quantum_gilbert_elliott).args + own.args if own.varkw else own.args
+    unknown = sorted(set(parameters) - set(allowed))
+    if unknown:
         raise InputError(f"{name} has no parameter {unknown[0]!r}. It takes {', '.join(allowed) or 'none'}.")
     return build(**parameters)

@@ -19,7 +19,6 @@ from qsclearn.rates.terms import minus, terms
 from qsclearn.records.coding import Samples
 from qsclearn.records.columns import Column
 from qsclearn.records.record import Record, assemble
-from qsclearn.records.symbols import Symbols
 
 
 @dataclass(frozen=True)
@@ -37,11 +36,6 @@ class Rates:
     difference: Estimate | None = None
     backward_bound: Estimate | None = None
     notes: tuple[str, ...] = ()
-
-
-def draw(channel: Channel, source: Source, lengths: np.ndarray, rng: np.random.Generator) -> Symbols:
-    """Sequences of these lengths from the channel as it is, whatever it was fitted on."""
-    return StandIn(channel, source).draw(lengths, rng)
 
 
 def _sample_bytes(channel: Channel) -> int:
@@ -196,9 +190,7 @@ def rate(
             )
     if backward is not None:
         result = replace(result, backward_bound=estimate(*backward_terms(device, backward, drawn, surprise)))
-    if any(
-        bound is not None and bound.value == -np.inf for bound in (result.lower_bound, result.backward_bound)
-    ):
+    if any(each and each.value == -np.inf for each in (result.lower_bound, result.backward_bound)):
         warnings.append(
             "The auxiliary channel gives probability 0 to something that happened: its bounds are infinite."
         )

@@ -6,7 +6,8 @@ import numpy as np
 
 from qsclearn.rates.estimates import Estimate
 from qsclearn.records.coding import Coding
-from qsclearn.records.inputs.tables import MOST_CELLS, corrected, differs, earlier, gains, spaced
+from qsclearn.records.inputs.tables import MOST_CELLS, corrected, differs, gains, spaced
+from qsclearn.records.markov import earlier
 from qsclearn.records.rows import Rows
 from qsclearn.records.symbols import Symbols
 
@@ -93,18 +94,12 @@ def information_in_losses(coding: Coding, recorded: Symbols) -> float:
 
 def _groupings(seen: Symbols, missing: np.ndarray, delay: int) -> list[np.ndarray]:
     """By one input at each lag, then by the latest few inputs and losses together."""
-    positions, lengths = seen.positions(), np.repeat(seen.lengths, seen.lengths)
-
-    def sent(lag: int) -> np.ndarray:
-        """x[t + delay - lag], or one more symbol outside the sequence."""
-        place = positions + delay - lag
-        return np.where((place >= 0) & (place < lengths), np.roll(seen.x, lag - delay), np.int64(seen.inputs))
-
-    groupings, joint = [sent(lag) for lag in _LAGS], sent(0)
+    sent = {lag: earlier(seen, seen.x, seen.inputs, lag - delay) for lag in _LAGS}
+    groupings, joint = list(sent.values()), sent[0]
     for window in _WINDOWS:
         cells = (3 * (seen.inputs + 1)) ** window
         if cells > min(seen.uses, MOST_CELLS):
             break
-        joint = (joint * (seen.inputs + 1) + sent(window - 1)) * 3 + earlier(seen, missing, 2, window - 1)
+        joint = (joint * (seen.inputs + 1) + sent[window - 1]) * 3 + earlier(seen, missing, 2, window - 1)
         groupings.append(joint)
     return groupings

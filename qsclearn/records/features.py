@@ -16,6 +16,11 @@ def indicators(values: np.ndarray, size: int) -> np.ndarray:
     return values == common[:, None]
 
 
+def sums_by(groups: np.ndarray, values: np.ndarray, count: int = 0) -> np.ndarray:
+    """The sums of real `values` [use, column] in each of at least `count` groups, as [group, column]."""
+    return np.stack([np.bincount(groups, column, count) for column in values.T], 1)
+
+
 def constellation_signals(x: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The real and imaginary parts of the points that were sent, at zero mean and unit power."""
     sent = np.asarray(points, complex)[x]
@@ -36,7 +41,8 @@ def clipped(samples: np.ndarray, present: np.ndarray, blocks: int = 1) -> np.nda
     signals = samples.astype(float, order="C")
     for signal in signals:
         signal -= np.median(signal[present])
-        if len(deviations := np.abs(signal[present & (signal != 0)])):
+        deviations = np.abs(signal[present & (signal != 0)])
+        if len(deviations):
             length = max(len(deviations) // blocks, min(len(deviations), _LEAST_BLOCK))
             stretches = deviations[: len(deviations) // length * length].reshape(-1, length)
             limit = _CLIP * np.quantile(stretches, 0.75, axis=1).max()

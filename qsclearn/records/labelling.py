@@ -74,7 +74,7 @@ def _gray(ranks: np.ndarray) -> np.ndarray:
     return ((ranks ^ (ranks >> 1))[:, None] >> places & 1).astype(np.uint8)
 
 
-def _ranks(values: np.ndarray, tolerance: float) -> np.ndarray:
+def ranks_of(values: np.ndarray, tolerance: float) -> np.ndarray:
     """The rank of each value among the distinct ones."""
     order = np.argsort(values)
     return np.concatenate([[0], np.cumsum(np.diff(values[order]) > tolerance)])[np.argsort(order)]
@@ -82,7 +82,7 @@ def _ranks(values: np.ndarray, tolerance: float) -> np.ndarray:
 
 def _rectangular(points: np.ndarray) -> np.ndarray | None:
     tolerance = _SAME * np.abs(points - points.mean()).max()
-    columns, rows = _ranks(points.real, tolerance), _ranks(points.imag, tolerance)
+    columns, rows = ranks_of(points.real, tolerance), ranks_of(points.imag, tolerance)
     if not (columns.max() + 1) * (rows.max() + 1) == len(set(zip(columns, rows, strict=True))) == len(points):
         return None
     return np.hstack([_gray(columns), _gray(rows)])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import islice
+from itertools import count, islice
 
 import numpy as np
 
@@ -15,14 +15,19 @@ def highest_order(inputs: int) -> int:
     return int(math.log(MOST_CONTEXTS + 0.5, inputs)) if inputs > 1 else 0
 
 
+def earlier(symbols: Symbols, values: np.ndarray, outside: int, lag: int) -> np.ndarray:
+    """`values[t - lag]` for each use t, or `outside` where that lies before or after t's sequence."""
+    places = symbols.positions() - lag
+    inside = places >= 0 if lag >= 0 else places < np.repeat(symbols.lengths, symbols.lengths)
+    return np.where(inside, np.roll(values, lag), np.int64(outside))
+
+
 def contexts(symbols: Symbols) -> Iterator[np.ndarray]:
     """For order 0, 1, ...: a number for each use's last inputs. A sequence's start counts as one."""
-    context, positions, order = np.zeros(len(symbols), np.int64), symbols.positions(), 0
-    while True:
+    context = np.zeros(len(symbols), np.int64)
+    for order in count(1):
         yield context
-        order += 1
-        older = np.where(positions >= order, np.roll(symbols.x, order), np.int64(symbols.inputs))
-        context = context * (symbols.inputs + 1) + older
+        context = context * (symbols.inputs + 1) + earlier(symbols, symbols.x, symbols.inputs, order)
         context = (np.cumsum(np.bincount(context) > 0) - 1)[context]
 
 
@@ -67,6 +72,5 @@ def empirical_entropy(symbols: Symbols, order: int) -> float:
     """Bits per use under the Markov law of this order that fits these very inputs best."""
     table = counts(symbols, next(islice(contexts(symbols), order, None)), symbols.use_weights())
     frequencies = table / table.sum(1, keepdims=True)
-    return float(
-        -(table * np.log2(frequencies, where=table > 0, out=np.zeros_like(frequencies))).sum() / symbols.uses
-    )
+    logs = np.log2(frequencies, where=table > 0, out=np.zeros_like(frequencies))
+    return float(-(table * logs).sum() / symbols.uses)

@@ -4,7 +4,7 @@ import math
 import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from weakref import WeakKeyDictionary
 
 from matplotlib import font_manager, rcParams
@@ -14,9 +14,7 @@ from matplotlib.ticker import LogLocator, NullLocator
 
 from qsclearn.channels.base import Channel, require_channel
 from qsclearn.errors import InputError
-
-if TYPE_CHECKING:
-    from qsclearn.fitting.result import FitResult
+from qsclearn.fitting.result import FitResult
 
 BLUE, PALE, ORANGE, GREEN, GREY, INK = "#1f66a8", "#b9d5ee", "#d1500a", "#2a8a57", "#8a9099", "#1c2128"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # for any text that holds a user's label
@@ -53,7 +51,7 @@ def require_result(result: object) -> None:
         raise InputError(f"This plot needs the result of qsclearn.fit; got {type(result).__name__}.")
 
 
-def channel_of(subject: "Channel | FitResult") -> Channel:
+def channel_of(subject: Channel | FitResult) -> Channel:
     """The channel itself or, of a result or a decoding metric, the likelihood fit."""
     channel: Any = getattr(subject, "likelihood_channel", subject)
     require_channel("channel", channel)
@@ -64,7 +62,7 @@ def is_analogue(channel: Channel) -> bool:
     return channel.metadata.coding.analogue
 
 
-def sampled(uses: int, result: "FitResult") -> str:
+def sampled(uses: int, result: FitResult) -> str:
     """A further line for an axis's label, if the plot read only some of the test part."""
     return f"\n(from {uses:,} of the {result.n_test:,} test uses)" if uses < result.n_test else ""
 

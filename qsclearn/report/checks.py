@@ -1,11 +1,10 @@
 """Plots of the test part: what was observed against what the likelihood fit predicts, and drift."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from qsclearn.fitting.result import FitResult
 from qsclearn.report import residuals as analogue
 from qsclearn.report import statistics
 from qsclearn.report.canvas import (
@@ -23,9 +22,6 @@ from qsclearn.report.canvas import (
     sampled,
 )
 
-if TYPE_CHECKING:
-    from qsclearn.fitting.result import FitResult
-
 
 def _draw(ax: Axes, at: np.ndarray, found: statistics.Comparison, unit: np.ndarray | int = 1) -> None:
     observed, low, high = found.observed / unit, found.low / unit, found.high / unit
@@ -38,7 +34,7 @@ def _draw(ax: Axes, at: np.ndarray, found: statistics.Comparison, unit: np.ndarr
     legend(ax)
 
 
-def _draw_correlation(ax: Axes, result: "FitResult", found: statistics.Comparison, name: str) -> None:
+def _draw_correlation(ax: Axes, result: FitResult, found: statistics.Comparison, name: str) -> None:
     _draw(ax, found.at, found)
     ax.axhline(0, color=INK, linewidth=0.5, zorder=1)
     ax.set(xscale="log", xlim=(0.8, found.at[-1] * 1.25), ylabel="autocorrelation")
@@ -46,16 +42,16 @@ def _draw_correlation(ax: Axes, result: "FitResult", found: statistics.Compariso
     ax.set_xlabel(f"lag, in uses, between {name}{sampled(found.uses, result)}", **LITERAL)
 
 
-def _residuals(result: "FitResult") -> analogue.Residuals:
+def _residuals(result: FitResult) -> analogue.Residuals:
     return analogue.simulated(result.likelihood_channel, result.described_part)
 
 
-def _events(result: "FitResult") -> statistics.Events:
+def _events(result: FitResult) -> statistics.Events:
     channel, test = result.likelihood_channel, result.described_part
     return analogue.large(_residuals(result)) if is_analogue(channel) else statistics.events(channel, test)
 
 
-def _event_name(ax: Axes, result: "FitResult", found: statistics.Events) -> str:
+def _event_name(ax: Axes, result: FitResult, found: statistics.Events) -> str:
     if found.table is None:
         return "large residuals"
     channel, sent = result.likelihood_channel, np.unique(found.symbols.x)
@@ -69,7 +65,7 @@ def _event_name(ax: Axes, result: "FitResult", found: statistics.Events) -> str:
     return "errors" if np.array_equal(table, differ) else "unusual outputs"
 
 
-def calibration(result: "FitResult", ax: Axes | None = None) -> Axes:
+def calibration(result: FitResult, ax: Axes | None = None) -> Axes:
     """Observed over expected counts of outputs, grouped by the probability that the model gave them.
 
     Args:
@@ -94,7 +90,7 @@ def calibration(result: "FitResult", ax: Axes | None = None) -> Axes:
     return ax
 
 
-def autocorrelation(result: "FitResult", ax: Axes | None = None) -> Axes:
+def autocorrelation(result: FitResult, ax: Axes | None = None) -> Axes:
     """The autocorrelation of errors or other unusual outputs, observed and simulated on the same inputs.
 
     Of analogue outputs, those with large residuals count as unusual: a tenth of them, or more.
@@ -113,7 +109,7 @@ def autocorrelation(result: "FitResult", ax: Axes | None = None) -> Axes:
     return ax
 
 
-def residuals(result: "FitResult", ax: Axes | None = None) -> Axes:
+def residuals(result: FitResult, ax: Axes | None = None) -> Axes:
     """The distribution of the residuals of analogue outputs, observed and simulated on the same inputs.
 
     A trellis model's residual is the sample less its prediction from the inputs and the earlier samples.
@@ -138,7 +134,7 @@ def residuals(result: "FitResult", ax: Axes | None = None) -> Axes:
     return ax
 
 
-def residual_autocorrelation(result: "FitResult", ax: Axes | None = None) -> Axes:
+def residual_autocorrelation(result: FitResult, ax: Axes | None = None) -> Axes:
     """The autocorrelation of what `residuals` counts, observed and simulated. Outliers are clipped first.
 
     Args:
@@ -154,7 +150,7 @@ def residual_autocorrelation(result: "FitResult", ax: Axes | None = None) -> Axe
     return ax
 
 
-def burst_lengths(result: "FitResult", ax: Axes | None = None) -> Axes:
+def burst_lengths(result: FitResult, ax: Axes | None = None) -> Axes:
     """How many runs of errors or other unusual outputs have each length, observed and simulated.
 
     Of analogue outputs, those with large residuals count as unusual: a tenth of them, or more.
@@ -185,7 +181,7 @@ def burst_lengths(result: "FitResult", ax: Axes | None = None) -> Axes:
     return ax
 
 
-def along_record(result: "FitResult", ax: Axes | None = None) -> Axes:
+def along_record(result: FitResult, ax: Axes | None = None) -> Axes:
     """The bound's mean term in each stretch of the test part; the log-likelihood's, if there is no bound.
 
     Args:

@@ -1,7 +1,5 @@
 """Drawings of a channel: its normal factor graph, and the state diagram of a classical memory."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle, FancyArrowPatch, Rectangle
@@ -9,10 +7,8 @@ from matplotlib.patches import Circle, FancyArrowPatch, Rectangle
 from qsclearn import limits
 from qsclearn.channels.base import Channel, source_of
 from qsclearn.errors import InputError
+from qsclearn.fitting.result import FitResult
 from qsclearn.report.canvas import BLUE, INK, LITERAL, PALE, NothingToShow, channel_of, drawing
-
-if TYPE_CHECKING:
-    from qsclearn.fitting.result import FitResult
 
 _MOST_USES, _MOST_STATES = 12, 4
 _PITCH, _SMALL, _SOURCE = 2.0, 0.66, 1.9  # between uses; the side of a small node; the height of the sources
@@ -41,7 +37,7 @@ class _Sketch:
         self.name(*at, text)
 
 
-def factor_graph(channel: "Channel | FitResult", uses: int = 3, ax: Axes | None = None) -> Axes:
+def factor_graph(channel: Channel | FitResult, uses: int = 3, ax: Axes | None = None) -> Axes:
     """The normal factor graph of Q(x) W(y | x): a box is a factor and an edge is a variable.
 
     A classical memory is one edge, closed by the factor 1. A quantum memory is two, the row and the column
@@ -105,7 +101,7 @@ def _draw_source(sketch: _Sketch, uses: int, has_memory: bool) -> None:
             sketch.edge("r", use, (_PITCH * (use + 0.5), _SOURCE + 0.27), *ends)
 
 
-def state_diagram(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
+def state_diagram(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
     """Each state's chance of staying and of its two likeliest moves in one use, averaged over the inputs.
 
     Args:

@@ -1,13 +1,12 @@
 """Plots of a channel's own numbers: its matrices and the time scales of its memory."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
 from qsclearn.channels.base import Channel, Matrices
 from qsclearn.channels.forgetting import forgetting
+from qsclearn.fitting.result import FitResult
 from qsclearn.records.coding import Alphabet
 from qsclearn.report.canvas import (
     BLUE,
@@ -20,9 +19,6 @@ from qsclearn.report.canvas import (
     label,
     plain_ticks,
 )
-
-if TYPE_CHECKING:
-    from qsclearn.fitting.result import FitResult
 
 _CELLS = 100  # along a side of the picture of the matrices
 _NUMBERED = 8  # cells across, up to which each has room for its number
@@ -49,7 +45,7 @@ def _name_tiles(ax: Axes, axis: Axis, name: str, alphabet: Alphabet, shown: int,
         (ax.axvline if across else ax.axhline)(edge * side - 0.5, color=INK, linewidth=0.8)
 
 
-def matrices(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
+def matrices(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
     """A tile for each input and output: W(y, next state | x, state) with a column a state, or a Choi matrix.
 
     A Choi matrix shows its real part on and above the diagonal, and its imaginary part below. Behind a
@@ -99,7 +95,7 @@ def matrices(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
     return ax
 
 
-def time_scales(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
+def time_scales(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
     """The uses in which each mode of the memory, averaged over the inputs, decays by a factor e.
 
     The only such mode of a trellis model is its carrier phase, if that wanders.

@@ -8,12 +8,12 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import matplotlib.style
 from matplotlib.figure import Figure
 
 from qsclearn.channels import registry
+from qsclearn.fitting.result import FitResult
 from qsclearn.io.files import write_text
 from qsclearn.rates.estimates import Estimate
 from qsclearn.report.canvas import ON_PAGE, REASONS, is_analogue, visible
@@ -21,9 +21,6 @@ from qsclearn.report.panels import Panel, sections
 from qsclearn.report.residuals import simulating_once
 from qsclearn.report.search import SCORES
 from qsclearn.version import __version__
-
-if TYPE_CHECKING:
-    from qsclearn.fitting.result import FitResult
 
 _STYLE = {
     "svg.fonttype": "none",  # the browser draws the text: smaller, quicker, and in any script
@@ -68,7 +65,7 @@ def _figure(found: Estimate | None) -> str:
     return f"{found.value:.{found.digits}f}{error}"
 
 
-def _memory(result: "FitResult") -> str:
+def _memory(result: FitResult) -> str:
     """The chosen model's kind and size, in words."""
     family = result.channel.family
     if family.title is None or result.size == 1:
@@ -77,7 +74,7 @@ def _memory(result: "FitResult") -> str:
     return family.title.format(f"{result.size:,}") + qubits
 
 
-def _verdict(result: "FitResult") -> list[str]:
+def _verdict(result: FitResult) -> list[str]:
     if (bound := result.lower_bound) is None:
         return [_text("p", "No bound on the information rate", "headline"), _text("p", result.refusal or "")]
     value, low, high = (f"{each:.{bound.digits}f}" for each in (bound.value, *bound.interval()))
@@ -98,7 +95,7 @@ def _error_rate(rate: float | None) -> str | None:
     return None if rate is None else f"{rate:.3g}" if rate else "no errors"
 
 
-def _receivers(result: "FitResult") -> list[str]:
+def _receivers(result: FitResult) -> list[str]:
     """What is quoted beside the bound for analogue outputs."""
     plain, linear, gmi = (
         found and _figure(found)
@@ -146,7 +143,7 @@ def _receivers(result: "FitResult") -> list[str]:
     return [_text("p", density, "aside"), *(table if rows else [])]
 
 
-def _summary(result: "FitResult") -> list[str]:
+def _summary(result: FitResult) -> list[str]:
     doubtful = result.lower_bound is None or result.lower_bound.interval()[0] <= 0
     figures = [
         ("Lower bound", result.lower_bound, result.memoryless_bound),
@@ -172,7 +169,7 @@ def _summary(result: "FitResult") -> list[str]:
     ]
 
 
-def _tried(result: "FitResult") -> list[str]:
+def _tried(result: FitResult) -> list[str]:
     models = []
     for tried in result.candidates:
         remark = ", ".join(["chosen"] * tried.chosen + ["not converged"] * (not tried.converged))
@@ -235,7 +232,7 @@ def _section(title: str, introduction: str, panels: Sequence[Panel]) -> list[str
     return [_text("h2", title), *shown, *absent]
 
 
-def write_report(result: "FitResult", path: Path, title: str) -> None:
+def write_report(result: FitResult, path: Path, title: str) -> None:
     """Write the page. A user's Matplotlib settings neither change it nor are changed."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings(), simulating_once():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")

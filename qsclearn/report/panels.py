@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from qsclearn.channels.forgetting import forgetting
+from qsclearn.fitting.result import FitResult
 from qsclearn.report import checks, graphs, memory, response, search, signals, statistics
 from qsclearn.report.canvas import is_analogue
-
-if TYPE_CHECKING:
-    from qsclearn.fitting.result import FitResult
 
 
 class Panel(NamedTuple):
@@ -31,13 +29,13 @@ _READOUT = (
 _LIKELIHOOD_FIT = "This is the model that predicts the outputs best, saved as likelihood.npz"
 
 
-def sections(result: "FitResult") -> list[Section]:
+def sections(result: FitResult) -> list[Section]:
     if not is_analogue(result.channel):
         return [_checks(result), _model(result), _search(result)]
     return [_samples(result), _residuals(result), _model(result), _search(result)]
 
 
-def _samples(result: "FitResult") -> Section:
+def _samples(result: FitResult) -> Section:
     channel, draw = result.channel, partial(signals.constellation, result)
     introduction = (
         "These are the outputs of the test part"
@@ -87,7 +85,7 @@ def _samples(result: "FitResult") -> Section:
     return "The samples", introduction, panels
 
 
-def _residuals(result: "FitResult") -> Section:
+def _residuals(result: FitResult) -> Section:
     bounded = result.lower_bound is not None
     expected = (
         "what the model predicts from the inputs and the earlier samples"
@@ -123,7 +121,7 @@ def _residuals(result: "FitResult") -> Section:
     return "Does the model describe the test part?", introduction, panels
 
 
-def _search_on_decisions(result: "FitResult", objective: str) -> Panel:
+def _search_on_decisions(result: FitResult, objective: str) -> Panel:
     return Panel(
         f"Search for the {search.SCORES[objective]}, on hard decisions",
         partial(search.training_curves, result, objective=objective, search_only=True),
@@ -132,7 +130,7 @@ def _search_on_decisions(result: "FitResult", objective: str) -> Panel:
     )
 
 
-def _search(result: "FitResult") -> Section:
+def _search(result: FitResult) -> Section:
     panels = [
         Panel(
             "Score against model size",
@@ -161,7 +159,7 @@ def _search(result: "FitResult") -> Section:
     return "How the model was found", introduction, panels
 
 
-def _along_record(result: "FitResult") -> Panel:
+def _along_record(result: FitResult) -> Panel:
     return Panel(
         f"The {'log-likelihood' if result.lower_bound is None else 'bound'} along the record",
         partial(checks.along_record, result),
@@ -170,7 +168,7 @@ def _along_record(result: "FitResult") -> Panel:
     )
 
 
-def _checks(result: "FitResult") -> Section:
+def _checks(result: FitResult) -> Section:
     channel, bounded = result.likelihood_channel, result.lower_bound is not None
     merged = statistics.output_classes(channel)[-1] + 1
     introduction = (
@@ -209,7 +207,7 @@ def _checks(result: "FitResult") -> Section:
     return "Does the model describe the test part?", introduction, panels
 
 
-def _link(result: "FitResult") -> Section:
+def _link(result: FitResult) -> Section:
     caption = (
         "What an input of 1 adds to the samples, as far as that is linear, with lags counted from the delay. "
         "What lies outside the main pulse is interference. Open circles, if any, are a least-squares fit to "
@@ -228,7 +226,7 @@ def _link(result: "FitResult") -> Section:
     return "The fitted model", introduction, panels
 
 
-def _model(result: "FitResult") -> Section:
+def _model(result: FitResult) -> Section:
     channel = result.likelihood_channel
     if channel.family.is_register:
         return _link(result)

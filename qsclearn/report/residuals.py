@@ -107,15 +107,7 @@ def autocorrelation(found: Residuals) -> Comparison:
     """The correlation of clipped residuals a lag apart in one sequence, averaged over the columns."""
     statistics.require_neighbours(found.symbols)
     clipped, present = found.values.clip(-found.reach, found.reach), ~np.isnan(found.values[..., 0])
-    paired = statistics.pairs(found.symbols, present)
-    centred = np.nan_to_num(clipped - np.nanmean(clipped, 1, keepdims=True))
-    variances = np.einsum("ruc,ruc->r", centred, centred) / present.sum(1)
-    covariances = [
-        np.einsum("ruc,ruc,ru->r", centred[:, lag:], centred[:, :-lag], mask) / mask.sum(1)
-        for lag, mask in paired.items()
-    ]
-    rows = np.transpose(covariances) / np.where(variances > 0, variances, 1)[:, None]
-    return statistics.compare(np.array(list(paired)), rows, found.symbols)
+    return statistics.correlations(clipped, present, found.symbols)
 
 
 def large(found: Residuals) -> Events:

@@ -1,13 +1,12 @@
 """A link's impulse response: the model's, and that of a least-squares fit to the test part."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from qsclearn.channels.base import Channel
 from qsclearn.channels.forgetting import forgetting
+from qsclearn.fitting.result import FitResult
 from qsclearn.records.coding import Samples
 from qsclearn.records.symbols import Symbols
 from qsclearn.report import statistics, views
@@ -22,9 +21,6 @@ from qsclearn.report.canvas import (
     legend,
     plain_unit,
 )
-
-if TYPE_CHECKING:
-    from qsclearn.fitting.result import FitResult
 
 _LAGS = np.arange(-8, 33)  # that are measured: a small model's delay may leave out the first taps
 _USES = 15_000  # the most that are read: a tap's error is then under 1% of the noise
@@ -66,7 +62,7 @@ def _parts(first: int, response: np.ndarray) -> list[tuple[str, np.ndarray, np.n
     return [("", at, taps, BLUE)]
 
 
-def impulse_response(channel: "Channel | FitResult", ax: Axes | None = None) -> Axes:
+def impulse_response(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
     """What an input of 1 adds to the later samples: the part of a trellis model's means that is linear.
 
     Several samples a use are drawn in turn within their use. Under a wandering carrier, the response is

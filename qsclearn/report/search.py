@@ -1,7 +1,6 @@
 """Plots of how the model was found. Their figures are scores that chose it, so none is a bound."""
 
 from itertools import cycle
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from qsclearn.channels import registry
 from qsclearn.errors import InputError
+from qsclearn.fitting.result import Curves, FitResult
 from qsclearn.report.canvas import (
     BLUE,
     GREEN,
@@ -23,20 +23,17 @@ from qsclearn.report.canvas import (
     require_result,
 )
 
-if TYPE_CHECKING:
-    from qsclearn.fitting.result import Curves, FitResult
-
 SCORES = {"lower-bound": "rate score", "likelihood": "log-likelihood", "output": "output log-likelihood"}
 # Of each family, nudged apart where their sizes agree.
 _STYLES = (BLUE, "o", 0.98), (ORANGE, "s", 1.02), (GREEN, "^", 1.0), (INK, "D", 1.04)
 _LEVEL_SIZES = 256  # past this, the sizes' labels would overlap unless they stood upright
 
 
-def chosen_curves(result: "FitResult") -> "Curves":
+def chosen_curves(result: FitResult) -> Curves:
     return next(tried.curves for tried in result.candidates if tried.chosen)
 
 
-def model_sizes(result: "FitResult", ax: Axes | None = None) -> Axes:
+def model_sizes(result: FitResult, ax: Axes | None = None) -> Axes:
     """The validation score of each model that was tried, with its standard error, against its size.
 
     Args:
@@ -82,7 +79,7 @@ def _draw_stages(ax: Axes, stages: list[np.ndarray], done: float) -> float:
 
 
 def training_curves(
-    result: "FitResult", ax: Axes | None = None, *, objective: str = "likelihood", search_only: bool = False
+    result: FitResult, ax: Axes | None = None, *, objective: str = "likelihood", search_only: bool = False
 ) -> Axes:
     """The chosen model's training for `objective`: every start, and the stages on the whole training part.
 

@@ -1,6 +1,6 @@
 """Plots of analogue outputs: the samples, and a readout's densities over them."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +10,8 @@ from matplotlib.collections import LineCollection
 
 from qsclearn.channels.base import Channel
 from qsclearn.errors import InputError
+from qsclearn.fitting.result import FitResult
+from qsclearn.records.markov import earlier
 from qsclearn.records.symbols import Symbols
 from qsclearn.report import statistics, views
 from qsclearn.report.canvas import (
@@ -24,9 +26,6 @@ from qsclearn.report.canvas import (
     require_result,
     sampled,
 )
-
-if TYPE_CHECKING:
-    from qsclearn.fitting.result import FitResult
 
 _STAGES = "received", "filtered", "equalised"
 _SHOWN = 15_000  # uses: more would only fill the picture
@@ -118,7 +117,7 @@ def _at_stage(
         axes, names = views.clearest_sample(channel, symbols)
         # Only a link's response has a peak that may lie after its start.
         lag = views.strongest_lag(samples @ axes, symbols) if channel.matrices() is None else 0
-        return samples @ axes, views.sent_earlier(symbols, lag), names
+        return samples @ axes, earlier(symbols, symbols.x, -1, lag), names
     if (found := channel.filtered(symbols)) is None:
         raise NothingToShow("The model has no filter: it reads the samples as they were received.")
     points, means = found
@@ -126,10 +125,10 @@ def _at_stage(
     if stage == "equalised":
         points = points - means + views.effect_of_input(means, symbols, lag, channel.size)
     parts = ("sample",) if points.shape[1] == 1 else ("component 1", "component 2")
-    return points, views.sent_earlier(symbols, lag), tuple(f"{stage} {part}" for part in parts)
+    return points, earlier(symbols, symbols.x, -1, lag), tuple(f"{stage} {part}" for part in parts)
 
 
-def constellation(result: "FitResult", ax: Axes | None = None, *, stage: str = "received") -> Axes:
+def constellation(result: FitResult, ax: Axes | None = None, *, stage: str = "received") -> Axes:
     """The test part's analogue outputs, coloured by the input sent: a scatter, or in one column a histogram.
 
     Under interference, the colour is that of the input with the largest effect on the sample. Of a use with
@@ -188,10 +187,8 @@ def _draw_curves(
     """A histogram, and Gaussians on the scale of its counts. Gives the height of each."""
     heights = numbers * (edges[1] - edges[0]) / (np.sqrt(2 * np.pi) * widths)
     at = np.linspace(edges[0], edges[-1], 400)
-    curves, counts = (
-        heights * np.exp(-0.5 * ((at[:, None] - means) / widths) ** 2),
-        np.histogram(values, edges)[0],
-    )
+    curves = heights * np.exp(-0.5 * ((at[:, None] - means) / widths) ** 2)
+    counts = np.histogram(values, edges)[0]
     ax.stairs(counts, edges, fill=True, color=GREY, alpha=0.45, lw=0, label="observed")
     ax.plot(at, curves, color=INK, lw=0.8, label="outcomes", rasterized=len(means) > _NUMBERED)
     ax.plot(at, curves.sum(1), color=BLUE, lw=1.2, label="their sum", zorder=1.5)
@@ -200,7 +197,7 @@ def _draw_curves(
     return heights
 
 
-def readout(result: "FitResult", ax: Axes | None = None) -> Axes:
+def readout(result: FitResult, ax: Axes | None = None) -> Axes:
     """The likelihood fit's Gaussian for each hidden outcome, over the samples of the test part.
 
     In two columns each is an ellipse at two standard deviations, dotted if the outcome is rare. In one, it is

@@ -1,6 +1,5 @@
 """Statistics of the test part, beside what a model predicts for them."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -201,11 +200,7 @@ def compare(at: np.ndarray, rows: np.ndarray, symbols: Symbols) -> Comparison:
     return Comparison(at, rows[0], rows[1:].mean(0), rows[1:].min(0), rows[1:].max(0), len(symbols))
 
 
-def _compare(at: np.ndarray, statistic: Callable[[int], np.ndarray], found: Events) -> Comparison:
-    return compare(at, np.array([statistic(row) for row in range(len(found.happened))]), found.symbols)
-
-
-def pairs(symbols: Symbols, present: np.ndarray) -> dict[int, np.ndarray]:
+def _pairs(symbols: Symbols, present: np.ndarray) -> dict[int, np.ndarray]:
     """For lags of up to 300: whether uses t and t + lag of one sequence are both `present` [row, use]."""
     positions = symbols.positions()
     longest = min(symbols.lengths.max() - 1, max(len(symbols) // 20, 1), 300)
@@ -217,21 +212,23 @@ def pairs(symbols: Symbols, present: np.ndarray) -> dict[int, np.ndarray]:
     return paired
 
 
+def correlations(values: np.ndarray, present: np.ndarray, symbols: Symbols) -> Comparison:
+    """Of `values` [row, use, column] a lag apart in one sequence, where both are `present` [row, use]."""
+    paired, counts = _pairs(symbols, present), present.sum(1)
+    values = np.where(present[..., None], values, 0.0)
+    centred = (values - values.sum(1, keepdims=True) / counts[:, None, None]) * present[..., None]
+    variances = np.einsum("ruc,ruc->r", centred, centred) / counts
+    covariances = [
+        np.einsum("ruc,ruc,ru->r", centred[:, lag:], centred[:, :-lag], mask) / mask.sum(1)
+        for lag, mask in paired.items()
+    ]
+    rows = np.transpose(covariances) / np.where(variances > 0, variances, 1)[:, None]
+    return compare(np.array(list(paired)), rows, symbols)
+
+
 def autocorrelation(found: Events) -> Comparison:
-    """The correlation of events a lag apart, over the pairs of outputs that are present in one sequence."""
-    paired = pairs(found.symbols, found.present)
-
-    def statistic(row: int) -> np.ndarray:
-        event = found.happened[row]
-        mean, covariances = np.count_nonzero(event) / np.count_nonzero(found.present[row]), []
-        for lag, masks in paired.items():
-            mask = masks[row]
-            first, second = event[:-lag] & mask, event[lag:] & mask
-            count, both, earlier, later = map(np.count_nonzero, (mask, first & second, first, second))
-            covariances.append((both - mean * (earlier + later)) / count + mean**2)
-        return np.array(covariances) / (mean * (1 - mean) or 1)
-
-    return _compare(np.array(list(paired)), statistic, found)
+    """The correlation of events a lag apart."""
+    return correlations(found.happened[..., None], found.present, found.symbols)
 
 
 def bursts(found: Events) -> Comparison:
@@ -242,11 +239,8 @@ def bursts(found: Events) -> Comparison:
         runs.append(edges[1::2] - edges[::2])
     longest = max(lengths.max(initial=1) for lengths in runs)
     starts = BURST_BINS[: np.searchsorted(BURST_BINS, longest, side="right")]
-
-    def statistic(row: int) -> np.ndarray:
-        return np.bincount(np.searchsorted(starts, runs[row], side="right") - 1, minlength=len(starts))
-
-    return _compare(starts, statistic, found)
+    bins = (np.searchsorted(starts, lengths, side="right") - 1 for lengths in runs)
+    return compare(starts, np.array([np.bincount(row, minlength=len(starts)) for row in bins]), found.symbols)
 
 
 @torch.no_grad()

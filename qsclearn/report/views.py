@@ -6,6 +6,8 @@ import numpy as np
 
 from qsclearn.channels.base import Channel
 from qsclearn.records.coding import Samples
+from qsclearn.records.features import sums_by
+from qsclearn.records.markov import earlier
 from qsclearn.records.symbols import Symbols
 from qsclearn.report.canvas import NothingToShow
 
@@ -50,8 +52,7 @@ def extent(points: np.ndarray) -> np.ndarray:
 def _means_by_input(points: np.ndarray, x: np.ndarray) -> np.ndarray:
     """For each use, the mean of all the points [use, column] that have its x."""
     groups = x + 1  # x is -1 before a sequence
-    sums = np.stack([np.bincount(groups, column) for column in points.T], 1)
-    return sums[groups] / np.bincount(groups)[groups, None]
+    return sums_by(groups, points)[groups] / np.bincount(groups)[groups, None]
 
 
 def _tamed(points: np.ndarray) -> np.ndarray:
@@ -61,16 +62,11 @@ def _tamed(points: np.ndarray) -> np.ndarray:
     return np.nan_to_num(scaled - np.nanmean(scaled, 0))
 
 
-def sent_earlier(symbols: Symbols, lag: int) -> np.ndarray:
-    """x[t - lag] for each use t, or -1 where that would lie before the sequence."""
-    return np.where(symbols.positions() >= lag, np.roll(symbols.x, lag).astype(np.intp), -1)
-
-
 def strongest_lag(points: np.ndarray, symbols: Symbols) -> int:
     """The lag of the input that explains most of the variance of `points` [use, column]."""
     tamed, explained = _tamed(points), []
     for lag in range(min(_LAGS, (int(symbols.lengths.max()) + 1) // 2)):
-        x = sent_earlier(symbols, lag)
+        x = earlier(symbols, symbols.x, -1, lag)
         explained.append(_means_by_input(tamed[x >= 0], x[x >= 0]).var(0).sum())
     explained[0] += _CHANCE * np.sqrt(2 * symbols.inputs) * tamed.var(0).sum() / len(tamed)
     return int(np.argmax(explained))
@@ -82,7 +78,7 @@ def effect_of_input(means: np.ndarray, symbols: Symbols, lag: int, states: int) 
     The effects of all lags are fitted together. Alone, this one would pick up the others by chance.
     """
     memory = round(np.log(states) / np.log(symbols.inputs)) if states > 1 else 0
-    sent = {each: sent_earlier(symbols, each) for each in (lag, *range(memory + 1))}
+    sent = {each: earlier(symbols, symbols.x, -1, each) for each in (lag, *range(memory + 1))}
     effects, rest = {each: np.zeros_like(means) for each in sent}, means
     for each, x in [*sent.items()] * _SWEEPS:
         found = _means_by_input(rest, x)
@@ -110,7 +106,7 @@ def clearest_sample(channel: Channel, symbols: Symbols) -> Projection:
     assert isinstance(form, Samples)
     varying = _tamed(samples)
     if symbols.inputs > 1:
-        x = sent_earlier(symbols, strongest_lag(samples, symbols))
+        x = earlier(symbols, symbols.x, -1, strongest_lag(samples, symbols))
         varying = _means_by_input(varying, x) / varying.std(0).clip(np.finfo(float).tiny)
     return _columns(channel, int(np.square(varying).sum(0).reshape(form.count, -1).sum(1).argmax()))
 

@@ -11,10 +11,6 @@ from qsclearn.signalling.contexts import Contexts
 from qsclearn.signalling.costs import LEAST_PROBABILITY
 
 
-def _parameter(vectors: np.ndarray) -> nn.Parameter:
-    return nn.Parameter(torch.view_as_real(torch.tensor(vectors, dtype=torch.complex128)).contiguous())
-
-
 def _projectors(vectors: Tensor) -> Tensor:
     return vectors[..., :, None] * vectors.conj()[..., None, :]
 
@@ -38,28 +34,29 @@ class Table(nn.Module):
         return weights / weights.sum(-1, keepdim=True)
 
 
-class Ensemble(nn.Module):
-    """Pure states [start, x, A, A], from vectors [start, x, A] of any length."""
+class _Vectors(nn.Module):
+    """Complex vectors [start, symbol, dimension], held as their real and imaginary parts."""
 
     def __init__(self, vectors: np.ndarray) -> None:
         super().__init__()
-        self.vectors = _parameter(vectors)
+        parts = torch.view_as_real(torch.tensor(vectors, dtype=torch.complex128))
+        self.vectors = nn.Parameter(parts.contiguous())
+
+
+class Ensemble(_Vectors):
+    """Pure states [start, x, A, A], from vectors [start, x, A] of any length."""
 
     def forward(self) -> Tensor:
         lengths = self.vectors.square().sum((-1, -2), keepdim=True).sqrt()
         return _projectors(torch.view_as_complex(self.vectors / lengths))
 
 
-class Povm(nn.Module):
+class Povm(_Vectors):
     """Effects of rank one [start, y, B, B], from any vectors [start, y, B] that span the output's space.
 
     With sum_y |v_y><v_y| = C C^H, the vectors C^-1 v_y are the columns of an isometry. Splitting an effect of
     higher rank never loses information.
     """
-
-    def __init__(self, vectors: np.ndarray) -> None:
-        super().__init__()
-        self.vectors = _parameter(vectors)
 
     def forward(self) -> Tensor:
         columns = torch.view_as_complex(self.vectors).mT

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from qsclearn.channels.base import Channel
 from qsclearn.channels.indecomposability import time_scales
 from qsclearn.rates.estimates import Estimate, estimate
-from qsclearn.rates.known import draw
+from qsclearn.rates.standins import StandIn
 from qsclearn.rates.terms import terms
 from qsclearn.records.symbols import Symbols
 from qsclearn.signalling import costs
@@ -63,7 +63,7 @@ class Simulator:
         register = math.ceil(math.log(self.channel.dimension, self.channel.inputs))
         slow = min(3 * scales[np.isfinite(scales)].max(initial=0), _LONGEST_MEMORY)
         window = 4 + 2 * order + register + round(slow)
-        drawn = draw(self.channel, source, np.array([order + uses + window]), self.rng)
+        drawn = StandIn(self.channel, source).draw(np.array([order + uses + window]), self.rng)
         information = terms(self.channel.distribution(), drawn, "lower-bound", source)[order:]
         rate = float(information.mean())
         totals = np.append(0, np.cumsum(information - rate))

@@ -30,7 +30,7 @@ def model_that(forgets, symbols, size, signed):
 
 
 def with_gradients(value, leaves):
-    return [value.detach(), *torch.autograd.grad(-2 * value, leaves)]
+    return [value.detach(), *torch.autograd.grad(-2 * value, leaves, materialize_grads=True)]
 
 
 @lengths

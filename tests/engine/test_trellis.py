@@ -58,7 +58,7 @@ def random_trellis(shape, seed=0):
         torch.tensor(rng.normal(-0.5, 0.3, branches)),
         torch.tensor(0.03, dtype=torch.float64),
         law(inputs**memory),
-        None if source_states else law(inputs**memory, inputs).flatten(),
+        None if source_states else law(inputs).repeat(inputs**memory),
         phases,
         law(3) if phases > 1 else None,
         law(inputs, source_states, source_states, axis=(0, 1)) if source_states else None,

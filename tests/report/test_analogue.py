@@ -15,7 +15,7 @@ from qsclearn.channels.readout import ReadoutChannel
 from qsclearn.channels.readout.gaussians import Gaussians
 from qsclearn.fitting.result import Candidate, Curves, FitResult
 from qsclearn.rates.estimates import Estimate
-from qsclearn.rates.known import draw
+from qsclearn.rates.standins import StandIn
 from qsclearn.rates.terms import terms
 from qsclearn.report import residuals, statistics
 from qsclearn.report.canvas import REASONS
@@ -52,7 +52,7 @@ def qubit():
 def result_of(channel, lengths, truth=None, **changes):
     """A result with this channel and no training, on a test part that `truth` gave."""
     truth = truth or channel
-    test = draw(truth, source_of(truth, None), np.array(lengths), np.random.default_rng(0))
+    test = StandIn(truth, source_of(truth, None)).draw(np.array(lengths), np.random.default_rng(0))
     score = Estimate(0.4321, 0.01)
     tried = Candidate(channel.kind, channel.size, 12, score, True, True, CURVES)
     choices = channel.kind, channel.size, 0, "lower-bound", True, 7000, 1000, test.uses, None, (), ()

@@ -23,7 +23,7 @@ from qsclearn import FiniteStateChannel, InputError, QuantumStateChannel, Record
 from qsclearn.channels.base import source_of
 from qsclearn.fitting.result import Candidate, Curves, FitResult
 from qsclearn.rates.estimates import Estimate
-from qsclearn.rates.known import draw
+from qsclearn.rates.standins import StandIn
 from qsclearn.records.coding import Alphabet, Coding
 from qsclearn.records.symbols import Symbols
 from qsclearn.report import statistics
@@ -45,7 +45,7 @@ def bursty(**changes):
 
 
 def simulated(channel, lengths, seed=0):
-    return draw(channel, source_of(channel, None), np.array(lengths), np.random.default_rng(seed))
+    return StandIn(channel, source_of(channel, None)).draw(np.array(lengths), np.random.default_rng(seed))
 
 
 def result_of(channel, test, **changes):

@@ -67,28 +67,13 @@ class Layer:
         return all(_violation(constraint) <= SLACK for constraint in self.problem.constraints)
 
 
-class _Key:
-    """A request whose functions compare by identity: a callable need not be hashable."""
-
-    def __init__(self, request: Request) -> None:
-        self.request = request
-        self.identity = (request.unital, request.ppt, *map(id, request.functions))
-
-    def __hash__(self) -> int:
-        return hash(self.identity)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Key) and self.identity == other.identity
-
-
-@functools.lru_cache(CACHED_LAYERS)  # also keeps the layer out of the modules: it can't be deep-copied
-def _layer(key: _Key, inputs: int, outputs: int, size: int) -> Layer:
-    return Layer(key.request, inputs, outputs, size)
+# The cache also keeps the layer out of the modules: it can't be deep-copied.
+_layer = functools.lru_cache(CACHED_LAYERS)(Layer)
 
 
 def solve(target: Tensor, request: Request) -> Tensor:
     """The projections of Re J + Im J [members, x, y, d*d, d*d], with NaN for a member whose solve failed."""
-    layer = _layer(_Key(request), target.shape[1], target.shape[2], isqrt(target.shape[-1]))
+    layer = _layer(request, target.shape[1], target.shape[2], isqrt(target.shape[-1]))
     solved = []
     for member in target.cpu():  # one by one, because diffcp gives up a whole batch at the first failure
         try:
@@ -101,7 +86,7 @@ def solve(target: Tensor, request: Request) -> Tensor:
 def check(request: Request, inputs: int, outputs: int, size: int) -> None:
     """Build the layer afresh and solve once. InputError unless that finds a channel."""
     _layer.cache_clear()
-    layer = _layer(_Key(request), inputs, outputs, size)
+    layer = _layer(request, inputs, outputs, size)
     try:
         layer(torch.zeros(inputs, outputs, size * size, size * size, dtype=torch.float64))
     except SolverError as error:

@@ -76,7 +76,7 @@ def program(outputs: int, size: int) -> tuple[Any, Any, Any]:
     """
     from qsclearn.channels.projection import programs
 
-    return programs.conic(Request(), 1, outputs, size)[:3]
+    return programs.conic(Request(), 1, outputs, size)
 
 
 def _everywhere(holds: Tensor) -> Tensor:

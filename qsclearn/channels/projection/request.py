@@ -1,7 +1,7 @@
 """What `subject_to` may hold, and the sizes at which each solver takes it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from qsclearn.channels.families import NAMED_CONSTRAINTS
@@ -30,11 +30,13 @@ class Request:
         unital: sum_y N[y | x](I) = I for each x.
         ppt: every J[x, y] has a positive partial transpose.
         functions: users' functions, from the Choi matrices to cvxpy constraints.
+        identities: stand for the functions in a cache's key, since a callable need not be hashable.
     """
 
     unital: bool = False
     ppt: bool = False
-    functions: tuple[Function, ...] = ()
+    functions: tuple[Function, ...] = field(default=(), compare=False)
+    identities: tuple[int, ...] = ()
 
 
 def parse(subject_to: Sequence[Constraint], inputs: int, outputs: int, size: int) -> Request:
@@ -49,7 +51,8 @@ def parse(subject_to: Sequence[Constraint], inputs: int, outputs: int, size: int
             )
     # A memory of size 1 meets both named constraints already.
     names = {item for item in subject_to if isinstance(item, str) and size > 1}
-    request = Request("unital" in names, "ppt" in names, tuple(filter(callable, subject_to)))
+    functions = tuple(filter(callable, subject_to))
+    request = Request("unital" in names, "ppt" in names, functions, tuple(map(id, functions)))
     _check_size(request, inputs, outputs, size)
     return request
 

@@ -11,7 +11,7 @@ is the chance of a loss, or 1 for an output that was never observed, whose w is 
 
 Every function takes a `Trellis`, a `Signal` and the `Sequences` of the inputs x. With `given_inputs` the law
 is q(y | x), and without it `sum_x Q(x) q(y | x)`, with no path left out. The m inputs before a sequence are
-unknown: q(y | x) averages over their distribution given x, which for independent inputs is `initial`.
+unknown: both laws average over `initial`.
 
 The grid of phases loses under 0.001 bit if its spacing is at most `1.2 sqrt(step * sigma)`, where step
 is the deviation of the Wiener step, and sigma that of the noise in one dimension over the signal's rms

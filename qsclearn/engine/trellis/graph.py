@@ -65,8 +65,7 @@ def _known_layer(inputs: int, memory: int, position: int) -> Layer:
     before, stride = inputs ** (memory - position), inputs ** (position + 1)
     after = max(before // inputs, 1)
     row = np.arange(before, dtype=np.int64)
-    prior = position * inputs ** (memory + 1) + row * stride
-    return Layer(np.stack([row, row % after, row, prior], axis=1), before, stride, before, after)
+    return Layer(np.stack([row, row % after, row, row * stride], axis=1), before, stride, before, after)
 
 
 def _summed_layer(inputs: int, memory: int, source_states: int) -> Layer:

@@ -18,7 +18,7 @@ class Trellis(NamedTuple):
         log_scales: `[B]` or one shared value: the log of the deviation in each of the r dimensions.
         floor: the weight of the heavy-tailed density, from 0 to 1. At either end its gradient is not exact.
         initial: `[X**m]`, the distribution of the m inputs before a sequence.
-        priors: `[B]`, Q(newest input | state). None if there is a `source`.
+        priors: `[B]`, Q(newest input), the same from every state. None if there is a `source`.
         phases: P. Above 1, r must be 2, and a hidden phase `2 pi p / P` turns each mean anticlockwise. It is
             uniform at the start of a sequence.
         steps: `[2 w + 1]`, the probability that p moves by -w, ..., w between uses. None holds it still.
@@ -69,7 +69,8 @@ def check_trellis(trellis: Trellis) -> None:
         "arrivals": [(branches,)],
     }
     for name, shapes in allowed.items():
-        if isinstance(tensor := getattr(trellis, name), Tensor):
+        tensor = getattr(trellis, name)
+        if isinstance(tensor, Tensor):
             check_tensor(name, tensor, shapes, means.device)
 
 

@@ -4,9 +4,8 @@ The messages are found without autograd. With them held fixed, the likelihood is
 use t, so one batched step over all uses gives the gradients and the posteriors.
 
 Sequences run side by side, and so do the pieces of a long one if states times phases are at most
-`messages.MOST_DENSE_STATES`. A gradient on one long binary sequence takes 0.04 operations a use with 8 states
-and 0.3 with 64. Larger trellises leave room for few pieces: 6 operations a use with 256 states of four
-inputs, and tens with no pieces. Expect the compiled back end to be faster there.
+`messages.MOST_DENSE_STATES`. Larger trellises leave room for few pieces or none, and take several operations
+a use.
 """
 
 from typing import NamedTuple

@@ -57,12 +57,9 @@ def tabulate(trellis: Trellis, given_inputs: bool) -> tuple[Tables, Tensor, Tens
     start = distribution(trellis.initial, 0)
     if trellis.priors is not None:
         priors = distribution(trellis.priors.reshape(-1, trellis.inputs), 1)
-        priors = _given_inputs(priors, start, trellis.memory) if given_inputs else priors
     elif trellis.source is not None and trellis.source_start is not None:
         priors, source_start = distribution(trellis.source, 0, 1), distribution(trellis.source_start, 0)
-        if given_inputs:
-            priors = means.new_ones(trellis.memory + 1, branches)
-        else:
+        if not given_inputs:
             start = torch.outer(source_start, start).flatten()
     steps = means.new_ones(1) if trellis.steps is None else distribution(trellis.steps, 0)
     arrivals = means.new_ones(branches)
@@ -72,7 +69,7 @@ def tabulate(trellis: Trellis, given_inputs: bool) -> tuple[Tables, Tensor, Tens
         means=_rotated(means, trellis.phases),
         curvatures=-0.5 * torch.exp(-2 * log_scales),
         heights=_log(arrivals - floor) - dimensions * (log_scales + 0.5 * math.log(2 * math.pi)),
-        priors=priors.flatten(),
+        priors=means.new_ones(branches) if given_inputs else priors.flatten(),
         start=start / trellis.phases,
         steps=steps,
         arrivals=arrivals,
@@ -91,20 +88,3 @@ def _rotated(means: Tensor, phases: int) -> Tensor:
     angles = torch.arange(phases, dtype=means.dtype, device=means.device) * (2 * math.pi / phases)
     cos, sin, real, imaginary = angles.cos(), angles.sin(), means[:, :1], means[:, 1:]
     return torch.stack([real * cos - imaginary * sin, real * sin + imaginary * cos], dim=-1)
-
-
-def _given_inputs(priors: Tensor, initial: Tensor, memory: int) -> Tensor:
-    """`[m + 1, B]`: at use t, `Q(x_t | state) / Q(x_t | the sequence's earlier inputs)`.
-
-    Under a Markov source the first inputs say something about those before the sequence. With these factors
-    the recursion gives q(x, y) / Q(x), whose average over Q is the output law. Where Q(x) = 0 they are 1.
-    """
-    inputs, occupation, factors = priors.shape[1], initial, []
-    for position in range(memory):
-        joint = occupation[:, None] * priors
-        prefixes = joint.reshape(-1, inputs**position, inputs).sum(0)
-        possible = prefixes > 0
-        inverse = prefixes.sum(1, keepdim=True) / torch.where(possible, prefixes, 1.0)
-        factors.append(torch.where(possible, priors.reshape(-1, *inverse.shape) * inverse, 1.0).flatten())
-        occupation = joint.reshape(inputs, -1).sum(0)
-    return torch.stack([*factors, priors.new_ones(priors.numel())])

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qsclearn.fitting.links.regression import LEAST_VARIANCE, covariance_of, inverse_root, solve, sums_by
+from qsclearn.fitting.links.regression import LEAST_VARIANCE, covariance_of, inverse_root, solve
+from qsclearn.records.features import sums_by
 
 _SIGNIFICANT = 4.0  # standard deviations of a chi-squared statistic, for a freer form to be validated at all
 _BEND_DEGREES = (2, 3)
@@ -111,16 +112,20 @@ def forms(seen: Observations, features: np.ndarray, linear: bool) -> Iterator[Br
 
     If `linear`, only the deviations may be freed.
     """
-    yield (model := seen.linear(features))
+    model = seen.linear(features)
+    yield model
     bent = None if linear else _bent(seen, model)
     if bent is not None:
-        yield (model := bent)
+        model = bent
+        yield model
     whitening = inverse_root(seen.covariance(model))
     offsets = _shrunk_means(seen, seen.residuals(model) @ whitening, model.features.shape[1])
     if offsets is not None and not linear:
-        yield (model := replace(model, offsets=offsets @ np.linalg.inv(whitening)))
+        model = replace(model, offsets=offsets @ np.linalg.inv(whitening))
+        yield model
         whitening = inverse_root(seen.covariance(model))
     energies = ((seen.residuals(model) @ whitening) ** 2).sum(1, keepdims=True)
     average = float(seen.weights @ energies[:, 0]) / max(seen.weights.sum(), 1)
-    if average > _MINOR and (excess := _shrunk_means(seen, energies / average - 1, 1)) is not None:
+    excess = _shrunk_means(seen, energies / average - 1, 1) if average > _MINOR else None
+    if excess is not None:
         yield replace(model, variances=(1 + excess[:, 0]).clip(*_VARIANCES))

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qsclearn.fitting.links.levels import frequencies_of
-from qsclearn.fitting.links.regression import LEAST_VARIANCE, Part, Response, sums_by
+from qsclearn.fitting.links.regression import LEAST_VARIANCE, Part, Response
+from qsclearn.records.features import sums_by
 from qsclearn.records.symbols import Symbols
 
 _SEARCH_USES = 20_000  # that choose the strongest tap, which needs no precision
@@ -77,10 +78,8 @@ def _strongest_tap(
         for column in range(y.shape[1]):
             options = [(each, False) for each in given]
             if len(given) < 2 < train.symbols.inputs or not given:  # real labels may be mere indices
-                sent, seen = (
-                    np.roll(train.symbols.x[:_SEARCH_USES], lag),
-                    complex_samples(train)[:_SEARCH_USES],
-                )
+                sent = np.roll(train.symbols.x[:_SEARCH_USES], lag)
+                seen = complex_samples(train)[:_SEARCH_USES]
                 options.append((_differential_points(sent, seen[:, column], train.symbols.inputs), True))
             for each, learned in options:
                 each = _normalised(each, frequencies)
@@ -95,7 +94,8 @@ def _frequency(products: np.ndarray, symbols: Symbols) -> float:
     first = _correlation(products, positions, 1)
     frequency = float(np.angle(first))
     while 2 * lag <= symbols.lengths.max():
-        if abs(later := _correlation(products, positions, lag)) <= _COHERENT * abs(first):
+        later = _correlation(products, positions, lag)
+        if abs(later) <= _COHERENT * abs(first):
             break
         frequency += float(np.angle(later * np.exp(-1j * frequency * lag))) / lag
         lag *= _LAG_RATIO
@@ -173,6 +173,5 @@ def _refined(part: Part, points: np.ndarray, response: Response, residuals: np.n
     errors = residuals @ response.taps[strongest].conj().T / (energies[strongest] + LEAST_VARIANCE)
     sent = np.roll(x, response.lags[strongest])
     sums = sums_by(sent, (errors * part.weights[:, None]).view(float), len(points)).view(complex)[:, 0]
-    return _normalised(
-        points + sums / np.bincount(sent, part.weights, len(points)).clip(1), frequencies_of(part)
-    )
+    counts = np.bincount(sent, part.weights, len(points)).clip(1)
+    return _normalised(points + sums / counts, frequencies_of(part))

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from qsclearn.fitting.links.regression import Part, Response, covariance_of, inverse_root, sums_by
+from qsclearn.fitting.links.regression import Part, Response, covariance_of, inverse_root
+from qsclearn.records.features import sums_by
 
 _MOST_LEVELS = 4  # numbers for a symbol. Free means take up what is left
 _ROUNDS = 3  # each one frees the levels of more of the interference, and two are usually enough

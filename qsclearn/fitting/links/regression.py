@@ -82,11 +82,6 @@ def covariance_of(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (values.T * weights) @ values / max(weights.sum(), 1)
 
 
-def sums_by(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    """The sums of real `values` [use, column] in each of `count` groups, as [group, column]."""
-    return np.stack([np.bincount(groups, column, count) for column in values.T], 1)
-
-
 class Response(NamedTuple):
     """Real or complex outputs as `constant + sum_k sent[t - lags[k]] @ taps[k]`."""
 

@@ -26,9 +26,7 @@ _FEW_FACTORS = 3  # symbols. Any bend shows in such products, and an echo seldom
 # A product is likelier than an echo if it is this near to the linear response, and this narrow. In lags.
 _BESIDE, _NARROW = 2, 5
 _LEAST_NOISE = 0.03  # of the outputs' power, over the number of symbols. With less, decisions are sure
-_LEVEL = (
-    0.1  # of the largest singular value of a tap: a pattern of the symbols with more is one of its levels
-)
+_LEVEL = 0.1  # of a tap's largest singular value: a pattern of the symbols with more is one of its levels
 _UNLIKE = 0.01  # of an echo's power, that may lie outside those levels. The ghost of a product has more
 _MOST_TERMS = 256
 
@@ -102,10 +100,6 @@ def _hadamard(table: np.ndarray) -> np.ndarray:
     return table
 
 
-def _sums(groups: np.ndarray, signals: np.ndarray, count: int) -> np.ndarray:
-    return np.stack([np.bincount(groups, signal, count) for signal in signals], 1)
-
-
 def head_of(symbols: Symbols) -> Symbols:
     """The uses in which terms are sought."""
     columns = 1 if symbols.samples is None else symbols.samples.shape[1]
@@ -173,7 +167,7 @@ class Expansion:
     def _means(self, sent: np.ndarray, signals: np.ndarray) -> np.ndarray:
         """[x, signal], and 0 for an input beyond the sequence."""
         count = self.symbols.inputs + 1
-        means = _sums(sent, signals, count) / np.bincount(sent, minlength=count).clip(1)[:, None]
+        means = features.sums_by(sent, signals.T, count) / np.bincount(sent, minlength=count).clip(1)[:, None]
         means[-1] = 0
         return means
 
@@ -255,7 +249,7 @@ class Expansion:
         chance = self._chance(_FALSE_PRODUCT / 2**bits, uses)
         coefficients, kept = np.zeros((2**bits, len(residuals))), np.zeros(2**bits, bool)
         for _ in range(2):  # the strong ones hide the weak
-            change = _hadamard(_sums(patterns, residuals, 2**bits)) / uses
+            change = _hadamard(features.sums_by(patterns, residuals.T, 2**bits)) / uses
             kept |= self._powers(change, residuals) > chance
             change[~kept] = 0
             residuals = residuals - _hadamard(change)[patterns].T

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qsclearn.records import features
-from qsclearn.records.inputs.tables import MOST_CELLS, corrected, differs, earlier, gains
+from qsclearn.records.inputs.tables import MOST_CELLS, corrected, differs, gains
+from qsclearn.records.markov import earlier
 from qsclearn.records.symbols import Symbols
 
 NUMBERS = 600_000  # uses times inputs that are read

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsclearn.records.alphabets import Label
-from qsclearn.records.labelling import bit_labels
+from qsclearn.records.labelling import bit_labels, ranks_of
 
 MAGNITUDES = "the symbols' magnitudes"
 _FILLED = 0.6  # of the grid of its levels, for a constellation to count as QAM
@@ -33,10 +33,8 @@ class Rail(NamedTuple):
 
 
 def _classes(values: np.ndarray) -> np.ndarray:
-    """The rank of each value among the distinct ones."""
-    order = np.argsort(values, axis=None)
-    steps = np.diff(values.ravel()[order]) > _SAME * np.abs(values).max()
-    return np.append(0, np.cumsum(steps))[np.argsort(order)].reshape(len(values), -1)
+    """The rank of each value among the distinct ones, as [x, slot]."""
+    return ranks_of(values.ravel(), _SAME * np.abs(values).max()).reshape(len(values), -1)
 
 
 def _rail(name: str, values: np.ndarray, scores: np.ndarray, axis: str | None = None) -> Rail:

@@ -37,11 +37,6 @@ def is_constant(predicted: np.ndarray) -> bool:
     return predicted.strides[0] == 0
 
 
-def earlier(symbols: Symbols, values: np.ndarray, size: int, lag: int) -> np.ndarray:
-    """A column of `size` symbols as it was `lag` uses before; `size` itself before a sequence's start."""
-    return np.where(symbols.positions() >= lag, np.roll(values, lag), np.int64(size))
-
-
 def _pearson(seen: np.ndarray, expected: np.ndarray) -> float:
     """The p-value of a table's well-filled cells. Each row's others are pooled, and tested exactly too."""
     from scipy import special
