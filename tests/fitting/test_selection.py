@@ -22,7 +22,7 @@ def short(channel):
 @pytest.fixture
 def choose(monkeypatch):
     def chosen_tried_and_searched(
-        levels, residuals=DOUBTFUL, pure=(), akaike=None, record=RECORD, noise=1e-3, **settings
+        levels, residuals=DOUBTFUL, pure=(), akaike=None, record=RECORD, noise=1e-3, prefix="", **settings
     ):
         """A model's mean score is its entry in `levels`, or 0. So is Akaike's criterion in `akaike`."""
         fitter, tried, further = fitter_for(record, **settings), [], []
@@ -35,7 +35,7 @@ def choose(monkeypatch):
         fitter.fit, fitter.search_further = fit, lambda fitted, _: further.append(fitted.name) or fitted
         monkeypatch.setattr(standings.structure, "significance", lambda *_: residuals)
         monkeypatch.setattr(standings, "_is_determined", lambda channel: short(channel) in pure)
-        fitter.akaike = lambda fitted: (akaike or {}).get(fitted.name, 0)
+        fitter.akaike, fitter.prefix = lambda fitted: (akaike or {}).get(fitted.name, 0), prefix
         return sizes.candidates(fitter).chosen().name, " ".join(tried), " ".join(further)
 
     return chosen_tried_and_searched
@@ -58,9 +58,25 @@ def test_clean_residuals_of_a_noisy_model_do_not_rule_out_two_qubits(choose):
     assert choose(levels, CLEAN, pure=["q4"]) == ("q4", "c1 c2 c3 q2 c4 q3 q4", "")
 
 
-@pytest.mark.parametrize(("pure", "tried"), [("q2", "c1 c2 c3 q2 q3 q4"), ("c4", "c1 c2 c3 q2 c4 c8")])
+@pytest.mark.parametrize(("pure", "tried"), [("q2", "c1 c2 c3 q2 q3"), ("c4", "c1 c2 c3 q2 c4 c8")])
 def test_a_model_that_leaves_nothing_spares_the_other_kind(choose, pure, tried):
     assert choose({"c2": 0.1, "c3": 0.15, "q2": 0.1, pure: 0.3}, CLEAN, [pure])[:2] == (pure, tried)
+
+
+@pytest.mark.parametrize(
+    ("residuals", "pure", "prefix", "qutrit", "last", "further"),
+    [
+        (CLEAN, ["q2"], "", 0.3, "q3", ""),
+        (CLEAN, [], "decisions-", 0.3, "q3", ""),
+        (CLEAN, [], "", 0.3, "q4", "q4"),
+        (DOUBTFUL, ["q2"], "decisions-", 0.3, "q4", "q4"),
+        (CLEAN, [], "decisions-", 0.31, "q4", "q4 q3"),
+    ],
+)
+def test_a_qubit_spares_two_only_if_it_leaves_nothing(choose, residuals, pure, prefix, qutrit, last, further):
+    levels = {"c2": 0.1, "c3": 0.15, "q2": 0.3, "q3": qutrit, "q4": qutrit}
+    _, tried, searched = choose(levels, residuals, pure, prefix=prefix)
+    assert (tried.split()[-1], searched) == (last, further)
 
 
 def test_a_weak_memory_is_searched_further_however_complete_it_looks(choose):

@@ -73,7 +73,7 @@ def _may_gain(standings: Standings, family: Family, size: int) -> bool:
     if has_stalled or two_states_do:
         return False
     other_kind_leads = front.tuned.family is not family
-    if other_kind_leads and standings.is_complete(front):
+    if (other_kind_leads or (is_quantum and misses > 0)) and standings.is_complete(front):
         return False
     if is_quantum:
         return True

@@ -3,7 +3,7 @@
 from functools import cache
 
 from qsclearn.channels.discrete import DiscreteChannel
-from qsclearn.channels.families import Family
+from qsclearn.channels.families import QUANTUM, Family
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.proposers import structure
 from qsclearn.fitting.ranking import Ranking
@@ -61,8 +61,13 @@ class Standings(Ranking):
         return self._known_structure(fitted.likelihood) > _CLEARLY
 
     def is_complete(self, fitted: Fitted) -> bool:
-        """Whether the record fixes the model's state, and its residuals are clean."""
-        return _is_determined(fitted.likelihood) and self.is_clean(fitted)
+        """Whether the record fixes the model's state, and its residuals are clean.
+
+        Hard decisions never fix it, as some are wrong. There a qubit passes if a larger size gains nothing.
+        """
+        is_qubit, on_decisions = (fitted.tuned.family, fitted.tuned.size) == (QUANTUM, 2), self.fitter.prefix
+        is_excused = bool(on_decisions) and is_qubit and self.misses(QUANTUM) > 0
+        return (is_excused or _is_determined(fitted.likelihood)) and self.is_clean(fitted)
 
     def explains_all(self, channel: DiscreteChannel) -> bool:
         """The same, of a channel in a search."""
