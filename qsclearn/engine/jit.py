@@ -5,6 +5,7 @@ inside each caller. Here a kernel is optimised once, together with its parts. Ke
 they can't allocate: their callers pass them working memory.
 """
 
+import gc
 import glob
 import hashlib
 import pickle
@@ -27,6 +28,8 @@ from qsclearn.engine.stamps import stamp_of
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _WRAPPER = "_ZN7cpython"  # begins the name of the function that unpacks a call from Python
+# Numba's passes for what no kernel has: array expressions, and functions that it inlines itself.
+_NEEDLESS = "NopythonRewrites", "InlineInlinables", "InlineOverloads"
 _FILE_ERRORS = OSError, EOFError, pickle.UnpicklingError
 _COMPILER = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
 
@@ -98,8 +101,11 @@ class _KernelCode(JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         tuning = llvm.create_pipeline_tuning_options(speed_level=3)
-        tuning.loop_vectorization = True
-        builder = llvm.create_pass_builder(self.codegen._tm, tuning)  # noqa: SLF001
+        tuning.loop_vectorization, tuning.loop_interleaving = True, False
+        # Tuned for no processor in particular, LLVM makes fewer copies of loops whose length it can't see.
+        target = llvm.Target.from_triple(llvm.get_process_triple())
+        machine = target.create_target_machine(features=self.codegen._tm_features)  # noqa: SLF001
+        builder = llvm.create_pass_builder(machine, tuning)
         builder.getModulePassManager().run(self._final_module, builder)
 
 
@@ -123,7 +129,18 @@ class _Compiler(Compiler):
         kind = _PartCode if self.state.flags.no_cpython_wrapper else _KernelCode
         self.state.library = kind(self.state.targetctx.codegen(), func.__qualname__)
         self.state.library.enable_object_caching()
-        return super().compile_extra(func)
+        collecting = gc.isenabled()
+        gc.disable()  # Numba makes millions of objects, and each full collection also visits all of torch's
+        try:
+            return super().compile_extra(func)
+        finally:
+            if collecting:
+                gc.enable()
+
+    def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _NEEDLESS]
+        return [pipeline]
 
 
 def _jitted(function: Callable[..., Any], **options: Any) -> Any:

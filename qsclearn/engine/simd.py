@@ -49,10 +49,9 @@ def at(context: Any, array: Any, index: Any) -> Any:
     """The address of `array[index]`. Unlike a view, it costs no reference count."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Value:
-        fields = context.make_array(array)(context, builder, args[0])
+        data, shape = (context.data_model_manager[array].get(builder, args[0], f) for f in ("data", "shape"))
         position = context.cast(builder, args[1], index, types.int64)
-        row = cgutils.unpack_tuple(builder, fields.shape)[1:]
-        return Emitter(context, builder).offset(fields.data, position, *row)
+        return Emitter(context, builder).offset(data, position, *cgutils.unpack_tuple(builder, shape)[1:])
 
     return (types.CPointer(array.dtype)(array, index), generate) if array.layout == "C" else None
 
