@@ -5,12 +5,17 @@ memories, and the tests hold the two together. Leading dimensions hold separate 
 """
 
 import math
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
 
+from qsclearn.engine import pool
 from qsclearn.engine.jit import compiled, inlined
 from qsclearn.engine.simd import Pointer, add_product, at, clear, padded, past
+from qsclearn.engine.workspace import Layout
+
+_WORTH_A_THREAD = 40_000  # numbers in a result
 
 # Whether only the lower triangle counts, the floor, and the N and C that the gradient needs again.
 _State = tuple[bool, float, np.ndarray, np.ndarray]
@@ -70,17 +75,29 @@ class _Choi:
         self._state = lower, floor, roots, np.zeros((count, before, before), complex)
         self._flat_shape, self._shape = values.shape, factor.shape
         self.result = np.empty((count, outputs, after * after, before * before))
-        matrices = np.zeros((width, 2 * rank)), np.zeros((2 * rank, width)), np.empty((width, width))
-        _forward(values, self._state, self.result, *matrices)
+        scratch = ((width, 2 * rank), float), ((2 * rank, width), float), ((width, width), float)
+        self._run(_forward, values, self.result, scratch)
 
     def gradient(self, upstream: np.ndarray) -> np.ndarray:
         out, (_, _, roots, chols) = np.zeros(self._flat_shape), self._state
         side, rank = self._shape[-3:-1]
         rows, width = side + 3, padded(2 * rank)  # a product takes its rows in fours
-        matrices = np.zeros((rows, 2 * side)), np.zeros((2 * side, width)), np.empty((rows, width))
-        spare = np.empty_like(roots[0]), np.empty_like(chols[0])
-        _backward(upstream.reshape(self.result.shape), self._state, out, *matrices, *spare)
+        matrices = ((rows, 2 * side), float), ((2 * side, width), float), ((rows, width), float)
+        scratch = *matrices, (roots.shape[1:], complex), (chols.shape[1:], complex)
+        self._run(_backward, upstream.reshape(self.result.shape), out, scratch)
         return out.reshape(self._shape)
+
+    def _run(self, kernel: Callable[..., None], given: np.ndarray, out: np.ndarray, scratch: Layout) -> None:
+        """The threads share out the inputs, if those are work enough."""
+        lower, floor, roots, chols = self._state
+        threads = min(pool.thread_count(), len(out)) if out.size > _WORTH_A_THREAD else 1
+
+        def job(index: int) -> None:
+            own = slice(len(out) * index // threads, len(out) * (index + 1) // threads)
+            state = lower, floor, roots[own], chols[own]
+            kernel(given[own], state, out[own], *(np.zeros(*each) for each in scratch))
+
+        pool.run([partial(job, index) for index in range(threads)], threads)
 
 
 @cache

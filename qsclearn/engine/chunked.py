@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -74,6 +75,8 @@ def total_of(first: Tensor, chunks: Chunked, parameters: Sequence[Tensor] | None
             total = checkpoint(add, total, index, use_reentrant=False, preserve_rng_state=False)
         else:
             total = add(total, index)
+    if takes_kernel(total) and math.isfinite(total.item()):
+        return total
     return torch.where(total.isfinite(), total, -math.inf)
 
 
@@ -82,10 +85,12 @@ def _wanted(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
+@np.errstate(all="ignore")
 def _scaled(outer: Tensor, gradient: Tensor) -> Tensor:
     """Their product, which is zero if `outer` is, even where the gradient is not finite."""
     if takes_kernel(outer) and outer.item() != 0:  # on CUDA, to ask would be to wait
-        return outer * gradient
+        # NumPy starts sooner, and takes large arrays in huge pages.
+        return torch.from_numpy(np.asarray(gradient.numpy() * outer.item()))
     return torch.where(outer == 0, 0.0, outer * gradient)
 
 

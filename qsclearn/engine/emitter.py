@@ -116,20 +116,16 @@ class Emitter:
         return [self.builder.load(cell) for cell in cells]
 
     def first_of(self, cases: Sequence[tuple[Value, Callable[[], Value]]]) -> Value:
-        """The number from the first case whose condition holds. The last case takes the rest."""
+        """Run the first case whose condition holds, or else the last. Gives its number, if it has one."""
         (condition, body), *rest = cases
         if not rest:
             return body()
         result = cgutils.alloca_once(self.builder, DOUBLE)
-        with self.builder.if_else(condition) as (then, otherwise):
-            with then:
-                self.builder.store(body(), result)
-            with otherwise:
-                self.builder.store(self.first_of(rest), result)
+        with self.builder.if_else(condition) as branches:
+            for branch, emit in zip(branches, (body, partial(self.first_of, rest)), strict=True):
+                with branch:
+                    self.builder.store(emit() or DOUBLE(0), result)
         return self.builder.load(result)
-
-    def divides(self, lanes: int, width: Value) -> Value:
-        return self.builder.icmp_signed("==", self.builder.urem(width, INDEX(lanes)), INDEX(0))
 
     def by_size(self, size: Value, sizes: Sequence[int], body: Callable[[int], Value]) -> Value:
         """`body(n)` for the first n of `sizes` that is at least `size`, or else for the last."""
@@ -139,22 +135,6 @@ class Emitter:
 
     def by_width(self, width: Value, strips: Sequence[int], body: Callable[[int], Value]) -> Value:
         """`body(n)` for the first n of `strips` that divides `width`, or else for the last."""
-        return self.first_of([(self.divides(n, width), partial(body, n)) for n in strips])
-
-
-def operation(*arguments: types.Type) -> Callable[[Callable[..., Value]], Any]:
-    """Make `emit(emitter, *values)` callable from a kernel as `emit(*values)`, returning a float64."""
-
-    def decorate(emit: Callable[..., Value]) -> Any:
-        def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Value:
-            values = cgutils.unpack_tuple(builder, args[0])
-            casts = zip(values, signature.args[0], arguments, strict=True)
-            return emit(Emitter(context, builder), *(context.cast(builder, *cast) for cast in casts))
-
-        def declare(context: Any, *args: Any) -> Any:
-            return types.float64(types.StarArgTuple.from_types(args)), generate
-
-        declare.__name__ = emit.__name__
-        return typed_intrinsic(declare)
-
-    return decorate
+        b = self.builder
+        divides = {n: b.icmp_signed("==", b.urem(width, INDEX(n)), INDEX(0)) for n in strips}
+        return self.first_of([(divides[n], partial(body, n)) for n in strips])

@@ -101,7 +101,7 @@ class _KernelCode(JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         tuning = llvm.create_pipeline_tuning_options(speed_level=3)
-        tuning.loop_vectorization, tuning.loop_interleaving = True, False
+        tuning.loop_vectorization = True
         # Tuned for no processor in particular, LLVM makes fewer copies of loops whose length it can't see.
         target = llvm.Target.from_triple(llvm.get_process_triple())
         machine = target.create_target_machine(features=self.codegen._tm_features)  # noqa: SLF001

@@ -21,10 +21,10 @@ from qsclearn.engine.emitter import (
     NUMBERS,
     Emitter,
     Value,
-    operation,
     typed_intrinsic,
     zeros,
 )
+from qsclearn.engine.vectors import operation
 
 Pointer = Any  # in a kernel, the address of a float64
 
@@ -67,10 +67,10 @@ def past(context: Any, pointer: Any, count: Any) -> Any:
 
 
 def unrolled_product(
-    e: Emitter, entry: Callable[[int], Value], matrix: Value, rows: int, lanes: int
+    e: Emitter, entry: Callable[[int], Value], matrix: Value, rows: int, lanes: int, most_sums: int = 4
 ) -> Value:
     """The strip of `lanes` numbers that is the sum of `entry(j) * matrix[j]` over so many rows."""
-    sums: list[Any] = [None] * _PARTIAL_SUMS[rows]
+    sums: list[Any] = [None] * min(_PARTIAL_SUMS[rows], most_sums)
     for j in range(rows):
         row = e.load(e.offset(matrix, j * padded(rows)), lanes)
         sums[j % len(sums)] = e.times(entry(j), row, sums[j % len(sums)])
@@ -79,7 +79,7 @@ def unrolled_product(
     return sums[0]
 
 
-@operation(NUMBERS, NUMBERS, NUMBERS, types.int64, types.int64)
+@operation(types.float64, NUMBERS, NUMBERS, NUMBERS, types.int64, types.int64)
 def combine(e: Emitter, out: Value, vector: Value, matrix: Value, size: Value, width: Value) -> Value:
     """`out = vector @ matrix`. Returns the largest magnitude in `out`."""
 
@@ -105,41 +105,33 @@ def combine(e: Emitter, out: Value, vector: Value, matrix: Value, size: Value, w
     return e.by_size(size, (*_SIZES, UNROLLED + 1), any_size)
 
 
-@operation(NUMBERS, NUMBERS, NUMBERS, NUMBERS, types.int64, types.int64, types.boolean, NUMBERS, NUMBERS)
-def combine_mixed(
-    e: Emitter,
-    out: Value,
-    vector: Value,
-    matrices: Value,
-    weights: Value,
-    count: Value,
-    size: Value,
-    probing: Value,
-    probe: Value,
-    overlaps: Value,
-) -> Value:
-    """`out` is the sum of `weights[k] * vector @ matrices[k]` over k < count, up to the size `UNROLLED`.
+@operation(types.none, *[NUMBERS] * 6, *[types.int64] * 3, types.boolean)
+def combine_mixed(e: Emitter, *arguments: Value) -> None:
+    """With `out, vector, matrices, weights, probe, overlaps, count, size, sign, probing`, set `out` to the
+    sum of `weights[k] * vector @ matrices[k]` over k < count, up to the size `UNROLLED`.
 
-    If `probing`, `overlaps[k] = vector @ matrices[k] @ probe`. Returns the largest magnitude in `out`.
+    If `probing`, `overlaps[k] = vector @ matrices[k] @ probe`. With a `sign` of -1, k counts down.
     """
+    out, vector, matrices, weights, probe, overlaps, count, size, sign, probing = arguments
+    b = e.builder
+    first = b.select(b.icmp_signed("<", sign, INDEX(0)), b.sub(count, INDEX(1)), INDEX(0))
 
-    def unrolled(rows: int) -> Value:
-        lanes, entries = padded(rows), [e.scalar(vector, j) for j in range(rows)]
+    def unrolled(rows: int) -> None:
+        lanes = padded(rows)
 
-        def add(k: Value, total: list[Value]) -> list[Value]:
+        def add(turn: Value, total: list[Value]) -> list[Value]:
+            k = b.add(first, b.mul(turn, sign))
             matrix = e.offset(matrices, k, lanes * lanes)
-            strip = unrolled_product(e, entries.__getitem__, matrix, rows, lanes)
-            with e.builder.if_then(probing):
-                terms = map(e.builder.fmul, strip, e.load(probe, lanes))
-                overlap = e.folded(e.builder.fadd, reduce(e.builder.fadd, terms))
-                e.builder.store(overlap, e.offset(overlaps, k))
+            # Two partial sums leave registers for the total.
+            strip = unrolled_product(e, partial(e.scalar, vector), matrix, rows, lanes, most_sums=2)
+            with b.if_then(probing):
+                terms = map(b.fmul, strip, e.load(probe, lanes))
+                b.store(e.folded(b.fadd, reduce(b.fadd, terms)), e.offset(overlaps, k))
             return e.times(e.scalar(weights, k), strip, total)
 
-        total = e.fold(count, 1, zeros(lanes), add)
-        e.store(total, out)
-        return e.largest_magnitude(total)
+        e.store(e.fold(count, 1, zeros(lanes), add), out)
 
-    return e.by_size(size, _SIZES, unrolled)
+    e.by_size(size, _SIZES, unrolled)
 
 
 def _add_to_block(
@@ -163,10 +155,10 @@ def _add_to_block(
 _PRODUCT = NUMBERS, NUMBERS, types.int64, types.int64, NUMBERS, types.int64, types.int64, types.int64
 
 
-def _product(e: Emitter, arguments: Sequence[Value], meanwhile: Callable[[], None]) -> Value:
+def _product(e: Emitter, arguments: Sequence[Value], meanwhile: Callable[[], None]) -> None:
     out, left, down, across, right, count, size, width = arguments
 
-    def blocked(lanes: int) -> Value:
+    def blocked(lanes: int) -> None:
         with e.loop(width, lanes) as column, e.loop(size, 4) as top:
             rows = [e.builder.add(top, INDEX(i)) for i in range(4)]
             sources = [e.offset(left, row, across) for row in rows]
@@ -180,25 +172,24 @@ def _product(e: Emitter, arguments: Sequence[Value], meanwhile: Callable[[], Non
             _add_to_block(
                 e, [e.offset(e.offset(out, column), row, width) for row in rows], lanes, count, term
             )
-        return DOUBLE(0)
 
     # The columns that stay in registers, for 4 rows at once.
-    return e.by_width(width, (32, 16, 12, 8, 4) if e.many_registers else (12, 8, 4), blocked)
+    e.by_width(width, (32, 16, 12, 8, 4) if e.many_registers else (12, 8, 4), blocked)
 
 
-@operation(*_PRODUCT)
-def add_product(e: Emitter, *arguments: Value) -> Value:
+@operation(types.none, *_PRODUCT)
+def add_product(e: Emitter, *arguments: Value) -> None:
     """With `out, left, down, across, right, count, size, width`, add to `out[i, j]` the sum over k < count of
 
         left[k * down + i * across] * right[k, j]
 
     The rows i go up to `size`, rounded up to a multiple of 4.
     """
-    return _product(e, arguments, lambda: None)
+    _product(e, arguments, lambda: None)
 
 
-@operation(types.CPointer(types.int64), *_PRODUCT)
-def add_product_fetching(e: Emitter, queue: Value, *arguments: Value) -> Value:
+@operation(types.none, types.CPointer(types.int64), *_PRODUCT)
+def add_product_fetching(e: Emitter, queue: Value, *arguments: Value) -> None:
     """As `add_product`. Meanwhile, it brings the lines that `enqueue` has listed into the cache, one a step.
 
     Asked for all at once, they would stall the arithmetic.
@@ -216,11 +207,10 @@ def add_product_fetching(e: Emitter, queue: Value, *arguments: Value) -> Value:
 
     _product(e, arguments, fetch)
     b.store(b.load(place), queue)
-    return DOUBLE(0)
 
 
-@operation(types.CPointer(types.int64), NUMBERS, types.int64)
-def enqueue(e: Emitter, queue: Value, values: Value, count: Value) -> Value:
+@operation(types.none, types.CPointer(types.int64), NUMBERS, types.int64)
+def enqueue(e: Emitter, queue: Value, values: Value, count: Value) -> None:
     """List the cache lines of `count` numbers, if they fit. The queue has `QUEUE` entries.
 
     Its first two are the places of the next line to fetch and of the last. Set both to 1 to empty it.
@@ -235,19 +225,18 @@ def enqueue(e: Emitter, queue: Value, values: Value, count: Value) -> Value:
                 e.offset(e.offset(queue, last), b.add(i, INDEX(1))),
             )
         b.store(b.add(last, lines), slot)
-    return DOUBLE(0)
 
 
-@operation(NUMBERS, NUMBERS, NUMBERS, NUMBERS, INDICES, types.int64, types.int64)
+@operation(types.none, NUMBERS, NUMBERS, NUMBERS, NUMBERS, INDICES, types.int64, types.int64)
 def add_outers(
     e: Emitter, out: Value, factors: Value, left: Value, right: Value, picks: Value, count: Value, size: Value
-) -> Value:
+) -> None:
     """`out += factors[r] * outer(left[r], right[r])` for r in `picks[:count]`, up to the size `UNROLLED`.
 
     The `LOOKAHEAD` picks after these are read too, to fetch their rows.
     """
 
-    def unrolled(rows: int) -> Value:
+    def unrolled(rows: int) -> None:
         lanes = padded(rows)
         most = 27 // len(zeros(lanes)) if e.many_registers else 48 // lanes
         height = max(n for n in range(1, most + 1) if rows % n == 0)
@@ -269,22 +258,20 @@ def add_outers(
         for top in range(0, rows, height):
             targets = [e.offset(out, (top + i) * lanes) for i in range(height)]
             _add_to_block(e, targets, lanes, count, partial(term, top))
-        return DOUBLE(0)
 
-    return e.by_size(size, _SIZES, unrolled)
+    e.by_size(size, _SIZES, unrolled)
 
 
-@operation(NUMBERS, types.float64, NUMBERS, NUMBERS)
-def add_outer(e: Emitter, out: Value, factor: Value, left: Value, right: Value) -> Value:
+@operation(types.none, NUMBERS, types.float64, NUMBERS, NUMBERS)
+def add_outer(e: Emitter, out: Value, factor: Value, left: Value, right: Value) -> None:
     """`out += factor * outer(left, right)` at width 4."""
     strip = e.times(factor, e.load(right, 4))
     for i in range(4):
         row = e.offset(out, 4 * i)
         e.store(e.times(e.scalar(left, i), strip, e.load(row, 4)), row)
-    return DOUBLE(0)
 
 
-@operation(NUMBERS, NUMBERS, types.int64)
+@operation(types.float64, NUMBERS, NUMBERS, types.int64)
 def dot(e: Emitter, first: Value, second: Value, count: Value) -> Value:
     """The inner product of `count` numbers, a multiple of 4."""
     kind = ir.VectorType(DOUBLE, 4)
@@ -298,7 +285,7 @@ def dot(e: Emitter, first: Value, second: Value, count: Value) -> Value:
     return e.folded(e.builder.fadd, total)
 
 
-@operation(NUMBERS, NUMBERS, types.float64, types.int64)
+@operation(types.float64, NUMBERS, NUMBERS, types.float64, types.int64)
 def scale(e: Emitter, out: Value, source: Value, factor: Value, count: Value) -> Value:
     """`out = factor * source` for `count` numbers, a multiple of 4. Returns the largest magnitude."""
 
@@ -316,28 +303,26 @@ def scale(e: Emitter, out: Value, source: Value, factor: Value, count: Value) ->
     return e.by_width(count, (16, 4), looped)
 
 
-@operation(NUMBERS, NUMBERS, types.float64, types.int64)
-def add_scaled(e: Emitter, out: Value, source: Value, factor: Value, count: Value) -> Value:
+@operation(types.none, NUMBERS, NUMBERS, types.float64, types.int64)
+def add_scaled(e: Emitter, out: Value, source: Value, factor: Value, count: Value) -> None:
     """`out += factor * source` for `count` numbers, a multiple of 4."""
 
-    def looped(lanes: int) -> Value:
+    def looped(lanes: int) -> None:
         with e.loop(count, lanes) as i:
             target = e.offset(out, i)
             e.store(e.times(factor, e.load(e.offset(source, i), lanes), e.load(target, lanes)), target)
-        return DOUBLE(0)
 
-    return e.by_width(count, (16, 4), looped)
+    e.by_width(count, (16, 4), looped)
 
 
-@operation(NUMBERS, types.int64)
-def clear(e: Emitter, out: Value, count: Value) -> Value:
+@operation(types.none, NUMBERS, types.int64)
+def clear(e: Emitter, out: Value, count: Value) -> None:
     """`out = 0` for `count` numbers."""
     cgutils.memset(e.builder, out, e.builder.mul(count, INDEX(8)), 0)
-    return DOUBLE(0)
 
 
-@operation(NUMBERS, NUMBERS, types.float64, types.int64)
-def scale_and_transpose(e: Emitter, transposed: Value, matrix: Value, factor: Value, width: Value) -> Value:
+@operation(types.none, NUMBERS, NUMBERS, types.float64, types.int64)
+def scale_and_transpose(e: Emitter, transposed: Value, matrix: Value, factor: Value, width: Value) -> None:
     """Multiply a matrix by `factor` in place, and write the transpose of the result."""
     with e.loop(width, 4) as top, e.loop(width, 4) as column:
         source, target = e.offset(e.offset(matrix, column), top, width), e.offset(transposed, top)
@@ -348,15 +333,13 @@ def scale_and_transpose(e: Emitter, transposed: Value, matrix: Value, factor: Va
             first = i // 2 * 2
             turned = e.shuffled(pairs[i % 2], pairs[i % 2 + 2], [first, first + 1, first + 4, first + 5])
             e.store([turned], e.offset(target, e.builder.add(column, INDEX(i)), width))
-    return DOUBLE(0)
 
 
-@operation(NUMBERS, types.int64)
-def prefetch(e: Emitter, values: Value, count: Value) -> Value:
+@operation(types.none, NUMBERS, types.int64)
+def prefetch(e: Emitter, values: Value, count: Value) -> None:
     """Ask the processor to bring `count` numbers into its cache. Any address is safe."""
     with e.loop(count, CACHE_LINE) as i:
         e.prefetch(e.offset(values, i))
-    return DOUBLE(0)
 
 
 @typed_intrinsic

@@ -10,9 +10,10 @@ from typing import NamedTuple
 from numba import types
 from numba.core import cgutils
 
-from qsclearn.engine.emitter import DOUBLE, INDEX, INDICES, NUMBERS, Emitter, Value, operation
+from qsclearn.engine.emitter import DOUBLE, INDEX, INDICES, NUMBERS, Emitter, Value
 from qsclearn.engine.plan import BREAK
 from qsclearn.engine.simd import padded, unrolled_product
+from qsclearn.engine.vectors import operation
 
 # Messages are kept far above 1, so that the smallest float64 entry of a matrix does not underflow them.
 # One that leaves the range from LOW to HIGH goes back to 2**LEVEL. The product of two is still finite.
@@ -71,7 +72,7 @@ def _run(e: Emitter, directions: list[_Direction], count: Value, rows: int) -> V
     return b.sitofp(b.load(done), DOUBLE)
 
 
-@operation(INDICES, NUMBERS, NUMBERS, types.int64, NUMBERS, types.int64, types.int64)
+@operation(types.float64, INDICES, NUMBERS, NUMBERS, types.int64, NUMBERS, types.int64, types.int64)
 def plain_steps(
     e: Emitter,
     tokens: Value,
@@ -91,7 +92,7 @@ def plain_steps(
     )
 
 
-@operation(INDICES, NUMBERS, NUMBERS, NUMBERS, INDICES, NUMBERS, NUMBERS, types.int64, types.int64)
+@operation(types.float64, INDICES, *[NUMBERS] * 3, INDICES, NUMBERS, NUMBERS, types.int64, types.int64)
 def paired_steps(
     e: Emitter,
     early: Value,

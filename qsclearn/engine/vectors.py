@@ -75,8 +75,8 @@ _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
 
 
-def _operation(result: Any, *arguments: Any) -> Callable[[Callable[..., Value]], Any]:
-    """Make `emit(emitter, *values)` callable from compiled code as `emit(*values)`."""
+def operation(result: Any, *arguments: Any) -> Callable[[Callable[..., Value]], Any]:
+    """Make `emit(emitter, *values)` callable from compiled code as `emit(*values)`, with these types."""
 
     def decorate(emit: Callable[..., Value]) -> Any:
         def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Value:
@@ -84,7 +84,7 @@ def _operation(result: Any, *arguments: Any) -> Callable[[Callable[..., Value]],
             wanted = [_first_vector(given) if kind is _ANY else kind for kind in arguments]
             casts = zip(cgutils.unpack_tuple(builder, args[0]), given, wanted, strict=True)
             value = emit(e, *(_converted(context, e, *cast) for cast in casts))
-            return context.get_dummy_value() if value is None else value
+            return context.get_dummy_value() if result is types.none else value
 
         def declare(context: Any, *args: Any) -> Any:
             kind = _first_vector(args) if result is _ANY else result
@@ -114,25 +114,25 @@ def pointers(context: Any, fields: Any) -> Any:
     return result(fields), generate
 
 
-@_operation(_NARROW, NUMBERS, types.int64)
+@operation(_NARROW, NUMBERS, types.int64)
 def load(e: Emitter, pointer: Value, index: Value) -> Value:
     """`pointer[index : index + LANES]`."""
     return e.load(e.offset(pointer, index), LANES)[0]
 
 
-@_operation(_WIDE, NUMBERS, types.int64)
+@operation(_WIDE, NUMBERS, types.int64)
 def load_wide(e: Emitter, pointer: Value, index: Value) -> Value:
     """`pointer[index : index + WIDE]`."""
     return e.load(e.offset(pointer, index), WIDE)[0]
 
 
-@_operation(types.none, NUMBERS, types.int64, _ANY)
+@operation(types.none, NUMBERS, types.int64, _ANY)
 def store(e: Emitter, pointer: Value, index: Value, vector: Value) -> None:
     """Write a vector from `pointer[index]` on."""
     e.store([vector], e.offset(pointer, index))
 
 
-@_operation(_WIDE, NUMBERS, INDICES, types.int64, types.int64, types.int64)
+@operation(_WIDE, NUMBERS, INDICES, types.int64, types.int64, types.int64)
 def load_by(e: Emitter, pointer: Value, rows: Value, step: Value, index: Value, stop: Value) -> Value:
     """`pointer[step * rows[index : index + WIDE]]`. The row before `stop` stands in for the later ones."""
     b, vector = e.builder, ir.VectorType(DOUBLE, WIDE)(ir.Undefined)
@@ -143,7 +143,7 @@ def load_by(e: Emitter, pointer: Value, rows: Value, step: Value, index: Value, 
     return vector
 
 
-@_operation(_WIDE, NUMBERS, types.int64, types.int64)
+@operation(_WIDE, NUMBERS, types.int64, types.int64)
 def load_until(e: Emitter, pointer: Value, index: Value, stop: Value) -> Value:
     """As `load_wide`, with 0 for `pointer[stop]` and later, which are not read."""
     cell = cgutils.alloca_once(e.builder, ir.VectorType(DOUBLE, WIDE))
@@ -159,7 +159,7 @@ def load_until(e: Emitter, pointer: Value, index: Value, stop: Value) -> Value:
     return e.load(e.builder.select(whole, source, numbers), WIDE)[0]
 
 
-@_operation(types.none, NUMBERS, types.int64, types.int64, _WIDE)
+@operation(types.none, NUMBERS, types.int64, types.int64, _WIDE)
 def store_until(e: Emitter, pointer: Value, index: Value, stop: Value, vector: Value) -> None:
     """As `store`, but `pointer[stop]` and later are left alone."""
     numbers = e.builder.bitcast(cgutils.alloca_once(e.builder, vector.type), pointer.type)
@@ -170,7 +170,7 @@ def store_until(e: Emitter, pointer: Value, index: Value, stop: Value, vector: V
         cgutils.raw_memcpy(e.builder, target, numbers, count, 8)
 
 
-@_operation(_NARROW, NUMBERS, types.CPointer(types.int64), types.int64)
+@operation(_NARROW, NUMBERS, types.CPointer(types.int64), types.int64)
 def gather(e: Emitter, pointer: Value, table: Value, index: Value) -> Value:
     """`pointer[table[index : index + LANES]]`."""
     vector = ir.VectorType(DOUBLE, LANES)(ir.Undefined)
@@ -180,24 +180,24 @@ def gather(e: Emitter, pointer: Value, table: Value, index: Value) -> Value:
     return vector
 
 
-@_operation(_NARROW, _NARROW)
+@operation(_NARROW, _NARROW)
 def splat(e: Emitter, vector: Value) -> Value:
     """A number in each of `LANES` lanes."""
     return vector
 
 
-@_operation(_WIDE, _WIDE)
+@operation(_WIDE, _WIDE)
 def splat_wide(e: Emitter, vector: Value) -> Value:
     return vector
 
 
-@_operation(_ANY, _ANY)
+@operation(_ANY, _ANY)
 def doubled(e: Emitter, vector: Value) -> Value:
     """`vector[[0, 0, 1, 1, ...]]`."""
     return e.shuffled(vector, vector, [i // 2 for i in range(vector.type.count)])
 
 
-@_operation(_ANY, _ANY, _ANY)
+@operation(_ANY, _ANY, _ANY)
 def pair_sums(e: Emitter, first: Value, second: Value) -> Value:
     """The sums of adjacent pairs among the numbers of both."""
     return e.builder.fadd(
@@ -205,35 +205,35 @@ def pair_sums(e: Emitter, first: Value, second: Value) -> Value:
     )
 
 
-@_operation(types.float64, _ANY, types.int32)
+@operation(types.float64, _ANY, types.int32)
 def lane(e: Emitter, vector: Value, index: Value) -> Value:
     """`vector[index]`."""
     return e.builder.extract_element(vector, index)
 
 
-@_operation(types.float64, _ANY)
+@operation(types.float64, _ANY)
 def total(e: Emitter, vector: Value) -> Value:
     return e.folded(e.builder.fadd, vector)
 
 
-@_operation(types.float64, _ANY)
+@operation(types.float64, _ANY)
 def largest(e: Emitter, vector: Value) -> Value:
     return e.folded(e.larger, vector)
 
 
-@_operation(_ANY, _ANY, _ANY)
+@operation(_ANY, _ANY, _ANY)
 def larger(e: Emitter, first: Value, second: Value) -> Value:
     """In each lane. Where either is NaN, it is the second."""
     return e.larger(first, second)
 
 
-@_operation(_ANY, _ANY, _ANY, _ANY, _ANY)
+@operation(_ANY, _ANY, _ANY, _ANY, _ANY)
 def if_above(e: Emitter, value: Value, limit: Value, then: Value, otherwise: Value) -> Value:
     """`where(value > limit, then, otherwise)`."""
     return e.builder.select(e.builder.fcmp_ordered(">", value, limit), then, otherwise)
 
 
-@_operation(types.boolean, _ANY, _ANY)
+@operation(types.boolean, _ANY, _ANY)
 def any_above(e: Emitter, value: Value, limit: Value) -> Value:
     """`any(value > limit)`."""
     bits = e.builder.bitcast(e.builder.fcmp_ordered(">", value, limit), ir.IntType(value.type.count))
@@ -247,25 +247,25 @@ def _on_bits(e: Emitter, instruction: Callable[..., Value], vector: Value, other
     return e.builder.bitcast(instruction(e.builder.bitcast(vector, kind), second), vector.type)
 
 
-@_operation(_ANY, _ANY, _ANY)
+@operation(_ANY, _ANY, _ANY)
 def _add_to_exponent(e: Emitter, value: Value, low_bits: Value) -> Value:
     """`value * 2**k`, where k is the integer in the low bits of the second argument."""
     return _on_bits(e, e.builder.add, value, _on_bits(e, e.builder.shl, low_bits, 52))
 
 
-@_operation(_ANY, _ANY)
+@operation(_ANY, _ANY)
 def magnitude(e: Emitter, vector: Value) -> Value:
     """`abs(vector)`."""
     return e.call("fabs", vector.type, vector)
 
 
-@_operation(_ANY, _ANY)
+@operation(_ANY, _ANY)
 def leading_power(e: Emitter, vector: Value) -> Value:
     """The largest power of two up to each magnitude: 0 under the normal numbers, and infinity for NaN."""
     return _on_bits(e, e.builder.and_, vector, 2047 << 52)
 
 
-@_operation(_ANY, _ANY)
+@operation(_ANY, _ANY)
 def exponent_of(e: Emitter, vector: Value) -> Value:
     """`floor(log2(vector))`, for positive normal numbers."""
     # The biased exponent becomes the low bits of 2**52, which takes no conversion from integers.
@@ -273,7 +273,7 @@ def exponent_of(e: Emitter, vector: Value) -> Value:
     return e.builder.fsub(shifted, e.spread(DOUBLE(2.0**52 + 1023), vector.type.count))
 
 
-@_operation(_ANY, _ANY)
+@operation(_ANY, _ANY)
 def log2(e: Emitter, vector: Value) -> Value:
     """The library's `log2` of each lane."""
     return e.call("log2", vector.type, vector)

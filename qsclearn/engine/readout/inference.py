@@ -39,11 +39,11 @@ def log_terms(
         `[n]`, in bits, with no gradient. The terms are -inf from an impossible use to the end of its
         sequence, and everywhere if the model is not finite.
     """
-    model = checked_model(transfer, start, readout, sequences)
+    model = checked_model(transfer, start, readout, sequences, host=True)
     terms = np.full(len(sequences.symbols), -np.inf)
     if not model.finite:
         return terms
-    kernel, message = Kernel(model, sequences, weighted=False), None
+    kernel, message = Kernel(model, sequences, transfer.device, weighted=False), None
     for index in range(len(kernel.chunks)):
         chunk, part = kernel.chunks[index], terms[slice(*kernel.chunks.bounds(index))]
         mixture, offsets = kernel.mixture(chunk, kernel.chunks.log_densities(log_densities, index, transfer))
@@ -84,7 +84,7 @@ def posteriors(
     Raises:
         InputError: if the model is not finite, or a sequence is impossible under it.
     """
-    model = checked_model(transfer, start, readout, sequences)
+    model = checked_model(transfer, start, readout, sequences, host=True)
     if parts.ndim != 5 or (len(parts), *parts.shape[2:]) != transfer.shape or not parts.shape[1]:
         raise InputError(
             f"parts must have shape [S, C, K, D, D] to match transfer {list(transfer.shape)}; "
@@ -99,7 +99,7 @@ def posteriors(
     matrices = matrices / np.where(norms > 0, norms, 1.0)[:, None, :, None, None]
     log_norms = np.log(norms, out=np.full(norms.shape, -np.inf), where=norms > 0)
 
-    kernel = Kernel(model, sequences, weighted=False)
+    kernel = Kernel(model, sequences, transfer.device, weighted=False)
     chunks, size = kernel.chunks, kernel.size
     entering: list[np.ndarray | None] = [None]
     returning = None

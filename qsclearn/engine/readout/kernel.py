@@ -69,19 +69,17 @@ class Recursion:
 class Kernel:
     """A model's tables on the host, and its value and gradients on one chunk at a time."""
 
-    def __init__(self, model: Model, sequences: Sequences, *, weighted: bool = True) -> None:
+    def __init__(
+        self, model: Model, sequences: Sequences, device: torch.device, weighted: bool = True
+    ) -> None:
         self.chunks = Chunks(sequences, CHUNK_DENSITIES // model.matrices.shape[1], weighted=weighted)
-        self.device = model.matrices.device
-        self.matrices, self.norms, self.log_norms = map(
-            on_host, (model.matrices, model.norms, model.log_norms)
-        )
+        self.device, (self.matrices, self.norms, self.log_norms) = device, model[:3]
         self.size, self.threshold = len(model.start), float(model.threshold)
         size, self.width = self.size, padded(self.size)
         self.rows, self.columns = (aligned_zeros(*self.norms.shape, self.width, self.width) for _ in range(2))
         self.rows[..., :size, :size], self.columns[..., :size, :size] = self.matrices, self.matrices.mT
         self.ends = np.zeros((2, self.width))
-        self.ends[:, :size] = on_host(model.start), on_host(model.readout)
-        self.scalar = size == 1 and not self.threshold and self.ends[:, 0].all()
+        self.ends[:, :size] = model.start, model.readout
         work = min(self.chunks.uses, self.chunks.length) * self.norms.shape[1] * (_OUTCOME_OVERHEAD + size**2)
         self.threads = min(pool.thread_count(), 2) if work > _WORTH_A_THREAD else 1
 
@@ -95,50 +93,44 @@ class Kernel:
 
     def value(
         self, index: int, log_densities: Tensor, entering: np.ndarray | None
-    ) -> tuple[Tensor, np.ndarray | None]:
+    ) -> tuple[Tensor, np.ndarray]:
         """A chunk's part of the value, and the forward message after it."""
         chunk = self.chunks[index]
         mixture = _Mixture(chunk, log_densities, self.log_norms).fill_all(self.threads)
-        if self.scalar:
-            return self._with_offsets(self._scalars(chunk, mixture.values, False)[0], mixture), None
         forward = Recursion(self, chunk, entering, forward=True)
         forward.cross(slice(None), mixture.values)
         return self._with_offsets(forward.value, mixture), forward.message
 
     def value_and_gradients(
         self, index: int, log_densities: Tensor, entering: np.ndarray | None, returning: np.ndarray | None
-    ) -> tuple[Tensor, np.ndarray | None, Gradients]:
+    ) -> tuple[Tensor, np.ndarray, Gradients]:
         """A chunk's part of the value, the backward message before it, and its finite gradients."""
         value, _, leaving, gradients = self.both_ways(index, log_densities, entering, returning)
         return value, leaving, gradients
 
     def both_ways(
         self, index: int, log_densities: Tensor, entering: np.ndarray | None, returning: np.ndarray | None
-    ) -> tuple[Tensor, np.ndarray | None, np.ndarray | None, Gradients]:
+    ) -> tuple[Tensor, np.ndarray, np.ndarray, Gradients]:
         """As `value_and_gradients`, with the forward message after the chunk in second place."""
-        chunk, after, before = self.chunks[index], None, None
+        chunk = self.chunks[index]
         for reachable_only in False, True:
             mixture = _Mixture(chunk, log_densities, self.log_norms)
             with np.errstate(over="ignore", invalid="ignore"):
-                if self.scalar:
-                    value, gradients = self._scalars(chunk, mixture.fill_all(self.threads).values, True)
-                else:
-                    value, after, before, gradients = self._meet(
-                        chunk, mixture, entering, returning, reachable_only
-                    )
+                value, after, before, gradients = self._meet(
+                    chunk, mixture, entering, returning, reachable_only
+                )
                 finite = all(np.isfinite(gradient).all() for gradient in gradients)
                 gradients[0] = gradients[0] / self.norms[..., None, None]
             if finite or value == -math.inf:
                 break
-        arrays = (array if np.isfinite(array).all() else np.nan_to_num(array) for array in gradients)
-        posteriors = mixture.values if finite else np.nan_to_num(mixture.values)
-        tensors = (torch.from_numpy(array).to(self.device) for array in (*arrays, posteriors))
+        gradients.append(mixture.values)
+        if not (finite and np.isfinite(gradients[0]).all()):
+            gradients = [np.nan_to_num(array) for array in gradients]
+        tensors = (torch.as_tensor(array, device=self.device) for array in gradients)
         return self._with_offsets(value, mixture), after, before, Gradients(*tensors)
 
-    def guess(self, index: int, log_densities: Tensor) -> np.ndarray | None:
+    def guess(self, index: int, log_densities: Tensor) -> np.ndarray:
         """The backward message before a chunk, were its sequence to end after the chunk's first uses."""
-        if self.scalar:
-            return None
         count, (symbols, edges, weights) = max(self.chunks.length // LOOKAHEAD_PARTS, 1), self.chunks[index]
         head = Chunk(symbols[:count], np.append(edges[:-1][:count], True), weights[:count])
         backward = Recursion(self, head, None, forward=False)
@@ -182,21 +174,6 @@ class Kernel:
         transfer = (forward.gradients + backward.gradients.mT)[..., :size, :size]
         ends = backward.end_gradient[:size], forward.end_gradient[:size]
         return forward.value, forward.message, backward.message, [transfer, *ends]
-
-    def _scalars(self, chunk: Chunk, mixture: np.ndarray, gradient: bool) -> tuple[float, list[np.ndarray]]:
-        """The value and the gradients of `_meet` at D = 1, where the uses are independent."""
-        terms, scalars = np.empty(len(mixture)), self.matrices.reshape(self.norms.shape)
-        sums = [aligned_zeros(len(scalars) if gradient else 0, self.norms.shape[1]) for _ in range(2)]
-        arrays = chunk.symbols, chunk.weights, mixture.T, scalars, terms
-        jobs = [
-            partial(loops.mix_scalars, half.start, half.stop, *arrays, total)
-            for half, total in zip(_halves(chunk), sums, strict=True)
-        ]
-        pool.run(jobs, self.threads)
-        closed, ends = chunk.weights[chunk.edges[1:]].sum(), self.ends[:, :1]
-        possible = terms.min() > -math.inf
-        value = (chunk.weights * terms).sum() + closed * np.log2(ends).sum() if possible else -math.inf
-        return value, [(sums[0] + sums[1])[..., None, None], *(closed * BITS_PER_NAT / ends)]
 
     def _with_offsets(self, value: float, mixture: "_Mixture") -> Tensor:
         return torch.tensor(value + sum(mixture.sums) * BITS_PER_NAT, dtype=torch.float64, device=self.device)

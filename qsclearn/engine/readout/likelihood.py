@@ -55,10 +55,12 @@ def log_likelihood(
     """
     if backend not in ("auto", "kernel", "scan"):
         raise InputError(f"backend must be 'auto', 'kernel' or 'scan'; got {backend!r}.")
-    model = checked_model(transfer, start, readout, sequences)
     compiled = backend == "kernel" or (backend == "auto" and takes_kernel(transfer))
-    chosen = Kernel(model, sequences) if compiled else Scan(model, sequences)
-    first = torch.where(model.finite, _without_uses(transfer, start, readout, sequences), -math.inf)
+    model = checked_model(transfer, start, readout, sequences, host=compiled)
+    chosen = Kernel(model, sequences, transfer.device) if compiled else Scan(model, sequences)
+    first = _without_uses(transfer, start, readout, sequences)
+    if not (compiled and model.finite):
+        first = torch.where(torch.as_tensor(model.finite, device=first.device), first, -math.inf)
     return total_of(first, _Chunked(chosen, (transfer, start, readout), log_densities), parameters)
 
 

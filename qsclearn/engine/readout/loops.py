@@ -54,7 +54,7 @@ GRADIENT = 2  # combine it with the opposite message, in `other`, into the gradi
 REACHABLE = 4  # drop the states in which the opposite message is zero
 TERMS = 8  # write each use's log2 lambda_t to `terms`
 
-_WAITING = 16  # outer products that a symbol collects, to add them as one matrix product
+_WAITING = 48  # uses that a symbol collects, to add their outer products as one matrix product an outcome
 _LOWEST = -708.0  # exp of this is just a normal number
 
 
@@ -62,7 +62,7 @@ def scratch_for(matrices: np.ndarray, tasks: int) -> Layout:
     """The last four arguments of `pass_uses`."""
     alphabet, outcomes, width, _ = matrices.shape
     slots = alphabet * _WAITING if tasks & GRADIENT else 0
-    shapes = (4, max(width, padded(outcomes))), (slots, outcomes * width), (slots, width)
+    shapes = (4, max(width, padded(outcomes))), (slots, 2 * width + padded(outcomes)), (_WAITING, width)
     return *((shape, np.float64) for shape in shapes), ((alphabet,), np.int64)
 
 
@@ -162,6 +162,20 @@ def _plain_uses(
     return t
 
 
+@inlined
+def _add_collected(
+    gradients: np.ndarray, collected: np.ndarray, symbol: int, count: int, size: int, scaled: np.ndarray
+) -> None:
+    """Add a symbol's outer products. A row of `collected` holds a use's two factors and its densities."""
+    (_, outcomes, width, _), length = gradients.shape, collected.shape[1]
+    rows = at(collected, symbol * _WAITING)
+    for k in range(outcomes):
+        for r in range(count):
+            scale(at(scaled, r), past(rows, r * length + width), rows[r * length + 2 * width + k], width)
+        out = past(at(gradients, symbol), k * width * width)
+        add_product(out, rows, length, 1, at(scaled, 0), count, size, width)
+
+
 @compiled
 def pass_uses(
     uses: tuple[int, int, int],
@@ -180,8 +194,8 @@ def pass_uses(
     gradients: np.ndarray,
     end_gradient: np.ndarray,
     spare: np.ndarray,
-    left: np.ndarray,
-    right: np.ndarray,
+    collected: np.ndarray,
+    scaled: np.ndarray,
     waiting: np.ndarray,
 ) -> float:
     """Carry `message` over `range(*uses)`, and return `value` plus their part of the log-likelihood.
@@ -195,7 +209,7 @@ def pass_uses(
     """
     symbols, edges, weights = chunk
     alphabet, outcomes, width, _ = matrices.shape
-    exit_side, rows = 1 if uses[2] > 0 else 0, outcomes * width
+    exit_side = 1 if uses[2] > 0 else 0
     densities, overlaps, product, mixed = at(spare, 0), at(spare, 1), at(spare, 2), at(spare, 3)
     for symbol in range(alphabet):
         waiting[symbol] = 0
@@ -227,7 +241,8 @@ def pass_uses(
 
         table, opposite, wanted = at(matrices, symbol), at(other, t), tasks & GRADIENT != 0
         if size <= UNROLLED:
-            combine_mixed(mixed, current, table, densities, outcomes, size, wanted, opposite, overlaps)
+            sign = 1 - 2 * (t & 1)  # to and fro, so that the first matrices are still in the nearest cache
+            combine_mixed(mixed, current, table, densities, opposite, overlaps, outcomes, size, sign, wanted)
         else:
             clear(mixed, width)
             for k in range(outcomes):
@@ -236,18 +251,15 @@ def pass_uses(
                 overlaps[k] = dot(opposite, product, width) if wanted else 0.0
         if wanted:
             coefficient = weight * BITS_PER_NAT / dot(opposite, mixed, width) if weight else 0.0
-            slot = symbol * _WAITING + at(waiting, symbol)[0]
-            scale(at(right, slot), current, coefficient, width)
+            slot = at(collected, symbol * _WAITING + at(waiting, symbol)[0])
+            scale(slot, opposite, 1.0, width)
+            scale(past(slot, width), current, coefficient, width)
             for k in range(outcomes):
+                slot[2 * width + k] = densities[k]
                 at(mixture, k)[t] = densities[k] * overlaps[k] * coefficient
-            for column in range(0, width, 4):
-                entries, out = load(opposite, column), past(at(left, slot), column)
-                for k in range(outcomes):
-                    store(out, k * width, entries * densities[k])
             at(waiting, symbol)[0] += 1
             if at(waiting, symbol)[0] == _WAITING:
-                first, out = symbol * _WAITING, at(gradients, symbol)
-                add_product(out, at(left, first), rows, 1, at(right, first), _WAITING, rows, width)
+                _add_collected(gradients, collected, symbol, _WAITING, size, scaled)
                 at(waiting, symbol)[0] = 0
         if tasks & REACHABLE:
             for i in range(size):
@@ -274,35 +286,5 @@ def pass_uses(
         t += step
 
     for s in range(alphabet if tasks & GRADIENT else 0):
-        first = s * _WAITING
-        add_product(at(gradients, s), at(left, first), rows, 1, at(right, first), waiting[s], rows, width)
+        _add_collected(gradients, collected, s, waiting[s], size, scaled)
     return value
-
-
-@compiled
-def mix_scalars(
-    begin: int,
-    end: int,
-    symbols: np.ndarray,
-    weights: np.ndarray,
-    mixture: np.ndarray,
-    scalars: np.ndarray,
-    log_probabilities: np.ndarray,
-    gradients: np.ndarray,
-) -> None:
-    """Without memory or signs, no message is needed: find each `log2(mixture[t] @ scalars[s_t])`.
-
-    Unless `gradients` is empty, do as `pass_uses` does with `GRADIENT`.
-    """
-    outcomes = len(mixture)
-    for t in range(begin, end):
-        entries, probability = at(scalars, symbols[t]), 0.0
-        for k in range(outcomes):
-            probability += at(mixture, k)[t] * entries[k]
-        log_probabilities[t] = math.log2(probability) if weights[t] else 0.0
-        if len(gradients):
-            coefficient = weights[t] * BITS_PER_NAT / probability if probability else 0.0
-            out = at(gradients, symbols[t])
-            for k in range(outcomes):
-                out[k] += coefficient * at(mixture, k)[t]
-                at(mixture, k)[t] *= coefficient * entries[k]

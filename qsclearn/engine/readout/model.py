@@ -1,11 +1,12 @@
 """A checked model, scaled so that neither its matrices nor the densities can leave float64's range."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from qsclearn.engine.checks import check_model
+from qsclearn.engine.checks import check_model, on_host
 from qsclearn.engine.sequences import Sequences
 from qsclearn.engine.words import ROUND_OFF
 from qsclearn.errors import InputError
@@ -23,13 +24,13 @@ class Model(NamedTuple):
     outcome that the symbol rules out could make all the others underflow.
     """
 
-    matrices: Tensor
-    norms: Tensor  # 1 for a zero matrix
-    log_norms: Tensor  # -inf for a zero matrix
-    start: Tensor
-    readout: Tensor
-    threshold: Tensor  # a step that shrinks a message this much has left only round-off; 0 without signs
-    finite: Tensor  # if not, the entries at fault have been set to 0
+    matrices: Any  # all of these are tensors, or all are NumPy's
+    norms: Any  # 1 for a zero matrix
+    log_norms: Any  # -inf for a zero matrix
+    start: Any
+    readout: Any
+    threshold: Any  # a step that shrinks a message this much has left only round-off; 0 without signs
+    finite: Any  # if not, the entries at fault have been set to 0
 
 
 class Gradients(NamedTuple):
@@ -41,8 +42,11 @@ class Gradients(NamedTuple):
     log_densities: Tensor
 
 
-def checked_model(transfer: Tensor, start: Tensor, readout: Tensor, sequences: Sequences) -> Model:
-    """The scaled model, outside autograd. No value is read on the host."""
+@np.errstate(divide="ignore")
+def checked_model(
+    transfer: Tensor, start: Tensor, readout: Tensor, sequences: Sequences, host: bool
+) -> Model:
+    """The scaled model, outside autograd: in NumPy for the `host`, and otherwise with no value read there."""
     check_model(transfer, start, readout, axes=2)
     if not transfer.device == start.device == readout.device:
         raise InputError(
@@ -50,11 +54,12 @@ def checked_model(transfer: Tensor, start: Tensor, readout: Tensor, sequences: S
             f"Move them to {transfer.device}, where transfer is."
         )
     sequences.require_alphabet(len(transfer))
-    given = transfer.detach(), start.detach(), readout.detach()
-    entries = torch.cat([tensor.flatten() for tensor in given])
-    transfer, start, readout = (tensor.nan_to_num(0.0, 0.0, 0.0) for tensor in given)
-    largest = transfer.abs().amax((-2, -1))
-    norms = torch.where(largest > 0, largest, 1.0)
-    threshold = (entries < 0).any().double() * ROUND_OFF
-    matrices = transfer / norms[..., None, None]
-    return Model(matrices, norms, largest.log(), start, readout, threshold, entries.isfinite().all())
+    library: Any = np if host else torch
+    given = [on_host(tensor) if host else tensor.detach() for tensor in (transfer, start, readout)]
+    entries = library.concatenate([array.ravel() for array in given])
+    matrices, *ends = (library.where(library.isfinite(array), array, 0.0) for array in given)
+    largest = library.amax(abs(matrices), (-2, -1))
+    norms = library.where(largest > 0, largest, 1.0)
+    threshold = ROUND_OFF * library.asarray((entries < 0).any(), dtype=library.float64)
+    scaled = matrices / norms[..., None, None], norms, library.log(largest)
+    return Model(*scaled, ends[0], ends[1], threshold, library.isfinite(entries).all())
