@@ -32,8 +32,11 @@ def choose(monkeypatch):
             spread = noise * np.random.default_rng(len(tried)).normal(size=len(fitter.data.parts.validation))
             return Fitted(name, channel, channel, levels.get(name, 0) + spread - spread.mean())
 
+        def significance(channel, _):
+            return residuals.get(short(channel), LACKING) if isinstance(residuals, dict) else residuals
+
         fitter.fit, fitter.search_further = fit, lambda fitted, _: further.append(fitted.name) or fitted
-        monkeypatch.setattr(standings.structure, "significance", lambda *_: residuals)
+        monkeypatch.setattr(standings.structure, "significance", significance)
         monkeypatch.setattr(standings, "_is_determined", lambda channel: short(channel) in pure)
         fitter.akaike, fitter.prefix = lambda fitted: (akaike or {}).get(fitted.name, 0), prefix
         return sizes.candidates(fitter).chosen().name, " ".join(tried), " ".join(further)
@@ -58,25 +61,26 @@ def test_clean_residuals_of_a_noisy_model_do_not_rule_out_two_qubits(choose):
     assert choose(levels, CLEAN, pure=["q4"]) == ("q4", "c1 c2 c3 q2 c4 q3 q4", "")
 
 
-@pytest.mark.parametrize(("pure", "tried"), [("q2", "c1 c2 c3 q2 q3"), ("c4", "c1 c2 c3 q2 c4 c8")])
+@pytest.mark.parametrize(("pure", "tried"), [("q2", "c1 c2 c3 q2 q3 q4"), ("c4", "c1 c2 c3 q2 c4 c8")])
 def test_a_model_that_leaves_nothing_spares_the_other_kind(choose, pure, tried):
     assert choose({"c2": 0.1, "c3": 0.15, "q2": 0.1, pure: 0.3}, CLEAN, [pure])[:2] == (pure, tried)
 
 
 @pytest.mark.parametrize(
-    ("residuals", "pure", "prefix", "qutrit", "last", "further"),
+    ("residuals", "pure", "prefix", "qutrit", "spared"),
     [
-        (CLEAN, ["q2"], "", 0.3, "q3", ""),
-        (CLEAN, [], "decisions-", 0.3, "q3", ""),
-        (CLEAN, [], "", 0.3, "q4", "q4"),
-        (DOUBTFUL, ["q2"], "decisions-", 0.3, "q4", "q4"),
-        (CLEAN, [], "decisions-", 0.31, "q4", "q4 q3"),
+        ({"q2": CLEAN}, ["q2"], "", 0.3, True),
+        ({"q2": CLEAN}, [], "decisions-", 0.3, True),
+        ({"q2": CLEAN}, [], "", 0.3, False),
+        ({"q2": DOUBTFUL}, ["q2"], "decisions-", 0.3, False),
+        ({"q2": CLEAN, "c3": DOUBTFUL}, ["q2"], "decisions-", 0.3, False),
+        ({"q2": CLEAN, "q3": CLEAN}, [], "decisions-", 0.31, False),
     ],
 )
-def test_a_qubit_spares_two_only_if_it_leaves_nothing(choose, residuals, pure, prefix, qutrit, last, further):
+def test_only_an_evident_qubit_spares_the_search_for_two(choose, residuals, pure, prefix, qutrit, spared):
     levels = {"c2": 0.1, "c3": 0.15, "q2": 0.3, "q3": qutrit, "q4": qutrit}
-    _, tried, searched = choose(levels, residuals, pure, prefix=prefix)
-    assert (tried.split()[-1], searched) == (last, further)
+    _, tried, further = choose(levels, residuals, pure, akaike={"c3": 1e-5}, prefix=prefix)
+    assert ("q4" not in tried and not further) if spared else "q4" in tried
 
 
 def test_a_weak_memory_is_searched_further_however_complete_it_looks(choose):

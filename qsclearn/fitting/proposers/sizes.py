@@ -70,10 +70,10 @@ def _may_gain(standings: Standings, family: Family, size: int) -> bool:
         # A weak quantum memory may show in no size below its own, if there are data enough for that size.
         return not has_stalled or (is_quantum and _affordable(standings.fitter, family, size, _AMPLE))
     two_states_do = front.tuned.dimension <= 2 and standings.is_clean(front)
-    if has_stalled or two_states_do:
+    if has_stalled or two_states_do or standings.is_one_qubit():
         return False
     other_kind_leads = front.tuned.family is not family
-    if (other_kind_leads or (is_quantum and misses > 0)) and standings.is_complete(front):
+    if other_kind_leads and standings.is_complete(front):
         return False
     if is_quantum:
         return True
@@ -109,7 +109,7 @@ def _further_effort(standings: Standings, fitted: Fitted) -> Effort | None:
     if is_weak_memory:  # the likelihood is flat between the right frequencies, so only the budget ends it
         return Effort(fitted.budget, None, None, keep_ties=True)
     is_settled = complete and (fitted is not front or standings.lead(front, _SMALL) > _WEAK / 2)
-    if is_settled:
+    if is_settled or standings.is_one_qubit():
         return None
     outgrows_all = large and not complete  # the channel is larger than every model, and each has many optima
     if not (outgrows_all or lacking or is_quantum or fitted is front):

@@ -61,13 +61,23 @@ class Standings(Ranking):
         return self._known_structure(fitted.likelihood) > _CLEARLY
 
     def is_complete(self, fitted: Fitted) -> bool:
-        """Whether the record fixes the model's state, and its residuals are clean.
+        """Whether the record fixes the model's state, and its residuals are clean."""
+        return _is_determined(fitted.likelihood) and self.is_clean(fitted)
 
-        Hard decisions never fix it, as some are wrong. There a qubit passes if a larger size gains nothing.
+    def is_one_qubit(self) -> bool:
+        """Whether a qubit explains what the smaller models clearly lack, and a larger size gained nothing.
+
+        If a smaller model comes close, the qubit may only stand in for a slow memory that is larger.
         """
-        is_qubit, on_decisions = (fitted.tuned.family, fitted.tuned.size) == (QUANTUM, 2), self.fitter.prefix
-        is_excused = bool(on_decisions) and is_qubit and self.misses(QUANTUM) > 0
-        return (is_excused or _is_determined(fitted.likelihood)) and self.is_clean(fitted)
+        front = self.front()
+        is_qubit = front.tuned.family is QUANTUM and front.tuned.size == 2
+        if not (is_qubit and self.misses(QUANTUM)):
+            return False
+        # Hard decisions never fix the state, since some of them are wrong.
+        explains = self.is_clean(front) if self.fitter.prefix else self.is_complete(front)
+        smaller = [each for each in self.tried if each.tuned.dimension < front.tuned.dimension]
+        has_rival = len(smaller) > 1  # the first has no memory, and lacks what any memory would explain
+        return explains and has_rival and self.is_lacking(max(smaller, key=self.fitter.akaike))
 
     def explains_all(self, channel: DiscreteChannel) -> bool:
         """The same, of a channel in a search."""
