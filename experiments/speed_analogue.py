@@ -1,7 +1,7 @@
 """The trellis and the readout beside hmmlearn and dynamax with Gaussian outputs."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import qsclearn
 from experiments.speed_cases import USES, Row, beside_peers, module_step
@@ -11,18 +11,16 @@ from experiments.speed_links import as_columns, behind, link, output_law_step, r
 # outcome's density. An exponential or a logarithm takes about 30.
 _BRANCH, _DIMENSION, _DENSITY = 90, 14, 150
 
+# The kind of model, its outputs and its D.
+TRELLISES = ("trellis", "pam2", 32), ("trellis", "pam2", 64), ("trellis", "pam4", 64)
+READOUTS = ("readout", 2, 4), ("readout", 2, 16), ("readout", 16, 16)
 
-def analogue() -> Iterator[Row]:
+
+def analogue(cases: Iterable[tuple] = (*TRELLISES, *READOUTS)) -> Iterator[Row]:
     """Our gradient in all of a module's parameters, beside the peers' forward-backward pass alone."""
     from experiments.speed_peers import dynamax_gaussian_step, hmmlearn_gaussian_step
 
-    cases = [("trellis", "pam2", 32), ("trellis", "pam2", 64), ("trellis", "pam4", 64)]
-    for kind, outputs, size in [
-        *cases,
-        ("readout", 2, 4),
-        ("readout", 2, 16),
-        ("readout", 16, 16),
-    ]:
+    for kind, outputs, size in cases:
         channel, hmm = link(outputs, size) if kind == "trellis" else readout(size, outputs)
         record = qsclearn.simulate(channel, USES, seed=0)
         samples = as_columns(record.y)

@@ -26,10 +26,11 @@ def log_gaussians(z: Tensor, means: Tensor, roots: Tensor, offset: Tensor | floa
     if columns > _FEW_COLUMNS:
         whitened = (z @ inverses.flatten(0, 1).T).unflatten(1, (outcomes, columns)) - centres
         return constants - whitened.square().sum(2) / 2
-    products = torch.cat([z, (z[:, :, None] * z[:, None]).flatten(1)], 1)
+    rows = z.T.contiguous()  # with the uses adjacent in memory, torch is far quicker over so few columns
+    products = torch.cat([rows, (rows[:, None] * rows).flatten(0, 1)])
     linear, quadratic = (centres[:, None] @ inverses)[:, 0], (inverses.mT @ inverses).flatten(1)
     coefficients = torch.cat([linear, -quadratic / 2], 1)
-    return torch.addmm(constants - centres.square().sum(1) / 2, products, coefficients.T)
+    return torch.addmm((constants - centres.square().sum(1) / 2)[:, None], coefficients, products).T
 
 
 class Gaussians(nn.Module):

@@ -54,7 +54,8 @@ class Data(NamedTuple):
                 for which in (symbols.lost, present)
             )
             losses = torch.from_numpy(lost / (lost + arrived))
-        return cls(standardiser(symbols.samples[present]), x, weights, symbols.inputs, losses)
+        z = standardiser(symbols.samples[present]).T.contiguous().T
+        return cls(z, x, weights, symbols.inputs, losses)
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,8 @@ class Mixture:
 
     def responsibilities(self, data: Data) -> tuple[Tensor, float]:
         """P(k and not an outlier | x, z) as [use, k], and the mean log-likelihood in nats."""
-        joint = self._log_gaussians(data.z) + (self.law * (1 - self.tail_weight)).log()[data.x]
+        priors = (self.law * (1 - self.tail_weight)).log().T.index_select(1, data.x).T
+        joint = self._log_gaussians(data.z) + priors
         tail = log_tail(data.z) + np.log(self.tail_weight)
         top = torch.maximum(joint.amax(1), tail)
         joint = joint.sub_(top[:, None]).clamp_(min=_LOG_OF_NOTHING).exp_()
