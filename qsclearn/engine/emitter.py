@@ -121,10 +121,11 @@ class Emitter:
         if not rest:
             return body()
         result = cgutils.alloca_once(self.builder, DOUBLE)
-        with self.builder.if_else(condition) as branches:
-            for branch, emit in zip(branches, (body, partial(self.first_of, rest)), strict=True):
-                with branch:
-                    self.builder.store(emit() or DOUBLE(0), result)
+        with self.builder.if_else(condition) as (then, otherwise):
+            with then:
+                self.builder.store(body() or DOUBLE(0), result)
+            with otherwise:
+                self.builder.store(self.first_of(rest) or DOUBLE(0), result)
         return self.builder.load(result)
 
     def by_size(self, size: Value, sizes: Sequence[int], body: Callable[[int], Value]) -> Value:

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from qsclearn import FiniteStateChannel, QuantumStateChannel, Record
 from qsclearn.channels import fused
 from qsclearn.channels.readout.gaussians import Gaussians
+from qsclearn.engine import threads
 
 
 def values_and_gradients(build, leaves):
@@ -65,6 +66,14 @@ def test_the_likelihood_in_one_step_equals_that_through_the_transfer_form(kind, 
         assert channel.log_likelihood(record) == values[0]
     found = ((value, *torch.autograd.grad(-3 * value, own)) for value in values)
     torch.testing.assert_close(*found, rtol=1e-10, atol=1e-12)
+
+
+def test_no_bit_of_a_large_memorys_map_depends_on_the_threads():
+    channel, found = QuantumStateChannel(3, 4, 8, seed=0), []
+    for count in 1, 2:
+        with threads(count):
+            found.append(values_and_gradients(lambda: channel.transfer()[:2], list(channel.parameters())))
+    torch.testing.assert_close(*found, rtol=0, atol=0)
 
 
 def test_a_singular_factor_gives_minus_infinity():

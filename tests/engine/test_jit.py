@@ -1,6 +1,7 @@
 """Compilation."""
 
 import ast
+import gc
 import importlib
 import sys
 from contextlib import contextmanager
@@ -20,6 +21,18 @@ def test_kernels_compile_where_no_folder_can_hold_a_cache():
     with pytest.raises(RuntimeError, match="cannot cache"):
         numba.njit(cache=True)(scope["double"])
     assert jit.compiled(scope["double"])(2) == 4
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_a_failed_compilation_leaves_the_garbage_collector_as_it_was(collecting):
+    kernel = jit.compiled(lambda x: x.absent)
+    gc.enable() if collecting else gc.disable()
+    try:
+        with pytest.raises(numba.TypingError):
+            kernel(1)
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()
 
 
 def as_in_a_new_process():
