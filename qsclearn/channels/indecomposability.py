@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +50,11 @@ class Forgetting:
         else:
             cause = "The channel is not indecomposable: under some inputs its memory never forgets"
         return f"{cause}, so the rate may depend on the initial state."
+
+    def to_dict(self) -> dict[str, Any]:
+        """What is proved, for JSON."""
+        factor = [float(self.lower), float(self.upper)]
+        return {"indecomposable": self.indecomposable, "forgetting_factor": factor}
 
 
 def forgetting_of(

@@ -5,6 +5,7 @@ import secrets
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +14,8 @@ from qsclearn.cli.arguments import READING
 from qsclearn.errors import InputError
 from qsclearn.fitting.settings import Settings, is_law_file, parse_list
 from qsclearn.io.files import UnsavedError, read_yaml, saving
-from qsclearn.rates.figures import figures
-from qsclearn.report import text
+from qsclearn.rates.figures import figures, plain_labels
+from qsclearn.summaries import UNITS, Remarks, Table, as_text, bound_row, row
 
 if TYPE_CHECKING:
     from qsclearn.channels.base import Channel
@@ -83,7 +84,7 @@ def _config(arguments: Namespace) -> dict[str, Any]:
 
 
 def _fit_output(result: "FitResult") -> Output:
-    return result.to_dict(), text.fit(result)
+    return result.to_dict(), str(result)
 
 
 @contextmanager
@@ -132,7 +133,22 @@ def demo(arguments: Namespace) -> Output:
     assert result is not None
     rates = known.rate(truth, auxiliary=result.channel, length=4_000_000, seed=settings.seed)
     keys = figures("rate", rates.rate) | figures("fresh_lower_bound", rates.lower_bound)
-    return result.to_dict() | keys, text.demo(result, rates)
+    assert rates.lower_bound is not None
+    gap = f"{rates.rate.value - rates.lower_bound.value:.5f} under the true rate"
+    return result.to_dict() | keys, as_text(
+        "Simulated 100,000 uses of the one-qubit quantum Gilbert-Elliott channel (alpha 0.3; its\n"
+        "Hamiltonian is a fit to the paper's curves), and fitted a one-qubit model to the data alone.",
+        Table(
+            f"{UNITS}, on the record's test part",
+            [bound_row(result.lower_bound), row("Memoryless model", result.memoryless_bound)],
+        ),
+        Table(
+            "On 4,000,000 fresh uses, which only a simulation can give",
+            [row("True rate", rates.rate), row("Lower bound", rates.lower_bound, gap)],
+        ),
+        Remarks("Warnings", result.warnings),
+        result.places,
+    )
 
 
 def score(arguments: Namespace) -> Output:
@@ -142,13 +158,9 @@ def score(arguments: Namespace) -> Output:
     baseline = None if arguments.baseline is None else _channel(arguments.baseline)
     law = _law(arguments, model := _channel(arguments.model))
     found = scoring.score(model, record, input_law=law, baseline=baseline, skip=arguments.skip)
-    keys: dict[str, Any] = {}
-    for name in "lower_bound", "log_likelihood":
-        keys |= figures(name, getattr(found, name))
-        if baseline is not None:
-            keys |= figures(f"{name}_gain", getattr(found, f"{name}_gain"))
     notes = [note for note in (*record.notes, *found.notes) if note not in found.warnings]
-    return keys | {"warnings": list(found.warnings), "notes": notes}, text.score(found, notes)
+    found = replace(found, notes=tuple(notes))
+    return found.to_dict(), str(found)
 
 
 def decode(arguments: Namespace) -> Output:
@@ -166,7 +178,7 @@ def decode(arguments: Namespace) -> Output:
     if len(record.lengths) > 1:
         columns["sequence"] = np.repeat(np.arange(len(record.lengths)), record.lengths)
     columns["decision"] = decoded.decisions
-    labels = [str(label).strip("()") if isinstance(label, complex) else label for label in decoded.labels]
+    labels = plain_labels(decoded.labels)
     if not arguments.llr:
         columns |= {f"p_{label}": column for label, column in zip(labels, decoded.posteriors.T, strict=True)}
     elif decoded.llrs is None:
@@ -174,15 +186,7 @@ def decode(arguments: Namespace) -> Output:
     else:
         columns |= {f"llr_{bit}": column for bit, column in enumerate(decoded.llrs.T)}
     write_table(arguments.out, columns)
-    keys = {
-        "n": len(record),
-        "error_rate": decoded.error_rate,
-        "bit_error_rate": decoded.bit_error_rate,
-        "labels": labels,
-        "warnings": list(decoded.warnings),
-        "out": arguments.out,
-    }
-    return keys, text.decoded(decoded, len(record), arguments.out)
+    return decoded.to_dict() | {"out": arguments.out}, as_text(*decoded.summary(arguments.out))
 
 
 def simulate(arguments: Namespace) -> Output:
@@ -195,7 +199,8 @@ def simulate(arguments: Namespace) -> Output:
     record, warnings = known.simulated(channel, arguments.length, arguments.shots, law, seed)
     write_record(arguments.out, record)
     keys = {"n": len(record), "seed": seed, "warnings": warnings, "out": arguments.out}
-    return keys, text.simulated(len(record), seed, arguments.out, warnings)
+    line = f"Wrote {len(record):,} uses to {arguments.out}, with seed {seed}."
+    return keys, as_text(line, Remarks("Warnings", warnings))
 
 
 def rate(arguments: Namespace) -> Output:
@@ -204,14 +209,7 @@ def rate(arguments: Namespace) -> Output:
     others = {name: _channel(path) for name, path in _given(arguments, ("auxiliary", "backward")).items()}
     law = _law(arguments, channel := _channel(arguments.channel))
     rates = known.rate(channel, input_law=law, length=arguments.length, seed=arguments.seed, **others)
-    keys: dict[str, Any] = {}
-    for name in text.RATES:
-        if (found := getattr(rates, name)) is not None:
-            keys |= figures(name, found)
-    memory = rates.forgetting
-    keys |= {"indecomposable": memory.indecomposable, "forgetting_factor": [memory.lower, memory.upper]}
-    keys |= {"n": arguments.length, "warnings": list(rates.warnings), "notes": list(rates.notes)}
-    return keys, text.rates(rates)
+    return rates.to_dict(), str(rates)
 
 
 def capacity(arguments: Namespace) -> Output:
@@ -236,7 +234,11 @@ def capacity(arguments: Namespace) -> Output:
     )
 
     def output(saved: str | None) -> Output:
-        return found.to_dict() | {"out": saved, "logs": str(logs)}, text.capacity(found, saved, str(logs))
+        places = f"Plots: {picture}    Curves: tensorboard --logdir {logs}"
+        if saved is not None:
+            sending = f"qsclearn inputs {saved} --length N --out FILE"
+            places = f"Saved {saved}. For inputs to send: {sending}\n{places}"
+        return found.to_dict() | {"out": saved, "logs": str(logs)}, as_text(*found.summary(), places)
 
     if out is not None:
         with saving(output(None)):

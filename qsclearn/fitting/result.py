@@ -10,7 +10,32 @@ from qsclearn.rates.bounds import warnings_of
 from qsclearn.rates.estimates import Estimate
 from qsclearn.rates.figures import figures
 from qsclearn.records.symbols import Symbols
+from qsclearn.summaries import UNITS, Block, Remarks, Row, Summarised, Table, bound_row, row
 from qsclearn.version import __version__
+
+# The fields that result.json holds under their own names: with a standard error, and as they are.
+ESTIMATES = (
+    "lower_bound",
+    "log_likelihood",
+    "memoryless_bound",
+    "memoryless_log_likelihood",
+    "linear_equaliser_bound",
+    "gmi",
+)
+PLAIN = (
+    "model",
+    "size",
+    "delay",
+    "objective",
+    "converged",
+    "n_train",
+    "n_validation",
+    "n_test",
+    "symbol_error_rate",
+    "bit_error_rate",
+    "ngmi",
+    "scoring",
+)
 
 
 class Curves(NamedTuple):
@@ -36,9 +61,14 @@ class Candidate(Upgradable):
     chosen: bool
     curves: Curves = field(repr=False)
 
+    def row(self) -> Row:
+        marks = ["not converged"] * (not self.converged) + ["chosen"] * self.chosen
+        remark = "  ".join([f"{self.parameters:>7,} parameters", *marks])
+        return row(f"{self.model}, size {self.size}", self.validation, remark)
+
 
 @dataclass(frozen=True)
-class FitResult(Upgradable):
+class FitResult(Upgradable, Summarised):
     """What `fit` found. Figures are in bits per use, from the test part.
 
     Attributes:
@@ -104,30 +134,55 @@ class FitResult(Upgradable):
         """The reason why there is no bound, if so, and then the cautions."""
         return warnings_of(self.refusal, self.cautions)
 
+    @property
+    def places(self) -> str:
+        """Where the report and the curves are; empty if nothing was written."""
+        if self.out is None:
+            return ""
+        return f"Report: {self.out}/report.html    Curves: tensorboard --logdir {self.out}"
+
+    def _figures(self) -> list[Row]:
+        rows = [bound_row(self.lower_bound)]
+        if self.lower_bound:
+            rows.append(row("  with no memory", self.memoryless_bound))
+        if self.linear_equaliser_bound:
+            rows.append(row("  by a linear equaliser", self.linear_equaliser_bound))
+        if self.gmi:
+            rows.append(row("  bit by bit (GMI)", self.gmi, f"NGMI {self.ngmi:.4f}"))
+        rows.append(row("Log-likelihood", self.log_likelihood))
+        return [*rows, row("  with no memory", self.memoryless_log_likelihood)]
+
+    def summary(self) -> list[Block]:
+        delays = [
+            row(f"delay {delay}", found, "chosen" * (delay == self.delay))
+            for delay, found in self.delays.items()
+        ]
+        errors = {"Symbol error rate": self.symbol_error_rate, "Bit error rate": self.bit_error_rate}
+        return [
+            f"{self.model.capitalize()} model of size {self.size}, delay {self.delay}\n"
+            f"Uses: {self.n_train:,} for training, {self.n_validation:,} for validation, "
+            f"{self.n_test:,} for the test",
+            Remarks("Assumed", self.notes),
+            Table("Delays tried, by a quick fit's score on the validation part", delays),
+            Table(
+                f"Models tried, by their {self.objective} score on the validation part",
+                [tried.row() for tried in self.candidates],
+            ),
+            Table(
+                f"{UNITS}, on the test part" + ", block by block" * (self.scoring == "rolling"),
+                self._figures(),
+            ),
+            Table("", [Row(name, f" {rate:.3g}") for name, rate in errors.items() if rate is not None]),
+            Remarks("Warnings", self.warnings),
+            self.places,
+        ]
+
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""
-        plain: tuple[str, ...] = (
-            "model",
-            "size",
-            "delay",
-            "objective",
-            "converged",
-            "n_train",
-            "n_validation",
-            "n_test",
-        )
-        estimates: tuple[str, ...] = (
-            "lower_bound",
-            "log_likelihood",
-            "memoryless_bound",
-            "memoryless_log_likelihood",
-        )
-        estimates += ("linear_equaliser_bound", "gmi")
-        plain += ("symbol_error_rate", "bit_error_rate", "ngmi", "scoring")
         return {
-            **{key: value for name in estimates for key, value in figures(name, getattr(self, name)).items()},
+            **{key: value for name in ESTIMATES for key, value in figures(name, getattr(self, name)).items()},
             "lower_bound_interval": self.lower_bound and list(self.lower_bound.interval()),
-            **{name: getattr(self, name) for name in plain},
+            **{name: getattr(self, name) for name in PLAIN},
             "warnings": list(self.warnings),
             "notes": list(self.notes),
             "candidates": [

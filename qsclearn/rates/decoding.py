@@ -10,13 +10,15 @@ import torch
 from qsclearn.channels.base import Channel, source_of
 from qsclearn.errors import InputError
 from qsclearn.rates import bitwise
+from qsclearn.rates.figures import plain_labels
 from qsclearn.records.alignment import align, shift
 from qsclearn.records.coding import Coding, Label
 from qsclearn.records.record import Record
+from qsclearn.summaries import Block, Remarks, Summarised
 
 
 @dataclass(frozen=True)
-class Decoded:
+class Decoded(Summarised):
     """`posteriors[t, k]` is P(x_t = labels[k] | all outputs), for row t of the record.
 
     `decisions` holds the likeliest labels. `error_rate` is None where the record has no inputs. As in a
@@ -31,6 +33,25 @@ class Decoded:
     llrs: np.ndarray | None = None
     bit_error_rate: float | None = None
     warnings: tuple[str, ...] = ()
+
+    def summary(self, out: str | None = None) -> list[Block]:
+        """`out` is the file that holds the decisions, if any."""
+        line = f"Decoded {len(self.decisions):,} uses{f' into {out}' if out else ''}."
+        if self.error_rate is not None:
+            line += f" The error rate is {self.error_rate:.4g}."
+        if self.bit_error_rate is not None and len(self.labels) > 2:
+            line += f" The bit error rate is {self.bit_error_rate:.4g}."
+        return [line, Remarks("Warnings", self.warnings)]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures that `qsclearn decode --json` prints, without the arrays."""
+        return {
+            "n": len(self.decisions),
+            "error_rate": self.error_rate,
+            "bit_error_rate": self.bit_error_rate,
+            "labels": plain_labels(self.labels),
+            "warnings": list(self.warnings),
+        }
 
 
 @torch.no_grad()

@@ -7,6 +7,7 @@ import numpy as np
 
 from qsclearn.errors import InputError
 from qsclearn.pickles import Upgradable
+from qsclearn.rates.figures import figures
 from qsclearn.records.symbols import Symbols
 
 _BATCHES = 32
@@ -37,6 +38,15 @@ class Estimate(Upgradable):
 
     def __str__(self) -> str:
         return f"{self.value:.{self.digits}f} +/- {self.stderr:.{self.digits}f}"
+
+    def __format__(self, spec: str) -> str:
+        """With a format such as ".3f", the value alone; with none, as `str` gives it."""
+        return format(self.value, spec) if spec else str(self)
+
+    def to_dict(self) -> dict[str, float | None]:
+        """`value` and `stderr`, for JSON."""
+        value, stderr = figures("value", self).values()
+        return {"value": value, "stderr": stderr}
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The two-sided confidence interval, value -+ t stderr, with t from Student's distribution.

@@ -1,14 +1,19 @@
-"""Estimates as JSON keys."""
+"""Estimates and labels as JSON holds them."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import Any
 
-if TYPE_CHECKING:
-    from qsclearn.rates.estimates import Estimate
+from qsclearn.summaries import Figure
 
 
-def figures(name: str, found: "Estimate | None") -> dict[str, float | None]:
+def figures(name: str, found: Figure | None) -> dict[str, float | None]:
     """`name` and `name_stderr`. JSON has no infinity, so what is not finite is null."""
     pair = (math.nan, math.nan) if found is None else (found.value, found.stderr)
     value, stderr = (number if math.isfinite(number) else None for number in pair)
     return {name: value, f"{name}_stderr": stderr}
+
+
+def plain_labels(labels: Iterable[Any]) -> list[Any]:
+    """JSON has no complex numbers, so a constellation's points become text."""
+    return [str(label).strip("()") if isinstance(label, complex) else label for label in labels]

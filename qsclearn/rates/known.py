@@ -14,15 +14,28 @@ from qsclearn.channels.indecomposability import Forgetting, time_scales
 from qsclearn.channels.sources import Source
 from qsclearn.rates.auxiliary import auxiliary_terms, backward_terms, reads_alike
 from qsclearn.rates.estimates import Estimate, estimate, is_slow
+from qsclearn.rates.figures import figures
 from qsclearn.rates.standins import StandIn
 from qsclearn.rates.terms import minus, terms
 from qsclearn.records.coding import Samples
 from qsclearn.records.columns import Column
 from qsclearn.records.record import Record, assemble
+from qsclearn.summaries import UNITS, Block, Remarks, Summarised, Table, row
+
+_TITLES = {
+    "rate": "Information rate",
+    "lower_bound": "Lower bound",
+    "upper_bound": "Upper bound",
+    "difference": "Difference",
+    "backward_bound": "Backward lower bound",
+    "input_entropy": "Entropy rate of x",
+    "output_entropy": "Entropy rate of y",
+    "joint_entropy": "Entropy rate of (x, y)",
+}
 
 
 @dataclass(frozen=True)
-class Rates:
+class Rates(Summarised):
     """What `rate` estimates, in bits per use. A bound is None unless its auxiliary channel was given."""
 
     rate: Estimate
@@ -36,6 +49,28 @@ class Rates:
     difference: Estimate | None = None
     backward_bound: Estimate | None = None
     notes: tuple[str, ...] = ()
+    length: int | None = None  # the uses that were asked for
+
+    def _found(self) -> dict[str, Estimate]:
+        return {name: getattr(self, name) for name in _TITLES if getattr(self, name) is not None}
+
+    def summary(self) -> list[Block]:
+        memory = self.forgetting
+        fading = f"The channel is indecomposable: its initial state fades as fast as {memory.upper:.4f}^n."
+        return [
+            Table(UNITS, [row(_TITLES[name], found) for name, found in self._found().items()]),
+            fading if memory.indecomposable and len(memory.eigenvalues) else "",
+            Remarks("Assumed", self.notes),
+            Remarks("Warnings", self.warnings),
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `qsclearn rate --json` prints."""
+        keys: dict[str, Any] = {}
+        for name, found in self._found().items():
+            keys |= figures(name, found)
+        remarks = {"warnings": list(self.warnings), "notes": list(self.notes)}
+        return keys | self.forgetting.to_dict() | {"n": self.length} | remarks
 
 
 def _sample_bytes(channel: Channel) -> int:
@@ -175,6 +210,7 @@ def rate(
         forgetting=memory,
         warnings=(),
         notes=device.notes(),
+        length=int(length),
     )
     if auxiliary is not None:
         seen, kept, its_conditional, its_output = auxiliary_terms(device, auxiliary, drawn)

@@ -17,6 +17,7 @@ from qsclearn.rates.allowances import about_feedback
 from qsclearn.rates.bounds import bound
 from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, judge, screen_of
 from qsclearn.rates.estimates import Estimate, estimate
+from qsclearn.rates.figures import figures
 from qsclearn.rates.terms import minus, terms
 from qsclearn.records.alignment import align, at_other_delay
 from qsclearn.records.coding import Coding
@@ -27,10 +28,11 @@ from qsclearn.records.record import Record
 from qsclearn.records.rows import Rows
 from qsclearn.records.splitting import Parts, Split
 from qsclearn.records.symbols import Symbols
+from qsclearn.summaries import UNITS, Block, Remarks, Summarised, Table, bound_row, interval, row
 
 
 @dataclass(frozen=True)
-class Score:
+class Score(Summarised):
     """A model's figures on a record, in bits per use.
 
     Attributes:
@@ -46,6 +48,27 @@ class Score:
     lower_bound_gain: Estimate | None = None
     log_likelihood_gain: Estimate | None = None
     notes: tuple[str, ...] = ()
+
+    def summary(self) -> list[Block]:
+        gains = {"Lower bound": self.lower_bound_gain, "Log-likelihood": self.log_likelihood_gain}
+        return [
+            Table(UNITS, [bound_row(self.lower_bound), row("Log-likelihood", self.log_likelihood)]),
+            Table(
+                "Gain over the baseline, paired use by use on held-out data",
+                [row(name, gain, interval(gain)) for name, gain in gains.items() if gain],
+            ),
+            Remarks("Assumed", self.notes),
+            Remarks("Warnings", self.warnings),
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `qsclearn score --json` prints."""
+        keys: dict[str, Any] = {}
+        for name in "lower_bound", "log_likelihood":
+            keys |= figures(name, getattr(self, name))
+            if self.log_likelihood_gain is not None:
+                keys |= figures(f"{name}_gain", getattr(self, f"{name}_gain"))
+        return keys | {"warnings": list(self.warnings), "notes": list(self.notes)}
 
 
 def likelihood_of(channel: Channel, symbols: Symbols, scorer: Distribution | None = None) -> Estimate:
@@ -146,8 +169,8 @@ def _likelihood_gain(channel: Channel, baseline: Channel, symbols: Symbols) -> E
 
     def scored(given: Channel) -> tuple[np.ndarray, np.ndarray]:
         model = law_of(given, "has no likelihood")
-        figures = partial(terms, model.distribution(), objective="likelihood")
-        return at_other_delay(symbols, model.delay - given.delay, figures)
+        per_use = partial(terms, model.distribution(), objective="likelihood")
+        return at_other_delay(symbols, model.delay - given.delay, per_use)
 
     (own, own_outputs), (other, other_outputs) = scored(channel), scored(baseline)
     return estimate(np.where(own_outputs & other_outputs, minus(own, other), 0), symbols)

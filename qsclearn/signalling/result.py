@@ -9,13 +9,21 @@ import numpy as np
 from qsclearn.channels.base import Channel
 from qsclearn.io import modelfile
 from qsclearn.rates.estimates import Estimate
-from qsclearn.rates.figures import figures
+from qsclearn.rates.figures import figures, plain_labels
 from qsclearn.records.coding import Label
 from qsclearn.signalling.search import Order
+from qsclearn.summaries import UNITS, Block, Remarks, Row, Summarised, Table, printable, row
+
+_MOST_CELLS = 32  # of a source's table, for it to be printed
+
+
+def rounded(label: object) -> str:
+    """An input's label, with a constellation's point cut to four digits."""
+    return f"{label:.4g}" if isinstance(label, float | complex) else str(label)
 
 
 @dataclass(frozen=True)
-class CapacityResult:
+class CapacityResult(Summarised):
     """The best way to use a channel that was found. Figures are in bits per use.
 
     Attributes:
@@ -65,20 +73,60 @@ class CapacityResult:
         parts = {"ensemble": self.ensemble, "povm": self.povm}
         return {name: values for name, values in parts.items() if values is not None}
 
+    def _heading(self) -> str:
+        text = f"Markov source of order {self.order}" if self.order else "Independent inputs"
+        if self.ensemble is not None and self.povm is not None:
+            text += f", with {len(self.ensemble)} states and {len(self.povm)} outcomes"
+        if self.block > 1:
+            text += f", on blocks of {self.block} uses"
+        return text if self.mean_cost is None else f"{text}; mean cost {self.mean_cost:.6g}"
+
+    def _source(self) -> str:
+        if self.table.size > _MOST_CELLS:
+            rows, columns = self.table.shape
+            return f"The source's table has {rows} x {columns} entries; --json gives it."
+
+        def names(labels: tuple[Label, ...]) -> list[str]:
+            return [printable(rounded(label)) for label in labels]
+
+        cells = [["last inputs" if self.order else "", *names(self.channel.input_labels)]]
+        for word, chances in zip(self.contexts, self.table, strict=True):
+            cells.append([" ".join(names(word)), *(f"{chance:.4f}" for chance in chances)])
+        if not self.order:  # one input in each line
+            cells = [list(column) for column in zip(*cells, strict=True)][1:]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  " + "  ".join(map(str.rjust, line, widths)) for line in cells]
+        return "\n".join(["Probability of the next input", *lines])
+
+    def summary(self) -> list[Block]:
+        orders = [
+            Row(f"order {order}", f"{score: .4f}  by {method}" + "  chosen" * (order == self.order))
+            for order, score, method in self.orders
+        ]
+        meaning = "the model's prediction" if self.predicted else "a lower bound on the capacity"
+        rates = [row("Optimised rate", self.rate, meaning), row("Uniform inputs", self.uniform_rate)]
+        if self.upper_bound is not None:
+            method = "Blahut-Arimoto" + ", for the model" * self.predicted
+            rates.append(Row("Upper bound", f"{self.upper_bound: .4f}", method))
+        return [
+            self._heading(),
+            Table("Orders tried, by the optimiser's own score", orders if len(orders) > 1 else []),
+            self._source(),
+            Table(f"{UNITS}, on {self.length * self.block:,} freshly simulated uses", rates),
+            Remarks("Notes", self.notes),
+            Remarks("Warnings", self.warnings),
+        ]
+
     def to_dict(self) -> dict[str, Any]:
         """The object that `qsclearn capacity --json` prints."""
-
-        def plain(labels: tuple[Label, ...]) -> list[Any]:
-            return [str(label).strip("()") if isinstance(label, complex) else label for label in labels]
-
         names = "upper_bound", "predicted", "order", "block", "mean_cost"
         return {
             **figures("rate", self.rate),
             **figures("uniform_rate", self.uniform_rate),
             **{name: getattr(self, name) for name in names},
             "n": self.length,
-            "labels": plain(self.channel.input_labels),
-            "contexts": [plain(word) for word in self.contexts],
+            "labels": plain_labels(self.channel.input_labels),
+            "contexts": [plain_labels(word) for word in self.contexts],
             "table": self.table.tolist(),
             **{
                 name: {"real": values.real.tolist(), "imag": values.imag.tolist()}
