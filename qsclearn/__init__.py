@@ -21,10 +21,11 @@ if TYPE_CHECKING:
     from qsclearn.rates.known import rate, simulate
     from qsclearn.rates.scoring import score
     from qsclearn.records.record import Record
+    from qsclearn.series import track
     from qsclearn.signalling.optimising import capacity
     from qsclearn.training.data import RecordDataModule
     from qsclearn.training.module import ChannelModule
-    from qsclearn.workflow import fit
+    from qsclearn.workflow import fit, load_run
 
 _find_moved_modules()
 
@@ -44,10 +45,12 @@ _HOMES = {
     "fit": "workflow",
     "forgetting": "channels.forgetting",
     "load": "channels.loading",
+    "load_run": "workflow",
     "rate": "rates.known",
     "read_record": "io.reading",
     "score": "rates.scoring",
     "simulate": "rates.known",
+    "track": "series",
 }
 
 __all__ = [
@@ -66,11 +69,13 @@ __all__ = [
     "forgetting",
     "interop",
     "load",
+    "load_run",
     "plots",
     "rate",
     "read_record",
     "score",
     "simulate",
+    "track",
 ]
 
 

@@ -14,6 +14,7 @@ from qsclearn.report.memory import matrices, time_scales
 from qsclearn.report.response import impulse_response
 from qsclearn.report.search import model_sizes, training_curves
 from qsclearn.report.signals import constellation, readout
+from qsclearn.report.track import rate_against_time
 
 __all__ = [
     "along_record",
@@ -26,6 +27,7 @@ __all__ = [
     "impulse_response",
     "matrices",
     "model_sizes",
+    "rate_against_time",
     "rate_by_order",
     "readout",
     "residual_autocorrelation",

@@ -1,9 +1,8 @@
 """`fit`: a record goes in; a learned channel, a bound and a run folder come out."""
 
-import json
 import os
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,18 +12,18 @@ from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
 from qsclearn.errors import InputError
-from qsclearn.fitting import oldruns, pipeline, placement, runfolder
-from qsclearn.fitting.jobs import Job
+from qsclearn.fitting import oldruns, pipeline, placement, runfolder, stored
+from qsclearn.fitting.jobs import START, Job
 from qsclearn.fitting.preparation import Prepared, prepare
 from qsclearn.fitting.result import FitResult
 from qsclearn.fitting.settings import Settings
-from qsclearn.io.files import saving, write_text
-from qsclearn.io.reading import read_record
+from qsclearn.io.files import saving
 from qsclearn.io.writing import write_record
-from qsclearn.records.record import Record
 from qsclearn.training import distributed, launcher
+from qsclearn.training.board import Board
 from qsclearn.training.interrupts import stoppable
 from qsclearn.training.ledger import Ledger
+from qsclearn.training.objectives import TAGS
 from qsclearn.training.runner import Observers
 
 Auto = Literal["auto"] | None
@@ -34,6 +33,7 @@ Constraint = Literal["unital", "ppt"] | Callable[[Any], Any]
 def fit(
     record: Any,
     *,
+    start: Any = None,
     model: str = "auto",
     size: int | Auto = "auto",
     objective: Literal["lower-bound", "likelihood", "output"] = "lower-bound",
@@ -75,7 +75,11 @@ def fit(
     evaluated once, on n uses that the model which scores them has not seen.
 
     Args:
-        record: a `Record`, or whatever `read_record` takes.
+        record: a `Record`, or whatever `read_record` takes. A list of records or files is taken as several
+            sequences, in that order.
+        start: a channel, its file or a fit's result, to be trained further. The fit keeps its kind, size,
+            delay and symbols, and searches only if `starts` is given. Rows that it was fitted to are kept
+            out of the test part.
         model: the kind of memory: "classical", "quantum" or "trellis"; "auto" chooses on the validation part.
             For analogue outputs the first two get a Gaussian readout, and a trellis is a filter with a shift
             register of inputs.
@@ -132,12 +136,9 @@ def fit(
     0.5
     """
     given = dict(locals())
-    checked, origin = Settings.of({name: given[name] for name in Settings.names()} | unknown), {}
+    checked = Settings.of({name: given[name] for name in Settings.names()} | unknown)
     observers = Observers.of(callbacks, logger, progress)
-    if isinstance(record, str | os.PathLike):
-        origin = {"record": os.path.abspath(record)}
-    record = record if isinstance(record, Record) else read_record(record)
-    job = Job(record, checked, origin, inputs=(origin.get("record"), input_law))
+    job = Job.of(record, checked, start, input_law)
     result = fit_record(job, None if out is None else Path(out), resume, overwrite, observers)
     if result is None:
         raise SystemExit(0)  # under torchrun, only the first process has a result to go on with
@@ -157,7 +158,7 @@ def fit_record(
     record, settings = job.record, job.settings
     observers = replace(observers, settings=settings.as_dict())
     with stoppable(), ExitStack() as stack:
-        prepared = prepare(record, settings, quantise=quantise, older=older)
+        prepared = prepare(record, settings, job.start, quantise=quantise, older=older)
         earlier = runfolder.stored_device(out) if resume and out is not None else None
         device = placement.device_for(prepared, earlier)
         notes = prepared.notes if device.note is None else (*prepared.notes, device.note)
@@ -168,28 +169,45 @@ def fit_record(
             if job.is_simulated:
                 Ledger(out).enter(job.origin["record"])
                 write_record(out / job.origin["record"], record)
-        work = partial(_fit_and_write, prepared, job.origin, out, observers)
+            if job.start is not None and job.start_file is None:
+                Ledger(out).enter(START)
+                job.start.save(out / START)
+        work = partial(_fit_and_write, prepared, job.config(), out, observers)
         return launcher.run(work, prepared.device, settings.devices)
 
 
 def _fit_and_write(
-    prepared: Prepared, origin: dict[str, Any], out: Path | None, observers: Observers
+    prepared: Prepared, config: dict[str, Any], out: Path | None, observers: Observers
 ) -> FitResult | None:
     """Every process runs this, so the results are written before the processes shut down."""
-    result = pipeline.run(prepared, out, observers)
-    if out is not None and result is not None:
+    if out is None or distributed.rank() > 0:
+        return pipeline.run(prepared, out, observers)
+    from qsclearn.report import board as final
+    from qsclearn.report.page import write_report
+
+    ledger, title = Ledger(out), Path(config.get("record", out.resolve())).name
+    score = f"validation/{TAGS[prepared.objective]}"
+    with closing(Board(out / "tensorboard", "fit", score, ledger)) as board:
+        result = pipeline.run(prepared, out, observers, board)
+        assert result is not None
         with saving(result):
-            _write(result, out, Path(origin.get("record", out.resolve())).name)
+            stored.write_result(result, out)
+            ledger.remove(runfolder.BEST_SO_FAR)
+            ledger.enter("report.html")
+            write_report(result, out / "report.html", title)
+            files = {"record": title, "start": Path(config.get("start", "none")).name}
+            final.conclude(board, result, files | dict(observers.settings))
     return result
 
 
-def _write(result: FitResult, out: Path, title: str) -> None:
-    from qsclearn.report.page import write_report
+def load_run(folder: str | os.PathLike[str]) -> FitResult:
+    """Read a fit's result from its folder, as for the plots.
 
-    ledger = Ledger(out)
-    ledger.enter("model.npz", "likelihood.npz", "result.json", "report.html")
-    result.channel.save(out / "model.npz")
-    result.likelihood_channel.save(out / "likelihood.npz")
-    ledger.remove(runfolder.BEST_SO_FAR)
-    write_text(out / "result.json", json.dumps(result.to_dict(), indent=2, allow_nan=False) + "\n")
-    write_report(result, out / "report.html", title)
+    Args:
+        folder: the fit's `out`.
+
+    Returns:
+        What `fit` returned. If checkpoints/result.npz is absent, the result has no training curves, and
+        its test part is read from the record that config.yaml names, if that is still the same.
+    """
+    return stored.read_result(folder)

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from qsclearn import limits
 from qsclearn.channels.distribution import Distribution, Loss
 from qsclearn.channels.families import Family
-from qsclearn.channels.indecomposability import Forgetting, forgetting_of
+from qsclearn.channels.indecomposability import Forgetting, forgetting_of, time_scales
 from qsclearn.channels.metadata import Metadata
 from qsclearn.channels.sources import Source, as_source
 from qsclearn.channels.transfer import Transfer, gradient_cost
@@ -203,6 +203,13 @@ class Channel(nn.Module, ABC):
         tensor, _, readout = (part.cpu().numpy() for part in self.transfer())
         return forgetting_of(tensor, readout, source.frequencies(), self.contraction_bound)
 
+    @torch.no_grad()
+    def slowest_time_scale(self, source: Source) -> float:
+        """That of `forgetting`, without the proofs, which take far longer."""
+        averaged = np.tensordot(source.frequencies(), self.transfer().tensor.sum(1).cpu().numpy(), 1)
+        sizes = np.sort(np.abs(np.linalg.eigvals(averaged)))
+        return float(time_scales(sizes[:-1]).max(initial=0))  # the last is the trace's own 1
+
     def contraction_bound(self, inputs: list[int]) -> float:
         """A bound on the factor by which a use with these inputs shrinks the distance of two states."""
         return 1.0
@@ -329,6 +336,16 @@ class Channel(nn.Module, ABC):
 
     def unrestricted(self) -> Self:
         """A copy whose parameters are no longer tied to each other."""
+        return self.copy()
+
+    def as_start(self, noise: float, floor: float, options: dict[str, Any]) -> "Channel":
+        """A copy from which a fit can reach every channel of this kind and size.
+
+        Args:
+            noise: the least share of uses that must ignore the model, where zeros would get no gradient.
+            floor: what the fit will add to that share, and may be taken from it now.
+            options: the fit's, for a constructor.
+        """
         return self.copy()
 
     def through_layer(self) -> Self | None:

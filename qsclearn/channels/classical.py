@@ -136,6 +136,9 @@ class FiniteStateChannel(DiscreteChannel):
         self.factor.copy_(self._operators(factor).sqrt())
         self.initial_factor.copy_(_squared(initial_factor, (-1,)).sqrt())
 
+    def _roots(self, matrices: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        return matrices.sqrt(), state.sqrt()
+
     def _starts(self, symbols: Symbols) -> ClassicalStarts:
         return ClassicalStarts(symbols, self.size)
 

@@ -50,6 +50,10 @@ class DiscreteChannel(Channel):
         """Become the channel that `_assemble` makes of these factors."""
 
     @abstractmethod
+    def _roots(self, matrices: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The factors for `_assign` of these Choi matrices or this law, and of an initial state."""
+
+    @abstractmethod
     def _operators(self, factor: Tensor) -> Tensor:
         """The Choi matrices or the law of such a factor, without the floor."""
 
@@ -220,6 +224,19 @@ class DiscreteChannel(Channel):
             return self.copy()
         rolled = torch.stack([self.factor[0].roll(x, 0) for x in range(self.inputs)])
         return self._with_factor(rolled, additive=False)
+
+    def as_start(self, noise: float, floor: float, options: dict[str, Any]) -> Self:
+        values, _, is_choi = self.matrices()
+        least = (np.linalg.eigvalsh(values) if is_choi else values).min()
+        weight = max(noise - least * self.size * self.outputs, -floor)
+        uniform = np.eye(self.size**2) if is_choi else 1
+        matrices = (1 - weight) * values + weight * uniform / (self.size * self.outputs)
+        uniform = np.eye(self.size) if is_choi else 1
+        state = (1 - noise) * self.arrays()["initial_state"] + noise * uniform / self.size
+        own = {name: options[name] for name in self.family.options}
+        other = type(self)(self.inputs, self.outputs, self.size, seed=0, **own)  # type: ignore[call-arg]
+        other._assign(*other._roots(torch.from_numpy(matrices), torch.from_numpy(state)))  # noqa: SLF001
+        return other
 
     def with_split_outputs(self, origins: np.ndarray) -> Self:
         """A channel whose output j is an equal part of this one's output `origins[j]`."""

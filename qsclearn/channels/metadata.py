@@ -60,7 +60,7 @@ class Metadata:
             meta["input_initial_state"] = source.initial_state.tolist()
         if self.provenance is not None:
             meta["fitted_on"] = {
-                key: value for key, value in asdict(self.provenance).items() if value is not None
+                key: value for key, value in asdict(self.provenance).items() if value not in (None, ())
             }
         if self.bit_labels is not None:
             meta["bit_labels"] = self.bit_labels

@@ -145,6 +145,9 @@ class MemoryChannel(Channel):
     def trained_parameters(self, learn_start: bool) -> list[nn.Parameter]:
         raise InputError("A MemoryChannel can't be fitted to a record. Train a QuantumStateChannel.")
 
+    def as_start(self, noise: float, floor: float, options: dict[str, Any]) -> Channel:
+        return self.measured.as_start(noise, floor, options)
+
     def forgetting(self, source: Source) -> Forgetting:
         return self.measured.forgetting(source)
 

@@ -230,6 +230,9 @@ class QuantumStateChannel(DiscreteChannel):
         self.factor.zero_()[..., : lower.shape[-2], :] = lower
         self.initial_factor.copy_(_pairs(algebra.triangular(_complex(initial_factor))))
 
+    def _roots(self, matrices: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        return _pairs(algebra.root(matrices)[..., : self.rank]), _pairs(algebra.root(state))
+
     def _starts(self, symbols: Symbols) -> QuantumStarts:
         return QuantumStarts(symbols, self.size, self.rank)
 

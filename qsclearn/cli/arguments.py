@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 from dataclasses import fields
 
-from qsclearn.fitting.settings import Settings
+from qsclearn.fitting.settings import NOT_FOR_TRACKING, Settings
 from qsclearn.version import __version__
 
 READING = {
@@ -37,6 +37,7 @@ _LAW = (
     "'uniform', 0.3,0.7, Markov rows '0.9,0.1;0.2,0.8', or a channel's file with a source "
     "(default: the model's own, else {})"
 )
+_START = "begin from this model's file, keep its kind, size and delay, and search only with --starts"
 _LIST_FLAGS = ("--x-alphabet", "--y-alphabet", "--missing", "--forbid", "--cost")
 
 
@@ -130,9 +131,22 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         metavar="FILE",
         help="YAML with the record, reading options and settings; flags override it",
     )
+    fit.add_argument("--start", metavar="MODEL", help=_START)
     _folder(fit)
     _settings(fit)
     _record(fit, optional=True)
+
+    track = add(
+        "track", "bound the rate in each block of a record, to show it against time", "RECORD [OUTPUTS]"
+    )
+    track.add_argument("--blocks", type=int, default=10, metavar="N", help="of equal length (default: 10)")
+    track.add_argument(
+        "--out", metavar="DIR", help="for the table, the plot and TensorBoard (default: under runs/)"
+    )
+    track.add_argument("--overwrite", action="store_true", help="replace an earlier track in that folder")
+    track.add_argument("--quiet", action="store_true", help="show no progress bar")
+    _settings(track, [name for name in Settings.names() if name not in NOT_FOR_TRACKING])
+    _record(track)
 
     score = add("score", "score a model on another record", "MODEL RECORD [OUTPUTS]")
     decode = add(

@@ -3,7 +3,7 @@
 import os
 import secrets
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -78,21 +78,23 @@ def _config(arguments: Namespace) -> dict[str, Any]:
         value = config.pop(name, None)
         if value is not None and arguments.record is None:
             config[name] = os.path.abspath(Path(path).parent / str(value))
+    if config.get("start") is not None:
+        config["start"] = os.path.abspath(Path(path).parent / str(config["start"]))
     if (out := config.pop("out", None)) is not None:
         arguments.out = arguments.out or str(Path(path).parent / str(out))
-    return config | _given(arguments, (*_FILES, *READING, *_SETTINGS))
+    return config | _given(arguments, (*_FILES, *READING, *_SETTINGS, "start"))
 
 
-def _fit_output(result: "FitResult") -> Output:
+def _output(result: Any) -> Output:
     return result.to_dict(), str(result)
 
 
 @contextmanager
-def _shown_even_if_unsaved(output_of: Callable[[Any], Output]) -> Iterator[None]:
+def _shown_even_if_unsaved() -> Iterator[None]:
     try:
         yield
     except UnsavedError as error:
-        error.result = output_of(error.result)
+        error.result = _output(error.result)
         raise
 
 
@@ -102,23 +104,41 @@ def _fit(job: "Job", arguments: Namespace) -> "FitResult | None":
     from qsclearn.workflow import fit_record
 
     observers = Observers(progress=not arguments.quiet, at_terminal=True)
-    with _shown_even_if_unsaved(_fit_output):
+    with _shown_even_if_unsaved():
         return fit_record(job, out, arguments.resume, arguments.overwrite, observers)
 
 
-def fit(arguments: Namespace) -> Output | None:
-    config = _config(arguments)
+def _job(config: dict[str, Any], config_file: Any = None) -> "Job":
     origin = {name: config.pop(name) for name in (*_FILES, *READING) if name in config}
+    start = config.pop("start", None)
     settings = Settings.of(config)
     if "record" not in origin:
         raise InputError("Name a RECORD, or a --config file that has the key 'record'.")
     from qsclearn.fitting.jobs import Job
+    from qsclearn.fitting.start import read_start
 
     record = _read(origin)
     files = {name: os.path.abspath(origin[name]) for name in _FILES if name in origin}
-    read = (*files.values(), arguments.config, config.get("input_law"))
-    result = _fit(Job(record, settings, origin | files, inputs=read), arguments)
-    return None if result is None else _fit_output(result)
+    read = (*files.values(), config_file, config.get("input_law"), start)
+    start_file = start and os.path.abspath(start)
+    return Job(record, settings, origin | files, read, start=read_start(start), start_file=start_file)
+
+
+def fit(arguments: Namespace) -> Output | None:
+    config = _config(arguments)
+    result = _fit(_job(config, arguments.config), arguments)
+    return None if result is None else _output(result)
+
+
+def track(arguments: Namespace) -> Output:
+    job = _job(_given(arguments, (*_FILES, *READING, *_SETTINGS)))
+    out = Path(arguments.out or outputs.new_folder(f"track-{outputs.stem_of(arguments.record)}"))
+    from qsclearn.series import track_record
+    from qsclearn.training.runner import Observers
+
+    observers = Observers(progress=not arguments.quiet, at_terminal=True)
+    with _shown_even_if_unsaved():
+        return _output(track_record(job, arguments.blocks, out, arguments.overwrite, observers))
 
 
 def demo(arguments: Namespace) -> Output:

@@ -25,13 +25,13 @@ def stem_of(path: Any) -> str:
     return _SUFFIXES.sub("", Path(path).name, count=1).strip(".") or "run"
 
 
-def _new_folder(stem: str, first: int = 1) -> Path:
+def new_folder(stem: str, first: int = 1) -> Path:
     names = (stem if number == 1 else f"{stem}-{number}" for number in itertools.count(first))
     return next(_RUNS / name for name in names if not os.path.lexists(_RUNS / name))
 
 
 def _numbered_folders(stem: str) -> dict[Path, int]:
-    """Those that `_new_folder` may have named, with their numbers, from the first to the latest."""
+    """Those that `new_folder` may have named, with their numbers, from the first to the latest."""
     numbers = {}
     for path in _RUNS.glob("*"):
         match = re.fullmatch(rf"{re.escape(stem)}(?:-([1-9][0-9]*))?", path.name)
@@ -59,7 +59,7 @@ def _default_folder(arguments: Namespace, job: "Job") -> Path:
         return (same or own)[-1]
     # Numbers only rise, so that the highest is a record's latest run even after some were deleted.
     numbers = [number for folder, number in _numbered_folders(stem).items() if folder in own]
-    folder = _new_folder(stem, max(numbers, default=1))
+    folder = new_folder(stem, max(numbers, default=1))
     if arguments.resume and folders:
         print(f"qsclearn: {_RUNS} has no run of this record, so one starts in {folder}.", file=sys.stderr)
     return folder
@@ -96,7 +96,7 @@ def _is_capacity_picture(path: Path) -> bool:
 
 def capacity_picture(arguments: Namespace) -> Path:
     """Its place in the folder of --logs. It replaces only an earlier picture of its kind."""
-    folder = Path(arguments.logs or _new_folder(f"capacity-{stem_of(arguments.channel)}"))
+    folder = Path(arguments.logs or new_folder(f"capacity-{stem_of(arguments.channel)}"))
     picture = folder / "capacity.png"
     refuse_inputs([folder, picture], _inputs(arguments), flag="--logs")
     if os.path.lexists(picture) and not _is_capacity_picture(picture):

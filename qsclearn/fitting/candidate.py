@@ -83,6 +83,11 @@ class Fitter:
         self.akaike = cache(self._akaike)
 
     @property
+    def tunes(self) -> bool:
+        """Whether a model is trained for a further objective after its likelihood."""
+        return self.objective != "likelihood" and (self.optimizer, self.objective) != ("em", "lower-bound")
+
+    @property
     def judged_uses(self) -> int:
         """The uses behind `akaike`."""
         return self.search.data.parts.train.uses + self.validation.symbols.uses
@@ -141,20 +146,21 @@ class Fitter:
         only_if_better: bool = False,
         steps: int | None = None,
         patience: int = PATIENCE,
+        schedule: type[BestEpoch] = BestEpoch,
     ) -> bool:
         """Train `channel` in place, on all the training data. Says whether the result replaced its start."""
-        schedule = BestEpoch(
+        steering = schedule(
             self.data.validation_of(objective),
             min(steps or self.settings.max_steps, self.settings.max_steps),
             self.data.tolerance,
             only_if_better=only_if_better,
             patience=patience,
         )
-        self.runner.run(f"{fitted.name}/{stage}", self.module(channel, objective), self.data, schedule)
-        fitted.curves.stages.append((stage, objective, schedule.state["curve"]))
+        self.runner.run(f"{fitted.name}/{stage}", self.module(channel, objective), self.data, steering)
+        fitted.curves.stages.append((stage, objective, steering.state["curve"]))
         if steps is None:  # a stage that is short on purpose says nothing of convergence
-            fitted.converged_by[objective] = schedule.state["converged"]
-        return bool(schedule.state["kept"])
+            fitted.converged_by[objective] = steering.state["converged"]
+        return bool(steering.state["kept"])
 
     def _from_random_starts(self, family: Family, size: int, name: str) -> Fitted:
         """The paper's way, with no search. The start that validates best is kept."""
@@ -229,7 +235,7 @@ class Fitter:
     def tune(self, fitted: Fitted, patience: int = PATIENCE, suffix: str = "") -> None:
         """Train a copy of the likelihood fit for the objective, and keep it if it does better."""
         fitted.score = self.validation.score(fitted.likelihood)
-        if self.objective == "likelihood" or (self.optimizer, self.objective) == ("em", "lower-bound"):
+        if not self.tunes:
             return
         tuned, stage = fitted.likelihood.unrestricted(), self.objective + suffix
         if self.train(fitted, tuned, self.objective, stage, only_if_better=True, patience=patience):

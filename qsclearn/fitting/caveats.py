@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from qsclearn.channels.base import Channel
-from qsclearn.channels.forgetting import forgetting
+from qsclearn.channels.base import Channel, source_of
 from qsclearn.rates.allowances import CAUSES
 from qsclearn.rates.bitwise import AMBIGUOUS, Receiver
 from qsclearn.rates.conditions import LEAST_USES, InputLaw
 from qsclearn.rates.estimates import Estimate, estimate
 from qsclearn.rates.scoring import likelihood_of
+from qsclearn.rates.terms import terms
 from qsclearn.records.coding import Coding
 from qsclearn.records.splitting import Parts
 from qsclearn.records.symbols import Symbols
@@ -70,7 +70,7 @@ def drift(own: Parts, fitted: Channel, parts: Parts, memoryless: Channel) -> str
             return (
                 f"The record drifts: {what} is {first.value:.3f} in the {here} part and "
                 f"{second.value:.3f} in the {there} part. The figures hold for the test part, and may not "
-                "hold at other times."
+                "hold at other times. `qsclearn track` gives the rate against time."
             )
     return None
 
@@ -103,7 +103,7 @@ def about_models(tuned: Channel, channel: Channel, parts: Parts, converged: bool
         )
     # A register forgets at once, and the rate is the same at every carrier phase, however slowly that moves.
     if not parts.train.is_shots and channel.size > 1 and channel.matrices() is not None:
-        slowest = forgetting(channel).time_scales.max(initial=0)
+        slowest = channel.slowest_time_scale(source_of(channel, None))
         if 20 * slowest > parts.test.uses:
             warnings.append(
                 f"The fitted memory lasts about {slowest:,.0f} uses, against {parts.test.uses:,} in the test "
@@ -157,6 +157,31 @@ def about_akaike(chosen: Channel, smaller: Channel) -> str:
     return (
         f"The validation part is too short to decide between {first} and {second}. The former was chosen "
         "because it also fits the training part better, by more than its further parameters explain (AIC)."
+    )
+
+
+def about_start(start: Channel, has_rivals: bool, is_chosen: bool, has_moved: bool) -> str:
+    sentences = [f"The fit began from a given model, with {start.family.describe(start.size)}."]
+    if not has_rivals:
+        sentences.append("It tried no other start: --starts N also searches afresh.")
+    else:
+        sentences.append(f"A fresh fit did {'no ' * is_chosen}better on the validation part.")
+    if is_chosen and not has_moved:
+        sentences.append("This record could not improve on the given model, so the result is that model.")
+    return " ".join(sentences)
+
+
+def about_poor_start(fitted: Channel, memoryless: Channel, parts: Parts) -> str | None:
+    """A warning if a model from a start predicts the validation part clearly worse than no memory does."""
+    if fitted.delay != memoryless.delay:
+        return None
+    own, plain = (terms(each.distribution(), parts.validation, "likelihood") for each in (fitted, memoryless))
+    loss = estimate(plain - own, parts.validation)
+    if not loss.value > 2 * loss.stderr + 0.001:
+        return None
+    return (
+        f"The start does not suit this record: a model with no memory predicts it better, by "
+        f"{loss.value:.3f} bit per use. Fit without the start, or add --starts N."
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from qsclearn.channels import registry
 from qsclearn.channels.base import Channel
 from qsclearn.errors import InputError
-from qsclearn.fitting import caveats, links, memoryless
+from qsclearn.fitting import caveats, links, memoryless, warm
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.contest import Contest
 from qsclearn.fitting.likeliest import likeliest
@@ -60,24 +60,49 @@ def _proposers(contest: Contest) -> list[Callable[[Contest], list[Fitted]]]:
     return list(dict.fromkeys(map(registry.proposer_of, [*for_labels, *for_samples])))
 
 
-def choose(contest: Contest) -> Choice:
+def _propose(contest: Contest) -> None:
     proposers, progress = _proposers(contest), contest.runner.progress
     for done, propose in enumerate(proposers):
         with progress.part(_SHARE / (len(proposers) - done)):
             contest.tried += propose(contest)
+
+
+def _by_search(contest: Contest) -> tuple[Fitted, list[str]]:
+    _propose(contest)
     if not contest.tried:
         raise InputError(f"No {contest.settings.model} model suits this record and these settings.")
     ranking = Ranking(contest.fitter, contest.tried)
     chosen, simplest = ranking.chosen(), ranking.simplest()
-    notes = [] if chosen is simplest else [caveats.about_akaike(chosen.tuned, simplest.tuned)]
+    return chosen, [] if chosen is simplest else [caveats.about_akaike(chosen.tuned, simplest.tuned)]
 
-    fitter, analogue = contest.fitter_of(chosen.tuned), chosen.is_analogue
+
+def _from_start(contest: Contest, start: Channel) -> tuple[Fitted, list[str]]:
+    """It has learned from other data too, which Akaike's criterion can't know. So validation decides."""
+    own, has_moved = warm.propose(contest, start)
+    contest.tried.append(own)
+    if warm.wants_rivals(contest, start):
+        _propose(contest)
+    scores = [fitted.score for fitted in contest.tried]
+    chosen = contest.tried[contest.fitter.validation.first_within_noise(scores)]
+    return chosen, [caveats.about_start(start, len(contest.tried) > 1, chosen is own, has_moved)]
+
+
+def winner(contest: Contest) -> tuple[Fitted, list[str]]:
+    """The chosen one of all that are proposed, and the notes on that choice."""
+    start = contest.prepared.start
+    chosen, notes = _by_search(contest) if start is None else _from_start(contest, start)
     if chosen.finish is not None:
         chosen.finish(chosen)
-    fitter.through_layer(chosen)
-    tried = sorted(
-        ranking.smallest_first(), key=lambda each: (each.tuned.dimension, each.tuned.free_parameters)
-    )
+    return chosen, notes
+
+
+def choose(contest: Contest) -> Choice:
+    chosen, notes = winner(contest)
+    fitter, analogue = contest.fitter_of(chosen.tuned), chosen.is_analogue
+    if contest.prepared.start is None:  # that stage would leave a start behind, whatever it is worth
+        fitter.through_layer(chosen)
+    smallest_first = Ranking(contest.fitter, contest.tried).smallest_first()
+    tried = sorted(smallest_first, key=lambda each: (each.tuned.dimension, each.tuned.free_parameters))
     described = likeliest(chosen, [each for each in tried if each.is_analogue == analogue], contest.fitter_of)
 
     prepared, compared = contest.reading(analogue), contest.compared or contest.delays

@@ -38,10 +38,10 @@ def _candidate(fitter: Fitter, fitted: Fitted, chosen: bool) -> Candidate:
     )
 
 
-def _feedback(prepared: Prepared, channel: Channel, bound: bounds.Bound) -> allowances.Remark | None:
+def about_feedback(prepared: Prepared, channel: Channel, bound: bounds.Bound) -> allowances.Remark | None:
     law, whole = prepared.law, prepared.whole
     found = allowances.about_feedback(channel, whole, law, bound.estimate)
-    ours = channel.delay > 0 and prepared.settings.delay is None
+    ours = channel.delay > 0 and (prepared.settings.delay is None or prepared.start is not None)
     if found or not ours or not bound.estimate or law.screen.generator:  # a generator can't react to outputs
         return found
     return allowances.Remark(
@@ -90,7 +90,7 @@ def tested(
     if rolled:
         opening, blocks = parts.train.uses + parts.validation.uses, len(rolled[0].scorer.models) - 1
         notes.append(caveats.about_rolling(opening, blocks, found.equaliser is not None))
-    bound = bounds.bound(channel, parts.test, law, parts.train, scorer=tuned.scorer)
+    bound = bounds.bound(channel, parts.test, law, parts.train, scorer=tuned.scorer, repeats=prepared.repeats)
     remarks = [
         *prepared.doubts,
         *bound.cautions,
@@ -99,8 +99,10 @@ def tested(
         *caveats.about_models(chosen.tuned, described, parts, chosen.converged),
         *losses.warnings_about(channel.metadata.coding, prepared.whole, bound.estimate),
     ]
+    if prepared.start is not None:
+        remarks.append(caveats.about_poor_start(on_cpu(described), plain, parts_at(plain.delay)))
     cautions = [text for text in remarks if text]
-    if feedback := _feedback(prepared, channel, bound):
+    if feedback := about_feedback(prepared, channel, bound):
         (cautions if feedback.is_warning else notes).append(feedback.text)
     if fitter.objective != settings.objective:
         notes.append("With no bound to maximise, the model was fitted and chosen by its likelihood.")

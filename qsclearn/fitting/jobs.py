@@ -10,18 +10,28 @@ from typing import Any
 
 import numpy as np
 
+from qsclearn.channels.base import Channel
 from qsclearn.errors import InputError
 from qsclearn.fitting.settings import Settings
+from qsclearn.fitting.start import read_start
 from qsclearn.io.files import read_yaml
+from qsclearn.io.reading import read_record
 from qsclearn.limits import MAX_SYMBOLS
 from qsclearn.records.alphabets import distinct
-from qsclearn.records.record import Record
+from qsclearn.records.record import Record, joined
 
 CONFIG = "config.yaml"
 MANIFEST = "checkpoints/run.json"
+START = "start.npz"  # in a run's folder, a start that was given as no file
 _FILES = "record", "outputs"
 # Version 0.1 ran as these values do.
-_ADDED_SETTINGS = {"subject_to": [], "bit_labels": "auto", "scoring": "held-out", "skip": "auto"}
+_ADDED_SETTINGS = {
+    "subject_to": [],
+    "bit_labels": "auto",
+    "scoring": "held-out",
+    "skip": "auto",
+    "start": None,
+}
 
 
 def stored_config(folder: Path) -> dict[str, Any]:
@@ -42,9 +52,21 @@ def stored_identity(folder: Path) -> dict[str, Any]:
 
 def _origin_in(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The keys that say how a record is read, with each file under its real name."""
-    others = (*Settings.names(), "out")
+    others = (*Settings.names(), "out", "start")
     origin = {key: value for key, value in config.items() if key not in others and value is not None}
     return origin | {key: os.path.realpath(folder / str(origin[key])) for key in _FILES if key in origin}
+
+
+def _path_of(source: Any) -> str | None:
+    return os.path.abspath(source) if isinstance(source, str | os.PathLike) else None
+
+
+def _digest_of(channel: Channel) -> str:
+    """Of its arrays to six decimals, which saving and loading it don't change."""
+    digest = hashlib.sha256(channel.metadata.to_json().encode())
+    for _, values in sorted(channel.arrays().items()):
+        digest.update((np.round(np.asarray(values, complex), 6) + 0).tobytes())
+    return digest.hexdigest()[:16]
 
 
 def _check_levels(name: str, levels: int | None, column: np.ndarray | None) -> None:
@@ -63,6 +85,7 @@ class Job:
         origin: the config keys that say how the record was read; none for a record in memory.
         inputs: every file that the job reads.
         is_simulated: whether the record is to be saved in the run's folder, under its name in `origin`.
+        start, start_file: the model that the fit begins from, and its file if it has one.
     """
 
     record: Record
@@ -70,10 +93,24 @@ class Job:
     origin: dict[str, Any]
     inputs: tuple[Any, ...] = ()
     is_simulated: bool = False
+    start: Channel | None = None
+    start_file: str | None = None
 
     def __post_init__(self) -> None:
         _check_levels("levels", self.settings.levels, self.record.y)
         _check_levels("x_levels", self.settings.x_levels, self.record.x)
+
+    @classmethod
+    def of(cls, record: Any, settings: Settings, start: Any, input_law: Any) -> "Job":
+        """The job for the arguments of `fit`."""
+        sources = record if isinstance(record, list | tuple) and record else [record]
+        records = [source if isinstance(source, Record) else read_record(source) for source in sources]
+        files = [_path_of(source) for source in sources]
+        origin = {"record": files[0]} if len(files) == 1 and files[0] else {}
+        inputs = (*files, input_law, start)
+        return cls(
+            joined(records), settings, origin, inputs, start=read_start(start), start_file=_path_of(start)
+        )
 
     @cached_property
     def identity(self) -> dict[str, Any]:
@@ -83,7 +120,12 @@ class Job:
             digest.update(b"-" if column is None else np.ascontiguousarray(column).view(np.uint8).data)
         identity = json.loads(json.dumps({"data": digest.hexdigest(), **self.settings.as_dict()}))
         del identity["accelerator"]
-        return identity
+        return identity if self.start is None else identity | {"start": _digest_of(self.start)}
+
+    def config(self) -> dict[str, Any]:
+        """The content of the run's config.yaml."""
+        start = {} if self.start is None else {"start": self.start_file or START}
+        return {**self.origin, **start, **self.settings.as_dict()}
 
     def has_data_of(self, folder: Path) -> bool:
         return bool(stored_identity(folder).get("data") == self.identity["data"])
@@ -103,7 +145,11 @@ class Job:
 
     def has_config_of(self, folder: Path) -> bool:
         """Whether the folder's config describes this job."""
-        given = {key: value for key, value in stored_config(folder).items() if key in Settings.names()}
+        config = stored_config(folder)
+        given = {key: value for key, value in config.items() if key in Settings.names()}
+        start = config.get("start") and os.path.abspath(folder / str(config["start"]))
+        if start != self.start_file:
+            return False
         try:
             return self.has_origin_of(folder) and Settings.of(given) == self.settings
         except InputError:

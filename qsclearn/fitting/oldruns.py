@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+from qsclearn.training.board import EVENTS
 from qsclearn.training.ledger import Ledger
 
 _RESULTS = "result.json", "model.npz", "likelihood.npz", "config.yaml", "report.html"
@@ -51,6 +52,7 @@ def entries(folder: Path, is_demo: bool) -> list[str]:
         return []
     names = [*_RESULTS, "best-so-far.npz", "checkpoints/run.json", "checkpoints/model.ckpt"]
     names += [f"{_KEPT}/{name}" for name in (*_RESULTS, "model.ckpt")]
+    names.append("checkpoints/result.npz")
     if is_demo:
         names.append("demo.csv")
     found = [name for name in names if (folder / name).is_file()]
@@ -58,7 +60,8 @@ def entries(folder: Path, is_demo: bool) -> list[str]:
         name = path.relative_to(folder).as_posix()
         if _WRITTEN.fullmatch(name):
             found.append(re.sub(r"(?<=/events\.out\.tfevents\.).*", "*", name))
-    return list(dict.fromkeys(found))
+    runs = (path.parent.relative_to(folder) for path in sorted(folder.glob(f"tensorboard/*/{EVENTS}")))
+    return list(dict.fromkeys([*found, *((run / EVENTS).as_posix() for run in runs)]))
 
 
 def keep_first_results(folder: Path) -> None:

@@ -18,6 +18,7 @@ from qsclearn.fitting.preparation import Prepared
 from qsclearn.fitting.result import FitResult
 from qsclearn.fitting.rolling import Rolled
 from qsclearn.training import distributed
+from qsclearn.training.board import Board
 from qsclearn.training.module import ChannelModule
 from qsclearn.training.monitor import quiet
 from qsclearn.training.runner import Observers, Runner
@@ -37,16 +38,26 @@ def _cores_to_the_engine(processes: int) -> Iterator[None]:
         torch.set_num_threads(cores)
 
 
-def run(prepared: Prepared, out: Path | None, observers: Observers) -> FitResult | None:
-    """Every process runs this. The first one gets the result."""
-    settings, notes = prepared.settings, list(prepared.notes)
-    device = distributed.local_device(prepared.device)
+@contextmanager
+def running(
+    prepared: Prepared, out: Path | None, observers: Observers, board: Board | None = None
+) -> Iterator[Runner]:
+    """The runner of this process, on the record's device."""
+    device, devices = distributed.local_device(prepared.device), prepared.settings.devices
     with (
         quiet(),
-        _cores_to_the_engine(settings.devices),
-        closing(Runner(device, settings.devices, out, observers)) as runner,
-        keeping_the_best(prepared, runner, out),
+        _cores_to_the_engine(devices),
+        closing(Runner(device, devices, out, observers, board)) as runner,
     ):
+        yield runner
+
+
+def run(
+    prepared: Prepared, out: Path | None, observers: Observers, board: Board | None = None
+) -> FitResult | None:
+    """Every process runs this. The first one has the board, and gets the result."""
+    settings, notes = prepared.settings, list(prepared.notes)
+    with running(prepared, out, observers, board) as runner, keeping_the_best(prepared, runner, out):
         nearby = nearby_delays(prepared)
         with runner.progress.part(_CHOICE_SHARES[settings.scoring]):
             found = choice.choose(Contest(prepared, runner, nearby))
@@ -59,10 +70,23 @@ def run(prepared: Prepared, out: Path | None, observers: Observers) -> FitResult
         if settings.scoring == "rolling":
             with runner.progress.part(0.9, "retraining for each block"):
                 rolled = _rolled(runner, found)
+        if board is not None:
+            _show_the_choice(board, found)
         final = rolled[0].final if rolled else found.chosen.tuned
         runner.save("model.ckpt", _final_module(found, final))
         with torch.no_grad(), runner.progress.part(1, "scoring the test part"):
-            return evaluation.tested(found, rolled, notes, out) if distributed.rank() == 0 else None
+            if distributed.rank() > 0:
+                return None
+            result = evaluation.tested(found, rolled, notes, out)
+        observers.log(result.by_tags(), runner.trainer.global_step)
+        return result
+
+
+def _show_the_choice(board: Board, found: Choice) -> None:
+    others = [fitted for fitted in found.tried if fitted is not found.chosen]
+    for fitted in [*others, found.chosen]:
+        board.settle(fitted.name, found.fitter.validation.mean(fitted.score).value)
+    board.mark_chosen(found.chosen.name)
 
 
 def _rolled(runner: Runner, found: Choice) -> tuple[Rolled, Rolled]:

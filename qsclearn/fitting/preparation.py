@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from qsclearn.channels.base import Channel
+from qsclearn.fitting import start as starting
 from qsclearn.fitting.candidate import Fitter
 from qsclearn.fitting.reading import coding_of, in_order_of_labels, may_be_codes
 from qsclearn.fitting.settings import Settings
@@ -25,7 +27,8 @@ class Prepared:
     """A record that is coded, split and checked. `whole` is all that was kept of it, with no delay.
 
     `doubts` are warnings that its arrays may have been meant in another layout. `as_samples` is the same
-    record for a trellis, if its output labels may be the codes of a converter.
+    record for a trellis, if its output labels may be the codes of a converter. `start` is the model that the
+    fit begins from, and `repeats` says whether that was fitted to the same pattern of inputs.
     """
 
     settings: Settings
@@ -39,6 +42,8 @@ class Prepared:
     doubts: tuple[str, ...] = ()
     as_samples: "Prepared | None" = None
     device: str = "cpu"
+    start: Channel | None = None
+    repeats: bool = False
 
     @property
     def objective(self) -> str:
@@ -71,7 +76,14 @@ class Prepared:
         return Fitter(settings, data, optimizer, runner)
 
 
-def prepare(record: Record, settings: Settings, *, quantise: bool = False, older: bool = False) -> Prepared:
+def prepare(
+    record: Record,
+    settings: Settings,
+    start: Channel | None = None,
+    *,
+    quantise: bool = False,
+    older: bool = False,
+) -> Prepared:
     """Two options read the record as the release did that began a run.
 
     With `quantise`, a continuous output is cut into levels even where the settings name none. With
@@ -80,27 +92,37 @@ def prepare(record: Record, settings: Settings, *, quantise: bool = False, older
     skip = Rows.parsed(settings.skip, record)
     seed = settings.seed if older else seed_for(record, settings.seed)
     split = Split(record, settings.held_out, seed, skip)
-    coding, notes = coding_of(record, settings, split, quantise)
+    if start is None:
+        coding, notes = coding_of(record, settings, split, quantise)
+    else:
+        coding, notes = starting.coding_from(start, record, settings), []
     settings, on_order = (settings, []) if older else in_order_of_labels(settings)
+    settings = settings if start is None else starting.settings_from(start, settings)
     declared = declared_source(settings.input_law, coding.sizes[0])
     screen = screen_of(coding.encode(record), coding, declared, skip, settings.bit_labels)
+    earlier, repeats = None if start is None else start.metadata.provenance, False
+    if earlier is not None:
+        screen, repeats = starting.without_seen(earlier, record, coding.encode(record), split, screen)
     if screen.rows.count > skip.count:  # the parts move, and with them any cuts
         split = Split(record, settings.held_out, seed, screen.rows)
-        again, notes = coding_of(record, settings, split, quantise)
-        coding = replace(coding, outputs=again.outputs)
+        if start is None:
+            again, notes = coding_of(record, settings, split, quantise)
+            coding = replace(coding, outputs=again.outputs)
     whole = screen.applied(coding.encode(record))
     law = input_law_of(whole, split.parts(whole, settings.delay or 0), declared, screen)
     if record.missing is not None:
         notes.append(losses.about_reading(coding))
-    warned = doubts(record)
+    warned = (*doubts(record), *starting.about_stale_rows(screen))
     read = [note for note in record.notes if note not in warned]
     said = (*read, *notes, *on_order, *law.notes())
+    saw_all = settings.scoring == "rolling" or screen.refusal == starting.ALL_SEEN
 
     def read_with(coding: Coding) -> Prepared:
         recorded = coding.encode(record)
-        provenance = Provenance.of(recorded, split, law.estimated, saw_all=settings.scoring == "rolling")
+        provenance = Provenance.of(recorded, split, law.estimated, saw_all=saw_all).after(earlier)
         kept = screen.applied(recorded)
-        return Prepared(settings, kept, split, coding, law, record.names, said, provenance, warned)
+        found = Prepared(settings, kept, split, coding, law, record.names, said, provenance, warned)
+        return replace(found, start=start, repeats=repeats)
 
     prepared = read_with(coding)
     if quantise or not may_be_codes(record, settings, coding):

@@ -177,6 +177,14 @@ class FitResult(Upgradable, Summarised):
             self.places,
         ]
 
+    def by_tags(self) -> dict[str, float]:
+        """The figures for a logger. In the alphabet, by which HParams sorts, the receivers' come last."""
+        tags = {key: f"test/{key}" for name in ESTIMATES[:4] for key in (name, f"{name}_stderr")}
+        for name in "linear_equaliser_bound", "gmi", "ngmi", "symbol_error_rate", "bit_error_rate":
+            tags[name] = f"test/receiver_{name}"
+        keys = self.to_dict()
+        return {tag: keys[key] for key, tag in tags.items() if keys[key] is not None}
+
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""
         return {

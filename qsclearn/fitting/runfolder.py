@@ -13,14 +13,16 @@ import yaml
 
 from qsclearn.errors import InputError
 from qsclearn.fitting import oldruns
-from qsclearn.fitting.jobs import CONFIG, MANIFEST, Job, stored_config, stored_identity
+from qsclearn.fitting.jobs import CONFIG, MANIFEST, START, Job, stored_config, stored_identity
+from qsclearn.fitting.stored import DETAILS
 from qsclearn.io.files import is_among, refuse_inputs, write_text
 from qsclearn.training.accelerator import Device
 from qsclearn.training.ledger import LEDGER, Ledger, refuse_to_replace
 from qsclearn.version import __version__
 
 BEST_SO_FAR = "best-so-far.npz"  # of a fit that was interrupted
-_RESULTS = "result.json", "model.npz", "likelihood.npz", "report.html", "checkpoints/model.ckpt", BEST_SO_FAR
+_MODELS = "model.npz", "likelihood.npz", "checkpoints/model.ckpt", BEST_SO_FAR
+_RESULTS = "result.json", "report.html", DETAILS, *_MODELS
 _SUBFOLDERS = "checkpoints", "tensorboard"
 
 
@@ -86,7 +88,7 @@ def claim(
         write_text(folder / MANIFEST, json.dumps(manifest | {"device": device._asdict()}, indent=2))
         if not keeps_config:
             ledger.enter(CONFIG)
-            config = {**job.origin, **job.settings.as_dict()}
+            config = job.config()
             if device.note is not None:  # "auto" might choose otherwise in a repeat of the run
                 config["accelerator"] = device.kind
             write_text(folder / CONFIG, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
@@ -101,6 +103,8 @@ def _check_names(ledger: Ledger, entries: list[str], job: Job, keeps_config: boo
         names.append(CONFIG)
     if job.is_simulated:
         names.append(job.origin["record"])
+    if job.start is not None and job.start_file is None:
+        names.append(START)
     refuse_inputs(ledger.existing(names), job.inputs)
     taken = [path for path in ledger.existing(_SUBFOLDERS) if not path.is_dir()]
     taken += [path for path in ledger.existing(names) if path.is_dir()]

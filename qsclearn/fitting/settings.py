@@ -4,7 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from qsclearn import limits
@@ -16,6 +16,7 @@ from qsclearn.training.objectives import BASELINES, OBJECTIVES, OPTIMIZERS
 # Rolling scoring trains on this share before it chooses. More would narrow its interval less, and less would
 # choose too small a model.
 _OPENING = 0.2
+NOT_FOR_TRACKING = "validation", "test", "scoring", "devices"
 _FUNCTION = "the Python function "
 
 
@@ -98,6 +99,12 @@ class Settings:
         )
         settings._check_together()
         settings._check_limits()
+        return settings
+
+    def changed(self, **values: Any) -> "Settings":
+        """With other values, which must go together with the rest."""
+        settings = replace(self, **values)
+        settings._check_together()  # noqa: SLF001
         return settings
 
     def as_dict(self) -> dict[str, Any]:

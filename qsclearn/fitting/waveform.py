@@ -15,6 +15,7 @@ from qsclearn.rates.estimates import Estimate
 from qsclearn.records.splitting import Parts
 from qsclearn.search.search import SAMPLE
 from qsclearn.training.data import PartsDataModule
+from qsclearn.training.placing import DECISIONS
 from qsclearn.training.runner import Runner
 
 
@@ -31,7 +32,8 @@ def on_decisions(fitter: Fitter, mixture: Mixture) -> Fitter:
         burn_in=data.burn_in,
         seed=data.seed,
     )
-    return Fitter(fitter.settings, decided, "lbfgs", fitter.runner, prefix="decisions-")
+    decided.is_whole = len(validation) == len(data.parts.validation)
+    return Fitter(fitter.settings, decided, "lbfgs", fitter.runner, prefix=DECISIONS)
 
 
 def _one_gaussian_each(fitter: Fitter) -> Estimate:

@@ -64,13 +64,15 @@ def _for_shared_noise(
         return bits, [
             f"{text} They fall on both sides of the split, for which {bits:.2g} bit was subtracted."
         ]
-    if earlier is not None and (distinct := law.screen.distinct) is not None:
+    fitted = channel.metadata.provenance
+    if repeats and fitted is not None:
+        share, cause = 1.0, "The model was fitted to these same inputs, and their noise may be the same"
+        fewest = min(link.used for link in fitted.chain)
+        distinct = min(law.screen.period or fewest, fewest)
+    elif earlier is not None and law.screen.distinct is not None:
         share = allowances.repeated_noise(channel, earlier, symbols)
         cause = f"{share:.0%} of the noise repeats with the pattern"
-        distinct = min(distinct, earlier.uses)
-    elif repeats and (fitted := channel.metadata.provenance) is not None:
-        share, cause = 1.0, "The model was fitted to these same inputs, and their noise may be the same"
-        distinct = min(law.screen.period or fitted.used, fitted.used)
+        distinct = min(law.screen.distinct, earlier.uses)
     else:
         return 0.0, []
     bits = min(allowances.memorised(channel, share, distinct), most)

@@ -294,6 +294,14 @@ def judge(source: Source, estimated: bool, whole: Symbols, scored: Symbols, scre
     return law if law.refusal else replace(law, duplicates=find_duplicates(whole))
 
 
+def judged_again(law: InputLaw, stretch: Symbols, first: int) -> InputLaw:
+    """The law with what a stretch from the kept use `first` shows, which the whole record may dilute."""
+    if law.refusal or _is_generators(law.source, law.screen):
+        return law
+    seen = spaced(stretch)
+    return _tested(law, seen, first if seen is stretch else None)
+
+
 def _uniform(screen: Screen) -> np.ndarray:
     assert screen.generator is not None
     return screen.generator.used / screen.generator.used.sum()

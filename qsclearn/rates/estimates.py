@@ -11,7 +11,7 @@ from qsclearn.rates.figures import figures
 from qsclearn.records.symbols import Symbols
 
 _BATCHES = 32
-_FEWEST = 8
+FEWEST_BATCHES = 8
 _SKEW_FACTOR = (2 * 1.96**2 + 1) / (6 * 1.96)
 _LEAST_SKEW = 0.15  # of the mean: twice what Gaussian batches show by chance
 
@@ -71,7 +71,7 @@ def batches(terms: np.ndarray, symbols: Symbols, count: int) -> tuple[np.ndarray
     """The sums and sizes of about `count` consecutive batches. Only a long sequence is ever cut."""
     starts = np.arange(count) * len(terms) // count
     within = np.searchsorted(symbols.offsets, starts, side="right") - 1
-    short = symbols.lengths[within] <= len(terms) // _FEWEST
+    short = symbols.lengths[within] <= len(terms) // FEWEST_BATCHES
     starts = np.unique(np.where(short, symbols.offsets[within], starts))
     return np.add.reduceat(terms, starts), np.diff(starts, append=len(terms))
 
@@ -94,12 +94,14 @@ def estimate(terms: np.ndarray, symbols: Symbols) -> Estimate:
         return Estimate(mean, error, max(symbols.weights.sum() - 1, 1))
     mean, count = float(terms.mean()), _BATCHES
     # Batches must outlast the memory: they double for as long as their halves still resemble each other.
-    while count > _FEWEST and _lag_one(*batches(terms, symbols, 2 * count), mean) > 2 / math.sqrt(2 * count):
+    while count > FEWEST_BATCHES and _lag_one(*batches(terms, symbols, 2 * count), mean) > 2 / math.sqrt(
+        2 * count
+    ):
         count //= 2
     sums, sizes = batches(terms, symbols, count)
     batchings = [(sums, sizes)]
     # The batches cut a few long shots, but each may have a level of its own.
-    if 1 < len(symbols.lengths) < 2 * _FEWEST and not symbols.pieces:
+    if 1 < len(symbols.lengths) < 2 * FEWEST_BATCHES and not symbols.pieces:
         batchings.append((np.add.reduceat(terms, symbols.offsets[:-1]), symbols.lengths))
     found = [
         Estimate(mean, _spread(sums - mean * sizes, np.ones(len(sums)), len(terms)), max(len(sums) - 1, 1))

@@ -23,7 +23,6 @@ from qsclearn.records.alignment import align, at_other_delay
 from qsclearn.records.coding import Coding
 from qsclearn.records.doubts import doubts
 from qsclearn.records.inputs.screening import Screen
-from qsclearn.records.provenance import marked
 from qsclearn.records.record import Record
 from qsclearn.records.rows import Rows
 from qsclearn.records.splitting import Parts, Split
@@ -125,29 +124,26 @@ def _unseen_part(channel: Channel, record: Record, recorded: Symbols, screen: Sc
             return only(fitted.used, length, warning)
         split = Split(record, fitted.held_out, fitted.seed, fitted.rows)
         train, _, test = split.parts(screen.applied(recorded), channel.delay)
-        return _Unseen(test, train, f"{warning}; {optimistic}")
-    begins_alike = recorded.opening() == fitted.opening
-    discrete = recorded.samples is None
-    if (
-        fitted.markers is not None
-        and recorded.weights is None
-        and not (begins_alike and (discrete or screen.generator))
-    ):
-        start, stop = fitted.markers.longest_new(marked(recorded), fitted.used, abs(channel.delay))
-        # Every capture of a PRBS has the same inputs, and a clean channel gives the same discrete outputs.
-        if (discrete or screen.generator is not None) and 2 * (stop - start) < length:
-            return _Unseen(repeats=True)
-        if stop - start < length:
-            warning = (
-                "This record repeats inputs that the model was fitted to, and repeats are not fresh data. "
-                f"Only a stretch of {stop - start:,} other uses can give a bound"
-            )
-            return only(start, stop, warning)
-    if begins_alike:
-        used = min(fitted.used, length)
-        warning = "This record begins as the one that the model was fitted to."
-        return only(used, length, f"{warning} Only what follows its first {used:,} uses can give a bound")
-    return _Unseen()
+        before = (link.seen_in(recorded, 0, screen.generator is not None) for link in fitted.earlier)
+        return _Unseen(test, train, f"{warning}; {optimistic}", any(seen.same_inputs for seen in before))
+    # Every capture of a PRBS has the same inputs, and a clean channel gives the same discrete outputs.
+    may_be_new = recorded.samples is None or screen.generator is not None
+    seen = fitted.seen_in(recorded, abs(channel.delay), may_be_new)
+    if not seen.rows:
+        return _Unseen(repeats=seen.same_inputs)
+    start, stop = seen.rows.complement(length).longest()
+    used = min(fitted.used, length)
+    if recorded.opening() == fitted.opening and seen.rows.pairs() == ((0, used),):
+        warning = (
+            "This record begins as the one that the model was fitted to. Only what follows its first "
+            f"{used:,} uses can give a bound"
+        )
+    else:
+        warning = (
+            "This record repeats inputs that the model was fitted to, and repeats are not fresh data. "
+            f"Only a stretch of {stop - start:,} other uses can give a bound"
+        )
+    return only(start, stop, warning)._replace(repeats=seen.same_inputs)
 
 
 def _with_reasons(screen: Screen, asked: Rows, as_fitted: Rows) -> Screen:

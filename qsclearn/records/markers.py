@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qsclearn.records.rows import Rows
 from qsclearn.records.symbols import CHUNK
 
 _WINDOW = 128  # inputs under one hash
@@ -43,10 +44,7 @@ class Markers:
             for index in np.flatnonzero(np.isin(found, wanted)).tolist():
                 yield start + index - places[int(found[index])]
 
-    def longest_new(self, x: np.ndarray, length: int, margin: int) -> tuple[int, int]:
-        """The ends of the longest stretch of `x` that is `margin` away from the pattern's `length` uses."""
-        stretches, start = [], 0
-        for offset in sorted(set(self.offsets(x))):
-            stretches.append((start, max(start, offset - margin)))
-            start = min(max(start, offset + length + margin), len(x))
-        return max([*stretches, (start, len(x))], key=lambda stretch: stretch[1] - stretch[0])
+    def rows(self, x: np.ndarray, length: int, margin: int) -> Rows:
+        """The rows of `x` that the pattern's `length` uses cover, with a margin on either side."""
+        offsets = np.array(list(self.offsets(x)), np.int64)
+        return Rows.of((offsets - margin).clip(0, len(x)), (offsets + length + margin).clip(0, len(x)))

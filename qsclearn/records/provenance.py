@@ -1,7 +1,7 @@
 """What a model was fitted on."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from qsclearn.records.markers import Markers
 from qsclearn.records.rows import Rows
 from qsclearn.records.splitting import Split
 from qsclearn.records.symbols import Symbols, compact
+
+_MOST_EARLIER = 100  # records that a chain of starts remembers; each takes 2 kB of the model's file
 
 
 def marked(symbols: Symbols) -> np.ndarray:
@@ -19,6 +21,16 @@ def marked(symbols: Symbols) -> np.ndarray:
         symbols.x.astype(compact(symbols.inputs * (symbols.outputs + 1) + 1)) * (symbols.outputs + 1)
         + symbols.y
     )
+
+
+class Seen(NamedTuple):
+    """The rows of a record that a model was fitted to.
+
+    With `same_inputs`, other rows have a pattern that it was fitted to, but may well have fresh noise.
+    """
+
+    rows: Rows
+    same_inputs: bool = False
 
 
 @dataclass(frozen=True)
@@ -32,6 +44,7 @@ class Provenance:
         estimated: whether the input law was estimated, and not declared.
         markers: of the used stretch of what `marked` gives, to find it anywhere in another record.
         left_out: the starts and stops of the rows that were taken out before the split.
+        earlier: the same for the model that it started from, and for that one's start; the latest first.
     """
 
     digest: str
@@ -42,6 +55,38 @@ class Provenance:
     estimated: bool
     markers: Markers | None = None
     left_out: tuple[tuple[int, int], ...] | None = None
+    earlier: tuple["Provenance", ...] = ()
+
+    @property
+    def chain(self) -> tuple["Provenance", ...]:
+        """Each record that the model has learned from, the latest first."""
+        return replace(self, earlier=()), *self.earlier
+
+    def after(self, start: "Provenance | None") -> "Provenance":
+        """For a model that was trained from that start."""
+        return self if start is None else replace(self, earlier=start.chain[:_MOST_EARLIER])
+
+    def seen_in(self, recorded: Symbols, margin: int, may_be_new: bool) -> Seen:
+        """What of this record went into the model, or into its starts.
+
+        Args:
+            recorded: all of the record, with no delay.
+            margin: the rows on either side that a delay may have paired with those.
+            may_be_new: whether a match over most of the record may come from a new capture of one pattern.
+        """
+        found = [link._own_rows(recorded, margin, may_be_new) for link in self.chain]  # noqa: SLF001
+        return Seen(Rows.union(seen.rows for seen in found), any(seen.same_inputs for seen in found))
+
+    def _own_rows(self, recorded: Symbols, margin: int, may_be_new: bool) -> Seen:
+        length, begins_alike = len(recorded), recorded.opening() == self.opening
+        opening = Rows.of([0], [min(self.used, length) if begins_alike else 0])
+        if self.markers is None or recorded.weights is not None or (begins_alike and may_be_new):
+            return Seen(opening)
+        rows = self.markers.rows(marked(recorded), self.used, margin)
+        start, stop = rows.complement(length).longest()
+        if may_be_new and 2 * (stop - start) < length:
+            return Seen(Rows(), same_inputs=True)
+        return Seen(rows | opening)
 
     @property
     def rows(self) -> Rows:
@@ -78,6 +123,6 @@ class Provenance:
                 tuple(int(p) for p, _ in rows), tuple(f"{int(h, 16) % 2**64:x}" for _, h in rows)
             )
         left_out = tuple((int(start), int(stop)) for start, stop in stored.get("left_out") or ()) or None
-        return cls(
-            digest, opening, used, (validation, test), seed, bool(stored["estimated"]), markers, left_out
-        )
+        earlier = tuple(cls.from_dict({**link, "earlier": ()}) for link in stored.get("earlier", ()))
+        estimated = bool(stored["estimated"])
+        return cls(digest, opening, used, (validation, test), seed, estimated, markers, left_out, earlier)

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from qsclearn.errors import InputError
+from qsclearn.records import cutting
 from qsclearn.records.columns import Column, Place, locate, read_column
 from qsclearn.records.packing import LARGEST_WHOLE, UseError
+
+_MISSING = "Missing outputs: "  # begins a note
 
 
 class CountError(InputError):
@@ -60,6 +63,14 @@ class Record:
     def __len__(self) -> int:
         return len(self.y)
 
+    def __getitem__(self, rows: slice) -> "Record":
+        """`record[a:b]` has the uses from a up to b, counted through all sequences.
+
+        >>> Record([[0, 1, 1], [1, 0]], [[0, 1, 0], [1, 0]])[2:].lengths.tolist()
+        [1, 2]
+        """
+        return _made_from([self], cutting.stretch(self, rows))
+
     def __repr__(self) -> str:
         text = f"<Record of {len(self):,} uses"
         if len(self.lengths) > 1:
@@ -71,6 +82,18 @@ class Record:
             for name, a in zip(self.names, (self.x, self.y), strict=True)
         )
         return f"{text}: {x} -> {y}" + (">" if self.missing is None else f", {self.missing.sum():,} missing>")
+
+
+def joined(records: Sequence[Record]) -> Record:
+    """One record with the sequences of all these, in their order."""
+    return records[0] if len(records) == 1 else _made_from(records, cutting.end_to_end(records))
+
+
+def _made_from(records: Sequence[Record], arguments: dict[str, Any]) -> Record:
+    """It keeps what was assumed in reading them."""
+    notes = dict.fromkeys(note for record in records for note in record.notes)
+    kept = [note for note in notes if not note.startswith(_MISSING)]
+    return assemble(**arguments | {"notes": [*kept, *arguments["notes"]]})
 
 
 def _type_name(values: np.ndarray) -> str:
@@ -140,7 +163,7 @@ def assemble(
             raise InputError(
                 f"Every output in {names[1]!r} is missing (empty or NaN): nothing to learn from."
             )
-        said.append(f"Missing outputs: {gaps.sum():,} of {len(gaps):,}.")
+        said.append(f"{_MISSING}{gaps.sum():,} of {len(gaps):,}.")
     record = object.__new__(Record)
     record.__setstate__(
         {

@@ -1,5 +1,6 @@
 """Training, validation and test parts: contiguous for a long record, whole shots for many, thinned counts."""
 
+import copy
 import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -73,6 +74,12 @@ class Split:
             or max(abs(near[0] - first), abs(near[1] - second)) <= 0.05 * total
         )
         self.edges = (0, *(near if close and near[0] < near[1] < total else (first, second)), total)
+
+    def at(self, edges: tuple[int, int, int, int]) -> "Split":
+        """The split of a stretch of the same record, at these edges."""
+        other = copy.copy(self)
+        other.edges = edges
+        return other
 
     def training_values(
         self, values: np.ndarray, missing: np.ndarray | None

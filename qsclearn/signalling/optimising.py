@@ -24,6 +24,7 @@ from qsclearn.signalling.search import Found, search
 from qsclearn.signalling.stages import Stages
 from qsclearn.training.interrupts import stoppable
 from qsclearn.training.monitor import quiet
+from qsclearn.training.pictures import picture_of
 from qsclearn.training.runner import Observers
 
 _UNIFORM_EFFORT = 0.25  # of the simulation that the optimised rate gets
@@ -102,7 +103,21 @@ def capacity(
         if joint is not None:
             problem, found = _better(problem, found, joint, block, stages)
         result = _evaluated(problem, found, length, seed, stages)
-    return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *warnings])))
+        result = replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *warnings])))
+        asked = {"order": order, "forbid": forbid, "max_cost": max_cost, "block": block, "seed": seed}
+        _log(result, asked, stages)
+    return result
+
+
+def _log(result: CapacityResult, settings: dict[str, Any], stages: Stages) -> None:
+    keys = result.to_dict()
+    names = "rate", "rate_stderr", "uniform_rate", "uniform_rate_stderr", "upper_bound", "mean_cost"
+    figures = {f"test/{name}": keys[name] for name in names if keys[name] is not None}
+    stages.observers.log(figures)
+    if stages.board is not None:
+        stages.board.mark_chosen(stages.named(f"order-{result.order}"))
+        chosen = {"chosen_order": result.order, "chosen_block": result.block}
+        stages.board.conclude(result, figures, picture_of(result.channel), chosen | settings)
 
 
 def _better(

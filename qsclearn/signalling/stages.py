@@ -1,5 +1,6 @@
 """The Lightning Trainer of one call of `capacity`, which runs its stages in turn."""
 
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader
 
-from qsclearn.training.monitor import StageLogger
+from qsclearn.training.board import Board, StageLogger
 from qsclearn.training.runner import Observers, Runner
 
 _SHARE = 0.2  # of the work that is left, for the progress bar: how many stages follow depends on their gains
@@ -41,25 +42,37 @@ class _Watcher(pl.Callback):
         trainer.should_stop |= module.done >= 1
 
 
+def _unused(logs: Path) -> Path:
+    """The folder itself or, if it has an earlier call's runs, a numbered one within it."""
+    folders = (logs if number == 1 else logs / str(number) for number in itertools.count(1))
+    return next(folder for folder in folders if not (folder / "capacity").exists())
+
+
 class Stages:
     """Runs stages, and gives them their random numbers. `block` is the uses that the channel takes as one."""
 
     def __init__(self, seed: int, logs: Path | None, observers: Observers) -> None:
-        self.logs, self.observers, self.block = logs, observers, 1
+        self.observers, self.block = observers, 1
+        self.board = None if logs is None else Board(_unused(logs), "capacity", "train/rate")
         self.seed = seed
         self.rng = np.random.default_rng([seed, 2])  # `simulate` and `rate` have other streams
         self._runner = Runner(torch.device("cpu"), 1, None, observers)
 
     def close(self) -> None:
         self._runner.close()
+        if self.board is not None:
+            self.board.close()
 
     def show(self, task: str, done: float, bits: float) -> None:
         self._runner.progress.report(bits / self.block)
         self._runner.progress.show(task.replace("/", ": "), done)
 
+    def named(self, stage: str) -> str:
+        return stage if self.block == 1 else f"block-{self.block}/{stage}"
+
     def run(self, name: str, module: Stage) -> None:
-        module.name = name if self.block == 1 else f"block-{self.block}/{name}"
-        settings = {"stage": name, "block": self.block, "seed": self.seed}
-        own = [] if self.logs is None else [StageLogger(self.logs, module.name, settings)]
+        module.name = self.named(name)
+        candidate = module.name.removesuffix("-simulated").removesuffix("-again")
+        own = [] if self.board is None else [StageLogger(self.board, candidate)]
         with self._runner.progress.part(_SHARE):
             self._runner.train(module, [_Watcher(self), *self.observers.callbacks], own)

@@ -95,6 +95,8 @@ class _MiniBatches:
 class PartsDataModule(pl.LightningDataModule):
     """Serves parts that are coded and split already, and knows what a model fitted to them must carry."""
 
+    is_whole = True  # false if it has only a sample of the validation part, so that its scores don't compare
+
     def __init__(
         self,
         parts: Parts,
@@ -131,6 +133,7 @@ class PartsDataModule(pl.LightningDataModule):
         data, parts = copy.copy(self), self.parts
         data.parts = parts._replace(train=parts.train.head(limit), validation=parts.validation.head(limit))
         data.batch_size, data.full_batches = None, 1
+        data.is_whole = self.is_whole and data.parts.validation is parts.validation
         return data
 
     def validation_of(self, objective: str) -> Validation:

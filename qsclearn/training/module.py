@@ -15,10 +15,11 @@ from qsclearn.errors import InputError
 from qsclearn.pickles import Upgradable
 from qsclearn.rates import bounds, terms
 from qsclearn.training import distributed
+from qsclearn.training.board import StageLogger
 from qsclearn.training.data import Batch, PartsDataModule
 from qsclearn.training.lbfgs import LBFGS
 from qsclearn.training.objectives import BASELINES, OBJECTIVES, OPTIMIZERS, TAGS
-from qsclearn.training.pictures import mosaic
+from qsclearn.training.pictures import picture_of
 
 _LEARNING_RATES = {"adam": 0.02, "projected-gradient": 0.1}
 _SHRINK, _GROW = 0.5, 1.02  # of projected gradient descent's step, after the loss rises or falls
@@ -222,11 +223,11 @@ class ChannelModule(Upgradable, pl.LightningModule):
 
     def _draw(self) -> None:
         for logger in self.loggers:
-            if isinstance(logger, pl.loggers.TensorBoardLogger) and (matrices := self.channel.matrices()):
-                values, name, _ = matrices
-                logger.experiment.add_image(
-                    f"weights/{name}", mosaic(values), self.current_epoch, dataformats="HWC"
-                )
+            if isinstance(logger, StageLogger):
+                logger.draw(self.channel)
+            elif isinstance(logger, pl.loggers.TensorBoardLogger):
+                for tag, picture in picture_of(self.channel).items():
+                    logger.experiment.add_image(tag, picture, self.current_epoch, dataformats="HWC")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["state_dict"].pop(_METADATA, None)

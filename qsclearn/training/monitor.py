@@ -1,13 +1,9 @@
-"""What a user watches during a fit: TensorBoard, and silence from the dependencies."""
+"""Silence from the dependencies during a fit."""
 
 import logging
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
-
-from lightning.pytorch.loggers import TensorBoardLogger
 
 _CHATTY = ("lightning", "lightning.pytorch", "lightning.fabric", "pytorch_lightning")
 
@@ -32,14 +28,3 @@ def quiet() -> Iterator[None]:
         warnings.filterwarnings("ignore", module=r"(lightning|torch|tensorboard|cvxpy|diffcp)")
         warnings.filterwarnings("ignore", message=".*Solution may be inaccurate")
         yield
-
-
-class StageLogger(TensorBoardLogger):
-    """One TensorBoard run, without the curve of the epoch, which would push the real ones out of view."""
-
-    def __init__(self, folder: Path, name: str, settings: Mapping[str, Any]) -> None:
-        super().__init__(folder, name=name, version="", default_hp_metric=False)
-        self.hparams = dict(settings)  # Lightning writes hparams.yaml once, at the start
-
-    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        super().log_metrics({tag: value for tag, value in metrics.items() if tag != "epoch"}, step)

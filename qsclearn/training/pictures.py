@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from qsclearn.channels.base import Channel
+
 _MOST = 8  # symbols shown on each side
 
 
@@ -22,3 +24,9 @@ def mosaic(matrices: np.ndarray) -> np.ndarray:
         tiles.repeat(zoom, 2).repeat(zoom, 3), [(0, 0), (0, 0), (2, 2), (2, 2), (0, 0)], constant_values=0.6
     )
     return np.concatenate(np.concatenate(tiles, 1), 1)
+
+
+def picture_of(channel: Channel) -> dict[str, np.ndarray]:
+    """The mosaic of its matrices under its tag; nothing for a model that has none."""
+    matrices = channel.matrices()
+    return {} if matrices is None else {f"weights/{matrices.name}": mosaic(matrices.values)}

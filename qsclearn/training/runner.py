@@ -19,16 +19,18 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from qsclearn.errors import InputError
 from qsclearn.training import checkpoints, distributed
+from qsclearn.training.board import Board, Entry, StageLogger
 from qsclearn.training.data import PartsDataModule
 from qsclearn.training.leader import Leader
 from qsclearn.training.ledger import Ledger
 from qsclearn.training.module import ChannelModule
-from qsclearn.training.monitor import StageLogger
+from qsclearn.training.placing import place_of
 from qsclearn.training.progress import Progress
 from qsclearn.training.schedule import Schedule
 
 _SAVE_EVERY = 20.0  # seconds: the most that a kill loses, beside the epoch that it interrupts
 _LEFT_OUT = "qsclearn_left_out"  # the key of a checkpoint that names the callbacks whose state it lacks
+_LOGGED = "qsclearn_logged"  # and the key of what its stage has written to the board
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,12 @@ class Observers:
     @classmethod
     def of(cls, callbacks: Any, logger: Any, progress: bool) -> "Observers":
         return cls(_listed("callbacks", callbacks, pl.Callback), _listed("logger", logger, Logger), progress)
+
+    def log(self, figures: Mapping[str, float], step: int | None = None) -> None:
+        """Give final figures to the user's loggers."""
+        for logger in self.loggers:
+            logger.log_metrics(dict(figures), step)
+            logger.finalize("success")
 
     def tell(self, text: str) -> None:
         """Say at once what a user would not expect of the run's files."""
@@ -85,6 +93,7 @@ class _Resumable(Checkpoint):
 
     schedule: Schedule
     path: Path | None
+    logged: list[Entry]
 
     def __init__(self, progress: Progress) -> None:
         self.progress, self.saved = progress, time.monotonic()
@@ -101,6 +110,7 @@ class _Resumable(Checkpoint):
         """Leave out a callback's state that would keep the whole checkpoint from loading."""
         if not self.is_saving:
             return
+        checkpoint[_LOGGED] = self.logged
         states = checkpoint["callbacks"]
         others = [key for key in states if key != self.schedule.state_key]
         checkpoint[_LEFT_OUT] = [key for key in others if not checkpoints.would_load(states[key])]
@@ -124,8 +134,15 @@ class Runner:
         latest: the module, the data and the schedule of the last stage that has begun, or None.
     """
 
-    def __init__(self, device: torch.device, devices: int, folder: Path | None, observers: Observers) -> None:
-        self.device, self.folder, self.observers = device, folder, observers
+    def __init__(
+        self,
+        device: torch.device,
+        devices: int,
+        folder: Path | None,
+        observers: Observers,
+        board: Board | None = None,
+    ) -> None:
+        self.device, self.folder, self.observers, self.board = device, folder, observers, board
         self.progress = Progress(observers.progress)
         self.resumable, self.leader = _Resumable(self.progress), Leader(self.progress)
         self.latest: tuple[ChannelModule, PartsDataModule, Schedule] | None = None
@@ -165,50 +182,55 @@ class Runner:
     def run(self, name: str, module: ChannelModule, data: PartsDataModule, schedule: Schedule) -> None:
         """Train until `schedule` says stop. The outcome is in its state, and in `module.channel`."""
         path = None if self.folder is None else self.folder / "checkpoints" / "steps" / f"{name}.ckpt"
-        board = f"tensorboard/{name}"
-        self._enter(
-            f"checkpoints/steps/{name}.ckpt", f"{board}/hparams.yaml", f"{board}/events.out.tfevents.*"
-        )
-        saved = distributed.agreed(self._saved_state(path, schedule))
-        if saved is not None and saved["finished"]:
+        self._enter(f"checkpoints/steps/{name}.ckpt")
+        saved, logged = self._saved_state(path, schedule)
+        saved, own = distributed.agreed(saved), []
+        if self.board is not None:
+            own.append(StageLogger(self.board, *place_of(name), competes=data.is_whole, earlier=logged))
+        is_done = saved is not None and saved["finished"]
+        if is_done:
             schedule.load_state_dict(saved)
         else:
             module.name, self.resumable.schedule, self.resumable.path = name, schedule, path
+            self.resumable.logged = own[0].entries if own else []
             self.latest = module, data, schedule
             with self.progress.part(schedule.share, module.channel.family.describe(module.channel.size)):
-                self._fit(module, data, schedule, None if saved is None else path)
+                self._fit(module, data, schedule, own, None if saved is None else path)
         module.channel.load_state_dict(schedule.state["weights"])
+        if is_done and own:
+            own[0].draw(module.channel)
         module.channel.to(self.device)  # Lightning leaves it on the CPU
 
-    def _saved_state(self, path: Path | None, schedule: Schedule) -> dict[str, Any] | None:
+    def _saved_state(self, path: Path | None, schedule: Schedule) -> tuple[Any, list[Entry]]:
+        """The schedule's state, or None, and what the stage has logged."""
         if path is None or distributed.rank() > 0 or not path.exists():
-            return None
+            return None, []
         try:
             checkpoint = checkpoints.load(path)
             state = checkpoint["callbacks"][schedule.state_key]
         except Exception as error:  # torch raises many kinds
             self.observers.tell(f"{path} can't be resumed: {checkpoints.fault(error)}. Its stage is redone.")
-            return None
+            return None, []
         if not state["finished"]:
             for key in checkpoint.get(_LEFT_OUT, ()):
                 self.observers.tell(
                     f"The callback {key} resumes without its state, which holds objects that torch doesn't "
                     "load safely. torch.serialization.add_safe_globals allows their classes."
                 )
-        return state
+        return state, checkpoint.get(_LOGGED, [])
 
     def _enter(self, *names: str) -> None:
         if self.folder is not None and distributed.rank() == 0:
             Ledger(self.folder).enter(*names)
 
     def _fit(
-        self, module: ChannelModule, data: PartsDataModule, schedule: Schedule, path: Path | None
+        self,
+        module: ChannelModule,
+        data: PartsDataModule,
+        schedule: Schedule,
+        own: Sequence[Logger],
+        path: Path | None,
     ) -> None:
-        shared = {"delay": module.channel.delay, "seed": data.seed, "batch_size": data.batch_size or 0}
-        hparams, own = {**module.hparams, **shared}, []
-        if self.folder is not None:
-            settings = {**self.observers.settings, **hparams}
-            own.append(StageLogger(self.folder / "tensorboard", module.name, settings))
         watched = self.observers.callbacks or self.observers.loggers  # they expect figures for every epoch
         self.trainer.check_val_every_n_epoch = 1 if watched else schedule.validate_every
         module.is_watched = bool(watched) or distributed.world() > 1
@@ -216,10 +238,6 @@ class Runner:
             stopper.load_state_dict(copy.deepcopy(state))
         # The schedule goes first, so that the others see what it keeps.
         self.train(module, [schedule, *self.callbacks], own, datamodule=data, ckpt_path=path)
-        for logger in own:  # a row in TensorBoard's table of hyperparameters
-            outcome = {"validation/outcome": schedule.state["validation"]}
-            logger.log_hyperparams(hparams, outcome, self.trainer.global_step)
-            logger.finalize("success")
 
     def train(
         self, module: pl.LightningModule, callbacks: list[pl.Callback], own: Sequence[Logger], **options: Any

@@ -4,6 +4,8 @@ import math
 from typing import Any
 
 import lightning.pytorch as pl
+import numpy as np
+import torch
 from torch import Tensor
 
 from qsclearn.channels.base import Channel
@@ -14,6 +16,7 @@ from qsclearn.training.validation import Validation
 PATIENCE = 6  # epochs without a better validation figure
 _PROGRESS_BITS = 0.5  # in the whole validation part: a smaller gain is no reason to go on
 _RATE_DIVISOR, _RATE_REDUCTIONS = 3, 3  # Adam's noise only dies down with its step; 27 times less is enough
+_SHARES = (0.0, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0)  # of the way from a start to its trained version
 
 
 def weights_of(channel: Channel) -> dict[str, Tensor]:
@@ -133,3 +136,24 @@ class BestEpoch(Schedule):
         if not state["kept"]:
             channel.load_state_dict(state["start"])
         self._finish(module, self.validation.mean(trained if state["kept"] else start).value)
+
+
+class NearStart(BestEpoch):
+    """From a start that may be better than all that the data can give: goes only as far as validates best.
+
+    The best epoch fits some noise beside what has changed, and a part of the way to it has less of both.
+    The start stays unless it is beaten beyond the noise.
+    """
+
+    def on_train_end(self, trainer: pl.Trainer, module: Any) -> None:
+        start, trained, validation = self.state["start"], self.state["weights"], self.validation
+
+        def go(share: float) -> np.ndarray:
+            weights = {key: torch.lerp(values, trained[key], share) for key, values in start.items()}
+            module.channel.load_state_dict(weights)
+            return validation.score(module.channel)
+
+        scores = {share: go(share) for share in _SHARES}
+        best = max(scores, key=lambda share: validation.mean(scores[share]).value)
+        self.state["kept"] = validation.beats(scores[best], scores[0])
+        self._finish(module, validation.mean(go(best if self.state["kept"] else 0)).value)

@@ -100,6 +100,9 @@ class ReadoutChannel(Channel):
     def forgetting(self, source: Source) -> Forgetting:
         return self.hidden.forgetting(source)
 
+    def slowest_time_scale(self, source: Source) -> float:
+        return self.hidden.slowest_time_scale(source)
+
     def has_own_start(self) -> bool:
         return self.hidden.has_own_start()
 
@@ -178,6 +181,9 @@ class ReadoutChannel(Channel):
 
     def unrestricted(self) -> Self:
         return self._with_hidden(self.hidden.unrestricted())
+
+    def as_start(self, noise: float, floor: float, options: dict[str, Any]) -> Self:
+        return self._with_hidden(self.hidden.as_start(noise, floor, options))
 
     def through_layer(self) -> Self | None:
         projected = self.hidden.through_layer()

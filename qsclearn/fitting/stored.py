@@ -1,0 +1,143 @@
+"""A fit's result in its folder: writing it, and reading it back."""
+
+import json
+import os
+from dataclasses import astuple, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qsclearn.channels.base import Channel
+from qsclearn.channels.loading import load
+from qsclearn.errors import InputError
+from qsclearn.fitting.result import ESTIMATES, PLAIN, Candidate, Curves, FitResult
+from qsclearn.io import modelfile
+from qsclearn.io.files import write_text
+from qsclearn.rates.estimates import FEWEST_BATCHES, Estimate
+from qsclearn.records.symbols import Symbols
+from qsclearn.training.ledger import Ledger
+
+DETAILS = "checkpoints/result.npz"  # what result.json lacks: the test part, the curves, degrees of freedom
+_PARTS = "test_part", "shifted_test_part"
+_NO_BOUND = "No bound. "
+
+
+def write_result(result: FitResult, out: Path) -> None:
+    Ledger(out).enter("model.npz", "likelihood.npz", "result.json", DETAILS)
+    result.channel.save(out / "model.npz")
+    result.likelihood_channel.save(out / "likelihood.npz")
+    write_text(out / "result.json", json.dumps(result.to_dict(), indent=2, allow_nan=False) + "\n")
+    details = {
+        "estimates": {name: astuple(getattr(result, name)) for name in ESTIMATES if getattr(result, name)},
+        "candidates": [(astuple(tried.validation), tried.curves) for tried in result.candidates],
+        "delays": [astuple(score) for score in result.delays.values()],
+        "subtracted": result.subtracted,
+    }
+    arrays: dict[str, Any] = {"format_version": 1, "details": json.dumps(details).encode()}
+    for name in _PARTS:
+        for entry in fields(Symbols):
+            values = getattr(getattr(result, name), entry.name, None)
+            if values is not None:
+                arrays[f"{name}/{entry.name}"] = values
+    modelfile.write(out / DETAILS, arrays)
+
+
+def _estimate(keys: dict[str, Any], name: str) -> Estimate | None:
+    """result.json has no degrees of freedom, so this takes the fewest that batch means give."""
+    if keys.get(name) is None:
+        return Estimate(-np.inf, np.inf) if name.endswith(("log_likelihood", "validation")) else None
+    stderr = keys[f"{name}_stderr"]
+    return Estimate(keys[name], np.inf if stderr is None else stderr, FEWEST_BATCHES - 1)
+
+
+def _with_its_interval(bound: Estimate | None, interval: list[float] | None) -> Estimate | None:
+    from scipy.special import stdtridf
+
+    if bound is None or interval is None:
+        return bound
+    return replace(
+        bound, degrees_of_freedom=float(stdtridf(0.975, (interval[1] - bound.value) / bound.stderr))
+    )
+
+
+def _from_json(keys: dict[str, Any], channel: Channel, likelihood: Channel, out: Path) -> FitResult:
+    figures: dict[str, Any] = {name: _estimate(keys, name) for name in ESTIMATES}
+    figures["lower_bound"] = _with_its_interval(figures["lower_bound"], keys.get("lower_bound_interval"))
+    figures |= {name: keys[name] for name in PLAIN if name in keys}
+    warnings, refusal = list(keys["warnings"]), None
+    if figures["lower_bound"] is None:
+        refusal = warnings.pop(0).removeprefix(_NO_BOUND)
+    scores: dict[str, Any] = {
+        name: [_estimate(row, "validation") for row in keys[name]] for name in ("candidates", "delays")
+    }
+    candidates = [
+        Candidate(
+            row["model"],
+            row["size"],
+            row["parameters"],
+            score,
+            row["converged"],
+            row["chosen"],
+            Curves({}, []),
+        )
+        for row, score in zip(keys["candidates"], scores["candidates"], strict=True)
+    ]
+    nothing = np.zeros(0, np.uint8)
+    return FitResult(
+        **figures,
+        refusal=refusal,
+        cautions=tuple(warnings),
+        notes=tuple(keys["notes"]),
+        channel=channel,
+        likelihood_channel=likelihood,
+        candidates=tuple(candidates),
+        delays={row["delay"]: score for row, score in zip(keys["delays"], scores["delays"], strict=True)},
+        out=out,
+        test_part=Symbols(nothing, nothing, np.zeros(0, np.int64), None, *channel.metadata.coding.sizes),
+    )
+
+
+def _part(entries: modelfile.Entries, name: str) -> Symbols | None:
+    keys = {entry.name: f"{name}/{entry.name}" for entry in fields(Symbols)}
+    arrays = {field: entries[key] for field, key in keys.items() if key in entries}
+    stored: dict[str, Any] = {
+        field: values if values.ndim else values.item() for field, values in arrays.items()
+    }
+    return Symbols(**{"weights": None} | stored) if stored else None
+
+
+def _with_details(result: FitResult, entries: modelfile.Entries) -> FitResult:
+    details = json.loads(entries.scalar("details"))
+    changes: dict[str, Any] = {name: Estimate(*numbers) for name, numbers in details["estimates"].items()}
+    if changes["log_likelihood"].value != result.log_likelihood.value:
+        raise InputError("it belongs to another fit than result.json. Delete it.")
+    changes |= {name: _part(entries, name) for name in _PARTS}
+    candidates = [
+        replace(tried, validation=Estimate(*score), curves=Curves(searches, list(map(tuple, stages))))
+        for tried, (score, (searches, stages)) in zip(result.candidates, details["candidates"], strict=True)
+    ]
+    scores = [Estimate(*score) for score in details["delays"]]
+    delays = dict(zip(result.delays, scores, strict=True))
+    return replace(
+        result, **changes, candidates=tuple(candidates), delays=delays, subtracted=details["subtracted"]
+    )
+
+
+def read_result(folder: str | os.PathLike[str]) -> FitResult:
+    """The result in a run's folder. Without its `DETAILS`, it has an empty test part and no curves."""
+    out = Path(folder)
+    path = out / "result.json"
+    if not path.is_file():
+        cause = "its fit has not finished: resume it" if (out / "config.yaml").exists() else "no fit wrote it"
+        raise InputError(
+            f"{out} has no result.json, so {cause}." if out.is_dir() else f"{out}: no such folder."
+        )
+    channels = load(out / "model.npz"), load(out / "likelihood.npz")
+    try:
+        result = _from_json(json.loads(path.read_bytes()), *channels, out)
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
+        raise InputError(f"{path} is damaged, or is no result of a fit: {error!r}.") from None
+    if not (out / DETAILS).exists():
+        return result
+    return modelfile.read(out / DETAILS, lambda entries: _with_details(result, entries))

@@ -1,0 +1,159 @@
+"""Following a channel along its record: each block is scored by a model of the blocks before it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from qsclearn.channels.base import Channel
+from qsclearn.errors import InputError
+from qsclearn.fitting import choice
+from qsclearn.fitting.confirmation import on_cpu
+from qsclearn.fitting.contest import Contest
+from qsclearn.fitting.evaluation import about_feedback
+from qsclearn.fitting.latency import nearby_delays
+from qsclearn.fitting.preparation import Prepared, prepare
+from qsclearn.fitting.settings import Settings
+from qsclearn.fitting.start import settings_from
+from qsclearn.fitting.tracked import TrackedBlock
+from qsclearn.rates import bounds
+from qsclearn.rates.conditions import judged_again
+from qsclearn.rates.estimates import Estimate
+from qsclearn.rates.scoring import likelihood_of
+from qsclearn.records.record import Record
+from qsclearn.training.runner import Runner
+from qsclearn.training.validation import Validation
+
+SHORTEST = 200  # uses in a block: a shorter one can't train a model and validate it
+_VALIDATION = 0.15  # of a block. The latest uses validate, so they decide how much of the past still holds
+_WINDOWS = (1, 4, 16)  # the latest blocks that a model may be trained on
+_MOST_USES = 2_000_000  # in a window of several blocks
+_SNAP = 0.1  # of a block, by which its edge may move to lie between two sequences
+_JUMP, _JUMP_ERRORS = 0.05, 3  # bits per use and standard errors: after such a change, the search is repeated
+
+
+def prepare_blocks(record: Record, settings: Settings, blocks: int) -> Prepared:
+    """The record with its first block as the training and validation parts."""
+    if record.counts is not None:
+        raise InputError("Counted sequences have no order in time, so their rate can't be tracked.")
+    _check_length(len(record), blocks)
+    prepared = prepare(record, replace(settings, validation=_VALIDATION / blocks, test=1 - 1 / blocks))
+    _check_length(len(prepared.whole), blocks)
+    return prepared
+
+
+def _check_length(uses: int, blocks: int) -> None:
+    if uses < SHORTEST * blocks:
+        remedy = f"Ask for at most {uses // SHORTEST:,}." if uses >= 2 * SHORTEST else "Use a longer record."
+        raise InputError(
+            f"{blocks:,} blocks of these {uses:,} uses are too short to bound: each needs {SHORTEST}. "
+            f"{remedy}"
+        )
+
+
+@dataclass(frozen=True)
+class _Model:
+    """A model for the next block, from a window of so many `blocks`, and its terms on the latest uses."""
+
+    channel: Channel
+    blocks: int
+    record: Prepared
+    validation: Validation
+    terms: np.ndarray
+
+    @property
+    def score(self) -> Estimate:
+        return self.validation.mean(self.terms)
+
+    def beats(self, other: "_Model") -> bool:
+        if self.channel.delay == other.channel.delay and len(self.terms) == len(other.terms):
+            return self.validation.beats(self.terms, other.terms)
+        return self.score.value > other.score.value  # their uses can't be paired
+
+
+class Tracker:
+    """Block `index` has the kept uses from `edges[index]` up to the next edge."""
+
+    def __init__(self, prepared: Prepared, runner: Runner, blocks: int) -> None:
+        self.prepared, self.runner, self.length = prepared, runner, len(prepared.whole) / blocks
+        # The input law and any quantiser were learned on what precedes the first edge.
+        first, *later = np.linspace(prepared.split.edges[2], len(prepared.whole), blocks)
+        self.edges = [0, round(first), *(self._snapped(edge, _SNAP) for edge in later)]
+
+    def _snapped(self, edge: float, reach: float) -> int:
+        offsets = self.prepared.whole.offsets
+        nearest = int(offsets[np.abs(offsets - edge).argmin()])
+        return nearest if abs(nearest - edge) < reach * self.length else round(edge)
+
+    def _window(self, record: Prepared, index: int, blocks: int) -> Prepared:
+        """The record of so many blocks before this one, which is its test part."""
+        first, previous, start, stop = (
+            self.edges[each] for each in (index - blocks, index - 1, index, index + 1)
+        )
+        latest = self._snapped(start - _VALIDATION * (start - previous), _VALIDATION * _SNAP)
+        return replace(
+            record,
+            whole=record.whole.between(first, stop),
+            split=record.split.at((0, latest - first, start - first, stop - first)),
+            as_samples=record.as_samples and self._window(record.as_samples, index, blocks),
+        )
+
+    def _fitted(self, index: int, blocks: int, start: Channel | None = None) -> _Model:
+        record = self.prepared
+        if start is not None:
+            if start.metadata.coding.analogue != record.coding.analogue:
+                assert record.as_samples is not None
+                record = record.as_samples
+            record = replace(
+                record, settings=settings_from(start, record.settings), start=start, as_samples=None
+            )
+        window = self._window(record, index, blocks)
+        contest = Contest(window, self.runner, nearby_delays(window) if start is None else [])
+        chosen, _ = choice.winner(contest)
+        channel, reading = chosen.tuned, contest.reading(chosen.is_analogue)
+        assert reading is not None
+        if channel is not chosen.likelihood:
+            channel.metadata = replace(channel.metadata, tuned=True, likelihood=on_cpu(chosen.likelihood))
+        return _Model(channel, blocks, reading, contest.fitter_of(channel).validation, chosen.score)
+
+    def _next(self, index: int, last: _Model) -> _Model:
+        """The last model, trained further on the shortest window that no longer one beats."""
+        windows = sorted({min(blocks, index, max(int(_MOST_USES / self.length), 1)) for blocks in _WINDOWS})
+        best, *longer = (self._fitted(index, blocks, last.channel) for blocks in windows)
+        for model in longer:
+            best = model if model.beats(best) else best
+        then, now = last.score, best.validation.mean(best.validation.score(last.channel))
+        has_jumped = abs(now.value - then.value) > _JUMP + _JUMP_ERRORS * math.hypot(now.stderr, then.stderr)
+        has_doubled = index.bit_count() == 1  # so a larger model may have enough data by now
+        if has_jumped or has_doubled:
+            fresh = self._fitted(index, 1 if has_jumped else windows[-1])
+            best = fresh if fresh.beats(best) else best
+        return best
+
+    def _rows(self, index: int) -> tuple[int, int]:
+        first, last = self.prepared.split.left_out.in_record(np.add(self.edges[index : index + 2], [0, -1]))
+        return int(first), int(last) + 1
+
+    @torch.no_grad()
+    def _scored(self, index: int, model: _Model) -> TrackedBlock:
+        channel, record = on_cpu(model.channel), model.record
+        described = channel.metadata.likelihood or channel
+        start, stop = self.edges[index : index + 2]
+        law = judged_again(record.law, self.prepared.whole.between(start, stop), start)
+        parts = record.split.parts(record.whole, channel.delay)
+        bound = bounds.bound(channel, parts.test, law, parts.train)
+        feedback = about_feedback(record, channel, bound)
+        warnings = (*bound.warnings, *([feedback.text] if feedback and feedback.is_warning else []))
+        likelihood = likelihood_of(described, record.split.parts(record.whole, described.delay).test)
+        return TrackedBlock(self._rows(index), bound.estimate, likelihood, warnings, channel)
+
+    def __iter__(self) -> Iterator[TrackedBlock]:
+        yield TrackedBlock(self._rows(0))
+        model, count = None, len(self.edges) - 1
+        for index in range(1, count):
+            with self.runner.progress.part(1 / (count - index), f"block {index + 1} of {count}"):
+                model = self._fitted(index, 1) if model is None else self._next(index, model)
+                block = self._scored(index, model)
+            yield block
