@@ -44,7 +44,9 @@ def warm(seeds: int = 10) -> None:
 
 def _drifting(progress: float) -> QuantumStateChannel:
     """A qubit that turns ever faster, and whose good state errs ever more often."""
-    return qsclearn.example("quantum-gilbert-elliott", alpha=0.2 + 0.5 * progress, p_good=0.01 + 0.09 * progress)
+    return qsclearn.example(
+        "quantum-gilbert-elliott", alpha=0.2 + 0.5 * progress, p_good=0.01 + 0.09 * progress
+    )
 
 
 def track(seeds: int = 20, steps: int = 5) -> None:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from qsclearn.channels.quantum import QuantumStateChannel
     from qsclearn.channels.sources import Source
     from qsclearn.errors import InputError
+    from qsclearn.fitting.stored import load_run
     from qsclearn.io.reading import read_record
     from qsclearn.rates.decoding import decode
     from qsclearn.rates.known import rate, simulate
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from qsclearn.signalling.optimising import capacity
     from qsclearn.training.data import RecordDataModule
     from qsclearn.training.module import ChannelModule
-    from qsclearn.workflow import fit, load_run
+    from qsclearn.workflow import fit
 
 _find_moved_modules()
 
@@ -45,7 +46,7 @@ _HOMES = {
     "fit": "workflow",
     "forgetting": "channels.forgetting",
     "load": "channels.loading",
-    "load_run": "workflow",
+    "load_run": "fitting.stored",
     "rate": "rates.known",
     "read_record": "io.reading",
     "score": "rates.scoring",

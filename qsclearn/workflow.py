@@ -198,16 +198,3 @@ def _fit_and_write(
             files = {"record": title, "start": Path(config.get("start", "none")).name}
             final.conclude(board, result, files | dict(observers.settings))
     return result
-
-
-def load_run(folder: str | os.PathLike[str]) -> FitResult:
-    """Read a fit's result from its folder, as for the plots.
-
-    Args:
-        folder: the fit's `out`.
-
-    Returns:
-        What `fit` returned. If checkpoints/result.npz is absent, the result has no training curves, and
-        its test part is read from the record that config.yaml names, if that is still the same.
-    """
-    return stored.read_result(folder)

@@ -236,7 +236,7 @@ class DiscreteChannel(Channel):
         own = {name: options[name] for name in self.family.options}
         other = type(self)(self.inputs, self.outputs, self.size, seed=0, **own)  # type: ignore[call-arg]
         other._assign(*other._roots(torch.from_numpy(matrices), torch.from_numpy(state)))  # noqa: SLF001
-        return other
+        return other.with_additive_noise() if self.additive else other
 
     def with_split_outputs(self, origins: np.ndarray) -> Self:
         """A channel whose output j is an equal part of this one's output `origins[j]`."""

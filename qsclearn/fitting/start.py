@@ -11,7 +11,7 @@ from qsclearn.channels.loading import load
 from qsclearn.errors import InputError
 from qsclearn.fitting.settings import Settings
 from qsclearn.rates.conditions import LEAST_USES
-from qsclearn.rates.known import draw
+from qsclearn.rates.standins import StandIn
 from qsclearn.records.coding import Coding
 from qsclearn.records.inputs.screening import Screen
 from qsclearn.records.provenance import Provenance
@@ -84,7 +84,8 @@ def _check_all_occur(start: Channel, coding: Coding, recorded: Symbols, settings
         absent = np.setdiff1d(np.arange(len(alphabet.labels)), getattr(recorded, side))
         if not len(absent) or getattr(settings, f"{side}_alphabet"):
             continue
-        drawn = getattr(draw(law_of(start, "can't be a start"), source_of(start, None), lengths, rng), side)
+        device = StandIn(law_of(start, "can't be a start"), source_of(start, None))
+        drawn = getattr(device.draw(lengths, rng), side)
         for symbol in absent:
             if np.count_nonzero(drawn == symbol) >= _EXPECTED:
                 raise InputError(

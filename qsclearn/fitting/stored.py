@@ -11,10 +11,15 @@ import numpy as np
 from qsclearn.channels.base import Channel
 from qsclearn.channels.loading import load
 from qsclearn.errors import InputError
+from qsclearn.fitting.jobs import CONFIG, stored_config
 from qsclearn.fitting.result import ESTIMATES, PLAIN, Candidate, Curves, FitResult
+from qsclearn.fitting.settings import Settings
 from qsclearn.io import modelfile
 from qsclearn.io.files import write_text
-from qsclearn.rates.estimates import FEWEST_BATCHES, Estimate
+from qsclearn.io.reading import read_record
+from qsclearn.rates.estimates import FEWEST_BATCHES, Estimate, estimate
+from qsclearn.rates.scoring import held_out_part
+from qsclearn.rates.terms import terms
 from qsclearn.records.symbols import Symbols
 from qsclearn.training.ledger import Ledger
 
@@ -110,8 +115,8 @@ def _part(entries: modelfile.Entries, name: str) -> Symbols | None:
 def _with_details(result: FitResult, entries: modelfile.Entries) -> FitResult:
     details = json.loads(entries.scalar("details"))
     changes: dict[str, Any] = {name: Estimate(*numbers) for name, numbers in details["estimates"].items()}
-    if changes["log_likelihood"].value != result.log_likelihood.value:
-        raise InputError("it belongs to another fit than result.json. Delete it.")
+    if changes["log_likelihood"].to_dict() != result.log_likelihood.to_dict():
+        raise InputError("it belongs to another fit.")
     changes |= {name: _part(entries, name) for name in _PARTS}
     candidates = [
         replace(tried, validation=Estimate(*score), curves=Curves(searches, list(map(tuple, stages))))
@@ -124,20 +129,55 @@ def _with_details(result: FitResult, entries: modelfile.Entries) -> FitResult:
     )
 
 
-def read_result(folder: str | os.PathLike[str]) -> FitResult:
-    """The result in a run's folder. Without its `DETAILS`, it has an empty test part and no curves."""
+def _with_test_part(result: FitResult, out: Path) -> FitResult:
+    """From the record that the folder's config names, if that is still there and the same."""
+    config = stored_config(out)
+    others = (*Settings.names(), "record", "outputs", "start", "out")
+    options = {key: value for key, value in config.items() if key not in others and value is not None}
+    files = [out / str(config[key]) for key in ("record", "outputs") if config.get(key)]
+    try:
+        record = read_record(*files, **options)
+        tested, described = (
+            held_out_part(each, record) for each in (result.channel, result.likelihood_channel)
+        )
+    except (InputError, TypeError):  # the latter if it names no record
+        return result
+    if tested is None or tested.uses != result.n_test:
+        return result
+    subtracted = 0.0
+    if result.lower_bound is not None:
+        per_use = terms(result.channel.distribution(), tested, "lower-bound", result.channel.source)
+        subtracted = estimate(per_use, tested).value - result.lower_bound.value
+    return replace(result, test_part=tested, shifted_test_part=described, subtracted=subtracted)
+
+
+def load_run(folder: str | os.PathLike[str]) -> FitResult:
+    """Read a fit's result from its folder, as for the plots.
+
+    Args:
+        folder: the fit's `out`.
+
+    Returns:
+        What `fit` returned. If checkpoints/result.npz is absent, the result has no training curves, and its
+        test part comes from the record that config.yaml names, if that is still the same.
+    """
     out = Path(folder)
     path = out / "result.json"
+    if not out.is_dir():
+        raise InputError(f"{out}: no such folder. load_run takes the folder of a fit.")
     if not path.is_file():
-        cause = "its fit has not finished: resume it" if (out / "config.yaml").exists() else "no fit wrote it"
-        raise InputError(
-            f"{out} has no result.json, so {cause}." if out.is_dir() else f"{out}: no such folder."
-        )
+        cause = "its fit has not finished: resume it" if (out / CONFIG).exists() else "it holds no fit"
+        raise InputError(f"{out} has no result.json, so {cause}.")
     channels = load(out / "model.npz"), load(out / "likelihood.npz")
     try:
         result = _from_json(json.loads(path.read_bytes()), *channels, out)
     except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
         raise InputError(f"{path} is damaged, or is no result of a fit: {error!r}.") from None
     if not (out / DETAILS).exists():
-        return result
-    return modelfile.read(out / DETAILS, lambda entries: _with_details(result, entries))
+        return _with_test_part(result, out)
+    try:
+        return modelfile.read(out / DETAILS, lambda entries: _with_details(result, entries))
+    except (InputError, KeyError):
+        raise InputError(
+            f"{out / DETAILS} is damaged, or is another fit's. Without it, all but the curves can be read."
+        ) from None

@@ -126,8 +126,8 @@ class Tracker:
             best = model if model.beats(best) else best
         then, now = last.score, best.validation.mean(best.validation.score(last.channel))
         has_jumped = abs(now.value - then.value) > _JUMP + _JUMP_ERRORS * math.hypot(now.stderr, then.stderr)
-        has_doubled = index.bit_count() == 1  # so a larger model may have enough data by now
-        if has_jumped or has_doubled:
+        has_grown = math.log(index, 4).is_integer()  # so a larger model may have enough data by now
+        if has_jumped or has_grown:
             fresh = self._fitted(index, 1 if has_jumped else windows[-1])
             best = fresh if fresh.beats(best) else best
         return best

@@ -35,12 +35,22 @@ def _ready(contest: Contest, start: Channel, delay: int, objective: str) -> tupl
     return (channel, True) if training.beats(score, least[1]) else (least[0], False)
 
 
-def _train(contest: Contest, fitted: Fitted, channel: Channel, objective: str) -> bool:
+def _train(
+    contest: Contest, fitted: Fitted, channel: Channel, objective: str, *, only_if_better: bool = False
+) -> bool:
     """In place. Says whether that gained anything."""
     if channel.family.is_register:  # least squares refits a trellis better, and within a PRBS's limits
         return False
     fitter = contest.fitter_of(channel)
-    return fitter.train(fitted, channel, objective, objective, patience=_PATIENCE, schedule=NearStart)
+    return fitter.train(
+        fitted,
+        channel,
+        objective,
+        objective,
+        only_if_better=only_if_better,
+        patience=_PATIENCE,
+        schedule=NearStart,
+    )
 
 
 def propose(contest: Contest, start: Channel) -> tuple[Fitted, bool]:
@@ -59,8 +69,8 @@ def propose(contest: Contest, start: Channel) -> tuple[Fitted, bool]:
         fitted.tuned, is_noisier = _ready(contest, start, delay, fitter.objective)
         has_moved |= _train(contest, fitted, fitted.tuned, fitter.objective) or is_noisier
     elif fitter.tunes:
-        tuned = likelihood.copy()
-        if _train(contest, fitted, tuned, fitter.objective):
+        tuned = likelihood.unrestricted()
+        if _train(contest, fitted, tuned, fitter.objective, only_if_better=True):
             fitted.tuned, has_moved = tuned, True
     fitted.score = contest.fitter_of(fitted.tuned).validation.score(fitted.tuned)
     fitter.offer(fitted)

@@ -153,6 +153,27 @@ def _with_reasons(screen: Screen, asked: Rows, as_fitted: Rows) -> Screen:
     return replace(screen, left_out={reason: rows for reason, rows in reasons.items() if rows})
 
 
+def _screened(
+    channel: Channel, record: Record, declared: Source | None, skip: Any
+) -> tuple[Symbols, Rows, Screen]:
+    """The record as the model reads it but for the delay, the rows that are skipped, and its screen."""
+    coding, fitted = channel.metadata.coding, channel.metadata.provenance
+    coding.encode(record)  # refuses a delay that leaves nothing to pair
+    recorded, asked, as_fitted = replace(coding, delay=0).encode(record), Rows.parsed(skip, record), Rows()
+    if fitted is not None and fitted.left_out and recorded.digest() == fitted.digest:
+        as_fitted = fitted.rows
+    labelled = replace(coding, inputs=coding.alphabets(record)[0])
+    screen = screen_of(recorded, labelled, declared, asked | as_fitted, channel.metadata.bit_labels)
+    return recorded, asked | as_fitted, _with_reasons(screen, asked, as_fitted)
+
+
+def held_out_part(channel: Channel, record: Record) -> Symbols | None:
+    """The test part of the model's fit, if this is its record and one part was held out."""
+    recorded, _, screen = _screened(channel, record, None, None)
+    unseen = _unseen_part(channel, record, recorded, screen)
+    return None if unseen.earlier is None else unseen.symbols
+
+
 def _bound_gain(channel: Channel, baseline: Channel, symbols: Symbols, law: InputLaw) -> Estimate:
     own, other = (
         terms(each.distribution(), symbols, "lower-bound", law.source) for each in (channel, baseline)
@@ -225,21 +246,8 @@ def score(
         `stderr` and `interval()`.
     """
     require_channel("channel", channel)
-    coding, fitted = channel.metadata.coding, channel.metadata.provenance
-    coding.encode(record)  # refuses a delay that leaves nothing to pair
-    recorded, declared = replace(coding, delay=0).encode(record), declared_source(input_law, channel.inputs)
-    asked, as_fitted = Rows.parsed(skip, record), Rows()
-    if fitted is not None and fitted.left_out and recorded.digest() == fitted.digest:
-        as_fitted = fitted.rows
-    skipped = asked | as_fitted
-    screen = screen_of(
-        recorded,
-        replace(coding, inputs=coding.alphabets(record)[0]),
-        declared,
-        skipped,
-        channel.metadata.bit_labels,
-    )
-    screen = _with_reasons(screen, asked, as_fitted)
+    coding, declared = channel.metadata.coding, declared_source(input_law, channel.inputs)
+    recorded, skipped, screen = _screened(channel, record, declared, skip)
     kept, unseen = screen.applied(recorded), _unseen_part(channel, record, recorded, screen)
     whole = align(kept, channel.delay)
     scored = whole if unseen.symbols is None else unseen.symbols

@@ -12,6 +12,7 @@ import numpy as np
 from qsclearn import limits
 from qsclearn.channels.base import Channel
 from qsclearn.channels.metadata import Metadata
+from qsclearn.io.reading import read_record
 from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, screen_of
 from qsclearn.records.coding import Coding
 from qsclearn.records.layout import Layout
@@ -164,8 +165,9 @@ class RecordDataModule(PartsDataModule):
     """A record's training, validation and test parts, split as `fit` splits them, for a `ChannelModule`.
 
     Args:
-        record: the data.
-        channel: its labels, quantiser and delay say how the record is read.
+        record: a `Record`, or its file.
+        channel: its labels, quantiser and delay say how the record is read. By default, it is the channel
+            of the module that the `Trainer` is given.
         validation, test: the fractions of the record that are held out.
         input_law: a `Source` or its table; by default, it is estimated on the training part.
         batch_size: about this many uses in random windows make a training batch; by default, the whole
@@ -174,10 +176,12 @@ class RecordDataModule(PartsDataModule):
         seed: of the windows' order, and of the split of counts.
     """
 
+    _waiting = None  # the arguments, until there is a channel to read the record for
+
     def __init__(
         self,
-        record: Record,
-        channel: Channel,
+        record: Any,  # given a class here, LightningCLI would take a file for its description
+        channel: Channel | None = None,
         *,
         validation: float = 0.1,
         test: float = 0.2,
@@ -186,19 +190,30 @@ class RecordDataModule(PartsDataModule):
         burn_in: int = 1000,
         seed: int = 0,
     ) -> None:
-        coding = channel.metadata.coding
+        pl.LightningDataModule.__init__(self)
+        record = record if isinstance(record, Record) else read_record(record)
+        self._waiting: Any = record, (validation, test), input_law, batch_size, burn_in, seed
+        if channel is not None:
+            self._read_for(channel)
+
+    def setup(self, stage: str) -> None:
+        if self._waiting is not None and self.trainer is not None:
+            self._read_for(self.trainer.lightning_module.channel)  # type: ignore[arg-type]
+
+    def _read_for(self, channel: Channel) -> None:
+        record, held_out, input_law, batch_size, burn_in, seed = self._waiting
+        coding, bits = channel.metadata.coding, channel.metadata.bit_labels
         whole = replace(coding, delay=0).encode(record)
         inputs, outputs = coding.alphabets(record)
         coding = Coding(inputs, coding.outputs if coding.analogue else outputs, channel.delay)
         declared = declared_source(input_law, whole.inputs)
-        screen = screen_of(whole, coding, declared, bits=channel.metadata.bit_labels)
-        split, kept = (
-            Split(record, (validation, test), seed_for(record, seed), screen.rows),
-            screen.applied(whole),
-        )
+        screen = screen_of(whole, coding, declared, bits=bits)
+        split, kept = Split(record, held_out, seed_for(record, seed), screen.rows), screen.applied(whole)
         parts = split.parts(kept, channel.delay)
         law = input_law_of(kept, parts, declared, screen)
         law = replace(law, refusal=law.refusal_for(channel))
         provenance = Provenance.of(whole, split, law.estimated)
+        trainer, self._waiting = self.trainer, None
         options: dict[str, Any] = {"batch_size": batch_size, "burn_in": burn_in, "seed": seed}
-        super().__init__(parts, law, coding, provenance, bit_labels=channel.metadata.bit_labels, **options)
+        super().__init__(parts, law, coding, provenance, bit_labels=bits, **options)
+        self.trainer = trainer  # Lightning's constructor forgets it

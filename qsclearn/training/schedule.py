@@ -17,6 +17,7 @@ PATIENCE = 6  # epochs without a better validation figure
 _PROGRESS_BITS = 0.5  # in the whole validation part: a smaller gain is no reason to go on
 _RATE_DIVISOR, _RATE_REDUCTIONS = 3, 3  # Adam's noise only dies down with its step; 27 times less is enough
 _SHARES = (0.0, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0)  # of the way from a start to its trained version
+_TRUSTED_USES = 1000  # choosing a share on n uses costs about 0.7 / n bit per use
 
 
 def weights_of(channel: Channel) -> dict[str, Tensor]:
@@ -142,7 +143,7 @@ class NearStart(BestEpoch):
     """From a start that may be better than all that the data can give: goes only as far as validates best.
 
     The best epoch fits some noise beside what has changed, and a part of the way to it has less of both.
-    The start stays unless it is beaten beyond the noise.
+    If `only_if_better`, or if the validation part is short, the start stays unless it is clearly beaten.
     """
 
     def on_train_end(self, trainer: pl.Trainer, module: Any) -> None:
@@ -155,5 +156,6 @@ class NearStart(BestEpoch):
 
         scores = {share: go(share) for share in _SHARES}
         best = max(scores, key=lambda share: validation.mean(scores[share]).value)
-        self.state["kept"] = validation.beats(scores[best], scores[0])
+        is_trusted = not self.only_if_better and validation.symbols.uses >= _TRUSTED_USES
+        self.state["kept"] = best > 0 if is_trusted else validation.beats(scores[best], scores[0])
         self._finish(module, validation.mean(go(best if self.state["kept"] else 0)).value)
