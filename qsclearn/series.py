@@ -134,5 +134,5 @@ def _write(result: TrackResult, out: Path, board: Board, job: Job) -> None:
     with atomic(out / "track.png") as stream:
         imsave(stream, picture, format="png")
     settings = {key: value for key, value in job.settings.as_dict().items() if key not in NOT_FOR_TRACKING}
-    row = {"record": Path(job.origin.get("record", out.resolve())).name, "blocks": len(result.blocks)}
+    row = {"record": Path(job.origin.get("record", "none")).name, "blocks": len(result.blocks)}
     board.conclude(result, {}, {"result/rate_against_time": picture}, row | settings)

@@ -195,6 +195,6 @@ def _fit_and_write(
             ledger.remove(runfolder.BEST_SO_FAR)
             ledger.enter("report.html")
             write_report(result, out / "report.html", title)
-            files = {"record": title, "start": Path(config.get("start", "none")).name}
+            files = {name: Path(config.get(name, "none")).name for name in ("record", "start")}
             final.conclude(board, result, files | dict(observers.settings))
     return result

@@ -178,10 +178,11 @@ class FitResult(Upgradable, Summarised):
         ]
 
     def by_tags(self) -> dict[str, float]:
-        """The figures for a logger. In the alphabet, by which HParams sorts, the receivers' come last."""
-        tags = {key: f"test/{key}" for name in ESTIMATES[:4] for key in (name, f"{name}_stderr")}
-        for name in "linear_equaliser_bound", "gmi", "ngmi", "symbol_error_rate", "bit_error_rate":
-            tags[name] = f"test/receiver_{name}"
+        """The figures for a logger. HParams sorts them by name, which puts the main ones first."""
+        models = "lower_bound", "lower_bound_stderr", "log_likelihood", "memoryless_bound"
+        receivers = "linear_equaliser_bound", "gmi", "ngmi", "symbol_error_rate", "bit_error_rate"
+        tags = {name: f"test/{name}" for name in (*models, "memoryless_log_likelihood")}
+        tags |= {name: f"test/receiver_{name}" for name in receivers}
         keys = self.to_dict()
         return {tag: keys[key] for key, tag in tags.items() if keys[key] is not None}
 

@@ -36,10 +36,5 @@ def conclude(board: Board, result: "FitResult", settings: dict[str, Any]) -> Non
     if is_analogue(result.channel):
         stage = "filtered" if result.channel.family.is_register else "received"
         pictures["result/samples"] = rendered(partial(constellation, result, stage=stage))
-    chosen = {
-        "chosen": f"{result.model}-{result.size}",
-        "chosen_model": result.model,
-        "chosen_size": result.size,
-        "chosen_delay": result.delay,
-    }
+    chosen = {"chosen_model": f"{result.model}-{result.size}", "chosen_delay": result.delay}
     board.conclude(result, result.by_tags(), pictures, chosen | settings)

@@ -89,11 +89,12 @@ class _Trainer(pl.Trainer):
 
 
 class _Resumable(Checkpoint):
-    """Shows the stage's progress, and saves it at its milestones, at intervals and at its end."""
+    """Shows the stage's progress, has it validated, and saves it at its milestones, at intervals and at its end."""
 
     schedule: Schedule
     path: Path | None
     logged: list[Entry]
+    validate_every = 1  # epochs
 
     def __init__(self, progress: Progress) -> None:
         self.progress, self.saved = progress, time.monotonic()
@@ -116,6 +117,11 @@ class _Resumable(Checkpoint):
         checkpoint[_LEFT_OUT] = [key for key in others if not checkpoints.would_load(states[key])]
         for key in checkpoint[_LEFT_OUT]:
             del states[key]
+
+    def on_train_epoch_start(self, trainer: pl.Trainer, module: Any) -> None:
+        """Counts from the stage's first epoch, where the Trainer would count through all stages."""
+        is_due = module.epochs_done % self.validate_every == 0
+        trainer.check_val_every_n_epoch = 1 if is_due else sys.maxsize
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
         self.progress.show(*self.schedule.progress)
@@ -232,7 +238,7 @@ class Runner:
         path: Path | None,
     ) -> None:
         watched = self.observers.callbacks or self.observers.loggers  # they expect figures for every epoch
-        self.trainer.check_val_every_n_epoch = 1 if watched else schedule.validate_every
+        self.resumable.validate_every = 1 if watched else schedule.validate_every
         module.is_watched = bool(watched) or distributed.world() > 1
         for stopper, state in self.stoppers:
             stopper.load_state_dict(copy.deepcopy(state))
