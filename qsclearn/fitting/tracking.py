@@ -31,7 +31,8 @@ _VALIDATION = 0.15  # of a block. The latest uses validate, so they decide how m
 _WINDOWS = (1, 4, 16)  # the latest blocks that a model may be trained on
 _MOST_USES = 2_000_000  # in a window of several blocks
 _SNAP = 0.1  # of a block, by which its edge may move to lie between two sequences
-_JUMP, _JUMP_ERRORS = 0.05, 3  # bits per use and standard errors: after such a change, the search is repeated
+_JUMP = 0.05  # bits per use. A model that had to gain so much may no longer be of the right kind or size
+_ERRORS = 3  # standard errors by which the likelihoods of two blocks must differ to show a change
 
 
 def prepare_blocks(record: Record, settings: Settings, blocks: int) -> Prepared:
@@ -71,6 +72,15 @@ class _Model:
         if self.channel.delay == other.channel.delay and len(self.terms) == len(other.terms):
             return self.validation.beats(self.terms, other.terms)
         return self.score.value > other.score.value  # their uses can't be paired
+
+
+def _steady(levels: list[Estimate]) -> int:
+    """How many of the latest figures agree with the last."""
+    last = levels[-1]
+    for count, level in enumerate(reversed(levels)):
+        if abs(level.value - last.value) > _ERRORS * math.hypot(level.stderr, last.stderr):
+            return count
+    return len(levels)
 
 
 class Tracker:
@@ -118,19 +128,24 @@ class Tracker:
             channel.metadata = replace(channel.metadata, tuned=True, likelihood=on_cpu(chosen.likelihood))
         return _Model(channel, blocks, reading, contest.fitter_of(channel).validation, chosen.score)
 
-    def _next(self, index: int, last: _Model) -> _Model:
-        """The last model, trained further on the shortest window that no longer one beats."""
-        windows = sorted({min(blocks, index, max(int(_MOST_USES / self.length), 1)) for blocks in _WINDOWS})
+    def _next(self, index: int, last: _Model, steady: int) -> _Model:
+        """The last model, trained further on the shortest window that no longer one beats.
+
+        `steady` is the number of the latest blocks over which the channel has not visibly changed.
+        """
+        most = max(min(steady, int(_MOST_USES / self.length)), 1)
+        windows = sorted({min(blocks, most) for blocks in _WINDOWS})
         best, *longer = (self._fitted(index, blocks, last.channel) for blocks in windows)
         for model in longer:
             best = model if model.beats(best) else best
-        then, now = last.score, best.validation.mean(best.validation.score(last.channel))
-        has_jumped = abs(now.value - then.value) > _JUMP + _JUMP_ERRORS * math.hypot(now.stderr, then.stderr)
-        has_grown = math.log(index, 4).is_integer()  # so a larger model may have enough data by now
-        if has_jumped or has_grown:
-            fresh = self._fitted(index, 1 if has_jumped else windows[-1])
-            best = fresh if fresh.beats(best) else best
-        return best
+        has_jumped = best.validation.mean(best.terms - best.validation.score(last.channel)).value > _JUMP
+        has_doubled = index.bit_count() == 1  # so a larger model may have enough data by now
+        if not (has_jumped or has_doubled):
+            return best
+        fresh = self._fitted(index, 1 if has_jumped else windows[-1])
+        # The search has judged the kind and size on more than the latest uses.
+        is_other = (fresh.channel.kind, fresh.channel.size) != (best.channel.kind, best.channel.size)
+        return fresh if fresh.beats(best) or (is_other and not best.beats(fresh)) else best
 
     def _rows(self, index: int) -> tuple[int, int]:
         first, last = self.prepared.split.left_out.in_record(np.add(self.edges[index : index + 2], [0, -1]))
@@ -151,9 +166,11 @@ class Tracker:
 
     def __iter__(self) -> Iterator[TrackedBlock]:
         yield TrackedBlock(self._rows(0))
-        model, count = None, len(self.edges) - 1
+        model, count, levels = None, len(self.edges) - 1, list[Estimate]()
         for index in range(1, count):
             with self.runner.progress.part(1 / (count - index), f"block {index + 1} of {count}"):
-                model = self._fitted(index, 1) if model is None else self._next(index, model)
+                model = self._fitted(index, 1) if model is None else self._next(index, model, _steady(levels))
                 block = self._scored(index, model)
+            assert block.log_likelihood is not None
+            levels.append(block.log_likelihood)
             yield block

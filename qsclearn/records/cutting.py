@@ -9,16 +9,10 @@ from qsclearn.errors import InputError
 from qsclearn.records.columns import Column
 
 
-class NoSliceError(InputError, KeyError):
-    """A KeyError tells NumPy that a record is one object, and no sequence of them."""
-
-    __str__ = InputError.__str__
-
-
 def stretch(record: Any, rows: Any) -> dict[str, Any]:
     """The arguments of `assemble` for a slice of the record's uses."""
     if not isinstance(rows, slice) or rows.step not in (None, 1):
-        raise NoSliceError(
+        raise InputError(
             f"A record takes a slice of consecutive uses, such as record[:1000]; got {rows!r}. Its values "
             "are record.x and record.y."
         )

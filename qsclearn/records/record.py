@@ -71,6 +71,12 @@ class Record:
         """
         return _made_from([self], cutting.stretch(self, rows))
 
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        """NumPy must take it for one object, and would take anything with slices for a sequence."""
+        holder = np.empty((), object)
+        holder.fill(self)
+        return holder
+
     def __repr__(self) -> str:
         text = f"<Record of {len(self):,} uses"
         if len(self.lengths) > 1:

@@ -89,7 +89,7 @@ class _Trainer(pl.Trainer):
 
 
 class _Resumable(Checkpoint):
-    """Shows the stage's progress, has it validated, and saves it at its milestones, at intervals and at its end."""
+    """Shows a stage's progress, has it validated, and saves it at milestones, at intervals and at its end."""
 
     schedule: Schedule
     path: Path | None
@@ -107,11 +107,19 @@ class _Resumable(Checkpoint):
             self.is_saving = False
         self.saved = time.monotonic()
 
+    def _pending(self, trainer: pl.Trainer) -> list[Entry]:
+        """An epoch's average reaches the loggers only after that epoch's checkpoint."""
+        trained = {tag: float(value) for tag, value in trainer.callback_metrics.items() if "train/" in tag}
+        if not self.logged or not trained or trained.keys() <= self.logged[-1][2].keys():
+            return []
+        step, when, _ = self.logged[-1]
+        return [(step, when, trained)]
+
     def on_save_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         """Leave out a callback's state that would keep the whole checkpoint from loading."""
         if not self.is_saving:
             return
-        checkpoint[_LOGGED] = self.logged
+        checkpoint[_LOGGED] = [*self.logged, *self._pending(trainer)]
         states = checkpoint["callbacks"]
         others = [key for key in states if key != self.schedule.state_key]
         checkpoint[_LEFT_OUT] = [key for key in others if not checkpoints.would_load(states[key])]

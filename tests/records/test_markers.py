@@ -23,9 +23,9 @@ def test_the_stretch_that_is_called_new_is_the_longest_beside_the_pattern(
     )
     markers, x = Markers.of(pattern), np.concatenate([head, pattern[skipped:], tail])
     assert set(markers.offsets(x)) == {before - skipped}
-    start, stop = markers.longest_new(x, 1000, 0)
+    start, stop = markers.rows(x, 1000, 0).complement(len(x)).longest()
     assert stop - start == max(before - skipped, after) and (stop <= before or start >= len(x) - after)
-    assert markers.longest_new(tail, 1000, 0) == (0, after)
+    assert not markers.rows(tail, 1000, 0)
 
 
 def test_idle_stretches_mark_nothing():

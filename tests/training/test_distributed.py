@@ -108,7 +108,7 @@ def test_the_processes_shut_down_together_once_the_results_are_written(finished)
 def test_only_the_first_process_writes_to_tensorboard(finished):
     events = list((finished[1] / "run" / "tensorboard").rglob("events.*"))
     assert events and all(f".{os.getpid()}." in path.name for path in events)
-    stage = finished[1] / "run" / "tensorboard" / "quantum-2" / "lower-bound"
+    stage = finished[1] / "run" / "tensorboard" / "quantum-2-chosen"
     steps = [event.step for event in EventAccumulator(str(stage)).Reload().Scalars("train/lower_bound")]
     assert steps and len(set(steps)) == len(steps)
 

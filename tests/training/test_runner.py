@@ -58,12 +58,12 @@ def test_no_optimiser_step_happens_outside_lightning(monkeypatch):
 
 
 def test_a_logger_gets_every_step_on_one_axis(here):
-    fit(callbacks=(steps := Steps()), logger=pl.loggers.CSVLogger("logs"), out="run")
+    result = fit(callbacks=(steps := Steps()), logger=pl.loggers.CSVLogger("logs"), out="run")
     table = pd.read_csv("logs/lightning_logs/version_0/metrics.csv")
     trained = table["train/log_likelihood"].fillna(table["train/lower_bound"]).dropna()
     assert trained.tolist() == pytest.approx([-loss for _, loss in steps.rows], abs=1e-6)
     assert table.step[trained.index].tolist() == list(range(len(trained)))
-    assert (here / "run" / "tensorboard" / "classical-2" / "search").is_dir()
+    assert table["test/lower_bound"].dropna().tolist() == pytest.approx([result.lower_bound.value])
 
 
 def test_lightnings_own_callbacks_work_and_their_checkpoints_hold_channels(here):
@@ -170,13 +170,10 @@ def test_no_state_of_a_callback_costs_a_step(here, monkeypatch, value, is_restor
     assert any("Stateful resumes without its state" in str(each.message) for each in caught) != is_restored
 
 
-def test_tensorboards_files_hold_the_settings(here, monkeypatch):
-    monkeypatch.setattr(page, "sections", lambda result: [])
-    fit(delay=0, seed=5, out="run", logger=pl.loggers.TensorBoardLogger("logs"))
-    paths = list(here.rglob("hparams.yaml"))
-    assert len(paths) >= 3
-    for path in paths:
-        assert {"seed": 5, "starts": 3, "delay": 0}.items() <= yaml.safe_load(path.read_text()).items()
+def test_a_users_tensorboard_logger_holds_the_settings(here):
+    fit(delay=0, seed=5, logger=pl.loggers.TensorBoardLogger("logs"))
+    (path,) = here.rglob("hparams.yaml")
+    assert {"seed": 5, "starts": 3, "delay": 0}.items() <= yaml.safe_load(path.read_text()).items()
 
 
 @pytest.mark.parametrize(
