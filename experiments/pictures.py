@@ -127,6 +127,7 @@ PICTURES = {
     "docs/example-qubit.md": qubit,
     "docs/example-pam4.md": pam4,
     "docs/capacity.md": copies("runs/capacity-ising/capacity.png"),
+    "docs/series.md": copies("track.png"),
     "docs/report.md": copies("link.png", "factor-graph.png"),
 }
 

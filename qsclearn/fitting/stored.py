@@ -5,6 +5,7 @@ import os
 from dataclasses import astuple, fields, replace
 from pathlib import Path
 from typing import Any
+from warnings import warn
 
 import numpy as np
 
@@ -174,7 +175,13 @@ def load_run(folder: str | os.PathLike[str]) -> FitResult:
     except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
         raise InputError(f"{path} is damaged, or is no result of a fit: {error!r}.") from None
     if not (out / DETAILS).exists():
-        return _with_test_part(result, out)
+        result = _with_test_part(result, out)
+        if not len(result.test_part):
+            warn(
+                f"{out} lacks the test part, and its record can't give it: plots of it are empty.",
+                stacklevel=2,
+            )
+        return result
     try:
         return modelfile.read(out / DETAILS, lambda entries: _with_details(result, entries))
     except (InputError, KeyError):

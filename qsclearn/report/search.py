@@ -108,7 +108,7 @@ def training_curves(
         starts, stages = (starts, []) if search_only else ([] if on_decisions else starts, stages)
         ends = np.array([curve[-1, 1] for curve in starts] + [v for s in stages for v in s[:, 1:].flat])
         if not len(ends := ends[np.isfinite(ends)]):
-            raise NothingToShow(f"The chosen model was not trained for its {SCORES[objective]}.")
+            raise NothingToShow(f"The chosen model has no curve of training for its {SCORES[objective]}.")
         # The likelihood's search comes before its stage; another objective's comes after its first.
         before = int(objective != "likelihood")
         done = _draw_stages(ax, stages[:before], 0)

@@ -5,11 +5,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from qsclearn.errors import InputError
+from qsclearn.fitting.result import FitResult
 from qsclearn.fitting.tracked import TrackResult
 from qsclearn.report.canvas import BLUE, GREY, PALE, NothingToShow, drawing, legend
 
 
-def rate_against_time(result: TrackResult, ax: Axes | None = None) -> Axes:
+def rate_against_time(result: TrackResult | FitResult, ax: Axes | None = None) -> Axes:
     """Each block's lower bound with its 95% interval; the log-likelihood, if no block has a bound.
 
     Args:
@@ -19,10 +20,12 @@ def rate_against_time(result: TrackResult, ax: Axes | None = None) -> Axes:
     Returns:
         The axis.
     """
-    if not isinstance(result, TrackResult):
+    if not isinstance(result, TrackResult | FitResult):
         raise InputError(f"This plot needs the result of qsclearn.track; got {type(result).__name__}.")
-    name = "lower bound" if result.has_bounds else "log-likelihood"
     with drawing(ax) as ax:
+        if isinstance(result, FitResult):
+            raise NothingToShow("A fit has no blocks. This plot shows the result of qsclearn.track.")
+        name = "lower bound" if result.has_bounds else "log-likelihood"
         for block in result.blocks:
             found = block.lower_bound if result.has_bounds else block.log_likelihood
             if found is None or not np.isfinite(found.stderr):

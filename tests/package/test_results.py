@@ -20,11 +20,6 @@ from qsclearn.report import page
 
 ROOT = Path(__file__).parents[2]
 CHANNEL = example("gilbert-elliott")
-OF_A_FIT = [
-    name
-    for name in plots.__all__
-    if name not in ("bloch_sphere", "rate_by_order", "source_table", "rate_against_time")
-]
 
 
 def drawn(plot, result):
@@ -91,7 +86,7 @@ def test_load_run_gives_the_same_figures_and_plots(run):
     loaded = qsclearn.load_run(run.out)
     assert str(loaded) == str(run) and loaded.to_dict() == run.to_dict()
     assert loaded.log_likelihood.interval() == run.log_likelihood.interval()
-    for plot in OF_A_FIT:
+    for plot in plots.__all__:
         (lines, texts), (expected, its_texts) = drawn(plot, loaded), drawn(plot, run)
         assert texts == its_texts and len(lines) == len(expected)
         for line, other in zip(lines, expected, strict=True):
@@ -105,8 +100,9 @@ def test_without_its_details_a_run_reads_its_record_or_does_without(run, tmp_pat
     assert loaded.subtracted == pytest.approx(run.subtracted, abs=1e-9)
     assert loaded.lower_bound.interval() == pytest.approx(run.lower_bound.interval())
     (folder / "config.yaml").unlink()
-    bare = qsclearn.load_run(folder)
-    said = {plot: drawn(plot, bare)[1] for plot in OF_A_FIT}
+    with pytest.warns(UserWarning, match="lacks the test part"):
+        bare = qsclearn.load_run(folder)
+    said = {plot: drawn(plot, bare)[1] for plot in plots.__all__}
     assert "test part" in " ".join(said["along_record"]).replace("\n", " ") and bare.notes == run.notes
 
 
