@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, cast
 
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
@@ -132,7 +132,7 @@ def _write(result: TrackResult, out: Path, board: Board, job: Job) -> None:
     write_text(out / "track.json", json.dumps(result.to_dict(), indent=2, allow_nan=False) + "\n")
     picture = rendered(partial(rate_against_time, result), _INCHES)
     with atomic(out / "track.png") as stream:
-        imsave(stream, picture, format="png")
+        imsave(cast(BinaryIO, stream), picture, format="png")
     settings = {key: value for key, value in job.settings.as_dict().items() if key not in NOT_FOR_TRACKING}
     row = {"record": Path(job.origin.get("record", "none")).name, "blocks": len(result.blocks)}
     board.conclude(result, {}, {"result/rate_against_time": picture}, row | settings)

@@ -25,7 +25,7 @@ MANIFEST = "checkpoints/run.json"
 START = "start.npz"  # in a run's folder, a start that was given as no file
 _FILES = "record", "outputs"
 # Version 0.1 ran as these values do.
-_ADDED_SETTINGS = {
+_ADDED_SETTINGS: dict[str, Any] = {
     "subject_to": [],
     "bit_labels": "auto",
     "scoring": "held-out",

@@ -110,7 +110,7 @@ def _part(entries: modelfile.Entries, name: str) -> Symbols | None:
     stored: dict[str, Any] = {
         field: values if values.ndim else values.item() for field, values in arrays.items()
     }
-    return Symbols(**{"weights": None} | stored) if stored else None
+    return Symbols(weights=stored.pop("weights", None), **stored) if stored else None
 
 
 def _with_details(result: FitResult, entries: modelfile.Entries) -> FitResult:
@@ -178,7 +178,7 @@ def load_run(folder: str | os.PathLike[str]) -> FitResult:
         result = _with_test_part(result, out)
         if not len(result.test_part):
             warn(
-                f"{out} lacks the test part, and its record can't give it: plots of it are empty.",
+                f"{out} lacks the test part and its record, so plots of that part are empty.",
                 stacklevel=2,
             )
         return result

@@ -23,6 +23,7 @@ from qsclearn.rates.conditions import judged_again
 from qsclearn.rates.estimates import Estimate
 from qsclearn.rates.scoring import likelihood_of
 from qsclearn.records.record import Record
+from qsclearn.records.symbols import Symbols
 from qsclearn.training.runner import Runner
 from qsclearn.training.validation import Validation
 
@@ -81,6 +82,11 @@ def _steady(levels: list[Estimate]) -> int:
         if abs(level.value - last.value) > _ERRORS * math.hypot(level.stderr, last.stderr):
             return count
     return len(levels)
+
+
+def _as_one_stretch(symbols: Symbols) -> Symbols:
+    """A block's figure is its own mean, so the levels of a few long sequences add nothing to its error."""
+    return symbols if symbols.is_shots else replace(symbols, pieces=True)
 
 
 class Tracker:
@@ -157,11 +163,13 @@ class Tracker:
         described = channel.metadata.likelihood or channel
         start, stop = self.edges[index : index + 2]
         law = judged_again(record.law, self.prepared.whole.between(start, stop), start)
-        parts = record.split.parts(record.whole, channel.delay)
-        bound = bounds.bound(channel, parts.test, law, parts.train)
+        train, _, test = map(_as_one_stretch, record.split.parts(record.whole, channel.delay))
+        bound = bounds.bound(channel, test, law, train)
         feedback = about_feedback(record, channel, bound)
         warnings = (*bound.warnings, *([feedback.text] if feedback and feedback.is_warning else []))
-        likelihood = likelihood_of(described, record.split.parts(record.whole, described.delay).test)
+        likelihood = likelihood_of(
+            described, _as_one_stretch(record.split.parts(record.whole, described.delay).test)
+        )
         return TrackedBlock(self._rows(index), bound.estimate, likelihood, warnings, channel)
 
     def __iter__(self) -> Iterator[TrackedBlock]:

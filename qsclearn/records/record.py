@@ -99,7 +99,8 @@ def _made_from(records: Sequence[Record], arguments: dict[str, Any]) -> Record:
     """It keeps what was assumed in reading them."""
     notes = dict.fromkeys(note for record in records for note in record.notes)
     kept = [note for note in notes if not note.startswith(_MISSING)]
-    return assemble(**arguments | {"notes": [*kept, *arguments["notes"]]})
+    arguments["notes"] = [*kept, *arguments["notes"]]
+    return assemble(**arguments)
 
 
 def _type_name(values: np.ndarray) -> str:

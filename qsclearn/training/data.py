@@ -176,7 +176,7 @@ class RecordDataModule(PartsDataModule):
         seed: of the windows' order, and of the split of counts.
     """
 
-    _waiting = None  # the arguments, until there is a channel to read the record for
+    _waiting: Any = None  # the arguments, until there is a channel to read the record for
 
     def __init__(
         self,
@@ -192,7 +192,7 @@ class RecordDataModule(PartsDataModule):
     ) -> None:
         pl.LightningDataModule.__init__(self)
         record = record if isinstance(record, Record) else read_record(record)
-        self._waiting: Any = record, (validation, test), input_law, batch_size, burn_in, seed
+        self._waiting = record, (validation, test), input_law, batch_size, burn_in, seed
         if channel is not None:
             self._read_for(channel)
 
