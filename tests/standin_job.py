@@ -140,6 +140,17 @@ def resuming():
     assert_serves_on_the_device(found, record)
 
 
+def a_series():
+    """A warm start from a model that is on the device already, and the blocks of `track`."""
+    start, record = qsclearn.example("qubit-iq-readout"), record_of("qubit-iq-readout", 600)
+    settings = {"starts": None, "max_steps": 2}
+    found = fit(record, "cuda", start=start.copy().to(standin.DEVICE), **settings)
+    assert_same_figures(found, fit(record, "cpu", start=start, **settings))
+    record = record_of("gilbert-elliott", 600)
+    tracks = [qsclearn.track(record, 3, accelerator=kind, **SETTINGS | CLASSICAL) for kind in ("cuda", "cpu")]
+    assert tracks[0].blocks[2].lower_bound.value == pytest.approx(tracks[1].blocks[2].lower_bound.value)
+
+
 def a_wrong_device():
     """A device that miscounts gets a warning, and doesn't change the figure that the saved model scores."""
     record, scan = record_of("binary-symmetric"), likelihood.scan
@@ -173,6 +184,7 @@ CASES = {
     "models": partial(models, cases.SMALL, 200),
     "large models": partial(models, cases.LARGE, 2000),
     "classical, shots, losses, resumed": resuming,
+    "a series": a_series,
     "a wrong device": a_wrong_device,
     "quantum, pilots": partial(
         a_fit, partial(record_of, "quantum-gilbert-elliott", 1000, pilots=True), has_pilots, **QUBIT

@@ -22,6 +22,7 @@ from qsclearn.rates import bounds
 from qsclearn.rates.conditions import judged_again
 from qsclearn.rates.estimates import Estimate
 from qsclearn.rates.scoring import likelihood_of
+from qsclearn.records.provenance import Provenance
 from qsclearn.records.record import Record
 from qsclearn.records.symbols import Symbols
 from qsclearn.training.runner import Runner
@@ -43,7 +44,15 @@ def prepare_blocks(record: Record, settings: Settings, blocks: int) -> Prepared:
     _check_length(len(record), blocks)
     prepared = prepare(record, replace(settings, validation=_VALIDATION / blocks, test=1 - 1 / blocks))
     _check_length(len(prepared.whole), blocks)
-    return prepared
+    return _with_all_seen(prepared, record)
+
+
+def _with_all_seen(prepared: Prepared, record: Record) -> Prepared:
+    """The models go on into the test part, so `score` must take none of this record for fresh."""
+    recorded = prepared.coding.encode(record)
+    provenance = Provenance.of(recorded, prepared.split, prepared.law.estimated, saw_all=True)
+    as_samples = prepared.as_samples and _with_all_seen(prepared.as_samples, record)
+    return replace(prepared, provenance=provenance, as_samples=as_samples)
 
 
 def _check_length(uses: int, blocks: int) -> None:

@@ -47,6 +47,10 @@ def test_a_blocks_model_has_seen_neither_it_nor_what_follows(drifting):
     assert changed[3].lower_bound.value < -1 and changed[4].lower_bound.value > 0.6
 
 
+def test_a_blocks_model_gives_no_second_bound_on_its_record(drifting):
+    assert qsclearn.score(drifting.blocks[-1].channel, Record(*flipped(FLIPS))).lower_bound is None
+
+
 def test_a_memory_that_appears_later_is_found():
     bursty = simulate(example("gilbert-elliott", good_to_bad=0.02, bad_to_good=0.02), 9000, seed=0)
     x, y = flipped(np.full(3000, 0.01))

@@ -16,6 +16,7 @@ JOB = Path(__file__).parents[1] / "standin_job.py"
 EVERY_KIND = (
     "stray tensors",
     "classical, shots, losses, resumed",
+    "a series",
     "a wrong device",
     "quantum, pilots",
     "readout, losses",
