@@ -67,10 +67,10 @@ def past(context: Any, pointer: Any, count: Any) -> Any:
 
 
 def unrolled_product(
-    e: Emitter, entry: Callable[[int], Value], matrix: Value, rows: int, lanes: int, most_sums: int = 4
+    e: Emitter, entry: Callable[[int], Value], matrix: Value, rows: int, lanes: int
 ) -> Value:
     """The strip of `lanes` numbers that is the sum of `entry(j) * matrix[j]` over so many rows."""
-    sums: list[Any] = [None] * min(_PARTIAL_SUMS[rows], most_sums)
+    sums: list[Any] = [None] * _PARTIAL_SUMS[rows]
     for j in range(rows):
         row = e.load(e.offset(matrix, j * padded(rows)), lanes)
         sums[j % len(sums)] = e.times(entry(j), row, sums[j % len(sums)])
@@ -119,17 +119,24 @@ def combine_mixed(e: Emitter, *arguments: Value) -> None:
     def unrolled(rows: int) -> None:
         lanes = padded(rows)
 
-        def add(turn: Value, total: list[Value]) -> list[Value]:
-            k = b.add(first, b.mul(turn, sign))
-            matrix = e.offset(matrices, k, lanes * lanes)
-            # Two partial sums leave registers for the total.
-            strip = unrolled_product(e, partial(e.scalar, vector), matrix, rows, lanes, most_sums=2)
-            with b.if_then(probing):
-                terms = map(b.fmul, strip, e.load(probe, lanes))
-                b.store(e.folded(b.fadd, reduce(b.fadd, terms)), e.offset(overlaps, k))
-            return e.times(e.scalar(weights, k), strip, total)
+        def add(together: int, done: Value, turn: Value, total: list[Value]) -> list[Value]:
+            ks = [b.add(first, b.mul(b.add(b.add(done, turn), INDEX(i)), sign)) for i in range(together)]
+            strips = [zeros(lanes)] * together
+            for j in range(rows):
+                entry, row = e.scalar(vector, j), e.offset(matrices, j * lanes)
+                loaded = (e.load(e.offset(row, k, lanes * lanes), lanes) for k in ks)
+                strips = [e.times(entry, *pair) for pair in zip(loaded, strips, strict=True)]
+            for k, strip in zip(ks, strips, strict=True):
+                with b.if_then(probing):
+                    terms = map(b.fmul, strip, e.load(probe, lanes))
+                    b.store(e.folded(b.fadd, reduce(b.fadd, terms)), e.offset(overlaps, k))
+                total = e.times(e.scalar(weights, k), strip, total)
+            return total
 
-        e.store(e.fold(count, 1, zeros(lanes), add), out)
+        # Two matrices share each load of the vector.
+        paired = b.and_(count, INDEX(-2))
+        total = e.fold(paired, 2, zeros(lanes), partial(add, 2, INDEX(0)))
+        e.store(e.fold(b.sub(count, paired), 1, total, partial(add, 1, paired)), out)
 
     e.by_size(size, _SIZES, unrolled)
 

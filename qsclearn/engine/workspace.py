@@ -14,6 +14,10 @@ _KEPT_BYTES = 1 << 27  # a larger workspace is freed after its call
 _KEPT_LAYOUTS = 16  # a fit alternates between a few plans, and views cost microseconds to make
 _CACHE_LINE = 64  # bytes. A vector that straddles two lines loads slowly
 
+# glibc gives freed memory back to the system beyond twice the largest block, up to 32 MB, that it has freed.
+# This block, which is never touched, spares each gradient the fresh pages for its densities.
+np.empty(31 << 20, np.uint8)
+
 
 def aligned_empty(*shape: int, dtype: Any = np.float64) -> np.ndarray:
     """An array with cache lines of its own, which therefore no other thread writes to."""
