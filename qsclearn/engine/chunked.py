@@ -90,7 +90,7 @@ def _scaled(outer: Tensor, gradient: Tensor) -> Tensor:
     """Their product, which is zero if `outer` is, even where the gradient is not finite."""
     if takes_kernel(outer) and outer.item() != 0:  # on CUDA, to ask would be to wait
         # NumPy starts sooner, and takes large arrays in huge pages.
-        return torch.from_numpy(np.asarray(gradient.numpy() * outer.item()))
+        return torch.from_numpy(np.asarray(gradient.numpy(force=True) * outer.item()))
     return torch.where(outer == 0, 0.0, outer * gradient)
 
 

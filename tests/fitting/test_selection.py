@@ -71,6 +71,7 @@ def test_a_model_that_leaves_nothing_spares_the_other_kind(choose, pure, tried):
     [
         ({"q2": CLEAN}, ["q2"], "", 0.3, True),
         ({"q2": CLEAN}, [], "decisions-", 0.3, True),
+        ({"q2": 0.2}, [], "decisions-", 0.3, True),
         ({"q2": CLEAN}, [], "", 0.3, False),
         ({"q2": DOUBTFUL}, ["q2"], "decisions-", 0.3, False),
         ({"q2": CLEAN, "c3": DOUBTFUL}, ["q2"], "decisions-", 0.3, False),

@@ -113,12 +113,10 @@ class Kernel:
     ) -> tuple[Tensor, np.ndarray, np.ndarray, Gradients]:
         """As `value_and_gradients`, with the forward message after the chunk in second place."""
         chunk = self.chunks[index]
-        for reachable_only in False, True:
+        for reachable in False, True:
             mixture = _Mixture(chunk, log_densities, self.log_norms)
             with np.errstate(over="ignore", invalid="ignore"):
-                value, after, before, gradients = self._meet(
-                    chunk, mixture, entering, returning, reachable_only
-                )
+                value, after, before, gradients = self._meet(chunk, mixture, entering, returning, reachable)
                 finite = all(np.isfinite(gradient).all() for gradient in gradients)
                 gradients[0] = gradients[0] / self.norms[..., None, None]
             if finite or value == -math.inf:

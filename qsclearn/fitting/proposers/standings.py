@@ -10,6 +10,7 @@ from qsclearn.fitting.ranking import Ranking
 from qsclearn.training import distributed
 
 _CLEARLY = 1.2  # standard deviations, which the true channel passes in under one record of a hundred
+_FAINTLY = 0.4  # the same, up to which a qubit is taken to explain hard decisions
 _DETERMINED = 0.01  # of `hidden_change`. A fit to a larger memory must mimic the rest of it with more noise
 
 
@@ -73,8 +74,10 @@ class Standings(Ranking):
         is_qubit = front.tuned.family is QUANTUM and front.tuned.size == 2
         if not (is_qubit and self.misses(QUANTUM)):
             return False
-        # Hard decisions never fix the state, since some of them are wrong.
-        explains = self.is_clean(front) if self.fitter.prefix else self.is_complete(front)
+        if self.fitter.prefix:  # hard decisions never fix the state, since some of them are wrong
+            explains = self._known_structure(front.likelihood) < _FAINTLY
+        else:
+            explains = self.is_complete(front)
         smaller = [each for each in self.tried if each.tuned.dimension < front.tuned.dimension]
         has_rival = len(smaller) > 1  # the first has no memory, and lacks what any memory would explain
         return explains and has_rival and self.is_lacking(max(smaller, key=self.fitter.akaike))
