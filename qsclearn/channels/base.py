@@ -5,22 +5,27 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
+from warnings import warn
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from qsclearn import limits
+from qsclearn.channels import tensors
 from qsclearn.channels.distribution import Distribution, Loss
 from qsclearn.channels.families import Family
 from qsclearn.channels.indecomposability import Forgetting, forgetting_of
+from qsclearn.channels.layer import Layer, MatrixLayer
 from qsclearn.channels.metadata import Metadata
 from qsclearn.channels.sources import Source, as_source
 from qsclearn.channels.transfer import Transfer, gradient_cost
+from qsclearn.engine.backends import is_transformed
 from qsclearn.errors import InputError
 from qsclearn.io import modelfile
 from qsclearn.records.coding import Alphabet, Coding, Label
+from qsclearn.records.detaching import warn_if_detached
 from qsclearn.records.provenance import Provenance
 from qsclearn.records.record import Record
 from qsclearn.records.symbols import Symbols
@@ -28,6 +33,8 @@ from qsclearn.records.symbols import Symbols
 Symbolic = int | Iterable[Label | None]
 
 LIKELIHOOD = "likelihood/"  # in a tuned model's file, the keys of the likelihood fit that travels with it
+TUNED = "This model was tuned for the bound, so it need not describe the channel."
+USE_LIKELIHOOD = "Use the fit's likelihood.npz (result.likelihood_channel)."
 
 
 class Matrices(NamedTuple):
@@ -131,9 +138,101 @@ class Channel(nn.Module, ABC):
     def _log_likelihood(self, symbols: Symbols) -> Tensor:
         return self.distribution().log_probability(symbols) / symbols.uses
 
-    def forward(self, record: Record) -> Tensor:
-        """The same as `log_likelihood(record)`."""
-        return self.log_likelihood(record)
+    def forward(self, record: Record | Tensor, y: Tensor | None = None) -> Tensor:
+        """`channel(record)` is `log_likelihood(record)`, and `channel(x, y)` is `log_prob(x, y)`."""
+        if y is None:
+            return self.log_likelihood(cast(Record, record))
+        return self.log_prob(cast(Tensor, record), y)
+
+    def log_prob(self, x: Tensor, y: Tensor) -> Tensor:
+        """ln W(y | x) for each sequence; for weights w, ln sum_x W(y | x) prod_t w[t, x_t].
+
+        The tensors are on the channel's device. No labels, quantiser or delay apply, and each sequence begins
+        in the initial state. For analogue outputs, W is a density in y's own units.
+
+        Args:
+            x: [batch, n] indices into `input_labels`, or [batch, n, X] probabilities of the inputs.
+            y: [batch, n] indices into `output_labels`, or real or complex samples; [batch, n, k] for k
+                samples a use. A complex sample may be given as two real ones. NaN is a lost output.
+
+        Returns:
+            Float64 [batch], in nats, with derivatives of any order in the parameters, the weights and the
+            samples. An impossible sequence has -inf and no gradient.
+
+        >>> from qsclearn import example
+        >>> flip = example("binary-symmetric", p=0.1)
+        >>> flip.log_prob(torch.tensor([[0, 1]]), torch.tensor([[0, 0]])).exp().detach()
+        tensor([0.0900], dtype=torch.float64)
+        """
+        require_law(self, "has no log_prob")
+        x = tensors.checked_inputs(x, self.inputs, self.floor.device)
+        y = tensors.checked_outputs(y, self.metadata.coding, self.floor.device)
+        tensors.check_same_uses("x", x, y)
+        return self.layer().log_prob(x, y)
+
+    def posteriors(self, y: Tensor, prior: Tensor | None = None) -> Tensor:
+        """P(x_t | y), given all outputs of its sequence: the BCJR algorithm, the paper's eqs. (53) and (54).
+
+        Args:
+            y: as in `log_prob`.
+            prior: [batch, n, X], the probabilities of independent inputs; by default the channel's `source`,
+                or else uniform. Under a source with memory, the result has no gradient.
+
+        Returns:
+            Float64 [batch, n, X], differentiable as `log_prob` is. An impossible y raises `InputError`.
+        """
+        require_law(self, "has no posteriors, though qsclearn.decode takes it")
+        y = tensors.checked_outputs(y, self.metadata.coding, self.floor.device)
+        if prior is not None:
+            prior = tensors.checked_weights("prior", prior, self.inputs, y.device)
+            tensors.check_same_uses("prior", prior, y)
+        elif self.source is None:
+            prior = torch.full(
+                (*y.shape[:2], self.inputs), 1 / self.inputs, dtype=torch.float64, device=y.device
+            )
+        else:
+            source = source_of(self, None)
+            if source.states > 1:
+                return self._posteriors_with_memory(y, source)
+            prior = source()[0].detach().flatten().to(y.device).expand(*y.shape[:2], -1)
+        found = self.layer().posteriors(y, prior)
+        tensors.check_possible(found)
+        return found
+
+    def _posteriors_with_memory(self, y: Tensor, source: Source) -> Tensor:
+        remedy = "Its source has memory. For gradients, give a prior; else use torch.no_grad()."
+        if is_transformed():
+            raise InputError("Under torch.func, give a prior: the channel's source has memory.")
+        warn_if_detached("The channel or y", [y, *self.parameters()], remedy)
+        with torch.no_grad():
+            found = self.distribution().posteriors(tensors.as_symbols(y, self.metadata.coding), source)
+        return torch.from_numpy(found).unflatten(0, y.shape[:2]).to(y.device)
+
+    def sample(self, x: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """Draw y from W(y | x), as in the paper's eqs. (40) and (41).
+
+        Args:
+            x: as in `log_prob`. From weights, the inputs are drawn first.
+            generator: by default, torch's global one.
+
+        Returns:
+            y as `log_prob` takes it, on the channel's device and with no gradient.
+        """
+        require_law(self, "predicts no outputs")
+        if is_transformed():
+            raise InputError("torch.func can't follow a draw. Call sample first, and pass y in.")
+        if self.metadata.tuned:
+            warn(f"{TUNED} {USE_LIKELIHOOD}", stacklevel=2)
+        x = tensors.checked_inputs(x, self.inputs, self.floor.device)
+        warn_if_detached(
+            "x", x, "A draw has no derivative: differentiate channel.log_prob(x, y) at the draw."
+        )
+        device = "cpu" if generator is None else generator.device
+        rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device=device)))
+        lengths = np.full(len(x), x.shape[1])
+        with torch.no_grad():
+            drawn = self.distribution().sample(tensors.drawn_inputs(x, rng), lengths, rng)
+        return tensors.outputs_of(drawn, self.metadata.coding).to(x.device)
 
     @torch.no_grad()
     def constraint_residual(self) -> float:
@@ -168,6 +267,10 @@ class Channel(nn.Module, ABC):
         if not isinstance(found, Transfer):
             raise NotImplementedError(f"A {self.kind} model has no matrices to derive this from.")
         return found
+
+    def layer(self) -> Layer:
+        """The same law, for batches of tensors."""
+        return MatrixLayer(self.transfer())
 
     def trained_parameters(self, learn_start: bool) -> list[nn.Parameter]:
         """What an optimiser may change; the initial state only if `learn_start`."""

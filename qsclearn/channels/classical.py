@@ -36,7 +36,8 @@ def _squared(roots: Tensor, dims: tuple[int, ...]) -> Tensor:
 class FiniteStateChannel(DiscreteChannel):
     """W(y | x) = the sum over state paths of P(s_0) prod_t W(y_t, s_t | x_t, s_{t-1}): the paper's eq. (4).
 
-    The constructor draws a random channel, to be trained; `from_law` takes a given one.
+    The constructor draws a random channel, to be trained; `from_law` takes a given one. To train a law with
+    parameters of your own, override `law` or `initial_state` in a subclass.
 
     Args:
         inputs, outputs: numbers of symbols, or lists of labels.
@@ -120,6 +121,14 @@ class FiniteStateChannel(DiscreteChannel):
         channel = QuantumStateChannel.from_choi(choi, np.diag(arrays["initial_state"]))
         channel.metadata = self.metadata
         return channel.to(self.factor.device)
+
+    @property
+    def _is_redefined(self) -> bool:
+        return self._overrides(FiniteStateChannel, "law", "initial_state")
+
+    def _redefined_transfer(self) -> Transfer:
+        start = self.initial_state().double()
+        return Transfer(self.law().double(), start, torch.ones_like(start))
 
     def _operators(self, factor: Tensor) -> Tensor:
         return _squared(factor, (-3, -2))

@@ -55,8 +55,10 @@ class Standardiser(nn.Module):
         standardiser.whitening.copy_(torch.from_numpy((axes / np.sqrt(variances)) @ axes.T / unit))
         return standardiser
 
-    def forward(self, samples: np.ndarray) -> Tensor:
-        """z [use, column] on the module's device, from a record's samples [use, column]."""
+    def forward(self, samples: np.ndarray | Tensor) -> Tensor:
+        """z [..., column] on the module's device, from a record's samples or from a finite tensor."""
+        if isinstance(samples, Tensor):
+            return ((samples - self.centre.double()) @ self.whitening.double()).clamp(-FARTHEST, FARTHEST)
         y = uploaded(samples, self.centre.device, lambda own: np.array(own, float), "samples")
         z = (y - self.centre.double()) @ self.whitening.double()
         return z.nan_to_num_().clamp_(-FARTHEST, FARTHEST)

@@ -1,6 +1,7 @@
 """What quantum-state and finite-state channels share: a matrix for each input and output."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,9 +12,13 @@ from qsclearn.channels import fused
 from qsclearn.channels.base import Channel, Matrices, Symbolic, alphabet_of
 from qsclearn.channels.distribution import Distribution
 from qsclearn.channels.metadata import Metadata
+from qsclearn.channels.registry import class_of
 from qsclearn.channels.sequences import noise_sequences, pair_sequences
 from qsclearn.channels.starts import Parent, Starts
 from qsclearn.channels.transfer import AdditiveNoise, Transfer, for_each_input, gradient_cost
+from qsclearn.engine.shortcuts import Arrays, Pullback, shortcut
+from qsclearn.errors import InputError
+from qsclearn.io.modelfile import Entries
 from qsclearn.records.coding import Coding
 from qsclearn.records.symbols import Symbols
 from qsclearn.records.symmetry import looks_additive, noise_of
@@ -63,8 +68,26 @@ class DiscreteChannel(Channel):
     def hidden_change(self) -> float:
         """The share of uses in which the state changes in a way that the input and the output don't fix."""
 
+    @property
+    def _is_redefined(self) -> bool:
+        """Whether a subclass overrides a public method that gives the law, which then defines the channel."""
+        return False
+
+    def _redefined_transfer(self) -> Transfer:
+        """The channel that those methods give."""
+        raise NotImplementedError
+
+    def _overrides(self, base: type, *names: str) -> bool:
+        return any(
+            getattr(getattr(self, name), "__func__", None) is not getattr(base, name) for name in names
+        )
+
+    def _used(self, factor: Tensor) -> Tensor:
+        """A stored factor, less the entries that play no part."""
+        return factor
+
     def _factors(self) -> tuple[Tensor, Tensor]:
-        return self.factor.double(), self.initial_factor.double()
+        return self._used(self.factor.double()), self._used(self.initial_factor.double())
 
     def _assemble(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
         """As `_in_torch`, but compiled where that is possible."""
@@ -74,14 +97,26 @@ class DiscreteChannel(Channel):
         return fused.assemble(kind, factor, initial_factor, 0.0)
 
     def _own_transfer(self) -> Transfer:
+        if self._is_redefined:
+            return self._redefined_transfer()
         kind = self._compiled_map(own=True)
         if kind is None:
             return self._in_torch(*self._factors()).floored(self.floor.double())
-        return fused.assemble(kind, self.factor.double(), self.initial_factor.double(), float(self.floor))
+        floor = float(self.floor)
+
+        def definition(factor: Tensor, initial_factor: Tensor) -> Transfer:
+            plain = self._in_torch(self._used(factor), self._used(initial_factor))
+            return plain.floored(factor.new_tensor(floor))
+
+        def compiled(_: Sequence[bool], factor: np.ndarray, initial: np.ndarray) -> tuple[Arrays, Pullback]:
+            form = kind(factor, initial, floor)
+            return (form.tensor, form.start, form.readout), lambda *outers: form.gradients(*outers[:2])
+
+        return Transfer(*shortcut(definition, compiled, self.factor.double(), self.initial_factor.double()))
 
     def _log_likelihood(self, symbols: Symbols) -> Tensor:
         kind = self._compiled_map(own=True)
-        if kind is None or self.additive or symbols.has_missing:
+        if kind is None or self.additive or symbols.has_missing or self._is_redefined:
             return super()._log_likelihood(symbols)
         factors = self.factor.double(), self.initial_factor.double()
         return fused.log_likelihood(kind, *factors, float(self.floor), symbols)
@@ -131,7 +166,27 @@ class DiscreteChannel(Channel):
         return not torch.allclose(start, readout / readout.sum(), atol=1e-6)
 
     def trained_parameters(self, learn_start: bool) -> list[nn.Parameter]:
-        return [self.factor, self.initial_factor] if learn_start else [self.factor]
+        """A subclass may have parameters of its own."""
+        return [part for part in self.parameters() if learn_start or part is not self.initial_factor]
+
+    def check_optimizer(self, optimizer: str) -> None:
+        super().check_optimizer(optimizer)
+        if self._is_redefined and optimizer not in ("lbfgs", "adam"):
+            raise InputError(
+                f"The optimizer {optimizer!r} would ignore the law that {type(self).__name__} defines. "
+                "Use lbfgs, adam."
+            )
+
+    @property
+    def stored_class(self) -> Any:
+        """The class that reads its arrays. If a subclass changed the law, they hold the changed one."""
+        return class_of(self.kind) if self._is_redefined else type(self)
+
+    def rebuilt(self, entries: Entries) -> Self:
+        return self.stored_class.from_entries(entries)
+
+    def portable_state(self) -> dict[str, Tensor] | None:
+        return self.as_saved().state_dict() if self._is_redefined else None
 
     def point(self) -> Tensor:
         return torch.cat([part.detach().cpu().flatten() for part in self._factors()])

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Iterable
 from typing import Any, Self
+from warnings import warn
 
 import numpy as np
 import torch
@@ -51,7 +52,8 @@ class QuantumStateChannel(DiscreteChannel):
     """W(y | x) = tr N[y_n | x_n] ... N[y_1 | x_1] (rho), with completely positive N: the paper's eq. (42).
 
     The Choi matrix of N[y | x] is J = L L^H, and the constraint makes a valid channel of any L. The
-    constructor draws a random channel, to be trained; the `from_` methods take a given one.
+    constructor draws a random channel, to be trained; the `from_` methods take a given one. To train one
+    with parameters of your own, override `choi` or `initial_state` in a subclass.
 
     Args:
         inputs, outputs: numbers of symbols, or lists of labels.
@@ -75,6 +77,11 @@ class QuantumStateChannel(DiscreteChannel):
 
     family = QUANTUM
     subject_to: tuple[Any, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "kraus" in vars(cls) and cls.choi is QuantumStateChannel.choi:
+            warn(f"{cls.__name__}.kraus() won't change the channel's law. Override choi().", stacklevel=3)
 
     def __init__(
         self,
@@ -193,9 +200,15 @@ class QuantumStateChannel(DiscreteChannel):
         if self.subject_to and not self._projects:
             raise InputError("subject_to needs the layer: leave constraint out, or give 'cvxpylayers'.")
 
-    def _factors(self) -> tuple[Tensor, Tensor]:
-        factor, initial = (part.movedim(-1, 0).tril().movedim(0, -1) for part in super()._factors())
-        return factor, initial
+    @property
+    def _is_redefined(self) -> bool:
+        return self._overrides(QuantumStateChannel, "choi", "initial_state")
+
+    def _redefined_transfer(self) -> Transfer:
+        return self._transfer_of(self.choi().to(torch.complex128), self.initial_state().to(torch.complex128))
+
+    def _used(self, factor: Tensor) -> Tensor:
+        return factor.movedim(-1, 0).tril().movedim(0, -1)
 
     def _operators(self, factor: Tensor) -> Tensor:
         self._require_layer()
@@ -219,9 +232,11 @@ class QuantumStateChannel(DiscreteChannel):
         return functools.partial(Chois, lower=own)
 
     def _in_torch(self, factor: Tensor, initial_factor: Tensor) -> Transfer:
-        start = algebra.to_real(_density(initial_factor)).flatten(-2)
+        return self._transfer_of(self._operators(factor), _density(initial_factor))
+
+    def _transfer_of(self, choi: Tensor, state: Tensor) -> Transfer:
         trace = torch.eye(self.size, dtype=torch.float64, device=self.factor.device).flatten()
-        return Transfer(algebra.transfer_matrix(self._operators(factor)), start, trace)
+        return Transfer(algebra.transfer_matrix(choi), algebra.to_real(state).flatten(-2), trace)
 
     @torch.no_grad()
     def _assign(self, factor: Tensor, initial_factor: Tensor) -> None:
@@ -242,13 +257,14 @@ class QuantumStateChannel(DiscreteChannel):
 
     @torch.no_grad()
     def arrays(self) -> dict[str, np.ndarray]:
-        choi = self._operators(self._factors()[0])
-        if self._projects and choi.isfinite().all():
-            choi = constraints.repair(choi)
-        return {
-            "choi": self._all_inputs(self._with_floor(choi)).cpu().numpy(),
-            "initial_state": self.initial_state().cpu().numpy(),
-        }
+        if self._projects and not self._is_redefined:
+            choi = self._operators(self._factors()[0])
+            repaired = constraints.repair(choi) if choi.isfinite().all() else choi
+            choi = self._all_inputs(self._with_floor(repaired))
+        else:
+            choi = self.choi()
+        parts = {"choi": choi, "initial_state": self.initial_state()}
+        return {key: part.to(torch.complex128).numpy(force=True) for key, part in parts.items()}
 
     @classmethod
     def from_arrays(cls, entries: Entries) -> Self:
@@ -280,14 +296,16 @@ class QuantumStateChannel(DiscreteChannel):
         return {"rank": min(self.rank, size**2), "constraint": self.constraint}
 
     def blueprint(self) -> dict[str, Any]:
+        if self._is_redefined:
+            return self.as_saved().blueprint()
         named = [name for name in self.subject_to if not callable(name)]
         options = {"rank": self.size**2 if self._has_functions else self.rank, "constraint": self.constraint}
         return super().blueprint() | options | ({"subject_to": named} if named else {})
 
     @torch.no_grad()
     def portable_state(self) -> dict[str, Tensor] | None:
-        if not self._has_functions:
-            return None
+        if self._is_redefined or not self._has_functions:
+            return super().portable_state()
         nearest = self._operators(self._factors()[0])  # a file can't hold a function, but can its result
         return self.state_dict() | {"factor": _pairs(algebra.triangular(algebra.root(nearest)))}
 

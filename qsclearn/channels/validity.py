@@ -9,14 +9,27 @@ import torch
 from qsclearn.channels.choi import output_trace
 from qsclearn.channels.families import QUANTUM
 from qsclearn.errors import InputError
+from qsclearn.records.detaching import tensors_in, warn_if_detached
 
 TOLERANCE = 1e-8
+_TO_TRAIN = (
+    "To train a channel through your own parameters, override choi() in a subclass of QuantumStateChannel, "
+    "or law() in one of FiniteStateChannel. To train an input law, give it to channel.log_prob as weights."
+)
+
+
+def _detached(value: Any) -> Any:
+    """With each tensor as an array, in nested lists too."""
+    if isinstance(value, list | tuple):
+        return [_detached(item) for item in value]
+    return value.detach().cpu().resolve_conj().numpy() if hasattr(value, "detach") else value
 
 
 def as_array(name: str, value: Any, dtype: type, ndim: int | None = None) -> np.ndarray:
     """A finite array of the given type, from an array, a tensor or nested lists."""
-    if hasattr(value, "detach"):
-        value = value.detach().cpu().resolve_conj().numpy()
+    if list(tensors_in(value)):
+        warn_if_detached(name.partition("[")[0], value, _TO_TRAIN)
+        value = _detached(value)
     try:
         array = np.array(value, dtype=complex)
     except (TypeError, ValueError, OverflowError):

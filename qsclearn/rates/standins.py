@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from qsclearn.channels.base import Channel, require_law, source_of
+from qsclearn.channels.base import TUNED, USE_LIKELIHOOD, Channel, require_law, source_of
 from qsclearn.channels.sources import Source
 from qsclearn.records.alignment import without_unpaired
 from qsclearn.records.layout import Layout
 from qsclearn.records.symbols import Symbols
-
-_TUNED = "This model was tuned for the bound, so it need not describe the channel."
 
 
 @dataclass(frozen=True)
@@ -73,8 +71,8 @@ def described_by(given: Channel) -> tuple[Channel, list[str]]:
     """The model that describes the channel, and a warning unless that is the one that was given."""
     if given.metadata.likelihood is not None:
         remedy = "The fit's likelihood model (likelihood.npz), which it carries, was used in its place."
-        return given.metadata.likelihood, [f"{_TUNED} {remedy}"]
+        return given.metadata.likelihood, [f"{TUNED} {remedy}"]
     require_law(given, "predicts no outputs")
     if given.metadata.tuned:
-        return given, [f"{_TUNED} Use the fit's likelihood.npz (result.likelihood_channel)."]
+        return given, [f"{TUNED} {USE_LIKELIHOOD}"]
     return given, []

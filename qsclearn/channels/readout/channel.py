@@ -14,6 +14,7 @@ from qsclearn.channels.indecomposability import Forgetting
 from qsclearn.channels.metadata import Metadata
 from qsclearn.channels.readout.gaussians import Gaussians
 from qsclearn.channels.readout.law import ReadoutLaw
+from qsclearn.channels.readout.layer import ReadoutLayer
 from qsclearn.channels.sources import Source
 from qsclearn.channels.validity import as_array, check_positive
 from qsclearn.errors import InputError
@@ -76,6 +77,9 @@ class ReadoutChannel(Channel):
 
     def distribution(self) -> ReadoutLaw:
         return ReadoutLaw(self.hidden.transfer(), self.gaussians, self.floor)
+
+    def layer(self) -> ReadoutLayer:
+        return ReadoutLayer(self.hidden.transfer(), self.gaussians, self.floor)
 
     def set_floor(self, floor: float) -> None:
         super().set_floor(floor)
@@ -160,7 +164,7 @@ class ReadoutChannel(Channel):
         return cls(hidden, Gaussians.of(standardiser, tensors["means"], tensors["covariances"], weight))
 
     def rebuilt(self, entries: Entries) -> Self:
-        return self.from_entries(entries, type(self.hidden))
+        return self.from_entries(entries, self.hidden.stored_class)
 
     def blueprint(self) -> dict[str, Any]:
         own = {"readout_columns": self.gaussians.shifts.shape[1], "readout_outcomes": self.outcomes}

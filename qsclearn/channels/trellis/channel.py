@@ -16,6 +16,7 @@ from qsclearn.channels.indecomposability import Forgetting
 from qsclearn.channels.sources import Source
 from qsclearn.channels.trellis import diagnostics, file
 from qsclearn.channels.trellis.distribution import TrellisDistribution
+from qsclearn.channels.trellis.layer import TrellisLayer
 from qsclearn.channels.trellis.values import USUAL_LIMIT, Values, memory_of
 from qsclearn.io import modelfile
 from qsclearn.records.coding import Coding, Samples
@@ -222,6 +223,10 @@ class TrellisChannel(Channel):
 
     def distribution(self) -> TrellisDistribution:
         return TrellisDistribution(self.values(), self.standardiser)
+
+    def layer(self) -> TrellisLayer:
+        law = self.distribution()
+        return TrellisLayer(law.values, law.standardiser, law.initial())
 
     def constraint_residual(self) -> float:
         """0: a causal model is normalised by its form, and a metric needn't be."""

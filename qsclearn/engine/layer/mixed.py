@@ -1,0 +1,111 @@
+"""Sequences whose matrices mix: W = u' M_n ... M_1 v, with M_t = sum over k of w[t, k] T[s_t, k].
+
+The functions take the same arguments:
+
+- `matrices`: T, float64 `[S, K, D, D]`, indexed `[symbol, alternative, next, previous]`;
+- `start`, `readout`: v and u, each `[D]`;
+- `symbols`: s, int64 `[batch, n]`. The caller must have checked that they are below S;
+- `weights`: w, float64 `[batch, n, K]`, of at most about 1.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qsclearn.engine.layer.messages import normalised, passed, safe_log
+from qsclearn.engine.layer.mixed_kernel import Passes, round_off
+from qsclearn.engine.layer.words import Words
+from qsclearn.engine.shortcuts import Arrays, Pullback, shortcut
+from qsclearn.engine.words import ROUND_OFF
+
+
+def log_probs(
+    matrices: Tensor, start: Tensor, readout: Tensor, symbols: Tensor, weights: Tensor | None = None
+) -> Tensor:
+    """ln W as `[batch]`. An impossible sequence has -inf and no gradient. Without weights, K must be 1."""
+    if weights is None:
+        return shortcut(_log_probs, _by_words, matrices, start, readout, symbols)[0]
+    return shortcut(_log_probs, _compiled_log_probs, matrices, start, readout, symbols, weights)[0]
+
+
+def shares(matrices: Tensor, start: Tensor, readout: Tensor, symbols: Tensor, weights: Tensor) -> Tensor:
+    """The part of W that each alternative contributes, as `[batch, n, K]`; 0 in an impossible sequence."""
+    return shortcut(_shares, _compiled_shares, matrices, start, readout, symbols, weights)[0]
+
+
+def _products(matrices: Tensor, messages: Tensor, symbols: Tensor) -> Tensor:
+    """`T[s, k] a` as [row, K, D]. To select the matrices first would make autograd keep one for each row."""
+    every = (messages @ matrices.flatten(0, 2).T).unflatten(1, matrices.shape[:3])
+    return every[torch.arange(len(messages), device=symbols.device), symbols]
+
+
+def _step(
+    matrices: Tensor, noise: Tensor, message: Tensor, symbols: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    mixed = (weights[:, :, None] * _products(matrices, message, symbols)).sum(1)
+    return mixed, (weights.detach().abs() * noise[symbols]).sum(1)
+
+
+def _messages(
+    matrices: Tensor, start: Tensor, symbols: Tensor, weights: Tensor
+) -> tuple[list[Tensor], Tensor]:
+    values = matrices.detach()
+    noise = values.abs().amax((2, 3)) * (values < 0).any() * ROUND_OFF
+    uses = zip(symbols.unbind(1), weights.unbind(1), strict=True)
+    return passed(partial(_step, matrices, noise), start.expand(len(symbols), -1), uses)
+
+
+def _log_probs(
+    matrices: Tensor, start: Tensor, readout: Tensor, symbols: Tensor, weights: Tensor | None = None
+) -> tuple[Tensor]:
+    if weights is None:
+        weights = start.new_ones(()).expand(*symbols.shape, 1)
+    messages, log_divisor = _messages(matrices, start, symbols, weights)
+    return (safe_log(messages[-1] @ readout) + log_divisor,)
+
+
+def _shares(
+    matrices: Tensor, start: Tensor, readout: Tensor, symbols: Tensor, weights: Tensor
+) -> tuple[Tensor]:
+    forward, _ = _messages(matrices, start, symbols, weights)
+    backward, _ = _messages(matrices.mT, readout, symbols.flip(1), weights.flip(1))
+    before, after = torch.stack(forward[:-1], 1), torch.stack(backward[-2::-1], 1)
+    products = _products(matrices, before.flatten(0, 1), symbols.flatten()).unflatten(0, symbols.shape)
+    slopes = (products * after[:, :, None]).sum(3).clamp(min=0)  # round-off can go below 0
+    is_possible = forward[-1] @ readout > 0
+    return (normalised(weights * slopes * is_possible[:, None, None]),)
+
+
+def _compiled_log_probs(wanted: Sequence[bool], *arrays: np.ndarray) -> tuple[Arrays, Pullback]:
+    passes = Passes(*arrays, noise=round_off(arrays[0]), keep=any(wanted))
+
+    def pullback(outer: np.ndarray) -> list[np.ndarray | None]:
+        matrices, start, readout, weights = passes.gradients(outer, in_matrices=wanted[0])
+        return [matrices, start, readout, None, weights][: len(wanted)]
+
+    return [passes.values.copy()], pullback
+
+
+def _by_words(wanted: Sequence[bool], *arrays: np.ndarray) -> tuple[Arrays, Pullback]:
+    matrices, start, readout, symbols = arrays
+    words = Words(matrices[:, 0], symbols)
+    if words.length == 1:
+        return _compiled_log_probs(wanted, *arrays)
+    passes = Passes(words.matrices[:, None], start, readout, words.codes, noise=words.noise, keep=any(wanted))
+    if not np.isfinite(passes.values).all():  # a word may only have run out of digits: single symbols decide
+        return _compiled_log_probs(wanted, *arrays)
+
+    def pullback(outer: np.ndarray) -> list[np.ndarray | None]:
+        in_words, start, readout, _ = passes.gradients(outer, in_matrices=wanted[0])
+        return [None if in_words is None else words.gradient(in_words[:, 0]), start, readout, None]
+
+    return [passes.values.copy()], pullback
+
+
+def _compiled_shares(wanted: Sequence[bool], *arrays: np.ndarray) -> tuple[Arrays, None]:
+    passes = Passes(*arrays, noise=round_off(arrays[0]), keep=True)
+    slopes = passes.gradients(np.ones(len(passes.values)), in_matrices=False)[-1]
+    return [normalised(torch.from_numpy(slopes.clip(0) * arrays[-1])).numpy()], None

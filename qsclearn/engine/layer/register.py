@@ -1,0 +1,104 @@
+"""Sequences on a shift register whose branches carry weights, with a hidden phase on a circle.
+
+With S states and X inputs, branch `b = state * X + x` leads to the state `b % S`. After each use the phase
+moves. The probability of a sequence is the sum over all paths of the products of their weights.
+
+The functions take the same float64 arguments, none of them negative:
+
+- `weights`: `[batch, n, S X, P]`, for each branch and phase;
+- `start`: `[batch, S, P]`;
+- `moves`: `[2 w + 1]`, the probability that the phase moves by -w, ..., w.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from qsclearn.engine.layer.messages import normalised, passed, safe_log
+from qsclearn.engine.layer.register_kernel import Passes
+from qsclearn.engine.shortcuts import Arrays, Pullback, shortcut
+
+
+def log_probs(weights: Tensor, start: Tensor, moves: Tensor) -> Tensor:
+    """The logarithm of each sequence's probability, as `[batch]`. An impossible one has no gradient."""
+    return shortcut(_log_probs, _compiled_log_probs, weights, start, moves)[0]
+
+
+def shares(weights: Tensor, start: Tensor, moves: Tensor) -> Tensor:
+    """The posterior of each branch, as `[batch, n, S X]`; 0 in an impossible sequence."""
+    return shortcut(_shares, _compiled_shares, weights, start, moves)[0]
+
+
+def emptied(weights: Iterable[Tensor], start: Tensor, moves: Tensor, inputs: int) -> tuple[Tensor, Tensor]:
+    """Pass the first uses of sequences whose own inputs are known, so that the state holds only earlier ones.
+
+    Each use drops the oldest of those, and has weights `[batch, state, P]` for the states that are left.
+
+    Returns:
+        The message `[batch, 1, P]` after these uses, and the logarithm `[batch]` of its divisor.
+    """
+    turn = _circulant(moves, start.shape[2])
+
+    def step(message: Tensor, use: Tensor) -> tuple[Tensor, float]:
+        terms = message.view_as(use) * use
+        return (terms.unflatten(1, (inputs, -1)).sum(1) @ turn).flatten(1), 0.0
+
+    messages, log_divisor = passed(step, start.flatten(1), zip(weights))
+    return messages[-1].unflatten(1, (-1, len(turn))).sum(1, keepdim=True), log_divisor
+
+
+def _circulant(moves: Tensor, phases: int) -> Tensor:
+    """The probability of each next phase, as [phase, next phase]."""
+    reach = len(moves) // 2
+    wrapped = pad(moves, (-reach % phases, -(reach + 1) % phases)).unflatten(0, (-1, phases)).sum(0)
+    places = torch.arange(phases, device=moves.device)
+    return wrapped[(places - places[:, None]) % phases]
+
+
+def _forward(turn: Tensor, message: Tensor, weights: Tensor) -> tuple[Tensor, float]:
+    message = message.unflatten(1, (-1, 1, len(turn)))
+    states = message.shape[1]
+    terms = (message * weights.unflatten(1, (states, -1))).flatten(1, 2)
+    return (terms.unflatten(1, (-1, states)).sum(1) @ turn).flatten(1), 0.0
+
+
+def _on_branches(turn: Tensor, message: Tensor, branches: int) -> Tensor:
+    """What a backward message [..., S P] gives each branch and phase of the use before it."""
+    moved = message.unflatten(-1, (-1, len(turn))) @ turn.T
+    return moved.tile(branches // moved.shape[-2], 1)
+
+
+def _backward(turn: Tensor, message: Tensor, weights: Tensor) -> tuple[Tensor, float]:
+    terms = weights * _on_branches(turn, message, weights.shape[1])
+    return terms.unflatten(1, (message.shape[1] // len(turn), -1)).sum(2).flatten(1), 0.0
+
+
+def _log_probs(weights: Tensor, start: Tensor, moves: Tensor) -> tuple[Tensor]:
+    step = partial(_forward, _circulant(moves, start.shape[2]))
+    messages, log_divisor = passed(step, start.flatten(1), zip(weights.unbind(1)))
+    return (safe_log(messages[-1].sum(1)) + log_divisor,)
+
+
+def _shares(weights: Tensor, start: Tensor, moves: Tensor) -> tuple[Tensor]:
+    turn, uses, first = _circulant(moves, start.shape[2]), weights.unbind(1), start.flatten(1)
+    forward, _ = passed(partial(_forward, turn), first, zip(uses))
+    backward, _ = passed(partial(_backward, turn), torch.ones_like(first), zip(uses[::-1]))
+    before = torch.stack(forward[:-1], 1).unflatten(2, (-1, 1, len(turn)))
+    after = _on_branches(turn, torch.stack(backward[-2::-1], 1), weights.shape[2])
+    paths = before * (weights * after).unflatten(2, (start.shape[1], -1))
+    return (normalised(paths.sum(4).flatten(2)),)
+
+
+def _compiled_log_probs(wanted: Sequence[bool], *arrays: np.ndarray) -> tuple[Arrays, Pullback]:
+    passes = Passes(*arrays)
+    return [passes.values.copy()], passes.gradients
+
+
+def _compiled_shares(wanted: Sequence[bool], *arrays: np.ndarray) -> tuple[Arrays, None]:
+    passes = Passes(*arrays)
+    slopes = passes.gradients(np.ones(len(passes.values)))[0]
+    return [normalised(torch.from_numpy((slopes * arrays[0]).sum(3))).numpy()], None
