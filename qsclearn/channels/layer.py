@@ -30,8 +30,7 @@ class MatrixLayer(NamedTuple):
         tensor, start, readout = (part.double() for part in self.transfer)
         if x.ndim == 3:
             return mixed.log_probs(tensor.transpose(0, 1), start, readout, y, x)
-        pairs = tensor.reshape(-1, 1, *tensor.shape[2:])
-        return mixed.log_probs(pairs, start, readout, y.add(x, alpha=tensor.shape[1]))
+        return mixed.unmixed_log_probs(tensor, start, readout, x, y)
 
     def posteriors(self, y: Tensor, prior: Tensor) -> Tensor:
         tensor, start, readout = (part.double() for part in self.transfer)

@@ -2,6 +2,8 @@
 
 import math
 import threading
+import weakref
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -66,3 +68,16 @@ _scratch = _Workspace()
 def with_scratch(kernel: Callable[..., Any], layout: Layout, *arguments: Any) -> Any:
     """Call a kernel with further arrays that only this thread uses, and only during the call."""
     return kernel(*arguments, *_scratch.arrays(layout))
+
+
+_idle: deque[_Workspace] = deque(maxlen=2)  # a training step often holds two results at once
+
+
+def lent(owner: object, layout: Layout) -> Arrays:
+    """Arrays with arbitrary contents, which are the owner's for as long as it lives."""
+    try:
+        space = _idle.pop()
+    except IndexError:
+        space = _Workspace()
+    weakref.finalize(owner, _idle.append, space)
+    return space.arrays(layout)

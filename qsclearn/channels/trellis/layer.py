@@ -114,32 +114,44 @@ class TrellisLayer(NamedTuple):
         rank, deviations = values.means.shape[1], values.log_deviations
         heights = safe_log(arrivals - self._floor()) - rank * (deviations + 0.5 * math.log(2 * math.pi))
         curvatures = -0.5 * (-2 * deviations).exp()
-        columns = zip(uses.z.unbind(2), self._turned_means().unbind(2), strict=True)
-        squares = sum((z[..., None, None] - means[branches]).square() for z, means in columns)
-        logs = heights[branches][..., None] + curvatures[branches][..., None] * squares
-        log_floor = uses.log_floor[..., None, None]
+        steady, swings = self._squares(uses.z, branches)
+        logs, log_floor = heights[branches] + curvatures[branches] * steady, uses.log_floor[..., None]
         if values.survivals is not None:
-            lost = uses.lost[..., None, None]
-            log_losses = safe_log(1 - uses.survivals[..., None] * arrivals[branches])
-            logs = torch.where(lost, log_losses[..., None], logs)
+            lost = uses.lost[..., None]
+            logs = torch.where(lost, safe_log(1 - uses.survivals[..., None] * arrivals[branches]), logs)
             log_floor = log_floor.masked_fill(lost, -math.inf)
+        turning, best = None, logs.detach()
+        if swings is not None:
+            turning = (swings * (curvatures[branches] * ~uses.lost[..., None])[..., None]) @ self._circle()
+            best = best + turning.detach().amax(3)
 
-        best = logs.detach() if priors is None else logs.detach() + priors.log()[..., None]
-        peaks = best.amax((2, 3), keepdim=True).maximum(log_floor.detach()).nan_to_num(neginf=0.0)
+        likeliest = best if priors is None else best + priors.log()
+        peaks = likeliest.amax(2, keepdim=True).maximum(log_floor.detach()).nan_to_num(neginf=0.0)
         logs = logs - peaks
         if priors is not None:
-            limit = torch.where(priors > 0, 1.0, 1 / (values.memory + 1)) * _LARGEST_LOG_RATIO
-            logs = logs.clamp(max=limit.double()[..., None])
-        return logs.exp() + (log_floor - peaks).exp(), peaks.sum((1, 2, 3))
+            limit = torch.where(priors > 0, _LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO / (values.memory + 1))
+            logs = logs - (best - peaks - limit).clamp(min=0)
+        logs = logs[..., None] if turning is None else logs[..., None] + turning
+        return logs.exp() + (log_floor - peaks).exp()[..., None], peaks.sum((1, 2))
 
-    def _turned_means(self) -> Tensor:
-        """[B, P, r]."""
-        means, phases = self.values.means, self.values.phases
-        if phases == 1:
-            return means[:, None]
-        angles = torch.arange(phases, dtype=means.dtype, device=means.device) * (2 * math.pi / phases)
-        every = turned(means.repeat_interleave(phases, 0), angles.repeat(len(means)))
-        return every.unflatten(0, (-1, phases))
+    def _squares(self, z: Tensor, branches: Tensor) -> tuple[Tensor, Tensor | None]:
+        """|z - exp(i theta) mean|**2, as a constant [batch, n, b] and the factors [..., 2] of cos and sin."""
+        columns = [column[..., None] for column in z.unbind(2)]
+        means = [column[branches] for column in self.values.means.unbind(1)]
+        if self.values.phases == 1:
+            squares = [(column - mean).square() for column, mean in zip(columns, means, strict=True)]
+            return sum(squares[1:], squares[0]), None
+        (z_i, z_q), (mean_i, mean_q) = columns, means
+        constant = (z_i.square() + z_q.square()) + (mean_i.square() + mean_q.square())
+        return constant, -2 * torch.stack([z_i * mean_i + z_q * mean_q, z_q * mean_i - z_i * mean_q], 3)
+
+    def _circle(self) -> Tensor:
+        """cos and sin of each phase, as [2, P]."""
+        phases = self.values.phases
+        angles = torch.arange(phases, dtype=torch.float64, device=self.initial.device) * (
+            2 * math.pi / phases
+        )
+        return torch.stack([angles.cos(), angles.sin()])
 
     def _weighted(self, weights: Tensor, uses: _Uses) -> tuple[Tensor, Tensor]:
         """The engine's weights of all branches, under these of the inputs; and their log divisor."""

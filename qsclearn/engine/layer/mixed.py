@@ -22,13 +22,14 @@ from qsclearn.engine.shortcuts import Arrays, Pullback, shortcut
 from qsclearn.engine.words import ROUND_OFF
 
 
-def log_probs(
-    matrices: Tensor, start: Tensor, readout: Tensor, symbols: Tensor, weights: Tensor | None = None
-) -> Tensor:
-    """ln W as `[batch]`. An impossible sequence has -inf and no gradient. Without weights, K must be 1."""
-    if weights is None:
-        return shortcut(_log_probs, _by_words, matrices, start, readout, symbols)[0]
+def log_probs(matrices: Tensor, start: Tensor, readout: Tensor, symbols: Tensor, weights: Tensor) -> Tensor:
+    """ln W as `[batch]`. An impossible sequence has -inf and no gradient."""
     return shortcut(_log_probs, _compiled_log_probs, matrices, start, readout, symbols, weights)[0]
+
+
+def unmixed_log_probs(matrices: Tensor, start: Tensor, readout: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    """As `log_probs`, where M_t = T[x_t, y_t]."""
+    return shortcut(_unmixed_log_probs, _by_words, matrices, start, readout, x, y)[0]
 
 
 def shares(matrices: Tensor, start: Tensor, readout: Tensor, symbols: Tensor, weights: Tensor) -> Tensor:
@@ -59,12 +60,17 @@ def _messages(
 
 
 def _log_probs(
-    matrices: Tensor, start: Tensor, readout: Tensor, symbols: Tensor, weights: Tensor | None = None
+    matrices: Tensor, start: Tensor, readout: Tensor, symbols: Tensor, weights: Tensor
 ) -> tuple[Tensor]:
-    if weights is None:
-        weights = start.new_ones(()).expand(*symbols.shape, 1)
     messages, log_divisor = _messages(matrices, start, symbols, weights)
     return (safe_log(messages[-1] @ readout) + log_divisor,)
+
+
+def _unmixed_log_probs(
+    matrices: Tensor, start: Tensor, readout: Tensor, x: Tensor, y: Tensor
+) -> tuple[Tensor]:
+    pairs, ones = x * matrices.shape[1] + y, start.new_ones(()).expand(*x.shape, 1)
+    return _log_probs(matrices.flatten(0, 1)[:, None], start, readout, pairs, ones)
 
 
 def _shares(
@@ -84,23 +90,24 @@ def _compiled_log_probs(wanted: Sequence[bool], *arrays: np.ndarray) -> tuple[Ar
 
     def pullback(outer: np.ndarray) -> list[np.ndarray | None]:
         matrices, start, readout, weights = passes.gradients(outer, in_matrices=wanted[0])
-        return [matrices, start, readout, None, weights][: len(wanted)]
+        return [matrices, start, readout, None, weights]
 
     return [passes.values.copy()], pullback
 
 
 def _by_words(wanted: Sequence[bool], *arrays: np.ndarray) -> tuple[Arrays, Pullback]:
-    matrices, start, readout, symbols = arrays
-    words = Words(matrices[:, 0], symbols)
-    if words.length == 1:
-        return _compiled_log_probs(wanted, *arrays)
-    passes = Passes(words.matrices[:, None], start, readout, words.codes, noise=words.noise, keep=any(wanted))
-    if not np.isfinite(passes.values).all():  # a word may only have run out of digits: single symbols decide
-        return _compiled_log_probs(wanted, *arrays)
+    matrices, start, readout, x, y = arrays
+    # A message that vanishes over long words may only have run out of digits: single symbols decide.
+    for length in None, 1:
+        words = Words(matrices, x, y, length)
+        model = words.matrices[:, None], start, readout
+        passes = Passes(*model, words.codes, noise=words.noise, keep=any(wanted))
+        if words.length == 1 or passes.values.min() > -np.inf:
+            break
 
     def pullback(outer: np.ndarray) -> list[np.ndarray | None]:
         in_words, start, readout, _ = passes.gradients(outer, in_matrices=wanted[0])
-        return [None if in_words is None else words.gradient(in_words[:, 0]), start, readout, None]
+        return [None if in_words is None else words.gradient(in_words), start, readout, None, None]
 
     return [passes.values.copy()], pullback
 

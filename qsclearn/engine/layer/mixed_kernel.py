@@ -1,18 +1,38 @@
-"""Compiled: the forward and the backward pass of `mixed`, one sequence after another."""
+"""Compiled: the forward and the backward pass of `mixed`.
+
+All sequences take use t before any takes the next. At each use they are sorted by their symbols, so that
+those which meet the same matrix share one matrix product. Messages are rescaled rarely, by powers of two.
+"""
 
 import math
 from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from qsclearn.engine import pool
-from qsclearn.engine.jit import compiled
-from qsclearn.engine.simd import add_product, add_scaled, at, clear, combine, dot, padded, past, scale
+from qsclearn.engine.jit import compiled, inlined
+from qsclearn.engine.simd import (
+    Pointer,
+    add_product,
+    add_scaled,
+    at,
+    clear,
+    combine,
+    dot,
+    padded,
+    past,
+    scale,
+)
 from qsclearn.engine.steps import HIGH, LEVEL, LOW
 from qsclearn.engine.words import ROUND_OFF, power, shift_to
-from qsclearn.engine.workspace import aligned_empty, aligned_zeros
+from qsclearn.engine.workspace import lent
 
-_WORTH_A_THREAD, _STEP_OVERHEAD = 2_000_000, 60  # in multiplications, roughly
+_WORTH_A_THREAD, _STEP_OVERHEAD = 3_000_000, 60  # in multiplications, roughly
+_BLOCK = 32  # sequences in one matrix product
+_SPARE = 3  # rows that a product may read past its last
+_NARROW = 4  # the least width, at which a plain step costs less than sorting
 # A state that is never reached may explain the later uses 1e308 times as well as the others do. Its entry
 # of the backward message is cut to this, so that no infinity meets its forward entry of 0.
 _LARGEST = 1e100 / 2.0**LEVEL
@@ -24,12 +44,25 @@ def round_off(matrices: np.ndarray) -> np.ndarray:
     return np.abs(matrices).max((2, 3)) * (ROUND_OFF if (matrices < 0).any() else 0.0)
 
 
-def _padded(matrices: np.ndarray) -> np.ndarray:
-    size = matrices.shape[-1]
-    width = padded(size)
-    result = (aligned_empty if width == size else aligned_zeros)(*matrices.shape[:2], width, width)
-    result[..., :size, :size] = matrices
-    return result
+class _Part(NamedTuple):
+    """The sequences of one thread, and its memory.
+
+    `order`, `entering` and `factors` have an entry for each use and sequence, in the order of the visits. If
+    nothing is to be kept for a backward pass, they have room for one use.
+    """
+
+    symbols: np.ndarray  # [sequence, use]
+    weights: np.ndarray  # [sequence, use, K], or empty
+    values: np.ndarray  # [sequence]
+    forward: np.ndarray  # [sequence, width], the latest forward messages, times 2**exponents
+    exponents: np.ndarray
+    peaks: np.ndarray  # their largest magnitudes
+    backward: np.ndarray  # the gradients in the forward messages
+    order: np.ndarray  # the sequence that was visited
+    entering: np.ndarray  # its message before the use
+    factors: np.ndarray  # the power of two that rescaled its message after the use
+    blocks: np.ndarray  # [3, _BLOCK, width]
+    places: np.ndarray  # [S + 1], for sorting
 
 
 class Passes:
@@ -53,143 +86,220 @@ class Passes:
         keep: bool,
     ) -> None:
         (batch, uses), size, width = symbols.shape, len(start), padded(len(start))
-        self._matrices, self._size = matrices, size
-        ends = aligned_zeros(2, width)
-        ends[:, :size] = start, readout
-        kept = batch * (uses + 1) if keep else 0
-        self.values = np.empty(batch)
-        self._state = symbols, weights, size, ends, aligned_empty(kept, width), np.empty(kept), self.values
         # The parts don't depend on the number of threads, so neither does any sum.
         work = symbols.size * matrices.shape[1] * (_STEP_OVERHEAD + size**2)
-        self._parts = [(0, batch // 2), (batch // 2, batch)] if work > _WORTH_A_THREAD else [(0, batch)]
-        arguments = *self._state, _padded(matrices.mT), noise
-        jobs = [partial(_forward, *part, *arguments, aligned_zeros(3, width)) for part in self._parts]
-        pool.run(jobs, pool.thread_count())
+        edges = (0, batch // 2, batch) if batch > 1 and work > _WORTH_A_THREAD else (0, batch)
+        parts, kept, table = len(edges) - 1, uses if keep else 1, (*matrices.shape[:2], width, width)
+        each = ((batch, width), float), ((batch,), int), ((batch,), float), ((batch, width), float)
+        visits = ((batch * kept,), int), ((batch * kept + _SPARE, width), float), ((batch * kept,), float)
+        scratch = ((parts, 3, _BLOCK, width), float), ((parts, len(matrices) + 1), int)
+        arrays = lent(self, (*each, *visits, *scratch, (table, float), ((parts, *table), float)))
+        self._matrices, self._weights, self._size = matrices, weights, size
+        self._table, self._sums = arrays[9:]
+        self._ends, self.values = np.zeros((2, width)), np.empty(batch)
+        self._ends[:, :size] = start, readout
+        self._parts = []
+        for index, (first, stop) in enumerate(pairwise(edges)):
+            own = [array[first:stop] for array in (symbols, weights, self.values, *arrays[:4])]
+            own += [array[first * kept : stop * kept] for array in arrays[4:7]]
+            self._parts.append((slice(first, stop), _Part(*own, arrays[7][index], arrays[8][index])))
+        model = self._padded(matrices.mT), noise, self._ends, size
+        pool.run([partial(_forward, part, *model) for _, part in self._parts], pool.thread_count())
+
+    def _padded(self, matrices: np.ndarray) -> np.ndarray:
+        if self._size < self._table.shape[-1]:
+            self._table.fill(0)
+        self._table[..., : self._size, : self._size] = matrices
+        return self._table
 
     def gradients(
         self, outer: np.ndarray, *, in_matrices: bool
     ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray, np.ndarray]:
         """Those of `outer @ values` in the matrices, if asked for, the start, the readout and the weights."""
-        rows, size = _padded(self._matrices), self._size
-        count, width = len(rows) if in_matrices else 0, rows.shape[-1]
-        slopes = np.zeros(self._state[1].shape)
-        tables = [aligned_zeros(count, *rows.shape[1:]) for _ in self._parts]
-        ends = [aligned_zeros(2, width) for _ in self._parts]
+        size, model = self._size, (self._padded(self._matrices), self._ends, self._size)
+        slopes, ends = np.empty(self._weights.shape), np.zeros((len(self._parts), *self._ends.shape))
+        sums = self._sums if in_matrices else self._sums[:, :0]
         jobs = [
-            partial(_backward, *part, *self._state, rows, outer, slopes, *sums, aligned_zeros(3, width))
-            for part, *sums in zip(self._parts, tables, ends, strict=True)
+            partial(_backward, part, *model, outer[own], sums[index], ends[index], slopes[own])
+            for index, (own, part) in enumerate(self._parts)
         ]
         pool.run(jobs, pool.thread_count())
-        for table in tables[1:]:
-            tables[0] += table
-        start, readout = np.sum(ends, 0)[:, :size]
-        return tables[0][..., :size, :size] if in_matrices else None, start, readout, slopes
+        start, readout = ends.sum(0)[:, :size]
+        return sums[..., :size, :size].sum(0) if in_matrices else None, start, readout, slopes
+
+
+class _Form(NamedTuple):
+    """What decides the loops of one use. Where these are constants, the loops are written out."""
+
+    size: int
+    width: int
+    alternatives: int
+    is_mixed: bool
+    is_sorted: bool
+
+
+@inlined
+def _form(part: _Part, table: np.ndarray, size: int) -> _Form:
+    alphabet, alternatives, width, _ = table.shape
+    return _Form(size, width, alternatives, len(part.weights) > 0, len(part.symbols) >= 2 * alphabet)
+
+
+@inlined
+def _sort(order: Pointer, symbols: Pointer, stride: int, count: int, places: Pointer, alphabet: int) -> None:
+    """List the sequences by their `symbols[sequence * stride]`."""
+    for symbol in range(alphabet + 1):
+        places[symbol] = 0
+    for sequence in range(count):
+        places[symbols[sequence * stride] + 1] += 1
+    for symbol in range(alphabet):
+        places[symbol + 1] += places[symbol]
+    for sequence in range(count):
+        symbol = symbols[sequence * stride]
+        order[places[symbol]] = sequence
+        places[symbol] += 1
+
+
+@inlined
+def _run(order: Pointer, symbols: Pointer, stride: int, most: int) -> int:
+    """How many sequences at the head of `order` go into one product."""
+    symbol, count = symbols[order[0] * stride], 1
+    while count < min(most, _BLOCK) and symbols[order[count] * stride] == symbol:
+        count += 1
+    return count
+
+
+@inlined
+def _multiply(out: Pointer, messages: Pointer, matrix: Pointer, count: int, size: int, width: int) -> None:
+    """`out = messages @ matrix`, for `count` rows."""
+    if count <= 2:
+        for i in range(0, count * width, width):
+            combine(past(out, i), past(messages, i), matrix, size, width)
+    else:
+        clear(out, count * width)
+        add_product(out, messages, 1, width, matrix, size, count, width)
+
+
+@inlined
+def _advance(part: _Part, columns: np.ndarray, noise: np.ndarray, t: int, form: _Form) -> None:
+    """Take every sequence's forward message over use t."""
+    (count, uses), (size, width, alternatives, is_mixed, is_sorted) = part.symbols.shape, form
+    result, product = at(part.blocks, 0), at(part.blocks, 1)
+    symbols, visit = past(at(part.symbols, 0), t), t * count if len(part.order) > count else 0
+    if is_sorted:
+        _sort(at(part.order, visit), symbols, uses, count, at(part.places, 0), len(columns))
+    messages, peaks, stop = at(part.forward, 0), at(part.peaks, 0), visit + count
+    while visit < stop:
+        order, entering, factors = at(part.order, visit), at(part.entering, visit), at(part.factors, visit)
+        if not is_sorted:
+            order[0] = visit + count - stop
+        rows, symbol = _run(order, symbols, uses, stop - visit) if is_sorted else 1, symbols[order[0] * uses]
+        for i in range(rows):
+            scale(past(entering, i * width), past(messages, order[i] * width), 1.0, width)
+        if is_mixed:
+            clear(result, rows * width)
+        for k in range(alternatives):
+            matrix = past(at(columns, symbol), k * width * width)
+            _multiply(product if is_mixed else result, entering, matrix, rows, size, width)
+            for i in range(rows if is_mixed else 0):
+                weight = at(part.weights, order[i])[t * alternatives + k]
+                add_scaled(past(result, i * width), past(product, i * width), weight, width)
+        for i in range(rows):
+            sequence, factor = order[i], 1.0
+            least = 0.0 if is_mixed else at(noise, symbol)[0]
+            for k in range(alternatives if is_mixed else 0):
+                least += abs(at(part.weights, sequence)[t * alternatives + k]) * at(noise, symbol)[k]
+            message = past(messages, sequence * width)
+            peak = scale(message, past(result, i * width), 1.0, width)
+            if not peak > least * peaks[sequence]:
+                clear(message, width)
+                peak = 0.0
+            elif not LOW < peak < HIGH:
+                shift = shift_to(LEVEL, peak)
+                factor = power(shift)
+                peak = scale(message, message, factor, width)
+                part.exponents[sequence] += shift
+            peaks[sequence], factors[i] = peak, factor
+        visit += rows
 
 
 @compiled
-def _forward(
-    first: int,
-    stop: int,
-    symbols: np.ndarray,
-    weights: np.ndarray,
-    size: int,
-    ends: np.ndarray,
-    messages: np.ndarray,
-    factors: np.ndarray,
-    values: np.ndarray,
-    columns: np.ndarray,
-    noise: np.ndarray,
-    spare: np.ndarray,
-) -> None:
-    """Find the values of the sequences from `first` to `stop`.
-
-    Unless `messages` is empty, each sequence has n + 1 rows there. `factors` holds the power of two by which
-    each was multiplied, which is 1 but near the ends of float64's range.
-    """
-    uses, (_, alternatives, width, _) = symbols.shape[1], columns.shape
-    keep, product = len(messages) > 0, at(spare, 2)
-    for sequence in range(first, stop):
-        row = sequence * (uses + 1)
-        message = at(messages, row) if keep else at(spare, 0)
-        exponent, peak = LEVEL, scale(message, at(ends, 0), power(LEVEL), width)
-        for t in range(uses):
-            symbol, after = at(symbols, sequence)[t], past(message, width) if keep else at(spare, 1 - t % 2)
-            if len(weights):
-                least = 0.0
-                clear(after, width)
-                for k in range(alternatives):
-                    weight = at(weights, sequence)[t * alternatives + k]
-                    combine(product, message, past(at(columns, symbol), k * width * width), size, width)
-                    add_scaled(after, product, weight, width)
-                    least += abs(weight) * at(noise, symbol)[k] * peak
-                peak = scale(after, after, 1.0, width)
-            else:
-                least = at(noise, symbol)[0] * peak
-                peak = combine(after, message, at(columns, symbol), size, width)
-            if not peak > least:
-                peak = 0.0
-                break
-            message, factor = after, 1.0
-            if not LOW < peak < HIGH:
-                shift = shift_to(LEVEL, peak)
-                exponent, factor = exponent + shift, power(shift)
-                peak = scale(message, message, factor, width)
-            if keep:
-                factors[row + t + 1] = factor
-        probability = dot(message, at(ends, 1), width) if peak > 0 else 0.0
-        if probability > 0:  # the powers of two cancel as integers, so a probability near 1 keeps its digits
-            values[sequence] = math.log(probability * power(-LEVEL)) + (LEVEL - exponent) * math.log(2)
+def _forward(part: _Part, columns: np.ndarray, noise: np.ndarray, ends: np.ndarray, size: int) -> None:
+    (count, uses), width = part.symbols.shape, ends.shape[1]
+    for sequence in range(count):
+        part.peaks[sequence] = scale(at(part.forward, sequence), at(ends, 0), power(LEVEL), width)
+        part.exponents[sequence] = LEVEL
+    for t in range(uses):
+        if width == _NARROW and not len(part.weights):
+            _advance(part, columns, noise, t, _Form(_NARROW, _NARROW, 1, False, False))
         else:
-            values[sequence] = -math.inf
+            _advance(part, columns, noise, t, _form(part, columns, size))
+    for sequence in range(count):
+        # The powers of two cancel as integers, so a probability near 1 keeps its digits.
+        probability = dot(at(part.forward, sequence), at(ends, 1), width) * power(-LEVEL)
+        value = math.log(probability) + (LEVEL - part.exponents[sequence]) * math.log(2)
+        part.values[sequence] = value if probability > 0 else -math.inf
+
+
+@inlined
+def _retreat(
+    part: _Part, matrices: np.ndarray, sums: np.ndarray, slopes: np.ndarray, t: int, form: _Form
+) -> None:
+    """Take every sequence's backward message over use t, and collect that use's gradients."""
+    (count, uses), (size, width, alternatives, is_mixed, is_sorted) = part.symbols.shape, form
+    leaving, product, weighted = at(part.blocks, 0), at(part.blocks, 1), at(part.blocks, 2)
+    symbols, messages, visit = past(at(part.symbols, 0), t), at(part.backward, 0), t * count
+    while visit < (t + 1) * count:
+        order, entering, factors = at(part.order, visit), at(part.entering, visit), at(part.factors, visit)
+        rows = _run(order, symbols, uses, (t + 1) * count - visit) if is_sorted else 1
+        symbol = symbols[order[0] * uses]
+        for i in range(rows):
+            message = past(messages, order[i] * width)
+            for j in range(size if factors[i] != 1 else 0):
+                message[j] = max(min(message[j], _LARGEST), -_LARGEST)
+            scale(past(leaving, i * width), message, factors[i], width)
+        for k in range(alternatives):
+            place = (symbol * alternatives + k) * width * width
+            _multiply(product, leaving, past(at(matrices, 0), place), rows, size, width)
+            for i in range(rows):
+                message, own, weight = past(messages, order[i] * width), past(product, i * width), 1.0
+                if is_mixed:
+                    weight = at(part.weights, order[i])[t * alternatives + k]
+                    at(slopes, order[i])[t * alternatives + k] = dot(own, past(entering, i * width), width)
+                    scale(past(weighted, i * width), past(leaving, i * width), weight, width)
+                if k == 0:
+                    scale(message, own, weight, width)
+                else:
+                    add_scaled(message, own, weight, width)
+            if len(sums):
+                left = weighted if is_mixed else leaving
+                add_product(past(at(sums, 0), place), left, width, 1, entering, rows, size, width)
+        visit += rows
 
 
 @compiled
 def _backward(
-    first: int,
-    stop: int,
-    symbols: np.ndarray,
-    weights: np.ndarray,
-    size: int,
+    part: _Part,
+    matrices: np.ndarray,
     ends: np.ndarray,
-    messages: np.ndarray,
-    factors: np.ndarray,
-    values: np.ndarray,
-    rows: np.ndarray,
+    size: int,
     outer: np.ndarray,
-    slopes: np.ndarray,
-    in_matrices: np.ndarray,
+    sums: np.ndarray,
     in_ends: np.ndarray,
-    spare: np.ndarray,
+    slopes: np.ndarray,
 ) -> None:
-    """Add these sequences' gradients to `in_ends`, and unless they are empty, to `in_matrices` and `slopes`.
-
-    The backward message is the gradient in the forward message.
-    """
-    uses, (_, alternatives, width, _) = symbols.shape[1], rows.shape
-    product = at(spare, 2)
-    for sequence in range(first, stop):
-        if values[sequence] == -math.inf:
-            continue
-        row, message, before = sequence * (uses + 1), at(spare, 0), at(spare, 1)
-        coefficient = outer[sequence] / dot(at(messages, row + uses), at(ends, 1), width)
-        add_scaled(at(in_ends, 1), at(messages, row + uses), coefficient, width)
-        scale(message, at(ends, 1), coefficient, width)
-        for t in range(uses - 1, -1, -1):
-            symbol, forward = at(symbols, sequence)[t], at(messages, row + t)
-            if factors[row + t + 1] != 1:
-                for i in range(size):
-                    message[i] = max(min(message[i], _LARGEST), -_LARGEST) * factors[row + t + 1]
-            if len(weights):
-                clear(before, width)
-            for k in range(alternatives):
-                place, left = (symbol * alternatives + k) * width * width, message
-                combine(product if len(weights) else before, message, past(at(rows, 0), place), size, width)
-                if len(weights):
-                    weight, left = at(weights, sequence)[t * alternatives + k], product
-                    at(slopes, sequence)[t * alternatives + k] = dot(product, forward, width)
-                    add_scaled(before, product, weight, width)
-                    scale(left, message, weight, width)
-                if len(in_matrices):
-                    add_product(past(at(in_matrices, 0), place), left, 0, 1, forward, 1, size, width)
-            message, before = before, message
-        add_scaled(at(in_ends, 0), message, power(LEVEL), width)
+    """Find the gradients in the matrices unless `sums` is empty, in the two ends, and in the weights."""
+    (count, uses), width = part.symbols.shape, ends.shape[1]
+    clear(at(sums, 0), sums.size)
+    for sequence in range(count):
+        last, coefficient = at(part.forward, sequence), 0.0
+        if part.values[sequence] > -math.inf:
+            coefficient = outer[sequence] / dot(last, at(ends, 1), width)
+        add_scaled(at(in_ends, 1), last, coefficient, width)
+        scale(at(part.backward, sequence), at(ends, 1), coefficient, width)
+    for t in range(uses - 1, -1, -1):
+        if width == _NARROW and not len(part.weights):
+            _retreat(part, matrices, sums, slopes, t, _Form(_NARROW, _NARROW, 1, False, False))
+        else:
+            _retreat(part, matrices, sums, slopes, t, _form(part, matrices, size))
+    for sequence in range(count):
+        add_scaled(at(in_ends, 0), at(part.backward, sequence), power(LEVEL), width)

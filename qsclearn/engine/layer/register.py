@@ -7,7 +7,7 @@ The functions take the same float64 arguments, none of them negative:
 
 - `weights`: `[batch, n, S X, P]`, for each branch and phase;
 - `start`: `[batch, S, P]`;
-- `moves`: `[2 w + 1]`, the probability that the phase moves by -w, ..., w.
+- `moves`: `[2 w + 1]`, the probability that the phase moves by -w, ..., w. With one phase, it is `[1]`.
 """
 
 from collections.abc import Iterable, Sequence

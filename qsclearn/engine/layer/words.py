@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from qsclearn.engine.jit import compiled
+from qsclearn.engine.layer.mixed_kernel import round_off
+from qsclearn.engine.simd import at
 from qsclearn.engine.words import CANCELLED, UNDERFLOWED
 
 _LONGEST = 12
 _MOST_ENTRIES = 1 << 20  # in all the words' matrices
-_WORD_COST, _ROW_COST = 2.0, 0.5  # of a word's matrix and its gradient, in steps: fixed, and for each row
+_WORD_COST, _ROW_COST = 4.0, 2.0  # of a word's matrix and its gradient, in steps: fixed, and for each row
 
 
 def _best_length(alphabet: int, size: int, batch: int, uses: int) -> int:
@@ -19,45 +22,58 @@ def _best_length(alphabet: int, size: int, batch: int, uses: int) -> int:
 
 
 class Words:
-    """From the matrices [S, D, D] of single symbols, and the symbols [batch, n].
+    """From the matrices [X, Y, D, D] of single uses, and x and y [batch, n]. A use's symbol is x Y + y.
 
-    A word's number has its first symbol as the last digit, to the base S. If the length doesn't divide n,
+    A word's number has its symbols as digits, to the base X Y. If the length doesn't divide n,
     each sequence ends in a shorter word. Those are numbered after the others.
 
     Attributes:
-        length: of a word. If it is 1, words gain nothing, and the other attributes are absent.
+        length: of a word; by default, the one that takes the least time.
         matrices: [word, D, D].
         codes: [batch, steps], the sequences as words.
         noise: [word, 1]. A word that shrinks a message this much is not to be trusted.
     """
 
-    def __init__(self, singles: np.ndarray, symbols: np.ndarray) -> None:
-        (alphabet, size, _), (batch, uses) = singles.shape, symbols.shape
-        self.length = _best_length(alphabet, size, batch, uses)
-        if self.length == 1:
-            return
-        self._levels = [singles]  # the words of each length
+    def __init__(self, tensor: np.ndarray, x: np.ndarray, y: np.ndarray, length: int | None = None) -> None:
+        (inputs, outputs, size, _), (batch, uses) = tensor.shape, x.shape
+        singles = tensor.reshape(-1, size, size)
+        self.length = length or _best_length(len(singles), size, batch, uses)
+        # The words of each length, with their rows stacked: one product puts a symbol before them all.
+        self._singles, self._levels = singles, [singles.reshape(-1, size)]
         for _ in range(self.length - 1):
-            self._levels.append((singles[:, None] @ self._levels[-1]).reshape(-1, size, size))
-        whole, self._rest = divmod(uses, self.length)
-        digits = alphabet ** np.arange(self.length)
-        self.matrices = self._levels[-1]
-        self.codes = symbols[:, : uses - self._rest].reshape(batch, whole, self.length) @ digits
+            self._levels.append((self._levels[-1] @ singles).reshape(-1, size))
+        self._rest, stacked = uses % self.length, self._levels[-1]
         if self._rest:
-            last = len(self.matrices) + symbols[:, -self._rest :] @ digits[: self._rest]
-            self.codes = np.column_stack([self.codes, last])
-            self.matrices = np.concatenate([self.matrices, self._levels[self._rest - 1]])
-        # A word's own matrix may be mere round-off, so its size is no guide. A channel's are about 1 at most.
-        self.noise = np.full((len(self.matrices), 1), CANCELLED if (singles < 0).any() else UNDERFLOWED)
+            stacked = np.concatenate([stacked, self._levels[self._rest - 1]])
+        self.matrices = stacked.reshape(-1, size, size)
+        self.codes = np.empty((batch, -(-uses // self.length)), np.int64)
+        _number(x, y, inputs, outputs, self.length, self.codes)
+        if self.length == 1:
+            self.noise = round_off(singles[:, None])
+        else:  # a word's own matrix may be mere round-off, so its size is no guide. A channel's are at most 1
+            self.noise = np.full((len(self.matrices), 1), CANCELLED if singles.min() < 0 else UNDERFLOWED)
 
     def gradient(self, in_words: np.ndarray) -> np.ndarray:
         """The gradient in the matrices of the single symbols, from that in `matrices`."""
-        singles, count = self._levels[0], len(self._levels[-1])
-        outer, total = in_words[:count], np.zeros(singles.shape)
+        singles, rows = self._singles, len(self._levels[-1])
+        stacked, total = in_words.reshape(-1, singles.shape[1]), np.zeros(singles.shape)
+        outer = stacked[:rows]
         for length in range(self.length - 1, 0, -1):
-            by_last = outer.reshape(len(singles), -1, *singles.shape[1:])
-            total += (by_last @ self._levels[length - 1].mT).sum(1)
-            outer = (singles.mT[:, None] @ by_last).sum(0)
+            by_first = outer.reshape(len(singles), -1, singles.shape[1])
+            total += self._levels[length - 1].T @ by_first
+            outer = (by_first @ singles.mT).sum(0)
             if length == self._rest:
-                outer += in_words[count:]
-        return total + outer
+                outer += stacked[rows:]
+        return total + outer.reshape(singles.shape)
+
+
+@compiled
+def _number(x: np.ndarray, y: np.ndarray, inputs: int, outputs: int, length: int, codes: np.ndarray) -> None:
+    (batch, uses), alphabet, words = x.shape, inputs * outputs, (inputs * outputs) ** length
+    for sequence in range(batch):
+        sent, received = at(x, sequence), at(y, sequence)
+        for step in range(codes.shape[1]):
+            code, stop = 0, (step + 1) * length
+            for t in range(step * length, min(stop, uses)):
+                code = code * alphabet + (sent[t] * outputs + received[t])
+            at(codes, sequence)[step] = code if stop <= uses else code + words
