@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from qsclearn.engine.layer.messages import normalised, passed, safe_log
-from qsclearn.engine.layer.mixed_kernel import Passes, round_off
-from qsclearn.engine.layer.words import Words
+from qsclearn.engine.layer.mixed_kernel import Passes, plain_model
+from qsclearn.engine.layer.words import Words, best_length
 from qsclearn.engine.shortcuts import Arrays, Pullback, shortcut
 from qsclearn.engine.words import ROUND_OFF
 
@@ -86,33 +86,33 @@ def _shares(
 
 
 def _compiled_log_probs(wanted: Sequence[bool], *arrays: np.ndarray) -> tuple[Arrays, Pullback]:
-    passes = Passes(*arrays, noise=round_off(arrays[0]), keep=any(wanted))
+    passes = Passes(plain_model(*arrays[:3]), *arrays[3:], keep=any(wanted))
 
     def pullback(outer: np.ndarray) -> list[np.ndarray | None]:
-        matrices, start, readout, weights = passes.gradients(outer, in_matrices=wanted[0])
-        return [matrices, start, readout, None, weights]
+        in_matrices, in_ends, in_weights = passes.gradients(outer, in_matrices=wanted[0])
+        return [in_matrices if wanted[0] else None, *in_ends, None, in_weights if wanted[4] else None]
 
     return [passes.values.copy()], pullback
 
 
 def _by_words(wanted: Sequence[bool], *arrays: np.ndarray) -> tuple[Arrays, Pullback]:
-    matrices, start, readout, x, y = arrays
+    tensor, start, readout, x, y = arrays
+    length = best_length(tensor, *x.shape)
+    if length > 1:
+        words = Words(tensor, start, readout, x, y, length)
+        passes = Passes(words.model, words.codes, ends=words.ends, keep=any(wanted))
+
+        def pullback(outer: np.ndarray) -> list[np.ndarray | None]:
+            return [*words.gradients(*passes.gradients(outer)[:2]), None, None]
+
+        if passes.values.min() > -np.inf:
+            return [passes.values.copy()], pullback
     # A message that vanishes over long words may only have run out of digits: single symbols decide.
-    for length in None, 1:
-        words = Words(matrices, x, y, length)
-        model = words.matrices[:, None], start, readout
-        passes = Passes(*model, words.codes, noise=words.noise, keep=any(wanted))
-        if words.length == 1 or passes.values.min() > -np.inf:
-            break
-
-    def pullback(outer: np.ndarray) -> list[np.ndarray | None]:
-        in_words, start, readout, _ = passes.gradients(outer, in_matrices=wanted[0])
-        return [None if in_words is None else words.gradient(in_words), start, readout, None, None]
-
-    return [passes.values.copy()], pullback
+    singles = tensor.reshape(-1, 1, *tensor.shape[2:])
+    return _compiled_log_probs(wanted, singles, start, readout, x * tensor.shape[1] + y)
 
 
 def _compiled_shares(wanted: Sequence[bool], *arrays: np.ndarray) -> tuple[Arrays, None]:
-    passes = Passes(*arrays, noise=round_off(arrays[0]), keep=True)
-    slopes = passes.gradients(np.ones(len(passes.values)), in_matrices=False)[-1]
-    return [normalised(torch.from_numpy(slopes.clip(0) * arrays[-1])).numpy()], None
+    passes = Passes(plain_model(*arrays[:3]), *arrays[3:], keep=True)
+    slopes = passes.gradients(np.ones(len(passes.values)), in_matrices=False)[2]
+    return [normalised(torch.from_numpy(slopes.clip(0) * arrays[4])).numpy()], None

@@ -39,9 +39,19 @@ _LARGEST = 1e100 / 2.0**LEVEL
 _NO_WEIGHTS = np.empty((0, 0, 1))
 
 
-def round_off(matrices: np.ndarray) -> np.ndarray:
-    """The `noise` of `Passes` for matrices that are given, and not multiplied out."""
-    return np.abs(matrices).max((2, 3)) * (ROUND_OFF if (matrices < 0).any() else 0.0)
+class Model(NamedTuple):
+    """What a step or an end is made of, and the share of a message that it can leave as mere round-off."""
+
+    matrices: np.ndarray  # [S, K, D, D]
+    noise: np.ndarray  # [S, K]
+    ends: np.ndarray  # [E, D], starts and readouts
+    end_noise: float
+
+
+def plain_model(matrices: np.ndarray, start: np.ndarray, readout: np.ndarray) -> Model:
+    """For matrices that are given, and not multiplied out."""
+    noise = np.abs(matrices).max((2, 3)) * (ROUND_OFF if matrices.min() < 0 else 0.0)
+    return Model(matrices, noise, np.stack([start, readout]), 0.0)
 
 
 class _Part(NamedTuple):
@@ -53,6 +63,7 @@ class _Part(NamedTuple):
 
     symbols: np.ndarray  # [sequence, use]
     weights: np.ndarray  # [sequence, use, K], or empty
+    ends: np.ndarray  # [sequence, 2]
     values: np.ndarray  # [sequence]
     forward: np.ndarray  # [sequence, width], the latest forward messages, times 2**exponents
     exponents: np.ndarray
@@ -69,23 +80,22 @@ class Passes:
     """The forward pass, which finds the `values` [batch], and the backward pass on request.
 
     Args:
-        matrices, start, readout, symbols, weights: as in `mixed`.
-        noise: [S, K]. A step that shrinks a message to the weighted sum of these makes it zero.
+        symbols, weights: as in `mixed`. Without weights, K is 1.
+        ends: [batch, 2], each sequence's start and readout among the model's; by default 0 and 1.
         keep: whether to keep the messages, which `gradients` needs.
     """
 
     def __init__(
         self,
-        matrices: np.ndarray,
-        start: np.ndarray,
-        readout: np.ndarray,
+        model: Model,
         symbols: np.ndarray,
         weights: np.ndarray = _NO_WEIGHTS,
+        ends: np.ndarray | None = None,
         *,
-        noise: np.ndarray,
         keep: bool,
     ) -> None:
-        (batch, uses), size, width = symbols.shape, len(start), padded(len(start))
+        (batch, uses), matrices, size = symbols.shape, model.matrices, model.ends.shape[1]
+        width, ends = padded(size), np.tile([0, 1], (batch, 1)) if ends is None else ends
         # The parts don't depend on the number of threads, so neither does any sum.
         work = symbols.size * matrices.shape[1] * (_STEP_OVERHEAD + size**2)
         edges = (0, batch // 2, batch) if batch > 1 and work > _WORTH_A_THREAD else (0, batch)
@@ -96,15 +106,15 @@ class Passes:
         arrays = lent(self, (*each, *visits, *scratch, (table, float), ((parts, *table), float)))
         self._matrices, self._weights, self._size = matrices, weights, size
         self._table, self._sums = arrays[9:]
-        self._ends, self.values = np.zeros((2, width)), np.empty(batch)
-        self._ends[:, :size] = start, readout
+        self._ends, self.values = np.zeros((len(model.ends), width)), np.empty(batch)
+        self._ends[:, :size] = model.ends
         self._parts = []
         for index, (first, stop) in enumerate(pairwise(edges)):
-            own = [array[first:stop] for array in (symbols, weights, self.values, *arrays[:4])]
+            own = [array[first:stop] for array in (symbols, weights, ends, self.values, *arrays[:4])]
             own += [array[first * kept : stop * kept] for array in arrays[4:7]]
             self._parts.append((slice(first, stop), _Part(*own, arrays[7][index], arrays[8][index])))
-        model = self._padded(matrices.mT), noise, self._ends, size
-        pool.run([partial(_forward, part, *model) for _, part in self._parts], pool.thread_count())
+        tables = self._padded(matrices.mT), model.noise, self._ends, model.end_noise, size
+        pool.run([partial(_forward, part, *tables) for _, part in self._parts], pool.thread_count())
 
     def _padded(self, matrices: np.ndarray) -> np.ndarray:
         if self._size < self._table.shape[-1]:
@@ -112,10 +122,8 @@ class Passes:
         self._table[..., : self._size, : self._size] = matrices
         return self._table
 
-    def gradients(
-        self, outer: np.ndarray, *, in_matrices: bool
-    ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray, np.ndarray]:
-        """Those of `outer @ values` in the matrices, if asked for, the start, the readout and the weights."""
+    def gradients(self, outer: np.ndarray, *, in_matrices: bool = True) -> list[np.ndarray]:
+        """Those of `outer @ values` in the model's matrices (none unless asked), its ends and the weights."""
         size, model = self._size, (self._padded(self._matrices), self._ends, self._size)
         slopes, ends = np.empty(self._weights.shape), np.zeros((len(self._parts), *self._ends.shape))
         sums = self._sums if in_matrices else self._sums[:, :0]
@@ -124,8 +132,7 @@ class Passes:
             for index, (own, part) in enumerate(self._parts)
         ]
         pool.run(jobs, pool.thread_count())
-        start, readout = ends.sum(0)[:, :size]
-        return sums[..., :size, :size].sum(0) if in_matrices else None, start, readout, slopes
+        return [sums[..., :size, :size].sum(0), ends[..., :size].sum(0), slopes]
 
 
 class _Form(NamedTuple):
@@ -223,21 +230,30 @@ def _advance(part: _Part, columns: np.ndarray, noise: np.ndarray, t: int, form: 
 
 
 @compiled
-def _forward(part: _Part, columns: np.ndarray, noise: np.ndarray, ends: np.ndarray, size: int) -> None:
+def _forward(
+    part: _Part, columns: np.ndarray, noise: np.ndarray, ends: np.ndarray, end_noise: float, size: int
+) -> None:
     (count, uses), width = part.symbols.shape, ends.shape[1]
     for sequence in range(count):
-        part.peaks[sequence] = scale(at(part.forward, sequence), at(ends, 0), power(LEVEL), width)
-        part.exponents[sequence] = LEVEL
+        message, start = at(part.forward, sequence), at(ends, at(part.ends, sequence)[0])
+        peak = scale(message, start, power(LEVEL), width)
+        if not peak > end_noise * power(LEVEL):
+            clear(message, width)
+        at(part.peaks, sequence)[0], at(part.exponents, sequence)[0] = peak, LEVEL
     for t in range(uses):
         if width == _NARROW and not len(part.weights):
             _advance(part, columns, noise, t, _Form(_NARROW, _NARROW, 1, False, False))
         else:
             _advance(part, columns, noise, t, _form(part, columns, size))
     for sequence in range(count):
+        probability = dot(at(part.forward, sequence), at(ends, at(part.ends, sequence)[1]), width)
         # The powers of two cancel as integers, so a probability near 1 keeps its digits.
-        probability = dot(at(part.forward, sequence), at(ends, 1), width) * power(-LEVEL)
-        value = math.log(probability) + (LEVEL - part.exponents[sequence]) * math.log(2)
-        part.values[sequence] = value if probability > 0 else -math.inf
+        value = math.log(probability * power(-LEVEL)) + (LEVEL - at(part.exponents, sequence)[0]) * math.log(
+            2
+        )
+        at(part.values, sequence)[0] = (
+            value if probability > end_noise * at(part.peaks, sequence)[0] else -math.inf
+        )
 
 
 @inlined
@@ -287,19 +303,19 @@ def _backward(
     in_ends: np.ndarray,
     slopes: np.ndarray,
 ) -> None:
-    """Find the gradients in the matrices unless `sums` is empty, in the two ends, and in the weights."""
+    """Find the gradients in the matrices unless `sums` is empty, in the ends, and in the weights."""
     (count, uses), width = part.symbols.shape, ends.shape[1]
     clear(at(sums, 0), sums.size)
     for sequence in range(count):
-        last, coefficient = at(part.forward, sequence), 0.0
+        last, readout, coefficient = at(part.forward, sequence), at(part.ends, sequence)[1], 0.0
         if part.values[sequence] > -math.inf:
-            coefficient = outer[sequence] / dot(last, at(ends, 1), width)
-        add_scaled(at(in_ends, 1), last, coefficient, width)
-        scale(at(part.backward, sequence), at(ends, 1), coefficient, width)
+            coefficient = outer[sequence] / dot(last, at(ends, readout), width)
+        add_scaled(at(in_ends, readout), last, coefficient, width)
+        scale(at(part.backward, sequence), at(ends, readout), coefficient, width)
     for t in range(uses - 1, -1, -1):
         if width == _NARROW and not len(part.weights):
             _retreat(part, matrices, sums, slopes, t, _Form(_NARROW, _NARROW, 1, False, False))
         else:
             _retreat(part, matrices, sums, slopes, t, _form(part, matrices, size))
     for sequence in range(count):
-        add_scaled(at(in_ends, 0), at(part.backward, sequence), power(LEVEL), width)
+        add_scaled(at(in_ends, at(part.ends, sequence)[0]), at(part.backward, sequence), power(LEVEL), width)
