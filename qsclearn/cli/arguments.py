@@ -153,10 +153,16 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     score.add_argument("--baseline", metavar="MODEL", help="a second model, to be compared use by use")
     _settings(score, ("skip",))
 
-    simulate = add("simulate", "draw a record from a channel", "CHANNEL --length N --out FILE")
+    simulate = add(
+        "simulate", "draw a record from a channel", "CHANNEL (--length N | --inputs FILE) --out FILE"
+    )
+    simulate.add_argument("--inputs", metavar="FILE", help="labels to send, all of them --shots times")
+    simulate.add_argument("--x", metavar="COLUMN", help="their column in that file (default: inferred)")
     inputs = add("inputs", "draw inputs to send from a channel's source", "CHANNEL --length N --out FILE")
     for command in (simulate, inputs):
-        command.add_argument("--length", type=int, required=True, metavar="N", help="uses in each sequence")
+        command.add_argument(
+            "--length", type=int, required=command is inputs, metavar="N", help="uses in each sequence"
+        )
         command.add_argument(
             "--shots", type=int, default=1, metavar="N", help="the number of sequences (default: 1)"
         )

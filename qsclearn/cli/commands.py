@@ -186,13 +186,17 @@ def decode(arguments: Namespace) -> Output:
 
 
 def simulate(arguments: Namespace) -> Output:
+    from qsclearn.io.reading.inputs import read_inputs
     from qsclearn.io.writing import write_record
     from qsclearn.rates import known
 
     _new_file(arguments)
     seed = secrets.randbelow(2**31) if arguments.seed is None else arguments.seed
     law = _law(arguments, channel := _channel(arguments.channel))
-    record, warnings = known.simulated(channel, arguments.length, arguments.shots, law, seed)
+    if arguments.x is not None and arguments.inputs is None:
+        raise InputError("--x names a column in the file of --inputs. Give that too, or leave it out.")
+    given = None if arguments.inputs is None else read_inputs(arguments.inputs, arguments.x)
+    record, warnings = known.simulated(channel, arguments.length, arguments.shots, law, seed, given)
     write_record(arguments.out, record)
     keys = {"n": len(record), "seed": seed, "warnings": warnings, "out": arguments.out}
     return keys, text.simulated(len(record), seed, arguments.out, warnings)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from qsclearn.fitting.jobs import Job
 
 _RUNS = Path("runs")
-_READ = "record", "outputs", "model", "channel", "input_law"  # the arguments that may name a file
+_READ = "record", "outputs", "inputs", "model", "channel", "input_law"  # the arguments that may name a file
 _SUFFIXES = re.compile(r"(\.[A-Za-z][\w-]*|\.01)?(\.(gz|bz2|xz|zip|zst))?$")
 _PICTURE_HEIGHT = (440).to_bytes(4)  # of capacity.png, as bytes 20 to 24 of a PNG file give it
 

@@ -12,13 +12,18 @@ from qsclearn.channels.base import Channel, require_channel
 from qsclearn.channels.forgetting import forgetting
 from qsclearn.channels.indecomposability import Forgetting, time_scales
 from qsclearn.channels.sources import Source
+from qsclearn.errors import InputError
 from qsclearn.rates.auxiliary import auxiliary_terms, backward_terms, reads_alike
 from qsclearn.rates.estimates import Estimate, estimate, is_slow
 from qsclearn.rates.standins import StandIn
 from qsclearn.rates.terms import minus, terms
-from qsclearn.records.coding import Samples
-from qsclearn.records.columns import Column
+from qsclearn.records.coding import Samples, positional
+from qsclearn.records.columns import Column, locate, read_column
+from qsclearn.records.detaching import warn_if_detached
 from qsclearn.records.record import Record, assemble
+
+_GIVEN = "The record was simulated for given inputs, so no input law is known to hold for them."
+_BEYOND = "For the channel's delay, {:,} more inputs were drawn at random {} each given sequence."
 
 
 @dataclass(frozen=True)
@@ -49,14 +54,23 @@ def _check_length(uses: int, bytes_each: int) -> None:
 
 
 def simulate(
-    channel: Channel, length: int, *, shots: int = 1, input_law: Any = None, seed: int | None = None
+    channel: Channel,
+    length: int | None = None,
+    *,
+    inputs: Any = None,
+    shots: int = 1,
+    input_law: Any = None,
+    seed: int | None = None,
 ) -> Record:
     """Draw inputs from Q and outputs from W(y | x), use by use as in the paper's eqs. (40) and (41).
 
     Args:
         channel: W. A model that was tuned for the bound is replaced by the likelihood fit that it carries.
         length: the uses in each sequence.
-        shots: the number of sequences, each of which begins in the initial state.
+        inputs: labels to send, in place of `length` and `input_law`: [n], [shots, time] or a list of
+            sequences. No pilots are put in. `fit` and `score` test them as they do any record's inputs.
+        shots: the number of sequences, each of which begins in the initial state; or how often all the
+            `inputs` are sent.
         input_law: Q, as a `Source` or its table; by default the channel's own, or else uniform.
         seed: the same seed gives the same record; by default, a new one is drawn.
 
@@ -67,41 +81,90 @@ def simulate(
     >>> from qsclearn import example
     >>> len(simulate(example("gilbert-elliott"), 1000, seed=0))
     1000
+    >>> simulate(example("binary-symmetric", p=1), inputs=[0, 0, 1]).y.tolist()
+    [1, 1, 0]
     """
-    record, cautions = simulated(channel, length, shots, input_law, seed)
+    record, cautions = simulated(channel, length, shots, input_law, seed, inputs)
     for text in cautions:
         warn(text, stacklevel=2)
     return record
 
 
 def simulated(
-    channel: Channel, length: int, shots: int, input_law: Any, seed: int | None
+    channel: Channel, length: int | None, shots: int, input_law: Any, seed: int | None, inputs: Any = None
 ) -> tuple[Record, list[str]]:
     """What `simulate` gives, and its warnings."""
     device = StandIn.of(channel, input_law)
     channel, layout, delay = device.channel, device.layout, device.channel.delay
-    length, shots = limits.whole("length", length), limits.whole("shots", shots)
-    _check_length((length + abs(delay)) * shots, 16 + _sample_bytes(channel))
+    coding, shots, bytes_each = (
+        channel.metadata.coding,
+        limits.whole("shots", shots),
+        16 + _sample_bytes(channel),
+    )
+    if inputs is None:
+        if length is None:
+            raise InputError("Give the length of a sequence (--length), or the inputs to send (--inputs).")
+        length = limits.whole("length", length)
+        _check_length((length + abs(delay)) * shots, bytes_each)
+        lengths = np.full(shots, length)
+    else:
+        if length is not None or input_law is not None:
+            raise InputError("Given inputs have their own length, and follow no input law. Leave those out.")
+        given, indices = _given_inputs(channel, inputs)
+        _check_length((len(indices) + abs(delay) * len(given.lengths)) * shots, bytes_each)
+        lengths = np.tile(given.lengths, shots)
+
     rng = np.random.default_rng(None if seed is None else limits.whole("seed", seed, 0))
     # The initial state belongs to the first recorded input, so outputs before its own are a run apart.
-    runs = [-delay, length] if delay < 0 else [length + delay]
-    drawn = device.draw(np.tile(runs, shots), rng)
-
-    def recorded(column: np.ndarray, first: int) -> np.ndarray:
-        rest = column.shape[1:]
-        return column.reshape(shots, -1, *rest)[:, first : first + length].reshape(-1, *rest)
-
-    coding, lengths = channel.metadata.coding, np.full(shots, length)
-    sent = None if channel.inputs == 1 else coding.alphabets()[0].decode(recorded(drawn.x, max(-delay, 0)))
-    values, lost = (recorded(column, max(delay, 0)) for column in coding.decode(drawn))
-    cautions = list(device.warnings)
-    if layout.shots and length > layout.longest:
+    runs = np.column_stack([np.full_like(lengths, -delay), lengths]).ravel() if delay < 0 else lengths + delay
+    kept_x, kept_y = _recorded(lengths, -delay), _recorded(lengths, delay)
+    cautions, notes = list(device.warnings), []
+    if inputs is None:
+        drawn = device.draw(runs, rng)
+        sent = None if channel.inputs == 1 else coding.alphabets()[0].decode(drawn.x[kept_x])
+    else:
+        x = device.source.sample(runs, rng)
+        x[kept_x], sent = np.tile(indices, shots), np.tile(given.values, shots)
+        with torch.no_grad():
+            drawn = channel.distribution().sample(x, runs, rng)
+        notes = (
+            [_GIVEN, _BEYOND.format(abs(delay), "after" if delay > 0 else "before")] if delay else [_GIVEN]
+        )
+    values, lost = (column[kept_y] for column in coding.decode(drawn))
+    if layout.shots and lengths.max() > layout.longest:
         cautions.append(
             f"The model was fitted to {layout.described_shots()}, so what it predicts for sequences of "
-            f"{length:,} is an extrapolation. Ask for many shots of that length instead."
+            f"{lengths.max():,} is an extrapolation. Ask for many shots of that length instead."
         )
     received = Column(values, lost if lost.any() else None, lengths).masked()
-    return assemble(sent, received, lengths=lengths, notes=cautions), cautions
+    return assemble(sent, received, lengths=lengths, notes=cautions + notes), cautions
+
+
+def _recorded(lengths: np.ndarray, shift: int) -> np.ndarray | slice:
+    """Which uses a record keeps, where each sequence has `shift` more before it, or -`shift` after it."""
+    if not shift:
+        return slice(None)
+    extra = np.full_like(lengths, abs(shift))
+    parts, is_kept = ([extra, lengths], [False, True]) if shift > 0 else ([lengths, extra], [True, False])
+    return np.repeat(np.tile(is_kept, len(lengths)), np.column_stack(parts).ravel())
+
+
+def _given_inputs(channel: Channel, inputs: Any) -> tuple[Column, np.ndarray]:
+    """The labels as they were given, and their indices."""
+    warn_if_detached("inputs", inputs)
+    given = read_column(inputs, "inputs")
+    if given.values.ndim > 1:
+        raise InputError(
+            f"inputs has {given.values.shape[1]} values for each use, but an input is one label. For "
+            "weights, use channel.sample."
+        )
+    if given.gaps is not None:
+        where = locate(int(given.gaps.argmax()), given.lengths, None)
+        raise InputError(f"{where}: an input is missing. Give sequences of unequal lengths as a list.")
+    alphabet = channel.metadata.coding.inputs
+    if isinstance(alphabet, int):
+        alphabet = positional(alphabet, given.values, None, "inputs")
+    return given, alphabet.encode(given.values, "inputs")
 
 
 def _memory_warnings(memory: Forgetting, source: Source, wanders: bool, length: int) -> list[str]:
