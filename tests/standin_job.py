@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from unittest import mock
 
+import layer_support
 import lightning.pytorch as pl
 import numpy as np
 import pytest
@@ -168,7 +169,14 @@ def has_pilots(result):
     return result.test_part.pilots is not None
 
 
+def layers(*kinds):
+    for kind in kinds:
+        layer_support.assert_same_on(standin.DEVICE, kind)
+
+
 CASES = {
+    "layers": partial(layers, "quantum", "readout, losses", "wide phase, more columns, losses"),
+    "all layers": partial(layers, *layer_support.KINDS),
     "stray tensors": stray_tensors,
     "models": partial(models, cases.SMALL, 200),
     "large models": partial(models, cases.LARGE, 2000),

@@ -98,7 +98,10 @@ class DiscreteChannel(Channel):
 
     def _own_transfer(self) -> Transfer:
         if self._is_redefined:
-            return self._redefined_transfer()
+            # A zero gives every parameter a gradient, which L-BFGS and DDP need even of an unused one.
+            zero = sum(parameter.flatten()[:0].sum() for parameter in self.parameters())
+            tensor, start, readout = self._redefined_transfer()
+            return Transfer(tensor + zero, start, readout)
         kind = self._compiled_map(own=True)
         if kind is None:
             return self._in_torch(*self._factors()).floored(self.floor.double())
@@ -166,8 +169,8 @@ class DiscreteChannel(Channel):
         return not torch.allclose(start, readout / readout.sum(), atol=1e-6)
 
     def trained_parameters(self, learn_start: bool) -> list[nn.Parameter]:
-        """A subclass may have parameters of its own."""
-        return [part for part in self.parameters() if learn_start or part is not self.initial_factor]
+        every = self.parameters() if self._is_redefined else (self.factor, self.initial_factor)
+        return [parameter for parameter in every if learn_start or parameter is not self.initial_factor]
 
     def check_optimizer(self, optimizer: str) -> None:
         super().check_optimizer(optimizer)

@@ -222,13 +222,21 @@ def test_a_state_that_is_never_reached_overflows_nothing():
     assert_close(channel.posteriors(x)[0, -1].tolist(), [0.01, 0.99])
 
 
-def test_inputs_that_fit_badly_at_a_high_snr_keep_their_value(either_path):
-    channel, x, y, _ = example_batch("epr4", 2, 9, snr_db=45)
-    weights = one_hot(1 - x).double().requires_grad_()
-    value = channel.log_prob(weights, y)
-    assert value.max() < -10_000
-    assert_close(value[:, None] - channel.log_prob(1 - x, y)[:, None], torch.zeros(2, 1).double())
-    assert torch.autograd.grad(value.sum(), weights)[0].isfinite().all()
+def test_samples_that_fit_badly_at_a_high_snr_keep_their_value(either_path):
+    """The best path of one use is thousands of nats behind at the next."""
+    channel, x, _, weights = example_batch("epr4", 1, 5, snr_db=45)
+    y, deviation = torch.randn(1, 5).double().requires_grad_(), 10 ** (-45 / 20)
+    paths = torch.tensor(oracles.words(2, 8))
+    means = (2.0 * paths - 1).double().unfold(1, 4, 1) @ torch.tensor([-0.5, -0.5, 0.5, 0.5]).double()
+    logs = torch.distributions.Normal(means, deviation).log_prob(y).sum(1) - math.log(8)
+    for inputs, chances in (x, one_hot(x, 2)), (one_hot(x, 2), one_hot(x, 2)), (weights, weights):
+        priors = chances[0].double()[torch.arange(5), paths[:, 3:]].log().sum(1)
+        found, expected = channel.log_prob(inputs, y)[0], (logs + priors).logsumexp(0)
+        assert expected < -1000
+        assert_close(found, expected)
+        assert_close(*(torch.autograd.grad(value, y, retain_graph=True) for value in (found, expected)))
+    certain = one_hot(x, 2).double().requires_grad_()
+    assert torch.autograd.grad(channel.log_prob(certain, y), certain)[0].isfinite().all()
 
 
 @pytest.mark.parametrize("name", ["gilbert-elliott", "qubit-iq-readout", "epr4"])

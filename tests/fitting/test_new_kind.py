@@ -2,6 +2,7 @@
 
 import json
 
+import oracles
 import pytest
 import torch
 from fit_support import Steps
@@ -100,3 +101,15 @@ def test_the_base_class_derives_the_rest_from_its_matrices():
     found = qsclearn.forgetting(channel)
     assert found.eigenvalues == pytest.approx([stays]) and found.indecomposable
     assert channel.constraint_residual() < 1e-12 and channel.free_parameters == 4
+
+
+def test_it_is_a_layer():
+    channel, x = Bursts([[-3.0, -1.0], [-2.0, -1.0]]), torch.tensor([[0, 1, 1, 0]])
+    y = channel.sample(x)
+    assert channel.log_prob(x, y).exp().item() == pytest.approx(oracles.probability(channel, x[0], y[0]))
+    assert channel.posteriors(y).shape == (1, 4, 2)
+
+    def log_prob(logits):
+        return torch.func.functional_call(channel, {"logits": logits}, (x, y))
+
+    assert torch.autograd.gradgradcheck(log_prob, channel.logits)

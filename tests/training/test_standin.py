@@ -23,12 +23,14 @@ EVERY_KIND = (
     "metric",
     "carrier phase",
     "rolling, adam",
+    "layers",
 )
 FURTHER = (
     "models",
     "large models",
     "cvxpylayers, unital",
     "em",
+    "all layers",
     "projected gradient",
     "no settings, discrete",
     "no settings, analogue",

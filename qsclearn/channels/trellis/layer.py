@@ -16,9 +16,29 @@ from qsclearn.engine.layer import register
 from qsclearn.engine.layer.messages import safe_log
 
 _CELL_BYTES = 80  # that a gradient takes for each use, branch and phase
-# A branch that the weights rule out may fit far better than those they allow. It adds nothing to the value.
-# Its density is cut so that the m + 1 uses which read one input raise a gradient by at most exp(this).
-_LARGEST_LOG_RATIO = 600.0
+# Of a scaled density. A branch that the weights rule out may fit far better than those they allow. It adds
+# nothing to the value, and is cut further, since the gradient in its input multiplies m + 1 such densities.
+_LARGEST_LOG = 700.0
+
+
+def _finite(levels: Tensor) -> Tensor:
+    """A state or a use that has no weight may have any scale."""
+    return levels.nan_to_num(neginf=0.0)
+
+
+class _Densities(NamedTuple):
+    """f_b = exp(steady + turning) + exp(log_floor). The first three axes are [batch, n, branch]."""
+
+    steady: Tensor
+    turning: Tensor | None  # [..., phase]
+    log_floor: Tensor
+    best: Tensor  # the largest exponent, with no gradient
+
+    def scaled(self, shifts: Tensor) -> Tensor:
+        """f_b exp(shifts) as [batch, n, branch, phase]."""
+        logs = (self.steady + shifts)[..., None]
+        gaussians = (logs if self.turning is None else logs + self.turning).exp()
+        return gaussians + (self.log_floor + shifts).exp()[..., None]
 
 
 class _Uses(NamedTuple):
@@ -100,39 +120,27 @@ class TrellisLayer(NamedTuple):
         log_floor = safe_log(self._floor()) + log_tail(z, values.spread[:rank])
         return _Uses(z, log_floor, lost, survivals), torch.where(lost, 0.0, shared).sum(1)
 
-    def _densities(
-        self, uses: _Uses, branches: Tensor, priors: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """f_b at each phase as [batch, n, b, P], scaled; and the logarithm [batch] of the divisors.
-
-        Args:
-            branches: [batch, n, b], or [b] for all uses alike.
-            priors: [batch, n, b], the chance of each branch, so that one that can't occur sets no scale.
-        """
+    def _densities(self, uses: _Uses, branches: Tensor) -> _Densities:
+        """Those of the `branches`, which are [batch, n, b], or [b] for all uses alike."""
         values = self.values
         arrivals = torch.ones_like(values.log_deviations) if values.arrivals is None else values.arrivals
         rank, deviations = values.means.shape[1], values.log_deviations
         heights = safe_log(arrivals - self._floor()) - rank * (deviations + 0.5 * math.log(2 * math.pi))
-        curvatures = -0.5 * (-2 * deviations).exp()
-        steady, swings = self._squares(uses.z, branches)
-        logs, log_floor = heights[branches] + curvatures[branches] * steady, uses.log_floor[..., None]
+        curvatures = (-0.5 * (-2 * deviations).exp())[branches]
+        squares, swings = self._squares(uses.z, branches)
+        steady, log_floor, lost = (
+            heights[branches] + curvatures * squares,
+            uses.log_floor[..., None],
+            uses.lost[..., None],
+        )
         if values.survivals is not None:
-            lost = uses.lost[..., None]
-            logs = torch.where(lost, safe_log(1 - uses.survivals[..., None] * arrivals[branches]), logs)
+            steady = torch.where(lost, safe_log(1 - uses.survivals[..., None] * arrivals[branches]), steady)
             log_floor = log_floor.masked_fill(lost, -math.inf)
-        turning, best = None, logs.detach()
+        turning, best = None, steady.detach()
         if swings is not None:
-            turning = (swings * (curvatures[branches] * ~uses.lost[..., None])[..., None]) @ self._circle()
+            turning = (swings * (curvatures * ~lost)[..., None]) @ self._circle()
             best = best + turning.detach().amax(3)
-
-        likeliest = best if priors is None else best + priors.log()
-        peaks = likeliest.amax(2, keepdim=True).maximum(log_floor.detach()).nan_to_num(neginf=0.0)
-        logs = logs - peaks
-        if priors is not None:
-            limit = torch.where(priors > 0, _LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO / (values.memory + 1))
-            logs = logs - (best - peaks - limit).clamp(min=0)
-        logs = logs[..., None] if turning is None else logs[..., None] + turning
-        return logs.exp() + (log_floor - peaks).exp()[..., None], peaks.sum((1, 2))
+        return _Densities(steady, turning, log_floor, best.maximum(log_floor.detach()))
 
     def _squares(self, z: Tensor, branches: Tensor) -> tuple[Tensor, Tensor | None]:
         """|z - exp(i theta) mean|**2, as a constant [batch, n, b] and the factors [..., 2] of cos and sin."""
@@ -154,34 +162,46 @@ class TrellisLayer(NamedTuple):
         return torch.stack([angles.cos(), angles.sin()])
 
     def _weighted(self, weights: Tensor, uses: _Uses) -> tuple[Tensor, Tensor]:
-        """The engine's weights of all branches, under these of the inputs; and their log divisor."""
-        values, length = self.values, weights.shape[1]
-        before = values.earlier.expand(len(weights), values.memory, -1)
-        chances = torch.cat([before, weights], 1).detach().clamp(min=0)
-        priors = chances[:, :length]
-        for place in range(1, values.memory + 1):
-            priors = (priors[..., None] * chances[:, place : place + length, None]).flatten(2)
-        densities, log_divisor = self._densities(
-            uses, torch.arange(len(values.means), device=weights.device), priors
-        )
-        by_input = densities.unflatten(2, (-1, values.inputs)) * weights[:, :, None, :, None]
-        return by_input.flatten(2, 3), log_divisor
+        """The engine's weights of all branches, under these of the inputs; and their log divisor [batch].
+
+        Each state is scaled by the weight of the best path into it. So at any signal-to-noise ratio, no path
+        that matters leaves the range of float64.
+        """
+        inputs, memory, states = self.values.inputs, self.values.memory, len(self.initial)
+        densities = self._densities(uses, torch.arange(states * inputs, device=weights.device))
+        scores = densities.best + weights.detach().clamp(min=0).log().tile(states)
+        levels, gains = register.best_paths(scores, self._first_levels(len(weights)))
+        before = levels[:, :-1].repeat_interleave(inputs, 2)
+        after = pad(levels[:, 1:-1], (0, 0, 0, 1))  # at the end, all states must have one scale
+        shifts = _finite(before) - (_finite(after) + gains[..., None]).tile(inputs)
+        limit = torch.where(before + scores > -math.inf, _LARGEST_LOG, _LARGEST_LOG / (memory + 2))
+        scaled = densities.scaled(shifts.minimum(limit - densities.best))
+        by_input = scaled.unflatten(2, (states, inputs)) * weights[:, :, None, :, None]
+        return by_input.flatten(2, 3), gains.sum(1)
+
+    def _first_levels(self, batch: int) -> Tensor:
+        """[batch, state]: 0, or -inf for a state that is ruled out."""
+        return (self.initial > 0).double().log().expand(batch, -1)
 
     def _given_inputs(self, x: Tensor, uses: _Uses) -> Tensor:
         """The first m uses read inputs from before the sequence. Each later one has a single branch."""
-        inputs, memory, length = self.values.inputs, self.values.memory, x.shape[1]
+        inputs, memory, (batch, length) = self.values.inputs, self.values.memory, x.shape
         known = x
         for lag in range(1, memory + 1):
             known = known.add(pad(x, (lag, 0))[:, :length], alpha=inputs**lag)
-        total, first = uses.z.new_zeros(()), []
+        levels, first = self._first_levels(batch), []  # as in `_weighted`
         for t in range(min(memory, length)):
             unknown = torch.arange(inputs ** (memory - t), device=x.device) * inputs ** (t + 1)
-            densities, log_divisor = self._densities(
-                uses.at(slice(t, t + 1)), known[:, t, None, None] + unknown
+            densities = self._densities(uses.at(slice(t, t + 1)), known[:, t, None, None] + unknown)
+            scores = (levels + densities.best[:, 0]).unflatten(
+                1, (inputs if t < length - 1 else len(unknown), -1)
             )
-            first.append(densities[:, 0])
-            total = total + log_divisor
+            after = _finite(scores.amax(1))
+            first.append(densities.scaled((levels - after.tile(scores.shape[1]))[:, None])[:, 0])
+            levels = after
         moves = self._moves()
-        start, log_divisor = register.emptied(first, self._start(len(x)), moves, inputs)
-        densities, log_rest = self._densities(uses.at(slice(memory, None)), known[:, memory:, None])
-        return total + log_divisor + log_rest + register.log_probs(densities, start, moves)
+        start, log_divisor = register.emptied(first, self._start(batch), moves, inputs)
+        rest = self._densities(uses.at(slice(memory, None)), known[:, memory:, None])
+        peaks = _finite(rest.best)
+        log_divisor = log_divisor + levels[:, 0] + peaks.sum((1, 2))
+        return log_divisor + register.log_probs(rest.scaled(-peaks), start, moves)

@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from qsclearn.engine.layer.messages import normalised, passed, safe_log
-from qsclearn.engine.layer.register_kernel import Passes
+from qsclearn.engine.layer.register_kernel import Passes, viterbi
 from qsclearn.engine.shortcuts import Arrays, Pullback, shortcut
 
 
@@ -31,6 +31,17 @@ def log_probs(weights: Tensor, start: Tensor, moves: Tensor) -> Tensor:
 def shares(weights: Tensor, start: Tensor, moves: Tensor) -> Tensor:
     """The posterior of each branch, as `[batch, n, S X]`; 0 in an impossible sequence."""
     return shortcut(_shares, _compiled_shares, weights, start, moves)[0]
+
+
+def best_paths(scores: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+    """Viterbi's algorithm on the log-weights `scores` [batch, n, S X] and `start` [batch, S]. No gradient.
+
+    Returns:
+        `[batch, n + 1, S]`, the log-weight of the best path into each state, less that of the best of all;
+        and `[batch, n]`, what each use adds to the latter, or 0 once no path is left.
+    """
+    levels, gains = shortcut(_best_paths, _compiled_best_paths, scores.detach(), start.detach())
+    return levels, gains
 
 
 def emptied(weights: Iterable[Tensor], start: Tensor, moves: Tensor, inputs: int) -> tuple[Tensor, Tensor]:
@@ -91,6 +102,25 @@ def _shares(weights: Tensor, start: Tensor, moves: Tensor) -> tuple[Tensor]:
     after = _on_branches(turn, torch.stack(backward[-2::-1], 1), weights.shape[2])
     paths = before * (weights * after).unflatten(2, (start.shape[1], -1))
     return (normalised(paths.sum(4).flatten(2)),)
+
+
+def _best_paths(scores: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+    levels, gains, states = [start], [], start.shape[1]
+    for use in scores.unbind(1):
+        paths = (levels[-1][..., None] + use.unflatten(1, (states, -1))).flatten(1)
+        gains.append(paths.amax(1).nan_to_num(neginf=0.0))
+        levels.append(paths.unflatten(1, (-1, states)).amax(1) - gains[-1][:, None])
+    return torch.stack(levels, 1), torch.stack(gains, 1)
+
+
+def _compiled_best_paths(
+    wanted: Sequence[bool], scores: np.ndarray, start: np.ndarray
+) -> tuple[Arrays, None]:
+    batch, uses, _ = scores.shape
+    levels, gains = np.full((batch, uses + 1, start.shape[1]), -np.inf), np.empty((batch, uses))
+    levels[:, 0] = start
+    viterbi(scores, levels, gains)
+    return [levels, gains], None
 
 
 def _compiled_log_probs(wanted: Sequence[bool], *arrays: np.ndarray) -> tuple[Arrays, Pullback]:

@@ -159,3 +159,22 @@ def _backward(
                     _add_products(past(in_own, branch * phases), later, past(message, state * phases), phases)
                     _add_products(past(backward, state * phases), later, past(own, branch * phases), phases)
                     target = target + 1 if target + 1 < states else 0
+
+
+@compiled
+def viterbi(scores: np.ndarray, levels: np.ndarray, gains: np.ndarray) -> None:
+    """Fill the results of `register.best_paths`. The levels after the first use must be -inf."""
+    (batch, uses, branches), states = scores.shape, levels.shape[2]
+    inputs = branches // states
+    for sequence in range(batch):
+        for t in range(uses):
+            before, own = past(at(levels, sequence), t * states), past(at(scores, sequence), t * branches)
+            after, best, target = past(before, states), -math.inf, 0
+            for state in range(states):
+                for branch in range(state * inputs, (state + 1) * inputs):
+                    after[target] = max(after[target], before[state] + own[branch])
+                    best = max(best, after[target])
+                    target = target + 1 if target + 1 < states else 0
+            gains[sequence, t] = best if best > -math.inf else 0.0
+            for state in range(states):
+                after[state] -= gains[sequence, t]
