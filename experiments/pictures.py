@@ -112,6 +112,22 @@ def pam4(variables, out: Path) -> None:
     figure.savefig(out / "pam4-rates.png")
 
 
+def layer(variables, out: Path) -> None:
+    titles = "Hamming (8, 4)", "The learned code", "On the true channel"
+    figure, (left, middle, right) = panels(*titles, widths=(1, 1, 2.2))
+    codes, block_errors = variables["codes"], variables["block_errors"]
+    for ax, code in (left, variables["hamming"]), (middle, codes[-1]):
+        ax.pcolormesh(np.arange(1, 9), np.arange(16), code, cmap="Blues", vmin=-0.1, vmax=1.2, edgecolors="w")
+        ax.set(xlabel="use (dark is 1)", ylabel="message", xticks=range(1, 9), yticks=range(0, 16, 5))
+        ax.invert_yaxis()
+    steps = np.linspace(0, len(codes) - 1, 1 + FRESH // 5000).astype(int)
+    right.plot(steps, [block_errors(codes[step]) for step in steps], color=BLUE, label="learned")
+    right.axhline(block_errors(variables["hamming"]), color=ORANGE, label="Hamming (8, 4)")
+    right.set(xlabel="training step", ylabel="share of blocks that are wrong")
+    legend(right)
+    figure.savefig(out / "layer.png")
+
+
 def copies(*files: str) -> Callable[..., None]:
     """For a page whose own code draws."""
 
@@ -126,6 +142,7 @@ PICTURES = {
     "README.md": readme,
     "docs/example-qubit.md": qubit,
     "docs/example-pam4.md": pam4,
+    "docs/layer.md": layer,
     "docs/capacity.md": copies("runs/capacity-ising/capacity.png"),
     "docs/report.md": copies("link.png", "factor-graph.png"),
 }
