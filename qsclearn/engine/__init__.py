@@ -21,7 +21,8 @@ Read `reference` first: it is the whole method in a few lines. Two back ends fin
 `backends` says which of the two serves a tensor.
 
 The packages `readout` and `trellis` do the same for analogue outputs. `chunked` takes a long record through
-either, and `onepass` spares every engine a second forward pass.
+either, and `onepass` spares every engine a second forward pass. The package `layer` serves batches of
+tensors, with a value for each sequence.
 
 All kernels are built from `emitter`, `simd` and `vectors` (vector arithmetic), `jit` and `stamps` (compiling
 and caching), `workspace` (memory) and `pool` (threads). Nothing here imports a channel or a record.

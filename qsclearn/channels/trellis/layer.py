@@ -27,18 +27,31 @@ def _finite(levels: Tensor) -> Tensor:
 
 
 class _Densities(NamedTuple):
-    """f_b = exp(steady + turning) + exp(log_floor). The first three axes are [batch, n, branch]."""
+    """f_b = exp(steady + swings @ [cos theta, sin theta]) + exp(log_floor). The axes are [batch, n, b]."""
 
     steady: Tensor
-    turning: Tensor | None  # [..., phase]
+    swings: Tensor | None  # [..., 2]; None if the phase stands still
     log_floor: Tensor
-    best: Tensor  # the largest exponent, with no gradient
+    phases: int
+
+    def best(self) -> Tensor:
+        """The largest exponent, with no gradient."""
+        best = self.steady.detach()
+        if self.swings is not None:
+            cos, sin = self.swings.detach().unbind(3)
+            spacing = 2 * math.pi / self.phases
+            nearest = (torch.atan2(sin, cos) / spacing).round() * spacing
+            best = best + cos * nearest.cos() + sin * nearest.sin()
+        return best.maximum(self.log_floor.detach())
 
     def scaled(self, shifts: Tensor) -> Tensor:
         """f_b exp(shifts) as [batch, n, branch, phase]."""
-        logs = (self.steady + shifts)[..., None]
-        gaussians = (logs if self.turning is None else logs + self.turning).exp()
-        return gaussians + (self.log_floor + shifts).exp()[..., None]
+        logs = self.steady[..., None] + shifts[..., None]
+        if self.swings is not None:  # as one product, since each pass over all phases takes long
+            angles = torch.arange(self.phases, device=logs.device).double() * (2 * math.pi / self.phases)
+            circle = torch.stack([angles.cos(), angles.sin(), torch.ones_like(angles)])
+            logs = torch.cat([self.swings, logs], 3) @ circle
+        return logs.exp_() + (self.log_floor + shifts).exp()[..., None]
 
 
 class _Uses(NamedTuple):
@@ -54,6 +67,8 @@ class _Uses(NamedTuple):
 
 
 class TrellisLayer(NamedTuple):
+    """The filter and the densities are plain torch, and `engine.layer.register` sums over the paths."""
+
     values: Values
     standardiser: Standardiser
     initial: Tensor  # [state]
@@ -128,19 +143,14 @@ class TrellisLayer(NamedTuple):
         heights = safe_log(arrivals - self._floor()) - rank * (deviations + 0.5 * math.log(2 * math.pi))
         curvatures = (-0.5 * (-2 * deviations).exp())[branches]
         squares, swings = self._squares(uses.z, branches)
-        steady, log_floor, lost = (
-            heights[branches] + curvatures * squares,
-            uses.log_floor[..., None],
-            uses.lost[..., None],
-        )
+        steady = heights[branches] + curvatures * squares
+        log_floor, lost = uses.log_floor[..., None], uses.lost[..., None]
         if values.survivals is not None:
             steady = torch.where(lost, safe_log(1 - uses.survivals[..., None] * arrivals[branches]), steady)
             log_floor = log_floor.masked_fill(lost, -math.inf)
-        turning, best = None, steady.detach()
         if swings is not None:
-            turning = (swings * (curvatures * ~lost)[..., None]) @ self._circle()
-            best = best + turning.detach().amax(3)
-        return _Densities(steady, turning, log_floor, best.maximum(log_floor.detach()))
+            swings = swings * (curvatures * ~lost)[..., None]
+        return _Densities(steady, swings, log_floor, values.phases)
 
     def _squares(self, z: Tensor, branches: Tensor) -> tuple[Tensor, Tensor | None]:
         """|z - exp(i theta) mean|**2, as a constant [batch, n, b] and the factors [..., 2] of cos and sin."""
@@ -153,14 +163,6 @@ class TrellisLayer(NamedTuple):
         constant = (z_i.square() + z_q.square()) + (mean_i.square() + mean_q.square())
         return constant, -2 * torch.stack([z_i * mean_i + z_q * mean_q, z_q * mean_i - z_i * mean_q], 3)
 
-    def _circle(self) -> Tensor:
-        """cos and sin of each phase, as [2, P]."""
-        phases = self.values.phases
-        angles = torch.arange(phases, dtype=torch.float64, device=self.initial.device) * (
-            2 * math.pi / phases
-        )
-        return torch.stack([angles.cos(), angles.sin()])
-
     def _weighted(self, weights: Tensor, uses: _Uses) -> tuple[Tensor, Tensor]:
         """The engine's weights of all branches, under these of the inputs; and their log divisor [batch].
 
@@ -169,13 +171,14 @@ class TrellisLayer(NamedTuple):
         """
         inputs, memory, states = self.values.inputs, self.values.memory, len(self.initial)
         densities = self._densities(uses, torch.arange(states * inputs, device=weights.device))
-        scores = densities.best + weights.detach().clamp(min=0).log().tile(states)
+        best = densities.best()
+        scores = best + weights.detach().clamp(min=0).log().tile(states)
         levels, gains = register.best_paths(scores, self._first_levels(len(weights)))
         before = levels[:, :-1].repeat_interleave(inputs, 2)
         after = pad(levels[:, 1:-1], (0, 0, 0, 1))  # at the end, all states must have one scale
         shifts = _finite(before) - (_finite(after) + gains[..., None]).tile(inputs)
         limit = torch.where(before + scores > -math.inf, _LARGEST_LOG, _LARGEST_LOG / (memory + 2))
-        scaled = densities.scaled(shifts.minimum(limit - densities.best))
+        scaled = densities.scaled(shifts.minimum(limit - best))
         by_input = scaled.unflatten(2, (states, inputs)) * weights[:, :, None, :, None]
         return by_input.flatten(2, 3), gains.sum(1)
 
@@ -189,19 +192,17 @@ class TrellisLayer(NamedTuple):
         known = x
         for lag in range(1, memory + 1):
             known = known.add(pad(x, (lag, 0))[:, :length], alpha=inputs**lag)
-        levels, first = self._first_levels(batch), []  # as in `_weighted`
+        levels, first = self._first_levels(batch), []  # the states are scaled as in `_weighted`
         for t in range(min(memory, length)):
             unknown = torch.arange(inputs ** (memory - t), device=x.device) * inputs ** (t + 1)
             densities = self._densities(uses.at(slice(t, t + 1)), known[:, t, None, None] + unknown)
-            scores = (levels + densities.best[:, 0]).unflatten(
-                1, (inputs if t < length - 1 else len(unknown), -1)
-            )
-            after = _finite(scores.amax(1))
-            first.append(densities.scaled((levels - after.tile(scores.shape[1]))[:, None])[:, 0])
+            merging = inputs if t < length - 1 else len(unknown)  # states that get one scale
+            after = _finite((levels + densities.best()[:, 0]).unflatten(1, (merging, -1)).amax(1))
+            first.append(densities.scaled((levels - after.tile(merging))[:, None])[:, 0])
             levels = after
         moves = self._moves()
         start, log_divisor = register.emptied(first, self._start(batch), moves, inputs)
         rest = self._densities(uses.at(slice(memory, None)), known[:, memory:, None])
-        peaks = _finite(rest.best)
+        peaks = _finite(rest.best())
         log_divisor = log_divisor + levels[:, 0] + peaks.sum((1, 2))
         return log_divisor + register.log_probs(rest.scaled(-peaks), start, moves)

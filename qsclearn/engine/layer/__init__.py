@@ -6,7 +6,7 @@ weights, so a weight times the gradient of the log-probability in it is that alt
 | module | holds |
 | --- | --- |
 | `mixed`, `mixed_kernel` | matrices that mix: every model with a transfer tensor |
-| `words` | several uses as one step, where nothing is mixed |
+| `words` | several uses as one step of that kernel, where nothing is mixed |
 | `register`, `register_kernel` | a shift register with a carrier phase |
 | `messages` | the scaled recursion in torch |
 

@@ -27,7 +27,7 @@ from qsclearn.engine.simd import (
 )
 from qsclearn.engine.steps import HIGH, LEVEL, LOW
 from qsclearn.engine.words import ROUND_OFF, power, shift_to
-from qsclearn.engine.workspace import lent
+from qsclearn.engine.workspace import Layout, lent
 
 _WORTH_A_THREAD, _STEP_OVERHEAD = 3_000_000, 60  # in multiplications, roughly
 _BLOCK = 32  # sequences in one matrix product
@@ -76,6 +76,15 @@ class _Part(NamedTuple):
     places: np.ndarray  # [S + 1], for sorting
 
 
+def _layout(batch: int, visits: int, parts: int, table: tuple[int, ...]) -> Layout:
+    """The arrays of all parts from `forward` on; then the padded matrices, and each part's gradient."""
+    alphabet, width = table[0], table[-1]
+    by_sequence = ((batch, width), float), ((batch,), int), ((batch,), float), ((batch, width), float)
+    by_visit = ((visits,), int), ((visits + _SPARE, width), float), ((visits,), float)
+    by_part = ((parts, 3, _BLOCK, width), float), ((parts, alphabet + 1), int)
+    return *by_sequence, *by_visit, *by_part, (table, float), ((parts, *table), float)
+
+
 class Passes:
     """The forward pass, which finds the `values` [batch], and the backward pass on request.
 
@@ -95,24 +104,23 @@ class Passes:
         keep: bool,
     ) -> None:
         (batch, uses), matrices, size = symbols.shape, model.matrices, model.ends.shape[1]
-        width, ends = padded(size), np.tile([0, 1], (batch, 1)) if ends is None else ends
+        width, kept = padded(size), uses if keep else 1
+        ends = np.tile([0, 1], (batch, 1)) if ends is None else ends
         # The parts don't depend on the number of threads, so neither does any sum.
         work = symbols.size * matrices.shape[1] * (_STEP_OVERHEAD + size**2)
         edges = (0, batch // 2, batch) if batch > 1 and work > _WORTH_A_THREAD else (0, batch)
-        parts, kept, table = len(edges) - 1, uses if keep else 1, (*matrices.shape[:2], width, width)
-        each = ((batch, width), float), ((batch,), int), ((batch,), float), ((batch, width), float)
-        visits = ((batch * kept,), int), ((batch * kept + _SPARE, width), float), ((batch * kept,), float)
-        scratch = ((parts, 3, _BLOCK, width), float), ((parts, len(matrices) + 1), int)
-        arrays = lent(self, (*each, *visits, *scratch, (table, float), ((parts, *table), float)))
-        self._matrices, self._weights, self._size = matrices, weights, size
+        arrays = lent(self, _layout(batch, batch * kept, len(edges) - 1, (*matrices.shape[:2], width, width)))
+        by_sequence, by_visit, by_part = arrays[:4], arrays[4:7], arrays[7:9]
         self._table, self._sums = arrays[9:]
+        self._matrices, self._weights, self._size = matrices, weights, size
         self._ends, self.values = np.zeros((len(model.ends), width)), np.empty(batch)
         self._ends[:, :size] = model.ends
         self._parts = []
         for index, (first, stop) in enumerate(pairwise(edges)):
-            own = [array[first:stop] for array in (symbols, weights, ends, self.values, *arrays[:4])]
-            own += [array[first * kept : stop * kept] for array in arrays[4:7]]
-            self._parts.append((slice(first, stop), _Part(*own, arrays[7][index], arrays[8][index])))
+            own = [array[first:stop] for array in (symbols, weights, ends, self.values, *by_sequence)]
+            own += [array[first * kept : stop * kept] for array in by_visit]
+            own += [array[index] for array in by_part]
+            self._parts.append((slice(first, stop), _Part(*own)))
         tables = self._padded(matrices.mT), model.noise, self._ends, model.end_noise, size
         pool.run([partial(_forward, part, *tables) for _, part in self._parts], pool.thread_count())
 
@@ -191,7 +199,8 @@ def _advance(part: _Part, columns: np.ndarray, noise: np.ndarray, t: int, form: 
     """Take every sequence's forward message over use t."""
     (count, uses), (size, width, alternatives, is_mixed, is_sorted) = part.symbols.shape, form
     result, product = at(part.blocks, 0), at(part.blocks, 1)
-    symbols, visit = past(at(part.symbols, 0), t), t * count if len(part.order) > count else 0
+    symbols = past(at(part.symbols, 0), t)
+    visit = t * count if len(part.order) > count else 0
     if is_sorted:
         _sort(at(part.order, visit), symbols, uses, count, at(part.places, 0), len(columns))
     messages, peaks, stop = at(part.forward, 0), at(part.peaks, 0), visit + count
@@ -199,7 +208,8 @@ def _advance(part: _Part, columns: np.ndarray, noise: np.ndarray, t: int, form: 
         order, entering, factors = at(part.order, visit), at(part.entering, visit), at(part.factors, visit)
         if not is_sorted:
             order[0] = visit + count - stop
-        rows, symbol = _run(order, symbols, uses, stop - visit) if is_sorted else 1, symbols[order[0] * uses]
+        rows = _run(order, symbols, uses, stop - visit) if is_sorted else 1
+        symbol = symbols[order[0] * uses]
         for i in range(rows):
             scale(past(entering, i * width), past(messages, order[i] * width), 1.0, width)
         if is_mixed:

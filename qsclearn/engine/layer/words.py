@@ -68,10 +68,9 @@ class Words:
         in_starts, in_readouts = in_ends[: len(in_words)].ravel(), in_ends[len(in_words) :]
         last_words = self._levels[self._last_level].reshape(-1, size, size)
         in_readout = np.einsum("wij,wj->i", last_words, in_readouts)
-        outer, total = (
-            in_words.reshape(-1, size) + np.dot(in_starts[:, None], self._start[None]),
-            np.zeros(singles.shape),
-        )
+        outer = np.dot(in_starts[:, None], self._start[None])  # the gradient in one level after another
+        outer += in_words.reshape(-1, size)
+        total = np.zeros(singles.shape)
         for level in reversed(range(len(self._levels))):
             if level == self._last_level:
                 outer += np.einsum("i,wj->wij", self._readout, in_readouts).reshape(-1, size)
