@@ -115,7 +115,9 @@ class DiscreteChannel(Channel):
             form = kind(factor, initial, floor)
             return (form.tensor, form.start, form.readout), lambda *outers: form.gradients(*outers[:2])
 
-        return Transfer(*shortcut(definition, compiled, self.factor.double(), self.initial_factor.double()))
+        factors = self.factor.double(), self.initial_factor.double()
+        tensor, start, readout = shortcut(definition, compiled, *factors)
+        return Transfer(tensor, start, readout.detach())
 
     def _log_likelihood(self, symbols: Symbols) -> Tensor:
         kind = self._compiled_map(own=True)
