@@ -63,12 +63,12 @@ def _add_products(out: Pointer, first: Pointer, second: Pointer, count: int) -> 
 @inlined
 def _unroll(line: np.ndarray, circle: Pointer, phases: int, factor: float) -> None:
     """`line[w + p] = factor * circle[p % phases]` for p from -w on, so that no move need wrap around."""
-    out, p = at(line, 0), -((len(line) - phases) // 2)
-    while p < 0:
-        p += phases
-    for i in range(len(line)):
-        out[i] = min(max(factor * circle[p], -_LARGEST), _LARGEST)
-        p = p + 1 if p + 1 < phases else 0
+    reach = (len(line) - phases) // 2
+    middle = at(line, reach)
+    for p in range(phases):
+        middle[p] = min(max(factor * circle[p], -_LARGEST), _LARGEST)
+    for p in range(reach):
+        middle[phases + p], middle[-1 - p] = middle[p], middle[phases - 1 - p]
 
 
 @inlined
