@@ -1,6 +1,6 @@
 """Time `log_prob` with its gradient, and measure its memory: `python -m experiments.speed_layer`.
 
-It takes about a minute, needs the benchmark extra, and writes experiments/results/speed_layer.csv. The two
+It takes 80 seconds, needs the benchmark extra, and writes experiments/results/speed_layer.csv. The two
 sides of a ratio take turns, and each counts with its least processor time. qsclearn gets one thread.
 """
 
