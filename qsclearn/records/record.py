@@ -9,6 +9,7 @@ import numpy as np
 from qsclearn.errors import InputError
 from qsclearn.records import cutting
 from qsclearn.records.columns import Column, Place, locate, read_column
+from qsclearn.records.detaching import warn_if_detached
 from qsclearn.records.packing import LARGEST_WHOLE, UseError
 
 _MISSING = "Missing outputs: "  # begins a note
@@ -52,6 +53,7 @@ class Record:
     notes: tuple[str, ...]
 
     def __init__(self, x: Any, y: Any, *, counts: Any = None) -> None:
+        warn_if_detached("The record", (x, y))
         self.__setstate__(vars(assemble(x, y, counts=counts)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
