@@ -15,7 +15,7 @@ from matplotlib.image import imsave
 
 from qsclearn import limits
 from qsclearn.errors import InputError
-from qsclearn.fitting import placement, runfolder
+from qsclearn.fitting import oldruns, placement, runfolder
 from qsclearn.fitting.jobs import Job
 from qsclearn.fitting.pipeline import running
 from qsclearn.fitting.settings import NOT_FOR_TRACKING, Settings
@@ -107,15 +107,16 @@ def _claimed(out: Path, job: Job, overwrite: bool) -> Ledger:
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file, so it can't be the run's folder.")
     ledger = Ledger(out)
-    is_tracked = _FILES[0] in ledger.entries()
-    if ledger.entries() and not is_tracked:
+    entries = ledger.entries() or oldruns.entries(out, is_demo=False)
+    if entries and _FILES[0] not in entries:
         raise InputError(f"The folder {out} holds a fit. Choose another --out.")
-    if is_tracked and not overwrite:
+    if entries and (out / _FILES[0]).exists() and not overwrite:
         raise InputError(f"The folder {out} holds an earlier track. Choose another --out, or --overwrite it.")
     refuse_inputs(ledger.existing(_FILES), job.inputs)
-    ledger.enter(*_FILES)
-    for path in ledger.existing(_FILES):
-        path.unlink()
+    try:
+        ledger.enter(*_FILES)
+    except OSError as error:
+        raise InputError(f"Can't write to {out}: {error.strerror}.") from None
     return ledger
 
 

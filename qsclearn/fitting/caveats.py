@@ -166,6 +166,8 @@ def about_start(start: Channel, has_rivals: bool, is_chosen: bool, has_moved: bo
         sentences.append("It tried no other start: --starts N also searches afresh.")
     else:
         sentences.append(f"A fresh fit did {'no ' * is_chosen}better on the validation part.")
+    if start.metadata.provenance is None:
+        sentences.append("That model names no record, and is taken not to have seen this one.")
     if is_chosen and not has_moved:
         sentences.append("This record could not improve on the given model, so the result is that model.")
     return " ".join(sentences)

@@ -13,7 +13,7 @@ import numpy as np
 from qsclearn.channels.base import Channel
 from qsclearn.errors import InputError
 from qsclearn.fitting.settings import Settings
-from qsclearn.fitting.start import read_start
+from qsclearn.fitting.start import check_counts, read_start
 from qsclearn.io.files import read_yaml
 from qsclearn.io.reading import read_record
 from qsclearn.limits import MAX_SYMBOLS
@@ -107,10 +107,11 @@ class Job:
         records = [source if isinstance(source, Record) else read_record(source) for source in sources]
         files = [_path_of(source) for source in sources]
         origin = {"record": files[0]} if len(files) == 1 and files[0] else {}
+        whole, channel = joined(records), read_start(start)
+        if channel is not None:
+            check_counts(channel, records)
         inputs = (*files, input_law, start)
-        return cls(
-            joined(records), settings, origin, inputs, start=read_start(start), start_file=_path_of(start)
-        )
+        return cls(whole, settings, origin, inputs, start=channel, start_file=_path_of(start))
 
     @cached_property
     def identity(self) -> dict[str, Any]:

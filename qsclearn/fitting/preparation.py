@@ -112,7 +112,7 @@ def prepare(
     law = input_law_of(whole, split.parts(whole, settings.delay or 0), declared, screen)
     if record.missing is not None:
         notes.append(losses.about_reading(coding))
-    warned = (*doubts(record), *starting.about_stale_rows(screen))
+    warned = (*doubts(record), *starting.about_seen_rows(earlier, record, screen))
     read = [note for note in record.notes if note not in warned]
     said = (*read, *notes, *on_order, *law.notes())
     saw_all = settings.scoring == "rolling" or screen.refusal == starting.ALL_SEEN

@@ -1,6 +1,7 @@
 """A given model as a fit's start: what it settles, and the rows that it has seen."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -130,7 +131,24 @@ def without_seen(
     return screen, seen.same_inputs
 
 
-def about_stale_rows(screen: Screen) -> list[str]:
+def check_counts(start: Channel, records: Sequence[Record]) -> None:
+    """Counts that the start has seen can't be kept out of the test part, once they are joined with others."""
+    fitted = start.metadata.provenance
+    if fitted is None or len(records) < 2 or records[0].counts is None:
+        return
+    coding = replace(start.metadata.coding, delay=0)
+    for number, record in enumerate(records, 1):
+        if coding.encode(record).opening() in [link.opening for link in fitted.chain]:
+            raise InputError(f"The start was fitted to the counts of record {number}. Give only new counts.")
+
+
+def about_seen_rows(fitted: Provenance | None, record: Record, screen: Screen) -> list[str]:
+    """Warnings: of rows that were left out, or that none could be."""
+    if fitted is not None and fitted.markers is None and record.counts is None and not screen.refusal:
+        return [
+            "The start knows its record only by its beginning, as do models of counts and early files. If "
+            "this record holds any rows that it was fitted to, the bound may be too high."
+        ]
     if _STALE not in screen.left_out:
         return []
     return [

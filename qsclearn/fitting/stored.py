@@ -174,6 +174,8 @@ def load_run(folder: str | os.PathLike[str]) -> FitResult:
         result = _from_json(json.loads(path.read_bytes()), *channels, out)
     except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
         raise InputError(f"{path} is damaged, or is no result of a fit: {error!r}.") from None
+    if (result.model, result.size) != (result.channel.kind, result.channel.size):
+        raise InputError(f"{out / 'model.npz'} is not the model that {path} describes.")
     if not (out / DETAILS).exists():
         result = _with_test_part(result, out)
         if not len(result.test_part):

@@ -16,7 +16,6 @@ from qsclearn.fitting.evaluation import about_feedback
 from qsclearn.fitting.latency import nearby_delays
 from qsclearn.fitting.preparation import Prepared, prepare
 from qsclearn.fitting.settings import Settings
-from qsclearn.fitting.start import settings_from
 from qsclearn.fitting.tracked import TrackedBlock
 from qsclearn.rates import bounds
 from qsclearn.rates.conditions import judged_again
@@ -131,9 +130,8 @@ class Tracker:
             if start.metadata.coding.analogue != record.coding.analogue:
                 assert record.as_samples is not None
                 record = record.as_samples
-            record = replace(
-                record, settings=settings_from(start, record.settings), start=start, as_samples=None
-            )
+            settings = replace(record.settings, model=start.kind, size=start.size, delay=start.delay)
+            record = replace(record, settings=settings, start=start, as_samples=None)
         window = self._window(record, index, blocks)
         contest = Contest(window, self.runner, nearby_delays(window) if start is None else [])
         chosen, _ = choice.winner(contest)

@@ -74,7 +74,7 @@ def propose(contest: Contest, start: Channel) -> tuple[Fitted, bool]:
             fitted.tuned, has_moved = tuned, True
     fitted.score = contest.fitter_of(fitted.tuned).validation.score(fitted.tuned)
     fitter.offer(fitted)
-    return fitted, has_moved
+    return fitted, has_moved or bool(contest.settings.subject_to or contest.settings.rank)
 
 
 def wants_rivals(contest: Contest, start: Channel) -> bool:

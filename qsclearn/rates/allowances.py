@@ -9,7 +9,7 @@ import numpy as np
 
 from qsclearn.channels.base import Channel, law_of
 from qsclearn.rates.conditions import InputLaw, refitted, shaped_under
-from qsclearn.rates.estimates import Estimate, estimate
+from qsclearn.rates.estimates import FEWEST_BATCHES, Estimate, estimate
 from qsclearn.rates.terms import terms
 from qsclearn.records.alignment import at_other_delay
 from qsclearn.records.inputs import feedback
@@ -37,7 +37,11 @@ def widened(found: Estimate, uses: int, other: Estimate, its_uses: int) -> Estim
     scaled = other.stderr * math.sqrt(its_uses / uses)
     if its_uses < uses and scaled < _CLEARLY * found.stderr:
         return found
-    return replace(other, value=found.value, stderr=scaled) if found.stderr < scaled < math.inf else found
+    if not found.stderr < scaled < math.inf:
+        return found
+    # The spread between two or three earlier sequences adds to the error, but can't make it so uncertain.
+    freedom = max(other.degrees_of_freedom, min(found.degrees_of_freedom, FEWEST_BATCHES - 1))
+    return Estimate(found.value, scaled, freedom)
 
 
 def for_the_models_bursts(found: Estimate, channel: Channel, symbols: Symbols, law: InputLaw) -> Estimate:

@@ -39,6 +39,9 @@ class Estimate(Upgradable):
     def __str__(self) -> str:
         return f"{self.value:.{self.digits}f} +/- {self.stderr:.{self.digits}f}"
 
+    def __round__(self, digits: int | None = None) -> float:
+        return round(self.value, digits)
+
     def __format__(self, spec: str) -> str:
         """With a format such as ".3f", the value alone; with none, as `str` gives it."""
         return format(self.value, spec) if spec else str(self)

@@ -117,7 +117,7 @@ def _unseen_part(channel: Channel, record: Record, recorded: Symbols, screen: Sc
         return _Unseen(_aligned(kept, channel.delay), None, f"{warning}; {optimistic}")
 
     if recorded.digest() == fitted.digest:
-        if not fitted.held_out[1]:
+        if not fitted.held_out[1] or fitted.is_spoiled(recorded, screen.generator is not None):
             return only(0, 0, "The model was trained on all of this record, so only another can give a bound")
         warning = "The model was fitted to this record. Only its test part can give a bound"
         if screen.rows.pairs() != fitted.rows.pairs():

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsclearn.records.markers import Markers
+from qsclearn.records.probes import Probes
 from qsclearn.records.rows import Rows
 from qsclearn.records.splitting import Split
 from qsclearn.records.symbols import Symbols, compact
 
-_MOST_EARLIER = 100  # records that a chain of starts remembers; each takes 2 kB of the model's file
+_MOST_EARLIER = 100  # records that a chain of starts remembers; each takes 4 kB of the model's file
 
 
 def marked(symbols: Symbols) -> np.ndarray:
@@ -44,6 +45,7 @@ class Provenance:
         estimated: whether the input law was estimated, and not declared.
         markers: of the used stretch of what `marked` gives, to find it anywhere in another record.
         left_out: the starts and stops of the rows that were taken out before the split.
+        probes: of that stretch too, to find what is left of it after rows were changed or dropped.
         earlier: the same for the model that it started from, and for that one's start; the latest first.
     """
 
@@ -56,6 +58,7 @@ class Provenance:
     markers: Markers | None = None
     left_out: tuple[tuple[int, int], ...] | None = None
     earlier: tuple["Provenance", ...] = ()
+    probes: Probes | None = None
 
     @property
     def chain(self) -> tuple["Provenance", ...]:
@@ -82,11 +85,22 @@ class Provenance:
         opening = Rows.of([0], [min(self.used, length) if begins_alike else 0])
         if self.markers is None or recorded.weights is not None or (begins_alike and may_be_new):
             return Seen(opening)
-        rows = self.markers.rows(marked(recorded), self.used, margin)
+        pattern = marked(recorded)
+        rows = self.markers.rows(pattern, self.used, margin)
+        if self.probes is not None:
+            rows |= self.probes.rows(pattern, rows)
         start, stop = rows.complement(length).longest()
         if may_be_new and 2 * (stop - start) < length:
             return Seen(Rows(), same_inputs=True)
-        return Seen(rows | opening)
+        return Seen(rows or opening)
+
+    def is_spoiled(self, recorded: Symbols, may_be_new: bool) -> bool:
+        """Whether a start has seen any of the test part of this, the model's own record."""
+        if not self.earlier or recorded.weights is not None:
+            return False
+        seen = Rows.union(link.seen_in(recorded, 0, may_be_new).rows for link in self.earlier)
+        untested = Rows.of([0], [self.used]) | self.rows
+        return (seen | untested).count > untested.count
 
     @property
     def rows(self) -> Rows:
@@ -99,17 +113,12 @@ class Provenance:
         used, held_out = len(whole), (0.0, 0.0) if saw_all else split.held_out
         if split.weights is None and not saw_all:
             used = int(split.left_out.in_record(split.edges[2]))
-        markers = None if whole.weights is not None else Markers.of(marked(whole.between(0, used)))
-        return cls(
-            whole.digest(),
-            whole.opening(),
-            used,
-            held_out,
-            split.seed,
-            estimated,
-            markers,
-            split.left_out.pairs() or None,
-        )
+        digests, left_out = (whole.digest(), whole.opening()), split.left_out.pairs() or None
+        found = cls(*digests, used, held_out, split.seed, estimated, left_out=left_out)
+        if whole.weights is not None:
+            return found
+        pattern = marked(whole.between(0, used))
+        return replace(found, markers=Markers.of(pattern), probes=Probes.of(pattern))
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Provenance":
@@ -124,5 +133,9 @@ class Provenance:
             )
         left_out = tuple((int(start), int(stop)) for start, stop in stored.get("left_out") or ()) or None
         earlier = tuple(cls.from_dict({**link, "earlier": ()}) for link in stored.get("earlier", ()))
-        estimated = bool(stored["estimated"])
-        return cls(digest, opening, used, (validation, test), seed, estimated, markers, left_out, earlier)
+        probes = None
+        if stored.get("probes") is not None:
+            hashes = tuple(f"{int(text, 16) % 2**64:x}" for text in stored["probes"]["hashes"])
+            probes = Probes(max(int(stored["probes"]["window"]), 1), hashes)
+        split = (validation, test), seed, bool(stored["estimated"])
+        return cls(digest, opening, used, *split, markers, left_out, earlier, probes)

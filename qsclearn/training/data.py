@@ -177,6 +177,7 @@ class RecordDataModule(PartsDataModule):
     """
 
     _waiting: Any = None  # the arguments, until there is a channel to read the record for
+    _recorded: Symbols | None = None
 
     def __init__(
         self,
@@ -200,6 +201,19 @@ class RecordDataModule(PartsDataModule):
         if self._waiting is not None and self.trainer is not None:
             self._read_for(self.trainer.lightning_module.channel)  # type: ignore[arg-type]
 
+    def attach(self, channel: Channel, *, tuned: bool = False) -> None:
+        """The channel goes on remembering the records that it was trained on before."""
+        before, own = channel.metadata.provenance, self.metadata.provenance
+        super().attach(channel, tuned=tuned)
+        if before is None or own is None or self._recorded is None:
+            return
+        provenance = before if before.chain[0] == own else own.after(before)
+        channel.metadata = replace(channel.metadata, provenance=provenance)
+        if provenance.is_spoiled(self._recorded, self.law.screen.generator is not None):
+            pl.utilities.rank_zero_warn(
+                "The channel was trained on rows of this record's test part, so that part gives no bound."
+            )
+
     def _read_for(self, channel: Channel) -> None:
         record, held_out, input_law, batch_size, burn_in, seed = self._waiting
         coding, bits = channel.metadata.coding, channel.metadata.bit_labels
@@ -213,7 +227,7 @@ class RecordDataModule(PartsDataModule):
         law = input_law_of(kept, parts, declared, screen)
         law = replace(law, refusal=law.refusal_for(channel))
         provenance = Provenance.of(whole, split, law.estimated)
-        trainer, self._waiting = self.trainer, None
+        trainer, self._waiting, self._recorded = self.trainer, None, whole
         options: dict[str, Any] = {"batch_size": batch_size, "burn_in": burn_in, "seed": seed}
         super().__init__(parts, law, coding, provenance, bit_labels=bits, **options)
         self.trainer = trainer  # Lightning's constructor forgets it

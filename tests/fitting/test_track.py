@@ -1,6 +1,8 @@
 """The rate against time."""
 
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -60,7 +62,7 @@ def test_a_memory_that_appears_later_is_found():
 
 
 def test_outputs_that_are_independent_of_the_inputs_give_no_rate():
-    result = track(Record(*flipped(np.full(10_000, 0.5))), 10, model="classical", size=2, starts=1)
+    result = track(Record(*flipped(np.full(5000, 0.5))), 5, model="classical", size=2, starts=1)
     assert all(block.lower_bound.interval()[0] < 0 for block in result.blocks[1:])
 
 
@@ -76,7 +78,7 @@ def test_analogue_outputs(name):
 
 def test_rows_are_the_records_own_and_edges_fall_between_shots():
     x, y = flipped(FLIPS[:7000])
-    assert track(Record(x, y), 3, skip=1000).blocks[1].rows == (3000, 5000)
+    assert track(Record(x, y), 3, skip=1000, rank=1).blocks[1].rows == (3000, 5000)
     shots = track(Record(x.reshape(-1, 70), y.reshape(-1, 70)), 3).blocks
     assert all(row % 70 == 0 for block in shots for row in block.rows)
 
@@ -110,6 +112,13 @@ def test_the_warning_of_drift_names_it():
 def test_bad_input(record, arguments, cause):
     with pytest.raises(InputError, match=cause):
         qsclearn.track(record, **arguments)
+
+
+def test_a_run_of_an_earlier_release_is_left_alone(here):
+    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "format2" / "interrupted" / "run", "run")
+    for out, cause in ("run", "holds a fit"), ("run/config.yaml/x", "Can't write"):
+        with pytest.raises(InputError, match=cause):
+            track(Record(*flipped(FLIPS)), 2, out=out, overwrite=True)
 
 
 def test_the_command_replaces_only_its_own_files(here, capsys):

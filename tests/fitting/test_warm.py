@@ -1,7 +1,9 @@
 """Fits that begin from a given model."""
 
 import json
+from pathlib import Path
 
+import lightning.pytorch as pl
 import numpy as np
 import pytest
 import torch
@@ -13,6 +15,7 @@ from qsclearn import FiniteStateChannel, InputError, QuantumStateChannel, Record
 from qsclearn.cli import main
 from qsclearn.report import page
 
+FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format1"
 TRUTH = example("gilbert-elliott")
 OLD, NEW = (simulate(TRUTH, 5000, seed=seed) for seed in (0, 1))
 
@@ -140,6 +143,36 @@ def test_with_no_fresh_rows_there_is_no_bound(first, rows):
     assert qsclearn.score(result.channel, OLD[rows]).lower_bound is None
 
 
+@pytest.mark.parametrize(
+    "edited", [Record(*(np.delete(side[:4000], np.s_[::90]) for side in (OLD.x, OLD.y))), OLD[1010:1260]]
+)
+def test_rows_are_recognised_after_edits_and_in_short_pieces(first, edited):
+    assert fit(edited, start=first).lower_bound is None
+
+
+def test_only_the_part_of_a_starts_record_that_is_there_counts_as_seen(first):
+    result = fit([OLD[:1000], NEW[:2000]], start=first)
+    assert result.n_test == 600 and result.lower_bound is not None
+
+
+def test_a_start_that_cannot_recognise_its_rows_is_warned_of():
+    old = qsclearn.load(FORMAT_1 / "classical.npz")
+    assert says(fit(qsclearn.read_record(FORMAT_1 / "record.csv")[5:], start=old), "only by its beginning")
+
+
+def test_training_in_ones_own_loop_keeps_the_chain(first):
+    def trained(record):
+        channel = first.channel.copy()
+        trainer = pl.Trainer(max_epochs=1, accelerator="cpu", logger=False, enable_checkpointing=False)
+        trainer.fit(qsclearn.ChannelModule(channel), datamodule=qsclearn.RecordDataModule(record, channel))
+        return channel
+
+    assert fit(OLD[:3000], start=trained(NEW)).lower_bound is None
+    with pytest.warns(UserWarning, match="gives no bound"):
+        channel = trained(OLD[:3000])
+    assert qsclearn.score(channel, OLD[:3000]).lower_bound is None
+
+
 def test_a_chain_of_starts_remembers_every_record(first, here):
     fit(NEW, start=first).channel.save("second.npz")
     assert fit(OLD[:3000], start="second.npz").lower_bound is None
@@ -151,6 +184,8 @@ def test_counts_are_fresh_only_under_the_same_split():
     old = fit(record, size=1)
     assert fit(record, start=old).lower_bound is not None
     assert fit(record, start=old, seed=1).lower_bound is None
+    with pytest.raises(InputError, match="counts of record 2"):
+        fit([Record([0, 1], [0, 1], counts=[500, 400]), record], start=old)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 
 import qsclearn
 from qsclearn import InputError, Record
+from qsclearn.rates.allowances import widened
+from qsclearn.rates.estimates import Estimate
 from qsclearn.records.record import joined
 
 
@@ -78,3 +80,9 @@ def test_what_cannot_be_cut_or_joined():
 def test_numpy_takes_a_record_for_one_object():
     record = Record([0, 1], [0, 1])
     assert np.array([record, record]).tolist() == [record, record]
+
+
+def test_two_records_that_differ_by_chance_keep_a_usable_interval():
+    own, between_two = Estimate(0.8, 0.02, 31), Estimate(0.7, 0.015, 1)
+    low, high = widened(own, 2000, between_two, 8000).interval()
+    assert (high - low) / 2 == pytest.approx(2.365 * 0.03, rel=1e-3)  # Student's t for 7 degrees of freedom
