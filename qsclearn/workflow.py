@@ -18,6 +18,9 @@ from qsclearn.fitting.jobs import Job
 from qsclearn.fitting.preparation import Prepared, prepare
 from qsclearn.fitting.result import FitResult
 from qsclearn.fitting.settings import Settings
+from qsclearn.gate_workflow import GateJob, fit_gates
+from qsclearn.gates.reading import is_gate_file
+from qsclearn.gates.result import GateFit
 from qsclearn.io.files import saving, write_text
 from qsclearn.io.reading import read_record
 from qsclearn.io.writing import write_record
@@ -68,14 +71,15 @@ def fit(
     overwrite: bool = False,
     progress: bool = True,
     **unknown: Any,
-) -> FitResult:
+) -> FitResult | GateFit:
     """Learn a channel A from a record, and bound the information rate from below on held-out data.
 
     The bound is (log2 A(y | x) - log2 (QA)(y)) / n, the paper's eq. (76), with Q the law of the inputs. It is
     evaluated once, on n uses that the model which scores them has not seen.
 
     Args:
-        record: a `Record`, or whatever `read_record` takes.
+        record: a `Record`, or whatever `read_record` takes; or the path of a pyGSTi file of gate strings,
+            which gives a `GateFit`.
         model: the kind of memory: "classical", "quantum" or "trellis"; "auto" chooses on the validation part.
             For analogue outputs the first two get a Gaussian readout, and a trellis is a filter with a shift
             register of inputs.
@@ -134,6 +138,9 @@ def fit(
     given = dict(locals())
     checked, origin = Settings.of({name: given[name] for name in Settings.names()} | unknown), {}
     observers = Observers.of(callbacks, logger, progress)
+    if is_gate_file(record):
+        gates = GateJob.of({"record": record}, checked)
+        return fit_gates(gates, None if out is None else Path(out), resume, overwrite, observers)
     if isinstance(record, str | os.PathLike):
         origin = {"record": os.path.abspath(record)}
     record = record if isinstance(record, Record) else read_record(record)

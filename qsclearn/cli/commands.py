@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qsclearn.cli import outputs
+from qsclearn.cli import gates, outputs
 from qsclearn.cli.arguments import READING
 from qsclearn.errors import InputError
 from qsclearn.fitting.settings import Settings, is_law_file, parse_list
@@ -112,7 +112,10 @@ def fit(arguments: Namespace) -> Output | None:
     if "record" not in origin:
         raise InputError("Name a RECORD, or a --config file that has the key 'record'.")
     from qsclearn.fitting.jobs import Job
+    from qsclearn.gates.reading import is_gate_file
 
+    if is_gate_file(origin["record"]):
+        return gates.fit(arguments, origin, settings)
     record = _read(origin)
     files = {name: os.path.abspath(origin[name]) for name in _FILES if name in origin}
     read = (*files.values(), arguments.config, config.get("input_law"))

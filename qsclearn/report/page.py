@@ -17,7 +17,7 @@ from qsclearn.fitting.result import FitResult
 from qsclearn.io.files import write_text
 from qsclearn.rates.estimates import Estimate
 from qsclearn.report.canvas import ON_PAGE, REASONS, is_analogue, visible
-from qsclearn.report.panels import Panel, sections
+from qsclearn.report.panels import Panel, Section, sections
 from qsclearn.report.residuals import simulating_once
 from qsclearn.report.search import SCORES
 from qsclearn.version import __version__
@@ -233,10 +233,14 @@ def _section(title: str, introduction: str, panels: Sequence[Panel]) -> list[str
 
 
 def write_report(result: FitResult, path: Path, title: str) -> None:
+    write_page(path, title, [*_summary(result), *_tried(result)], lambda: sections(result))
+
+
+def write_page(path: Path, title: str, summary: Sequence[str], plotted: Callable[[], list[Section]]) -> None:
     """Write the page. A user's Matplotlib settings neither change it nor are changed."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings(), simulating_once():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        plots = [line for section in sections(result) for line in _section(*section)]
+        plots = [line for section in plotted() for line in _section(*section)]
     css = resources.files("qsclearn.report").joinpath("page.css").read_text(encoding="utf-8")
     lines = [
         _HEAD,
@@ -244,8 +248,7 @@ def write_report(result: FitResult, path: Path, title: str) -> None:
         f"<style>\n{css}</style>",
         "<main>",
         _text("h1", title),
-        *_summary(result),
-        *_tried(result),
+        *summary,
         *plots,
         _text("footer", f"Written by qsclearn {__version__}. The figures are also in result.json."),
         "</main>",

@@ -1,0 +1,172 @@
+"""A fit of gate strings, as a page and as the terminal shows it."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from qsclearn.gates.result import GateFit
+from qsclearn.report import page
+from qsclearn.report.canvas import BLUE, GREY, LITERAL, ORANGE, label, legend
+from qsclearn.report.page import _list, _table, _text
+from qsclearn.report.panels import Panel
+from qsclearn.report.text import _remarks
+
+Table = tuple[list[str], list[list[str]]]
+_WORST = 5  # circuits that are listed
+_LETTERS = 48  # of a string
+_TRIED = "Sizes tried, by their deviance per circuit"
+_GATES = "The gates of the best one-qubit model (rough: no errors are known)"
+
+
+def _headline(result: GateFit) -> str:
+    return f"Gate set with a quantum memory of dimension {result.size}"
+
+
+def _circuits(result: GateFit) -> str:
+    circuits = result.circuits
+    return (
+        f"{len(circuits):,} circuits of up to {circuits.lengths.max():,} gates, "
+        f"of which {result.n_held_out:,} were held out until the size was chosen"
+    )
+
+
+def _deviance(result: GateFit) -> str:
+    return (
+        f"Deviance of all circuits: {result.deviance:,.0f}, where shot noise would give "
+        f"{result.expected_deviance:,.0f} ({result.judged.sigmas:+.1f} standard deviations)"
+    )
+
+
+def _sizes(result: GateFit) -> Table:
+    rows = [
+        [
+            str(tried.size),
+            f"{tried.parameters:,}",
+            f"{tried.training:.3f}",
+            "none" if tried.held_out is None else f"{tried.held_out:.3f}",
+            "chosen" * tried.chosen,
+        ]
+        for tried in result.candidates
+    ]
+    return ["Dimension", "Parameters", "Training", "Held out", ""], rows
+
+
+def _gates(result: GateFit) -> Table:
+    rows = [[name, f"{turn.degrees:.2f}", f"{turn.shrinkage:.1e}"] for name, turn in result.rotations.items()]
+    return ["Gate", "Turn, degrees", "Shrinkage"], rows
+
+
+def _worst(result: GateFit) -> Table:
+    circuits, rows = result.circuits, []
+    for row in np.argsort(-result.judged.each)[:_WORST]:
+        string, shots = circuits.strings[row], circuits.shots[row]
+        seen, expected = circuits.counts[row], shots * result.probabilities[row]
+        rows.append(
+            [
+                string if len(string) <= _LETTERS else f"{string[: _LETTERS - 1]}…",
+                ", ".join(f"{count:.0f}" for count in seen),
+                ", ".join(f"{count:.1f}" for count in expected),
+                f"{result.judged.each[row]:.1f}",
+            ]
+        )
+    return ["Circuit", f"Counts of {', '.join(circuits.outcomes)}", "Expected", "Deviance"], rows
+
+
+def _columns(title: str, table: Table) -> list[str]:
+    header, rows = table
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = ("  " + "   ".join(map(str.rjust, row, widths)).rstrip() for row in (header, *rows))
+    return ["", title, *lines] if rows else []
+
+
+def text(result: GateFit) -> str:
+    lines = [
+        _headline(result),
+        _circuits(result),
+        *_columns(_TRIED, _sizes(result)),
+        *_columns(_GATES, _gates(result)),
+        "",
+        _deviance(result),
+        *_remarks("Notes", result.notes),
+        *_remarks("Warnings", result.warnings),
+        "",
+        f"Report: {result.out}/report.html    Curves: tensorboard --logdir {result.out}",
+    ]
+    return "\n".join(lines)
+
+
+def _frequencies(result: GateFit, ax: Axes) -> None:
+    circuits = result.circuits
+    shown = 1 if len(circuits.outcomes) == 2 else len(circuits.outcomes)
+    chances, frequencies = result.probabilities[:, :shown], circuits.frequencies[:, :shown]
+    ax.scatter(chances, frequencies, s=6, color=BLUE, alpha=0.4, linewidths=0, rasterized=True)
+    ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)
+    outcome = f"outcome {label(ax, circuits.outcomes[0])}" if shown == 1 else "each outcome"
+    ax.set_xlabel(f"predicted chance of {outcome}", **LITERAL)
+    ax.set_ylabel("measured frequency")
+
+
+def _by_length(result: GateFit, ax: Axes) -> None:
+    lengths, judged = result.circuits.lengths, result.judged
+    bands = np.unique(np.frexp(lengths)[1], return_inverse=True)[1]
+    middle, found, noise = (
+        np.bincount(bands, values) / np.bincount(bands) for values in (lengths, judged.each, judged.noise)
+    )
+    ax.scatter(lengths, judged.each, s=5, color=GREY, alpha=0.4, linewidths=0, rasterized=True)
+    ax.plot(middle, found, "o-", color=BLUE, markersize=4, label="mean")
+    ax.plot(middle, noise, "--", color=ORANGE, label="shot noise")
+    ax.set_xscale("symlog", linthresh=1, linscale=0.3)
+    ax.set_yscale("symlog", linthresh=2)
+    for axis in ax.xaxis, ax.yaxis:
+        axis.set_major_formatter("{x:,g}")
+    ax.set(xlabel="gates in the string", ylabel="deviance of a circuit", xlim=(-0.3, None), ylim=(0, None))
+    legend(ax)
+
+
+def _html(title: str, remark: str, table: Table) -> list[str]:
+    header, rows = table
+    marked = [(row, row[-1] == "chosen") for row in rows]
+    return [_text("h2", title), _text("p", remark, "aside"), _table(header, marked)] if rows else []
+
+
+def write_report(result: GateFit, path: Path, title: str) -> None:
+    sentences = filter(None, (f"{_deviance(result)}.", result.finding))
+    verdict = _text("p", _headline(result), "headline") + "".join(_text("p", each) for each in sentences)
+    panels = [
+        Panel(
+            "Predicted and measured",
+            partial(_frequencies, result),
+            "Each point is a circuit. Shot noise scatters them about the line, most near one half.",
+        ),
+        Panel(
+            "Deviance by length",
+            partial(_by_length, result),
+            "A mean that rises above shot noise in the long strings points to drift, leakage or memory.",
+        ),
+    ]
+    summary = [
+        f'<div class="verdict{" doubtful" * bool(result.warnings)}">{verdict}</div>',
+        *_list("Warnings", result.warnings, "warnings"),
+        *_html(
+            _TRIED,
+            f"The file has {_circuits(result)}. The chosen size was then fitted on all of them, and saved as "
+            "model.npz. Parameters are counted without those of the gauge.",
+            _sizes(result),
+        ),
+        *_html(
+            _GATES,
+            "These come from each gate's eigenvalues, so no gauge changes them. The shrinkage is the share "
+            "by which a gate shortens the Bloch vector, averaged over its three axes.",
+            _gates(result),
+        ),
+        *_html(
+            "The circuits that fit worst",
+            f"Among {len(result.circuits):,} circuits, shot noise alone takes some far above the mean.",
+            _worst(result),
+        ),
+        *_list("Notes", [note for note in result.notes if note != result.finding], "notes"),
+    ]
+    section = "The fit", "These show all circuits, under the saved model.", panels
+    page.write_page(path, title, summary, lambda: [section])
