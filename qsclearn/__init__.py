@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from qsclearn.channels.physical import MemoryChannel
     from qsclearn.channels.quantum import QuantumStateChannel
     from qsclearn.channels.sources import Source
+    from qsclearn.comparing.comparison import compare
     from qsclearn.errors import InputError
     from qsclearn.io.reading import read_record
     from qsclearn.rates.decoding import decode
@@ -39,6 +40,7 @@ _HOMES = {
     "RecordDataModule": "training.data",
     "Source": "channels.sources",
     "capacity": "signalling.optimising",
+    "compare": "comparing.comparison",
     "decode": "rates.decoding",
     "example": "channels.examples",
     "fit": "workflow",
@@ -60,6 +62,7 @@ __all__ = [
     "RecordDataModule",
     "Source",
     "capacity",
+    "compare",
     "decode",
     "example",
     "fit",
