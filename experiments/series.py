@@ -2,6 +2,7 @@
 
 import sys
 import time
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -54,6 +55,9 @@ def track(seeds: int = 20, steps: int = 5) -> None:
     channels = [_drifting(progress) for progress in np.linspace(0, 1, _BLOCKS * steps)]
     rates = np.reshape([qsclearn.rate(each).rate.value for each in channels], (_BLOCKS, steps)).mean(1)
     print("true rates", rates.round(3))
+    middles = channels[steps // 2 :: steps]
+    lags = [_gap(now, before)[1] for before, now in pairwise(middles)]
+    print(f"the true channel of the block before loses {np.mean(lags):.4f}")
     losses, above, seconds = [], 0, time.process_time()
     for seed in range(seeds):
         pieces = [

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from qsclearn.channels.physical import MemoryChannel
     from qsclearn.channels.quantum import QuantumStateChannel
     from qsclearn.channels.sources import Source
+    from qsclearn.comparing.comparison import compare
     from qsclearn.errors import InputError
     from qsclearn.fitting.stored import load_run
     from qsclearn.io.reading import read_record
@@ -41,6 +42,7 @@ _HOMES = {
     "RecordDataModule": "training.data",
     "Source": "channels.sources",
     "capacity": "signalling.optimising",
+    "compare": "comparing.comparison",
     "decode": "rates.decoding",
     "example": "channels.examples",
     "fit": "workflow",
@@ -64,6 +66,7 @@ __all__ = [
     "RecordDataModule",
     "Source",
     "capacity",
+    "compare",
     "decode",
     "example",
     "fit",

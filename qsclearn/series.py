@@ -21,6 +21,7 @@ from qsclearn.fitting.pipeline import running
 from qsclearn.fitting.settings import NOT_FOR_TRACKING, Settings
 from qsclearn.fitting.tracked import TrackedBlock, TrackResult
 from qsclearn.fitting.tracking import Tracker, prepare_blocks
+from qsclearn.gates.reading import is_gate_file
 from qsclearn.io.files import atomic, refuse_inputs, saving, write_text
 from qsclearn.rates import losses
 from qsclearn.report.board import rendered
@@ -70,6 +71,8 @@ def track(
     """
     for name in {"start", "resume", *NOT_FOR_TRACKING} & set(settings):
         raise InputError(f"{name} is a setting of fit, which track doesn't take.")
+    if is_gate_file(record):
+        raise InputError(f"{record} holds gate strings, which have no order in time.")
     job = Job.of(record, Settings.of(settings), None, settings.get("input_law"))
     observers = Observers.of(callbacks, logger, progress)
     return track_record(job, blocks, None if out is None else Path(out), overwrite, observers)

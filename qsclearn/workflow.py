@@ -17,6 +17,9 @@ from qsclearn.fitting.jobs import START, Job
 from qsclearn.fitting.preparation import Prepared, prepare
 from qsclearn.fitting.result import FitResult
 from qsclearn.fitting.settings import Settings
+from qsclearn.gate_workflow import GateJob, fit_gates
+from qsclearn.gates.reading import is_gate_file
+from qsclearn.gates.result import GateFit
 from qsclearn.io.files import saving
 from qsclearn.io.writing import write_record
 from qsclearn.training import distributed, launcher
@@ -68,7 +71,7 @@ def fit(
     overwrite: bool = False,
     progress: bool = True,
     **unknown: Any,
-) -> FitResult:
+) -> FitResult | GateFit:
     """Learn a channel A from a record, and bound the information rate from below on held-out data.
 
     The bound is (log2 A(y | x) - log2 (QA)(y)) / n, the paper's eq. (76), with Q the law of the inputs. It is
@@ -76,7 +79,7 @@ def fit(
 
     Args:
         record: a `Record`, or whatever `read_record` takes. A list of records or files is taken as several
-            sequences, in that order.
+            sequences, in that order. The path of a pyGSTi file of gate strings gives a `GateFit`.
         start: a channel, its file or a fit's result, to be trained further. The fit keeps its kind, size,
             delay and symbols, and searches only if `starts` is given. Rows that it was fitted to are kept
             out of the test part.
@@ -138,8 +141,12 @@ def fit(
     given = dict(locals())
     checked = Settings.of({name: given[name] for name in Settings.names()} | unknown)
     observers = Observers.of(callbacks, logger, progress)
+    folder = None if out is None else Path(out)
+    if is_gate_file(record):
+        gates = GateJob.read({"record": record, "start": start}, checked)
+        return fit_gates(gates, folder, resume, overwrite, observers)
     job = Job.of(record, checked, start, input_law)
-    result = fit_record(job, None if out is None else Path(out), resume, overwrite, observers)
+    result = fit_record(job, folder, resume, overwrite, observers)
     if result is None:
         raise SystemExit(0)  # under torchrun, only the first process has a result to go on with
     return result

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from qsclearn.fitting.jobs import Job
     from qsclearn.fitting.result import FitResult
     from qsclearn.records.record import Record
+    from qsclearn.training.runner import Observers
 
 Output = tuple[dict[str, Any], str]
 _FILES = ("record", "outputs")
@@ -34,8 +35,11 @@ def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _read(origin: dict[str, Any]) -> "Record":
+    from qsclearn.gates.reading import is_gate_file
     from qsclearn.io.reading import read_record
 
+    if is_gate_file(origin["record"]):
+        raise InputError(f"{origin['record']} holds gate strings, which only `qsclearn fit` reads.")
     options = {name: origin[name] for name in READING if origin.get(name) is not None}
     return read_record(origin["record"], origin.get("outputs"), **options)
 
@@ -98,47 +102,69 @@ def _shown_even_if_unsaved() -> Iterator[None]:
         raise
 
 
+def _observers(arguments: Namespace) -> "Observers":
+    from qsclearn.training.runner import Observers
+
+    return Observers(progress=not arguments.quiet, at_terminal=True)
+
+
 def _fit(job: "Job", arguments: Namespace) -> "FitResult | None":
     out = outputs.run_folder(arguments, job)
-    from qsclearn.training.runner import Observers
     from qsclearn.workflow import fit_record
 
-    observers = Observers(progress=not arguments.quiet, at_terminal=True)
     with _shown_even_if_unsaved():
-        return fit_record(job, out, arguments.resume, arguments.overwrite, observers)
+        return fit_record(job, out, arguments.resume, arguments.overwrite, _observers(arguments))
 
 
-def _job(config: dict[str, Any], config_file: Any = None) -> "Job":
+def _fit_gates(origin: dict[str, Any], settings: Settings, arguments: Namespace) -> Any:
+    from qsclearn.gate_workflow import GateJob, fit_gates
+
+    job = GateJob.read(origin, settings, arguments.config)
+    out = outputs.run_folder(arguments, job)
+    with _shown_even_if_unsaved():
+        return fit_gates(job, out, arguments.resume, arguments.overwrite, _observers(arguments))
+
+
+def _divided(config: dict[str, Any]) -> tuple[dict[str, Any], Settings, Any]:
+    """How the record is read, the settings, and the start's file or None."""
     origin = {name: config.pop(name) for name in (*_FILES, *READING) if name in config}
     start = config.pop("start", None)
     settings = Settings.of(config)
     if "record" not in origin:
         raise InputError("Name a RECORD, or a --config file that has the key 'record'.")
+    return origin, settings, start
+
+
+def _job(origin: dict[str, Any], settings: Settings, start: Any, *others: Any) -> "Job":
+    """`others` are further files that the job has read."""
     from qsclearn.fitting.jobs import Job
     from qsclearn.fitting.start import read_start
 
     record = _read(origin)
     files = {name: os.path.abspath(origin[name]) for name in _FILES if name in origin}
-    read = (*files.values(), config_file, config.get("input_law"), start)
+    read = (*files.values(), start, *others)
     start_file = start and os.path.abspath(start)
     return Job(record, settings, origin | files, read, start=read_start(start), start_file=start_file)
 
 
 def fit(arguments: Namespace) -> Output | None:
     config = _config(arguments)
-    result = _fit(_job(config, arguments.config), arguments)
+    origin, settings, start = _divided(config)
+    from qsclearn.gates.reading import is_gate_file
+
+    if is_gate_file(origin["record"]):
+        return _output(_fit_gates(origin | {"start": start}, settings, arguments))
+    result = _fit(_job(origin, settings, start, arguments.config, config.get("input_law")), arguments)
     return None if result is None else _output(result)
 
 
 def track(arguments: Namespace) -> Output:
-    job = _job(_given(arguments, (*_FILES, *READING, *_SETTINGS)))
+    job = _job(*_divided(_given(arguments, (*_FILES, *READING, *_SETTINGS))), arguments.input_law)
     out = Path(arguments.out or outputs.new_folder(f"track-{outputs.stem_of(arguments.record)}"))
     from qsclearn.series import track_record
-    from qsclearn.training.runner import Observers
 
-    observers = Observers(progress=not arguments.quiet, at_terminal=True)
     with _shown_even_if_unsaved():
-        return _output(track_record(job, arguments.blocks, out, arguments.overwrite, observers))
+        return _output(track_record(job, arguments.blocks, out, arguments.overwrite, _observers(arguments)))
 
 
 def demo(arguments: Namespace) -> Output:

@@ -169,6 +169,8 @@ def load_run(folder: str | os.PathLike[str]) -> FitResult:
     if not path.is_file():
         cause = "its fit has not finished: resume it" if (out / CONFIG).exists() else "it holds no fit"
         raise InputError(f"{out} has no result.json, so {cause}.")
+    if b'"fixes_gates"' in path.read_bytes():
+        raise InputError(f"{out} holds a fit of gate strings. To have it again, repeat it with resume=True.")
     channels = load(out / "model.npz"), load(out / "likelihood.npz")
     try:
         result = _from_json(json.loads(path.read_bytes()), *channels, out)
