@@ -51,6 +51,11 @@ def bound_row(found: Figure | None) -> Row:
     return row("Lower bound", found, "see the warnings" if found is None else interval(found))
 
 
+def rounded(label: object) -> str:
+    """An input's label, with a constellation's point cut to four digits."""
+    return f"{label:.4g}" if isinstance(label, float | complex) else str(label)
+
+
 def printable(text: str) -> str:
     """Labels and column names can hold anything, a terminal's control codes included."""
     return "".join(letter if letter.isprintable() else "?" for letter in text)

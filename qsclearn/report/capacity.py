@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from qsclearn.errors import InputError
 from qsclearn.io.files import atomic
 from qsclearn.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE, NothingToShow, drawing, label, legend
-from qsclearn.signalling.result import rounded
+from qsclearn.summaries import rounded
 
 if TYPE_CHECKING:
     from qsclearn.signalling.result import CapacityResult

@@ -12,14 +12,9 @@ from qsclearn.rates.estimates import Estimate
 from qsclearn.rates.figures import figures, plain_labels
 from qsclearn.records.coding import Label
 from qsclearn.signalling.search import Order
-from qsclearn.summaries import UNITS, Block, Remarks, Row, Summarised, Table, printable, row
+from qsclearn.summaries import UNITS, Block, Remarks, Row, Summarised, Table, printable, rounded, row
 
 _MOST_CELLS = 32  # of a source's table, for it to be printed
-
-
-def rounded(label: object) -> str:
-    """An input's label, with a constellation's point cut to four digits."""
-    return f"{label:.4g}" if isinstance(label, float | complex) else str(label)
 
 
 @dataclass(frozen=True)

@@ -236,8 +236,8 @@ def test_every_plot_draws_or_says_why_not(build, absent):
     result = result_of(build(), [400])
     drawn = {name: getattr(plots, name)(result, ax=axis()) for name in plots.__all__}
     reasons = {name for name, ax in drawn.items() if ax in REASONS}
-    of_capacity = {"rate_by_order", "source_table", "bloch_sphere"}
-    assert reasons == absent | {"calibration", "state_diagram", "model_sizes"} | of_capacity
+    of_other_results = {"rate_by_order", "source_table", "bloch_sphere", "rate_against_time"}
+    assert reasons == absent | {"calibration", "state_diagram", "model_sizes"} | of_other_results
     for name in NEW - {"impulse_response"}:
         assert "missing" in REASONS[getattr(plots, name)(with_test(result, y=np.ones(400, np.uint8)), axis())]
     plots.constellation(result_of(build(), [1]), axis()).figure.savefig(io.BytesIO(), format="svg")

@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import qsclearn
 from qsclearn.channels.sequences import input_sequences, pair_sequences
 from qsclearn.engine import log_likelihood, plan, readout, trellis
+from qsclearn.engine.backends import torch_path
 from qsclearn.training import data
 
 RECORD = qsclearn.simulate(qsclearn.example("gilbert-elliott"), 1000, seed=0)
@@ -85,7 +86,7 @@ def test_the_torch_path_builds_each_batchs_plan_once(monkeypatch, value):
     monkeypatch.setattr(torch, "from_numpy", lambda array: sent.append(array) or from_numpy(array))
     for epoch in batches:
         sent.clear()
-        with Planning() as planning:
+        with torch_path(), Planning() as planning:
             for batch in epoch:
                 value(batch.symbols, "scan").backward()
         counts.append(len(sent) + planning.count)
