@@ -206,6 +206,7 @@ def test_the_demo_comes_near_the_true_rate(here, run):
     assert (here / "runs" / "demo" / "report.html").exists()
 
 
+@pytest.mark.slow
 def test_further_constraints_and_the_paired_comparison(fitted, here, run):
     flags = [
         "--size",

@@ -146,6 +146,7 @@ def test_a_quantised_model_bounds_an_analogue_channel_from_below_only():
     assert rates.rate.value - 0.2 < rates.lower_bound.value < rates.rate.value - 0.02
 
 
+@pytest.mark.slow
 def test_a_raw_capture_goes_from_bytes_to_llrs_and_resumes(here, capsys, rng):
     def run(*words):
         assert main([*map(str, words), "--json"]) == 0

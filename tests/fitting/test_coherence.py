@@ -20,6 +20,7 @@ def fit(record, **settings):
     ],
     ids=["coherent", "classical"],
 )
+@pytest.mark.slow
 def test_only_a_coherent_memory_loses_by_positive_partial_transposes(truth, coherent):
     record = simulate(truth, 50_000, seed=0)
     free, bound = fit(record), fit(record, subject_to="ppt")

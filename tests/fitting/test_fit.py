@@ -311,6 +311,7 @@ def test_bad_settings_name_their_cause(settings, message):
         fit(Record(BITS, BITS), **settings)
 
 
+@pytest.mark.slow
 def test_the_optical_capture_with_one_qubit(measured):
     path = measured / "optical-link" / "capture0.csv"
     result = fit(path, model="quantum", size=2, levels=8, delay=1, starts=6)

@@ -197,6 +197,7 @@ def test_the_values_of_a_converter_are_no_duplicates(rng):
         assert not qsclearn.score(channel, Record(x, y)).warnings
 
 
+@pytest.mark.slow
 def test_the_measured_16_qam_link(measured):
     result = qsclearn.fit(measured / "radio-16qam" / "record.npz", progress=False)
     assert result.lower_bound.value > 3.99

@@ -146,6 +146,7 @@ def test_akaikes_criterion_is_the_likelihood_less_one_nat_for_each_parameter():
     assert found == pytest.approx((nats - 2) / np.log(2) / 80_000, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_akaike_finds_weak_bursts_that_validation_misses_and_none_in_noise():
     def sizes_by_akaike(channel):
         records = [simulate(channel, 12_000, seed=seed) for seed in range(4)]
@@ -158,6 +159,7 @@ def test_akaike_finds_weak_bursts_that_validation_misses_and_none_in_noise():
     assert not any(sizes_by_akaike(example("binary-symmetric"))[1])
 
 
+@pytest.mark.slow
 def test_a_search_that_goes_further_resumes_to_the_same_model(here):
     class Stop(Steps):
         def on_train_batch_end(self, trainer, module, *_):

@@ -25,7 +25,7 @@ def fit(record, **settings):
 
 
 def shortfall(truth, model):
-    rates = qsclearn.rate(truth, auxiliary=model, length=100_000)
+    rates = qsclearn.rate(truth, auxiliary=model, length=50_000)
     return rates.rate.value - rates.lower_bound.value
 
 
@@ -82,7 +82,8 @@ def test_starts_ask_for_a_search_and_a_useless_start_is_warned_of():
     searched = fit(record, start=poor, starts=2, max_steps=30, callbacks=(steps := Steps()))
     assert len(searched.candidates) == 2 and any("search" in stage for stage in steps.stages)
     wrong = example("binary-symmetric", p=0.99)
-    assert says(fit(OLD, start=wrong, optimizer="adam", max_steps=1), "does not suit this record")
+    stuck = fit(OLD, start=wrong, optimizer="adam", max_steps=1)
+    assert says(stuck, "does not suit this record")
 
 
 @pytest.mark.parametrize(("name", "parameters"), [("qubit-iq-readout", {"alpha": 0.3}), ("dicode", {})])

@@ -113,6 +113,7 @@ def test_only_the_first_process_writes_to_tensorboard(finished):
     assert steps and len(set(steps)) == len(steps)
 
 
+@pytest.mark.slow
 def test_a_fit_outlasts_sigterm_in_a_step_and_a_dead_worker(finished, here, monkeypatch, capfd):
     class Stop(pl.Callback):
         def __init__(self, rank, stage, number):

@@ -16,19 +16,19 @@ JOB = Path(__file__).parents[1] / "standin_job.py"
 EVERY_KIND = (
     "stray tensors",
     "classical, shots, losses, resumed",
-    "a series",
     "a wrong device",
     "quantum, pilots",
     "readout, losses",
     "trellis, pilots, losses",
     "metric",
     "carrier phase",
-    "rolling, adam",
     "layers",
 )
 FURTHER = (
     "models",
     "large models",
+    "rolling, adam",
+    "a series",
     "cvxpylayers, unital",
     "em",
     "all layers",
