@@ -8,6 +8,8 @@ import numpy as np
 from qsclearn.errors import InputError
 from qsclearn.records.columns import Column
 
+EACH_A_SEQUENCE = "Each record of the list is a sequence of its own."
+
 
 def stretch(record: Any, rows: Any) -> dict[str, Any]:
     """The arguments of `assemble` for a slice of the record's uses."""
@@ -64,5 +66,5 @@ def end_to_end(records: Sequence[Any]) -> dict[str, Any]:
         "lengths": np.concatenate([record.lengths for record in records]),
         "counts": None if first.counts is None else np.concatenate([record.counts for record in records]),
         "names": first.names,
-        "notes": [],
+        "notes": [EACH_A_SEQUENCE] if all(len(record.lengths) == 1 for record in records) else [],
     }

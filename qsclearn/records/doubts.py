@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qsclearn.records.cutting import EACH_A_SEQUENCE
 from qsclearn.records.record import Record
 
 # A record with this note is not doubted. The reader adds it where the file or an option settles the shots.
@@ -28,7 +29,7 @@ def doubts(record: Record) -> tuple[str, ...]:
     >>> doubts(Record(levels > 0, levels > 0))
     ()
     """
-    if record.counts is not None or record.y.ndim > 1 or STATED_SHOTS in record.notes:
+    if record.counts is not None or record.y.ndim > 1 or {STATED_SHOTS, EACH_A_SEQUENCE} & set(record.notes):
         return ()
     shots, uses = len(record.lengths), int(record.lengths[0])
     if max(shots, uses) < _FEWEST_ROWS or (record.lengths != uses).any():

@@ -16,7 +16,7 @@ def fit(record, **settings):
     ("truth", "coherent"),
     [
         (example("quantum-gilbert-elliott", alpha=0.6), True),
-        pytest.param(example("gilbert-elliott", p_bad=0.45), False, marks=pytest.mark.slow),
+        (example("gilbert-elliott", p_bad=0.45), False),
     ],
     ids=["coherent", "classical"],
 )

@@ -9,6 +9,7 @@ import qsclearn
 from qsclearn import InputError, Record
 from qsclearn.rates.allowances import widened
 from qsclearn.rates.estimates import Estimate
+from qsclearn.records.doubts import doubts
 from qsclearn.records.record import joined
 
 
@@ -75,6 +76,11 @@ def test_what_cannot_be_cut_or_joined():
         with pytest.raises(InputError, match=cause):
             joined([record, other])
     assert joined([counted, counted]).counts.tolist() == [3, 4, 3, 4]
+
+
+def test_two_captures_are_not_taken_for_i_and_q():
+    first, second = (qsclearn.simulate(qsclearn.example("dicode"), 100, seed=seed) for seed in (0, 1))
+    assert doubts(Record([first.x, second.x], [first.y, second.y])) and not doubts(joined([first, second]))
 
 
 def test_numpy_takes_a_record_for_one_object():
