@@ -9,9 +9,11 @@ from qsclearn.fitting import caveats, fidelity
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.choice import Choice
 from qsclearn.fitting.confirmation import about_device, on_cpu
+from qsclearn.fitting.goodness import misfit_of
 from qsclearn.fitting.preparation import Prepared
 from qsclearn.fitting.result import Candidate, FitResult
 from qsclearn.fitting.rolling import InBlocks, Rolled
+from qsclearn.fitting.sizing import memory_size_of
 from qsclearn.rates import allowances, bitwise, bounds, losses, scoring
 from qsclearn.records.splitting import Parts
 
@@ -101,6 +103,9 @@ def tested(
     ]
     if prepared.start is not None:
         remarks.append(caveats.about_poor_start(on_cpu(described), plain, parts_at(plain.delay)))
+    misfit = misfit_of(found, likelihood.channel, likelihood.parts, likelihood.scorer)
+    memory_size = memory_size_of(found, likelihood.channel, likelihood.parts, likelihood.scorer)
+    remarks += [text for finding in (misfit, memory_size) if finding for text in finding.warnings]
     cautions = [text for text in remarks if text]
     if feedback := about_feedback(prepared, channel, bound):
         (cautions if feedback.is_warning else notes).append(feedback.text)
@@ -148,5 +153,7 @@ def tested(
         linear_equaliser_bound=None if found.equaliser is None else bound_of(found.equaliser).estimate,
         scoring=settings.scoring,
         subtracted=bound.subtracted,
+        misfit=misfit,
+        memory_size=memory_size,
         **vars(receiver),
     )

@@ -5,10 +5,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qsclearn.channels.base import Channel
+from qsclearn.fitting.findings import Finding
 from qsclearn.pickles import Upgradable
 from qsclearn.rates.bounds import warnings_of
 from qsclearn.rates.estimates import Estimate
 from qsclearn.rates.figures import figures
+from qsclearn.rates.memory_size import MemorySize
+from qsclearn.rates.misfit import Misfit
 from qsclearn.records.symbols import Symbols
 from qsclearn.summaries import UNITS, Block, Remarks, Row, Summarised, Table, bound_row, row
 from qsclearn.version import __version__
@@ -36,6 +39,7 @@ PLAIN = (
     "ngmi",
     "scoring",
 )
+FINDINGS: dict[str, type[Finding]] = {"misfit": Misfit, "memory_size": MemorySize}
 
 
 class Curves(NamedTuple):
@@ -92,6 +96,8 @@ class FitResult(Upgradable, Summarised):
             `channel` achieves. The last three need a labelling of the inputs by bits.
         scoring: "held-out" or "rolling". With the latter, the figures are those of earlier versions of the
             two channels, each on a block that it had not seen, and the test part is all these blocks.
+        misfit: the test of `likelihood_channel` on held-out uses.
+        memory_size: the evidence for `least_states` and `least_dimension`.
     """
 
     lower_bound: Estimate | None
@@ -123,6 +129,22 @@ class FitResult(Upgradable, Summarised):
     scoring: str = "held-out"
     subtracted: float = field(default=0.0, repr=False)  # from the mean of the bound's terms
     shifted_test_part: Symbols | None = field(default=None, repr=False)  # if the two channels' delays differ
+    misfit: Misfit | None = field(default=None, repr=False)
+    memory_size: MemorySize | None = field(default=None, repr=False)
+
+    @property
+    def findings(self) -> dict[str, Finding]:
+        return {name: getattr(self, name) for name in FINDINGS if getattr(self, name) is not None}
+
+    @property
+    def least_states(self) -> int | None:
+        """How many classical states the record proves that the memory needs; None if it can't say."""
+        return None if self.memory_size is None else self.memory_size.least_states
+
+    @property
+    def least_dimension(self) -> int | None:
+        """The same for the dimension of a quantum memory."""
+        return None if self.memory_size is None else self.memory_size.least_dimension
 
     @property
     def described_part(self) -> Symbols:
@@ -173,6 +195,7 @@ class FitResult(Upgradable, Summarised):
                 self._figures(),
             ),
             Table("", [Row(name, f" {rate:.3g}") for name, rate in errors.items() if rate is not None]),
+            *(block for finding in self.findings.values() for block in finding.summary()),
             Remarks("Warnings", self.warnings),
             self.places,
         ]
@@ -192,6 +215,10 @@ class FitResult(Upgradable, Summarised):
             **{key: value for name in ESTIMATES for key, value in figures(name, getattr(self, name)).items()},
             "lower_bound_interval": self.lower_bound and list(self.lower_bound.interval()),
             **{name: getattr(self, name) for name in PLAIN},
+            "least_states": self.least_states,
+            "least_dimension": self.least_dimension,
+            **dict.fromkeys(FINDINGS),
+            **{name: finding.to_dict() for name, finding in self.findings.items()},
             "warnings": list(self.warnings),
             "notes": list(self.notes),
             "candidates": [

@@ -13,7 +13,7 @@ from qsclearn.channels.base import Channel
 from qsclearn.channels.loading import load
 from qsclearn.errors import InputError
 from qsclearn.fitting.jobs import CONFIG, stored_config
-from qsclearn.fitting.result import ESTIMATES, PLAIN, Candidate, Curves, FitResult
+from qsclearn.fitting.result import ESTIMATES, FINDINGS, PLAIN, Candidate, Curves, FitResult
 from qsclearn.fitting.settings import Settings
 from qsclearn.io import modelfile
 from qsclearn.io.files import write_text
@@ -71,6 +71,7 @@ def _from_json(keys: dict[str, Any], channel: Channel, likelihood: Channel, out:
     figures: dict[str, Any] = {name: _estimate(keys, name) for name in ESTIMATES}
     figures["lower_bound"] = _with_its_interval(figures["lower_bound"], keys.get("lower_bound_interval"))
     figures |= {name: keys[name] for name in PLAIN if name in keys}
+    figures |= {name: kind.from_dict(keys[name]) for name, kind in FINDINGS.items() if keys.get(name)}
     warnings, refusal = list(keys["warnings"]), None
     if figures["lower_bound"] is None:
         refusal = warnings.pop(0).removeprefix(_NO_BOUND)
