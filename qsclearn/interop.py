@@ -8,6 +8,7 @@ import numpy as np
 
 from qsclearn.channels.base import Channel, require_channel
 from qsclearn.channels.kraus import measure, of_choi
+from qsclearn.channels.parametric import ordinary
 from qsclearn.channels.physical import MemoryChannel
 from qsclearn.channels.quantum import QuantumStateChannel
 from qsclearn.errors import InputError
@@ -106,7 +107,7 @@ def _exported(channel: Channel) -> tuple[np.ndarray, np.ndarray]:
     require_channel("channel", channel)
     if (matrices := channel.matrices()) is None:
         raise InputError("A trellis has no maps to export. Fit model='quantum' or 'classical'.")
-    arrays = (channel if matrices.is_choi else channel.to_quantum()).arrays()  # type: ignore[operator]
+    arrays = (channel if matrices.is_choi else ordinary(channel).to_quantum()).arrays()  # type: ignore[operator]
     return arrays["choi"], arrays["initial_state"]
 
 

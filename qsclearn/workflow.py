@@ -11,9 +11,11 @@ from typing import Any, Literal
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
+from qsclearn.channels.base import Channel
 from qsclearn.errors import InputError
 from qsclearn.fitting import oldruns, pipeline, placement, runfolder, stored
 from qsclearn.fitting.jobs import START, Job
+from qsclearn.fitting.ownmodel import read_model
 from qsclearn.fitting.preparation import Prepared, prepare
 from qsclearn.fitting.result import FitResult
 from qsclearn.fitting.settings import Settings
@@ -37,7 +39,7 @@ def fit(
     record: Any,
     *,
     start: Any = None,
-    model: str = "auto",
+    model: str | Channel = "auto",
     size: int | Auto = "auto",
     objective: Literal["lower-bound", "likelihood", "output"] = "lower-bound",
     constraint: Literal["auto", "normalize", "cvxpylayers"] = "auto",
@@ -85,7 +87,8 @@ def fit(
             out of the test part.
         model: the kind of memory: "classical", "quantum" or "trellis"; "auto" chooses on the validation part.
             For analogue outputs the first two get a Gaussian readout, and a trellis is a filter with a shift
-            register of inputs.
+            register of inputs. Or a `ParametricChannel`: a copy of it is trained, and the result has its
+            `parameters`.
         size: the dimension of a quantum memory, or the number of states; "auto" chooses.
         objective: what the model is tuned for, after the likelihood.
         constraint: how a quantum model keeps its trace. "normalize" is a closed form, and "cvxpylayers" a
@@ -139,13 +142,16 @@ def fit(
     0.5
     """
     given = dict(locals())
+    own = read_model(model, start)
+    if own is not None:
+        given["model"] = own.kind
     checked = Settings.of({name: given[name] for name in Settings.names()} | unknown)
     observers = Observers.of(callbacks, logger, progress)
     folder = None if out is None else Path(out)
     if is_gate_file(record):
-        gates = GateJob.read({"record": record, "start": start}, checked)
+        gates = GateJob.read({"record": record, "start": start or own}, checked)
         return fit_gates(gates, folder, resume, overwrite, observers)
-    job = Job.of(record, checked, start, input_law)
+    job = Job.of(record, checked, start, input_law, own)
     result = fit_record(job, folder, resume, overwrite, observers)
     if result is None:
         raise SystemExit(0)  # under torchrun, only the first process has a result to go on with
@@ -165,7 +171,7 @@ def fit_record(
     record, settings = job.record, job.settings
     observers = replace(observers, settings=settings.as_dict())
     with stoppable(), ExitStack() as stack:
-        prepared = prepare(record, settings, job.start, quantise=quantise, older=older)
+        prepared = prepare(record, settings, job.start or job.model, quantise=quantise, older=older)
         earlier = runfolder.stored_device(out) if resume and out is not None else None
         device = placement.device_for(prepared, earlier)
         notes = prepared.notes if device.note is None else (*prepared.notes, device.note)

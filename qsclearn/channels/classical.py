@@ -36,8 +36,8 @@ def _squared(roots: Tensor, dims: tuple[int, ...]) -> Tensor:
 class FiniteStateChannel(DiscreteChannel):
     """W(y | x) = the sum over state paths of P(s_0) prod_t W(y_t, s_t | x_t, s_{t-1}): the paper's eq. (4).
 
-    The constructor draws a random channel, to be trained; `from_law` takes a given one. To train a law with
-    parameters of your own, override `law` or `initial_state` in a subclass.
+    The constructor draws a random channel, to be trained; `from_law` takes a given one. A subclass may
+    override `law` or `initial_state`; for a few parameters of your own, see `ParametricChannel`.
 
     Args:
         inputs, outputs: numbers of symbols, or lists of labels.

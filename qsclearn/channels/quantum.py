@@ -52,8 +52,8 @@ class QuantumStateChannel(DiscreteChannel):
     """W(y | x) = tr N[y_n | x_n] ... N[y_1 | x_1] (rho), with completely positive N: the paper's eq. (42).
 
     The Choi matrix of N[y | x] is J = L L^H, and the constraint makes a valid channel of any L. The
-    constructor draws a random channel, to be trained; the `from_` methods take a given one. To train one
-    with parameters of your own, override `choi` or `initial_state` in a subclass.
+    constructor draws a random channel, to be trained; the `from_` methods take a given one. A subclass
+    may override `choi` or `initial_state`; for a few parameters of your own, see `ParametricChannel`.
 
     Args:
         inputs, outputs: numbers of symbols, or lists of labels.
@@ -81,7 +81,7 @@ class QuantumStateChannel(DiscreteChannel):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "kraus" in vars(cls) and cls.choi is QuantumStateChannel.choi:
-            warn(f"{cls.__name__}.kraus() won't change the channel's law. Override choi().", stacklevel=3)
+            warn(f"{cls.__name__}.kraus() won't change the channel's law. Use ParametricChannel.", stacklevel=3)
 
     def __init__(
         self,

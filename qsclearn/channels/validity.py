@@ -8,13 +8,13 @@ import torch
 
 from qsclearn.channels.choi import output_trace
 from qsclearn.channels.families import QUANTUM
-from qsclearn.errors import InputError
+from qsclearn.errors import InputError, InvalidChannel
 from qsclearn.records.detaching import tensors_in, warn_if_detached
 
 TOLERANCE = 1e-8
 _TO_TRAIN = (
-    "To train a channel through your own parameters, override choi() in a subclass of QuantumStateChannel, "
-    "or law() in one of FiniteStateChannel. To train an input law, give it to channel.log_prob as weights."
+    "To train a channel through your own parameters, write a qsclearn.ParametricChannel. To train an input "
+    "law, give it to channel.log_prob as weights."
 )
 
 
@@ -47,37 +47,38 @@ def as_array(name: str, value: Any, dtype: type, ndim: int | None = None) -> np.
     return array.real.copy() if dtype is float else array
 
 
-def require(name: str, condition: str, measure: str, excess: np.ndarray) -> None:
+def require(name: str, condition: str, measure: str, excess: np.ndarray, tolerance: float = TOLERANCE) -> None:
     """Refuse where `excess`, one figure for each matrix or row, is above the tolerance."""
     excess = np.asarray(excess)
-    if excess.max() > TOLERANCE:
+    if excess.max() > tolerance:
         index = [int(i) for i in np.unravel_index(excess.argmax(), excess.shape)]
-        raise InputError(f"{name}{index or ''} is not {condition}: {measure} {excess.max():.3g}.")
+        raise InvalidChannel(f"{name}{index or ''} is not {condition}: {measure} {excess.max():.3g}.")
 
 
-def check_law(name: str, law: np.ndarray, axes: tuple[int, ...]) -> None:
+def check_law(name: str, law: np.ndarray, axes: tuple[int, ...], tolerance: float = TOLERANCE) -> None:
     """Probabilities that sum to 1 over `axes`."""
-    require(name, "a probability", "it is below zero by", -law)
-    require(f"The sum of {name}", "1", "it is off by", np.abs(law.sum(axes) - 1))
+    require(name, "a probability", "it is below zero by", -law, tolerance)
+    require(f"The sum of {name}", "1", "it is off by", np.abs(law.sum(axes) - 1), tolerance)
 
 
-def check_positive(name: str, matrices: np.ndarray) -> None:
+def check_positive(name: str, matrices: np.ndarray, tolerance: float = TOLERANCE) -> None:
     if matrices.shape[-1] != matrices.shape[-2]:
         raise InputError(f"{name} must hold square matrices; got shape {matrices.shape}.")
     skew = np.abs(matrices - matrices.conj().swapaxes(-1, -2)).max((-1, -2))
-    require(name, "Hermitian", "it differs from its adjoint by", skew)
+    require(name, "Hermitian", "it differs from its adjoint by", skew, tolerance)
     lowest = np.linalg.eigvalsh(matrices)[..., 0]
-    require(name, "positive semidefinite", "an eigenvalue is below zero by", -lowest)
+    require(name, "positive semidefinite", "an eigenvalue is below zero by", -lowest, tolerance)
 
 
-def check_states(name: str, states: np.ndarray) -> None:
-    check_positive(name, states)
-    require(name, "of trace 1", "the trace is off by", np.abs(np.trace(states, axis1=-2, axis2=-1) - 1))
+def check_states(name: str, states: np.ndarray, tolerance: float = TOLERANCE) -> None:
+    check_positive(name, states, tolerance)
+    traces = np.trace(states, axis1=-2, axis2=-1)
+    require(name, "of trace 1", "the trace is off by", np.abs(traces - 1), tolerance)
 
 
-def check_identity(name: str, condition: str, totals: np.ndarray) -> None:
+def check_identity(name: str, condition: str, totals: np.ndarray, tolerance: float = TOLERANCE) -> None:
     gap = np.abs(totals - np.eye(totals.shape[-1])).max((-1, -2))
-    require(name, condition, "the sum differs from the identity by", gap)
+    require(name, condition, "the sum differs from the identity by", gap, tolerance)
 
 
 def checked_choi(choi: Any) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from qsclearn.channels.base import Channel, require_channel
 from qsclearn.channels.classical import FiniteStateChannel
 from qsclearn.channels.loading import load
+from qsclearn.channels.parametric import ordinary
 from qsclearn.channels.quantum import QuantumStateChannel
 from qsclearn.comparing import distances, gauge
 from qsclearn.errors import InputError
@@ -75,7 +76,7 @@ def _model(name: str, given: Any) -> Model:
     channel = load(given) if isinstance(given, str | os.PathLike) else given
     channel = getattr(channel, "likelihood_channel", channel)
     require_channel(name, channel)
-    channel = channel.metadata.likelihood or channel
+    channel = ordinary(channel.metadata.likelihood or channel)
     if isinstance(channel, Model):
         return channel
     arrays = channel.arrays()

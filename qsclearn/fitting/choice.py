@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from qsclearn.channels import registry
 from qsclearn.channels.base import Channel
+from qsclearn.channels.parametric import ordinary, own_model
 from qsclearn.errors import InputError
-from qsclearn.fitting import caveats, links, memoryless, warm
+from qsclearn.fitting import caveats, links, memoryless, parametric, warm
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.contest import Contest
 from qsclearn.fitting.likeliest import likeliest
@@ -87,10 +88,22 @@ def _from_start(contest: Contest, start: Channel) -> tuple[Fitted, list[str]]:
     return chosen, [caveats.about_start(start, len(contest.tried) > 1, chosen is own, has_moved)]
 
 
+def _own(contest: Contest, model: Channel) -> tuple[Fitted, list[str]]:
+    """The user's model is taken in any case. Free ones are fitted beside it: from its law, and afresh."""
+    with contest.runner.progress.part(0.5):
+        own, notes = parametric.propose(contest.fitter, model)
+    _from_start(contest, ordinary(own.likelihood))
+    contest.tried.append(own)
+    return own, [*notes, *parametric.notes_on(own.likelihood, contest.nearby)]
+
+
 def winner(contest: Contest) -> tuple[Fitted, list[str]]:
     """The chosen one of all that are proposed, and the notes on that choice."""
     start = contest.prepared.start
-    chosen, notes = _by_search(contest) if start is None else _from_start(contest, start)
+    if start is None:
+        chosen, notes = _by_search(contest)
+    else:
+        chosen, notes = (_from_start if own_model(start) is None else _own)(contest, start)
     if chosen.finish is not None:
         chosen.finish(chosen)
     return chosen, notes
@@ -103,7 +116,8 @@ def choose(contest: Contest) -> Choice:
         fitter.through_layer(chosen)
     smallest_first = Ranking(contest.fitter, contest.tried).smallest_first()
     tried = sorted(smallest_first, key=lambda each: (each.tuned.dimension, each.tuned.free_parameters))
-    described = likeliest(chosen, [each for each in tried if each.is_analogue == analogue], contest.fitter_of)
+    rivals = [each for each in tried if each.is_analogue == analogue and not own_model(chosen.tuned)]
+    described = likeliest(chosen, rivals, contest.fitter_of)
 
     prepared, compared = contest.reading(analogue), contest.compared or contest.delays
     assert prepared is not None

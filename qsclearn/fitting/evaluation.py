@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 
 from qsclearn.channels.base import Channel
+from qsclearn.channels.parametric import own_model
 from qsclearn.fitting import caveats, fidelity
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.choice import Choice
@@ -15,6 +16,7 @@ from qsclearn.fitting.result import Candidate, FitResult
 from qsclearn.fitting.rolling import InBlocks, Rolled
 from qsclearn.fitting.sizing import memory_size_of
 from qsclearn.rates import allowances, bitwise, bounds, losses, scoring
+from qsclearn.rates.parameters import Parametric
 from qsclearn.records.splitting import Parts
 
 
@@ -28,9 +30,11 @@ class _Final:
 
     @classmethod
     def of(cls, channel: Channel, parts: Parts, rolled: Rolled | None) -> "_Final":
+        final = channel if rolled is None else rolled.final
+        saved = final.as_saved() if own_model(final) is None else final.copy().cpu()  # with the user's class
         if rolled is None:
-            return cls(channel.as_saved(), parts)
-        return cls(rolled.final.as_saved(), parts._replace(test=rolled.scored), rolled.scorer)
+            return cls(saved, parts)
+        return cls(saved, parts._replace(test=rolled.scored), rolled.scorer)
 
 
 def _candidate(fitter: Fitter, fitted: Fitted, chosen: bool) -> Candidate:
@@ -67,7 +71,7 @@ def _doubt_of_likelihood(
 
 
 def tested(
-    found: Choice, rolled: tuple[Rolled, Rolled] | None, notes: list[str], out: Path | None
+    found: Choice, rolled: tuple[Rolled, Rolled] | None, notes: list[str], out: Path | None, parametric: Parametric | None = None
 ) -> FitResult:
     """The result of a fit. With rolling scoring, `rolled` has the tuned model and the likelihood fit."""
     prepared, fitter, chosen = found.prepared, found.fitter, found.chosen
@@ -101,11 +105,11 @@ def tested(
         *caveats.about_models(chosen.tuned, described, parts, chosen.converged),
         *losses.warnings_about(channel.metadata.coding, prepared.whole, bound.estimate),
     ]
-    if prepared.start is not None:
+    if prepared.start is not None and parametric is None:
         remarks.append(caveats.about_poor_start(on_cpu(described), plain, parts_at(plain.delay)))
     misfit = misfit_of(found, likelihood.channel, likelihood.parts, likelihood.scorer)
     memory_size = memory_size_of(found, likelihood.channel, likelihood.parts, likelihood.scorer)
-    remarks += [text for finding in (misfit, memory_size) if finding for text in finding.warnings]
+    remarks += [text for finding in (parametric, misfit, memory_size) if finding for text in finding.warnings]
     cautions = [text for text in remarks if text]
     if feedback := about_feedback(prepared, channel, bound):
         (cautions if feedback.is_warning else notes).append(feedback.text)
@@ -153,6 +157,7 @@ def tested(
         linear_equaliser_bound=None if found.equaliser is None else bound_of(found.equaliser).estimate,
         scoring=settings.scoring,
         subtracted=bound.subtracted,
+        parametric=parametric,
         misfit=misfit,
         memory_size=memory_size,
         **vars(receiver),

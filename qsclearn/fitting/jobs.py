@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from qsclearn.channels.base import Channel
+from qsclearn.channels.parametric import own_model
 from qsclearn.errors import InputError
-from qsclearn.fitting.settings import Settings
+from qsclearn.fitting.settings import CLASS, Settings
 from qsclearn.fitting.start import check_counts, read_start
 from qsclearn.io.files import read_yaml
 from qsclearn.io.reading import read_record
@@ -86,6 +87,7 @@ class Job:
         inputs: every file that the job reads.
         is_simulated: whether the record is to be saved in the run's folder, under its name in `origin`.
         start, start_file: the model that the fit begins from, and its file if it has one.
+        model: the user's own model, if there is one.
     """
 
     record: Record
@@ -95,13 +97,14 @@ class Job:
     is_simulated: bool = False
     start: Channel | None = None
     start_file: str | None = None
+    model: Channel | None = None
 
     def __post_init__(self) -> None:
         _check_levels("levels", self.settings.levels, self.record.y)
         _check_levels("x_levels", self.settings.x_levels, self.record.x)
 
     @classmethod
-    def of(cls, record: Any, settings: Settings, start: Any, input_law: Any) -> "Job":
+    def of(cls, record: Any, settings: Settings, start: Any, input_law: Any, model: Channel | None = None) -> "Job":
         """The job for the arguments of `fit`."""
         sources = record if isinstance(record, list | tuple) and record else [record]
         records = [source if isinstance(source, Record) else read_record(source) for source in sources]
@@ -111,7 +114,7 @@ class Job:
         if channel is not None:
             check_counts(channel, records)
         inputs = (*files, input_law, start)
-        return cls(whole, settings, origin, inputs, start=channel, start_file=_path_of(start))
+        return cls(whole, settings, origin, inputs, start=channel, start_file=_path_of(start), model=model)
 
     @cached_property
     def identity(self) -> dict[str, Any]:
@@ -121,12 +124,18 @@ class Job:
             digest.update(b"-" if column is None else np.ascontiguousarray(column).view(np.uint8).data)
         identity = json.loads(json.dumps({"data": digest.hexdigest(), **self.settings.as_dict()}))
         del identity["accelerator"]
-        return identity if self.start is None else identity | {"start": _digest_of(self.start)}
+        given = self.start or self.model
+        return identity if given is None else identity | self._own | {"start": _digest_of(given)}
+
+    @property
+    def _own(self) -> dict[str, str]:
+        """A file can only name the user's model."""
+        return {} if self.model is None else {"model": f"{CLASS}{type(own_model(self.model)).__name__}"}
 
     def config(self) -> dict[str, Any]:
         """The content of the run's config.yaml."""
         start = {} if self.start is None else {"start": self.start_file or START}
-        return {**self.origin, **start, **self.settings.as_dict()}
+        return {**self.origin, **start, **self.settings.as_dict(), **self._own}
 
     def has_data_of(self, folder: Path) -> bool:
         return bool(stored_identity(folder).get("data") == self.identity["data"])

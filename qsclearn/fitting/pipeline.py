@@ -9,7 +9,8 @@ import torch
 
 from qsclearn import engine
 from qsclearn.channels.base import Channel
-from qsclearn.fitting import caveats, choice, evaluation, rolling
+from qsclearn.channels.parametric import own_model
+from qsclearn.fitting import caveats, choice, evaluation, parametric, rolling
 from qsclearn.fitting.choice import Choice
 from qsclearn.fitting.contest import Contest
 from qsclearn.fitting.interruption import keeping_the_best
@@ -70,6 +71,9 @@ def run(
         if settings.scoring == "rolling":
             with runner.progress.part(0.9, "retraining for each block"):
                 rolled = _rolled(runner, found)
+        own = None
+        if own_model(found.chosen.tuned) is not None:
+            own = parametric.parameters_of(found.prepared, found.fitter, found.chosen, found.tried)
         if board is not None:
             _show_the_choice(board, found)
         final = rolled[0].final if rolled else found.chosen.tuned
@@ -77,7 +81,7 @@ def run(
         with torch.no_grad(), runner.progress.part(1, "scoring the test part"):
             if distributed.rank() > 0:
                 return None
-            result = evaluation.tested(found, rolled, notes, out)
+            result = evaluation.tested(found, rolled, notes, out, own)
         observers.log(result.by_tags(), runner.trainer.global_step)
         return result
 

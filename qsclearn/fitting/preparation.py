@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from qsclearn.channels.base import Channel
+from qsclearn.channels.parametric import own_model
+from qsclearn.fitting import ownmodel
 from qsclearn.fitting import start as starting
 from qsclearn.fitting.candidate import Fitter
 from qsclearn.fitting.reading import coding_of, in_order_of_labels, may_be_codes
@@ -28,7 +30,7 @@ class Prepared:
 
     `doubts` are warnings that its arrays may have been meant in another layout. `as_samples` is the same
     record for a trellis, if its output labels may be the codes of a converter. `start` is the model that the
-    fit begins from, and `repeats` says whether that was fitted to the same pattern of inputs.
+    fit begins from, which may be the user's own, and `repeats` says whether that was fitted to the same pattern of inputs.
     """
 
     settings: Settings
@@ -94,6 +96,9 @@ def prepare(
     split = Split(record, settings.held_out, seed, skip)
     if start is None:
         coding, notes = coding_of(record, settings, split, quantise)
+    elif own_model(start) is not None:
+        settings = ownmodel.settings_for(settings)
+        coding, notes = ownmodel.coding_for(start, record, settings, split)
     else:
         coding, notes = starting.coding_from(start, record, settings), []
     settings, on_order = (settings, []) if older else in_order_of_labels(settings)

@@ -12,6 +12,7 @@ from qsclearn.rates.estimates import Estimate
 from qsclearn.rates.figures import figures
 from qsclearn.rates.memory_size import MemorySize
 from qsclearn.rates.misfit import Misfit
+from qsclearn.rates.parameters import Parameter, Parametric
 from qsclearn.records.symbols import Symbols
 from qsclearn.summaries import UNITS, Block, Remarks, Row, Summarised, Table, bound_row, row
 from qsclearn.version import __version__
@@ -39,7 +40,7 @@ PLAIN = (
     "ngmi",
     "scoring",
 )
-FINDINGS: dict[str, type[Finding]] = {"misfit": Misfit, "memory_size": MemorySize}
+FINDINGS: dict[str, type[Finding]] = {"parametric": Parametric, "misfit": Misfit, "memory_size": MemorySize}
 
 
 class Curves(NamedTuple):
@@ -96,6 +97,8 @@ class FitResult(Upgradable, Summarised):
             `channel` achieves. The last three need a labelling of the inputs by bits.
         scoring: "held-out" or "rolling". With the latter, the figures are those of earlier versions of the
             two channels, each on a block that it had not seen, and the test part is all these blocks.
+        parametric: for a `ParametricChannel`, its `parameters`, their `correlations`, the `unfixed`
+            combinations and the `free_gain`.
         misfit: the test of `likelihood_channel` on held-out uses.
         memory_size: the evidence for `least_states` and `least_dimension`.
     """
@@ -129,12 +132,18 @@ class FitResult(Upgradable, Summarised):
     scoring: str = "held-out"
     subtracted: float = field(default=0.0, repr=False)  # from the mean of the bound's terms
     shifted_test_part: Symbols | None = field(default=None, repr=False)  # if the two channels' delays differ
+    parametric: Parametric | None = field(default=None, repr=False)
     misfit: Misfit | None = field(default=None, repr=False)
     memory_size: MemorySize | None = field(default=None, repr=False)
 
     @property
     def findings(self) -> dict[str, Finding]:
         return {name: getattr(self, name) for name in FINDINGS if getattr(self, name) is not None}
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """Those of a `ParametricChannel` by name, each with its `value` and `stderr`, from the whole record."""
+        return {} if self.parametric is None else self.parametric.parameters
 
     @property
     def least_states(self) -> int | None:
@@ -215,6 +224,7 @@ class FitResult(Upgradable, Summarised):
             **{key: value for name in ESTIMATES for key, value in figures(name, getattr(self, name)).items()},
             "lower_bound_interval": self.lower_bound and list(self.lower_bound.interval()),
             **{name: getattr(self, name) for name in PLAIN},
+            "parameters": {name: figure.to_dict() for name, figure in self.parameters.items()},
             "least_states": self.least_states,
             "least_dimension": self.least_dimension,
             **dict.fromkeys(FINDINGS),

@@ -17,7 +17,7 @@ from qsclearn.training.objectives import BASELINES, OBJECTIVES, OPTIMIZERS
 # choose too small a model.
 _OPENING = 0.2
 NOT_FOR_TRACKING = "validation", "test", "scoring", "devices"
-_FUNCTION = "the Python function "
+_FUNCTION, CLASS = "the Python function ", "the Python class "
 
 
 def _setting(
@@ -283,6 +283,8 @@ def _checked(name: str, value: Any, default: Any, rule: Mapping[str, Any]) -> An
     if value is None or (isinstance(value, str) and value == "auto"):
         return default
     if rule["choices"]:
+        if str(value).startswith(CLASS):
+            raise InputError(f"{name} names {value}, which a file can't hold. Call qsclearn.fit.")
         if value not in rule["choices"]:
             raise InputError(f"{name} must be one of {', '.join(rule['choices'])}; got {value!r}.")
         return value

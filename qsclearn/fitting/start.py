@@ -9,6 +9,7 @@ import numpy as np
 
 from qsclearn.channels.base import Channel, law_of, require_channel, source_of
 from qsclearn.channels.loading import load
+from qsclearn.channels.parametric import ordinary
 from qsclearn.errors import InputError
 from qsclearn.fitting.settings import Settings
 from qsclearn.rates.conditions import LEAST_USES
@@ -38,7 +39,7 @@ def read_start(start: Any) -> Channel | None:
     channel = load(start) if isinstance(start, str | os.PathLike) else getattr(start, "channel", start)
     require_channel("start", channel)
     law_of(channel, "can't be a start")
-    return channel
+    return ordinary(channel)
 
 
 def settings_from(start: Channel, settings: Settings) -> Settings:

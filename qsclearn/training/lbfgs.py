@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from qsclearn.engine.backends import takes_kernel
+from qsclearn.errors import InvalidChannel
 from qsclearn.training import lbfgs_kernel
 
 State = dict[str, Tensor]
@@ -166,8 +167,11 @@ class LBFGS(torch.optim.Optimizer):
     def through(self, closure: Callable[[], Any], point: Tensor) -> tuple[Tensor, Tensor]:
         """The loss and the gradient that `closure` gives with the parameters at `point`."""
         self._place(point)
-        with torch.enable_grad():
-            loss = closure()
+        try:
+            with torch.enable_grad():
+                loss = closure()
+        except InvalidChannel:  # a user's parameter has left its range
+            return point.new_full((1,), torch.inf), torch.zeros_like(point)
         return self._read(loss)
 
     @torch.no_grad()

@@ -241,7 +241,8 @@ class ChannelModule(Upgradable, pl.LightningModule):
         }
         if (portable := self.channel.portable_state()) is not None:
             checkpoint["qsclearn"]["own_state"] = dict(checkpoint["state_dict"])
-            checkpoint["state_dict"] |= {f"channel.{key}": value for key, value in portable.items()}
+            others = {key: value for key, value in checkpoint["state_dict"].items() if not key.startswith("channel.")}
+            checkpoint["state_dict"] = others | {f"channel.{key}": value for key, value in portable.items()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         own = checkpoint["qsclearn"]

@@ -3,6 +3,7 @@
 from qsclearn.training.board import Tagging
 
 DECISIONS = "decisions-"  # begins the name of a model that is fitted to hard decisions
+ALL_DATA = "all-data"  # the stage that reads the test part too, for a user's parameters
 
 
 def _on_decisions(tag: str) -> str:
@@ -19,7 +20,7 @@ def place_of(name: str) -> tuple[str | None, Tagging]:
     """The run of a stage such as "quantum-2/search", and its tags there. A trial of a delay has none."""
     model, _, stage = name.partition("/")
     run = model.removeprefix(DECISIONS)
-    if run.startswith("delay"):
+    if run.startswith("delay") or stage == ALL_DATA:
         return None, lambda tag: tag
     if stage.startswith("rolling-"):
         return run, _rolling

@@ -41,12 +41,12 @@ class ReadoutChannel(Channel):
     channel, whose outputs are the outcomes.
 
     Args:
-        hidden: a quantum-state or finite-state channel.
+        hidden: a quantum-state, finite-state or parametric channel.
         gaussians: a density for each of its outputs, or for all but the last, which is then a lost output.
         samples: what a use's columns are; by default, real samples.
     """
 
-    def __init__(self, hidden: DiscreteChannel, gaussians: Gaussians, samples: Samples | None = None) -> None:
+    def __init__(self, hidden: Any, gaussians: Gaussians, samples: Samples | None = None) -> None:
         self.outcomes, columns = gaussians.shifts.shape
         samples = replace(samples or Samples(columns, False), has_loss=hidden.outputs > self.outcomes)
         super().__init__(Coding(hidden.metadata.coding.inputs, samples), hidden.size)
@@ -176,7 +176,8 @@ class ReadoutChannel(Channel):
     def portable_state(self) -> dict[str, Tensor] | None:
         if (hidden := self.hidden.portable_state()) is None:
             return None
-        return self.state_dict() | {f"hidden.{key}": value for key, value in hidden.items()}
+        own = {key: value for key, value in self.state_dict().items() if not key.startswith("hidden.")}
+        return own | {f"hidden.{key}": value for key, value in hidden.items()}
 
     def _with_hidden(self, hidden: DiscreteChannel) -> Self:
         other = self.copy()
