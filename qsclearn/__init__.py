@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from qsclearn.channels.examples import example
     from qsclearn.channels.forgetting import forgetting
     from qsclearn.channels.loading import load
+    from qsclearn.channels.parametric import ParametricChannel
     from qsclearn.channels.physical import MemoryChannel
     from qsclearn.channels.quantum import QuantumStateChannel
     from qsclearn.channels.sources import Source
@@ -37,6 +38,7 @@ _HOMES = {
     "FiniteStateChannel": "channels.classical",
     "InputError": "errors",
     "MemoryChannel": "channels.physical",
+    "ParametricChannel": "channels.parametric",
     "QuantumStateChannel": "channels.quantum",
     "Record": "records.record",
     "RecordDataModule": "training.data",
@@ -61,6 +63,7 @@ __all__ = [
     "FiniteStateChannel",
     "InputError",
     "MemoryChannel",
+    "ParametricChannel",
     "QuantumStateChannel",
     "Record",
     "RecordDataModule",

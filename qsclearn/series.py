@@ -14,6 +14,7 @@ from lightning.pytorch.loggers import Logger
 from matplotlib.image import imsave
 
 from qsclearn import limits
+from qsclearn.channels.base import Channel
 from qsclearn.errors import InputError
 from qsclearn.fitting import oldruns, placement, runfolder
 from qsclearn.fitting.jobs import Job
@@ -71,6 +72,8 @@ def track(
     """
     for name in {"start", "resume", *NOT_FOR_TRACKING} & set(settings):
         raise InputError(f"{name} is a setting of fit, which track doesn't take.")
+    if isinstance(settings.get("model"), Channel):
+        raise InputError("track trains free models. For your own, call fit(record[a:b], model=...) on each block.")
     if is_gate_file(record):
         raise InputError(f"{record} holds gate strings, which have no order in time.")
     job = Job.of(record, Settings.of(settings), None, settings.get("input_law"))

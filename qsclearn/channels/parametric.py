@@ -81,6 +81,10 @@ class ParametricChannel(Channel):
     0.25
     """
 
+    def __init_subclass__(cls) -> None:
+        cls.family = QUANTUM if cls.law is ParametricChannel.law else CLASSICAL
+        super().__init_subclass__()
+
     def __init__(self, inputs: Symbolic, outputs: Symbolic, size: int) -> None:
         super().__init__(Coding(alphabet_of("inputs", inputs), alphabet_of("outputs", outputs)), size)
         written = [name for name in ("kraus", "choi", "law") if self._writes(name)]
@@ -89,8 +93,6 @@ class ParametricChannel(Channel):
                 f"{type(self).__name__} must write one of kraus(), choi() and law(); it has "
                 f"{' and '.join(written) or 'none'}."
             )
-        self.family = CLASSICAL if written == ["law"] else QUANTUM
-        self.kind = self.family.name
         self.family.check_size(self.inputs, self.outputs, self.size)
 
     def kraus(self) -> Any:

@@ -13,6 +13,7 @@ from qsclearn import limits
 from qsclearn.channels import kraus
 from qsclearn.channels.base import Channel, require_channel
 from qsclearn.channels.loading import load
+from qsclearn.channels.parametric import ordinary
 from qsclearn.channels.physical import MemoryChannel
 from qsclearn.channels.sources import as_source
 from qsclearn.channels.validity import as_array, require
@@ -40,7 +41,7 @@ def subject_of(given: Any) -> tuple[Channel, list[str]]:
     given = getattr(given, "likelihood_channel", given)
     require_channel("channel", given)
     described, warnings = described_by(given)
-    channel, layout = described.copy().cpu(), described.metadata.layout
+    channel, layout = ordinary(described).copy().cpu(), described.metadata.layout
     if layout is not None and layout.shots:
         warnings.append(
             f"The model was fitted to {layout.described_shots()}, and the rates are for such shots. But the "
