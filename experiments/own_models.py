@@ -35,7 +35,9 @@ class DrivenQubit(ParametricChannel):
 class Bursts(ParametricChannel):
     """Gilbert and Elliott's channel: a good and a bad state, each with its own chance of an error."""
 
-    def __init__(self, enter: float = 0.02, leave: float = 0.1, good: float = 0.03, bad: float = 0.35) -> None:
+    def __init__(
+        self, enter: float = 0.02, leave: float = 0.1, good: float = 0.03, bad: float = 0.35
+    ) -> None:
         super().__init__(inputs=2, outputs=2, size=2)
         self.enter = nn.Parameter(torch.tensor(enter))
         self.leave = nn.Parameter(torch.tensor(leave))

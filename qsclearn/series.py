@@ -73,7 +73,9 @@ def track(
     for name in {"start", "resume", *NOT_FOR_TRACKING} & set(settings):
         raise InputError(f"{name} is a setting of fit, which track doesn't take.")
     if isinstance(settings.get("model"), Channel):
-        raise InputError("track trains free models. For your own, call fit(record[a:b], model=...) on each block.")
+        raise InputError(
+            "track trains free models. For your own, call fit(record[a:b], model=...) on each block."
+        )
     if is_gate_file(record):
         raise InputError(f"{record} holds gate strings, which have no order in time.")
     job = Job.of(record, Settings.of(settings), None, settings.get("input_law"))

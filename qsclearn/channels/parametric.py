@@ -18,7 +18,7 @@ from qsclearn.errors import InputError, InvalidChannel
 from qsclearn.io.modelfile import Entries
 from qsclearn.records.coding import Coding
 
-# torch.tensor(0.3) is in single precision, and so is most code that users write. What a sum lacks is restored.
+# Most code that users write is in single precision, as torch.tensor(0.3) is. What a sum lacks is restored.
 _SUM_TOLERANCE = 1e-5
 _SIGN_TOLERANCE = 1e-6
 
@@ -139,7 +139,9 @@ class ParametricChannel(Channel):
 
     def _checked(self, method: str, values: Tensor, axes: str, shape: tuple[int, ...]) -> np.ndarray:
         if values.shape != shape:
-            raise InputError(f"{self._named(method)} must have shape {axes} = {shape}; got {tuple(values.shape)}.")
+            raise InputError(
+                f"{self._named(method)} must have shape {axes} = {shape}; got {tuple(values.shape)}."
+            )
         array = values.numpy(force=True)
         if not np.isfinite(array).all():
             raise InvalidChannel(f"{self._named(method)} holds NaN or infinity.")

@@ -81,7 +81,9 @@ class QuantumStateChannel(DiscreteChannel):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "kraus" in vars(cls) and cls.choi is QuantumStateChannel.choi:
-            warn(f"{cls.__name__}.kraus() won't change the channel's law. Use ParametricChannel.", stacklevel=3)
+            warn(
+                f"{cls.__name__}.kraus() won't change the channel's law. Use ParametricChannel.", stacklevel=3
+            )
 
     def __init__(
         self,

@@ -47,7 +47,9 @@ def as_array(name: str, value: Any, dtype: type, ndim: int | None = None) -> np.
     return array.real.copy() if dtype is float else array
 
 
-def require(name: str, condition: str, measure: str, excess: np.ndarray, tolerance: float = TOLERANCE) -> None:
+def require(
+    name: str, condition: str, measure: str, excess: np.ndarray, tolerance: float = TOLERANCE
+) -> None:
     """Refuse where `excess`, one figure for each matrix or row, is above the tolerance."""
     excess = np.asarray(excess)
     if excess.max() > tolerance:

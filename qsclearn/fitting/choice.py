@@ -92,8 +92,9 @@ def _own(contest: Contest, model: Channel) -> tuple[Fitted, list[str]]:
     """The user's model is taken in any case. Free ones are fitted beside it: from its law, and afresh."""
     with contest.runner.progress.part(0.5):
         own, notes = parametric.propose(contest.fitter, model)
-    _from_start(contest, ordinary(own.likelihood))
-    contest.tried.append(own)
+    freed, has_moved = warm.propose(contest, ordinary(own.likelihood))
+    _propose(contest)
+    contest.tried += [freed, own] if has_moved or not contest.tried else [own]
     return own, [*notes, *parametric.notes_on(own.likelihood, contest.nearby)]
 
 

@@ -71,7 +71,11 @@ def _doubt_of_likelihood(
 
 
 def tested(
-    found: Choice, rolled: tuple[Rolled, Rolled] | None, notes: list[str], out: Path | None, parametric: Parametric | None = None
+    found: Choice,
+    rolled: tuple[Rolled, Rolled] | None,
+    notes: list[str],
+    out: Path | None,
+    parametric: Parametric | None = None,
 ) -> FitResult:
     """The result of a fit. With rolling scoring, `rolled` has the tuned model and the likelihood fit."""
     prepared, fitter, chosen = found.prepared, found.fitter, found.chosen

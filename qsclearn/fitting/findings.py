@@ -1,4 +1,4 @@
-"""What a fit finds beside its bound, such as a misfit. The result, its files and its report treat all alike."""
+"""What a fit finds beside its bound, such as a misfit. The result and its files treat all alike."""
 
 from collections.abc import Sequence
 from typing import Any, Protocol, Self

@@ -104,7 +104,9 @@ class Job:
         _check_levels("x_levels", self.settings.x_levels, self.record.x)
 
     @classmethod
-    def of(cls, record: Any, settings: Settings, start: Any, input_law: Any, model: Channel | None = None) -> "Job":
+    def of(
+        cls, record: Any, settings: Settings, start: Any, input_law: Any, model: Channel | None = None
+    ) -> "Job":
         """The job for the arguments of `fit`."""
         sources = record if isinstance(record, list | tuple) and record else [record]
         records = [source if isinstance(source, Record) else read_record(source) for source in sources]

@@ -1,4 +1,4 @@
-"""A user's own model as a fit's `model`: whether it is sound, what it settles, and how it reads the record."""
+"""A user's own model as a fit's `model`: whether it is sound, and how it reads the record."""
 
 from dataclasses import replace
 from typing import Any
@@ -40,7 +40,9 @@ def read_model(model: Any, start: Any) -> Channel | None:
     if not isinstance(model, Channel):
         return None
     if own_model(model) is None:
-        raise InputError(f"model takes a ParametricChannel. To train a {type(model).__name__}, pass it as start.")
+        raise InputError(
+            f"model takes a ParametricChannel. To train a {type(model).__name__}, pass it as start."
+        )
     if start is not None:
         raise InputError("A ParametricChannel starts from its own values: leave start out.")
     channel = model.copy().cpu()
@@ -57,7 +59,7 @@ def read_model(model: Any, start: Any) -> Channel | None:
 
 
 def settings_for(settings: Settings) -> Settings:
-    """The free model beside it has as many starts. A user's function of tiny matrices is quickest on the CPU."""
+    """The free model beside it has as many starts. A function of tiny matrices is quickest on the CPU."""
     for name in _OF_FREE_MODELS:
         if getattr(settings, name) != getattr(Settings, name):
             raise InputError(f"{name} doesn't apply to a ParametricChannel: leave it out.")
@@ -74,7 +76,9 @@ def _alphabet(coding: Coding, record: Record, side: int) -> Alphabet:
 def coding_for(model: Channel, record: Record, settings: Settings, split: Split) -> tuple[Coding, list[str]]:
     """The model's own labels; or levels, if they were asked for; or else samples, behind a readout."""
     own = model.metadata.coding
-    found, notes = choose_coding(record, split, levels=settings.levels, x_levels=settings.x_levels, analogue=True)
+    found, notes = choose_coding(
+        record, split, levels=settings.levels, x_levels=settings.x_levels, analogue=True
+    )
     inputs = found.alphabets()[0] if settings.x_levels else _alphabet(own, record, 0)
     outputs: Alphabet | Samples | int = own.outputs
     if settings.levels:

@@ -50,8 +50,12 @@ def _climb(
     fitter: Fitter, stage: str, surface: Surface, data: PartsDataModule, scales: np.ndarray, tolerance: float
 ) -> Newton:
     """Train the surface's channel in place. A readout is held unless `scales` covers it."""
-    schedule = Newton(scales, tolerance, fitter.settings.max_steps, hold_readout=len(scales) == len(surface.names))
-    fitter.runner.run(f"{_name(surface.channel)}/{stage}", NewtonModule(surface.channel, schedule), data, schedule)
+    schedule = Newton(
+        scales, tolerance, fitter.settings.max_steps, hold_readout=len(scales) == len(surface.names)
+    )
+    fitter.runner.run(
+        f"{_name(surface.channel)}/{stage}", NewtonModule(surface.channel, schedule), data, schedule
+    )
     return schedule
 
 
@@ -79,7 +83,9 @@ def _behind_readouts(fitter: Fitter, model: Channel) -> list[Channel]:
 
     def score(order: tuple[int, ...]) -> float:
         if order not in scores:
-            scores[order] = float(glance.use_weights() @ terms(matched(order).distribution(), glance, "likelihood"))
+            scores[order] = float(
+                glance.use_weights() @ terms(matched(order).distribution(), glance, "likelihood")
+            )
         return scores[order]
 
     def swapped(order: tuple[int, ...], i: int, j: int) -> tuple[int, ...]:
@@ -99,7 +105,11 @@ def _perturbed(fitter: Fitter, surface: Surface, given: np.ndarray, scales: np.n
     points = []
     for spread in spreads:
         move = spread * scales * rng.normal(size=len(given))
-        allowed = (given + share * move for share in (1, -1, 0.3, -0.3, 0.1, -0.1) if surface.allows(given + share * move))
+        allowed = (
+            given + share * move
+            for share in (1, -1, 0.3, -0.3, 0.1, -0.1)
+            if surface.allows(given + share * move)
+        )
         points.append(next(allowed, given))
     return sorted(points, key=surface.value, reverse=True)[:count]
 
@@ -108,7 +118,9 @@ def _about_twins(surface: Surface, best: _Optimum, tied: list[_Optimum]) -> list
     """A note on another optimum that is as good, such as one with the opposite sign of an angle."""
     for other in tied:
         if surface.value((best.point + other.point) / 2) < best.nats - _VALLEY:
-            values = ", ".join(f"{name} = {value:.3g}" for name, value in zip(surface.names, other.point, strict=True))
+            values = ", ".join(
+                f"{name} = {value:.3g}" for name, value in zip(surface.names, other.point, strict=True)
+            )
             return [f"Other values fit about as well: {values}. Those nearest to the given ones were kept."]
     return []
 
@@ -142,8 +154,13 @@ def propose(fitter: Fitter, model: Channel) -> tuple[Fitted, list[str]]:
     best = min(tied, key=lambda optimum: float(np.linalg.norm((optimum.point - given) / scales)))
     notes = _about_twins(surface_of(best.channel), best, tied)
 
-    fitted, surface = Fitted(_name(model), best.channel, best.channel), Surface(best.channel, fitter.data.parts.train)
-    state = _climb(fitter, "likelihood", surface, fitter.data, np.abs(steps_of(surface, surface.point())), _EXACT).state
+    fitted, surface = (
+        Fitted(_name(model), best.channel, best.channel),
+        Surface(best.channel, fitter.data.parts.train),
+    )
+    state = _climb(
+        fitter, "likelihood", surface, fitter.data, np.abs(steps_of(surface, surface.point())), _EXACT
+    ).state
     fitted.curves.searches["likelihood"] = [[row[:2] for row in optimum.curve] for optimum in optima]
     fitted.curves.stages.append(("likelihood", "likelihood", state["curve"]))
     fitted.converged_by["likelihood"] = state["converged"]
@@ -155,8 +172,8 @@ def propose(fitter: Fitter, model: Channel) -> tuple[Fitted, list[str]]:
 def notes_on(own: Channel, nearby: list[int]) -> list[str]:
     """`nearby` are the delays at which inputs and outputs correlate."""
     notes = [
-        f"The bound and the saved model are those of {_name(own)}, fitted to the training part alone. The other "
-        "models are free ones of the same size, for comparison."
+        f"The bound and the saved model are those of {_name(own)}, fitted to the training part alone. The "
+        "other models are free ones of the same size, for comparison."
     ]
     if nearby and min(abs(delay - own.delay) for delay in nearby) > 1:
         notes.append(

@@ -30,7 +30,8 @@ class Prepared:
 
     `doubts` are warnings that its arrays may have been meant in another layout. `as_samples` is the same
     record for a trellis, if its output labels may be the codes of a converter. `start` is the model that the
-    fit begins from, which may be the user's own, and `repeats` says whether that was fitted to the same pattern of inputs.
+    fit begins from, which may be the user's own. `repeats` says whether that was fitted to the same pattern
+    of inputs.
     """
 
     settings: Settings

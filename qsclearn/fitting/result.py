@@ -142,7 +142,7 @@ class FitResult(Upgradable, Summarised):
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        """Those of a `ParametricChannel` by name, each with its `value` and `stderr`, from the whole record."""
+        """Those of a `ParametricChannel` by name, each with a `value` and `stderr` from the whole record."""
         return {} if self.parametric is None else self.parametric.parameters
 
     @property

@@ -86,7 +86,9 @@ def _observed(surface: Surface, point: np.ndarray, directions: np.ndarray) -> np
     return (rows + rows.T) / 2
 
 
-def _is_quadratic(surface: Surface, point: np.ndarray, top: float, covariances: np.ndarray, index: int) -> bool:
+def _is_quadratic(
+    surface: Surface, point: np.ndarray, top: float, covariances: np.ndarray, index: int
+) -> bool:
     """At both ends of a parameter's interval, with the others following it."""
     move = _END * covariances / np.sqrt(covariances[index])
     falls = [(top - surface.value(point + sign * move)) / (_END**2 / 2) for sign in (-1, 1)]
@@ -115,7 +117,7 @@ def errors_at(surface: Surface, point: np.ndarray, scales: np.ndarray) -> Errors
     covariance = (vectors / values) @ vectors.T
     is_unfixed = (vectors[:own, is_flat] ** 2 / values[is_flat]).sum(1) > 1
 
-    for index in np.flatnonzero(~is_unfixed):
+    for index in np.flatnonzero(~is_unfixed).tolist():
         end = _END * np.sqrt(covariance[index, index]) * scales[index]
         is_held[index] |= not all(surface.allows(surface.moved(point, index, step)) for step in (end, -end))
     directions = _whitening(products * np.outer(~is_held, ~is_held), least)
@@ -125,7 +127,7 @@ def errors_at(surface: Surface, point: np.ndarray, scales: np.ndarray) -> Errors
 
     top, is_rough = surface.value(point), is_held[:own] & ~is_unfixed
     smooth = observed @ observed.T * np.outer(scales, scales)
-    for index in np.flatnonzero(~is_rough & ~is_unfixed):
+    for index in np.flatnonzero(~is_rough & ~is_unfixed).tolist():
         is_rough[index] = not _is_quadratic(surface, point, top, smooth[index], index)
     surface.place(point)
     flat = _sparse(vectors[:own, is_flat] * is_unfixed[:, None]) * scales[:own]

@@ -52,8 +52,8 @@ def _about_flat(direction: dict[str, float]) -> str:
         return f"The record can't fix {first}: the likelihood hardly depends on it."
     changes = _listed([f"{name} by {change / step:.3g}" for name, change in others])
     return (
-        f"The record can't fix {_listed(list(direction))} apart, so one is redundant: the likelihood stays the "
-        f"same if {first} changes by a small step, and {changes} times that step. Hold one with "
+        f"The record can't fix {_listed(list(direction))} apart, so one is redundant: the likelihood stays "
+        f"the same if {first} changes by a small step, and {changes} times that step. Hold one with "
         "requires_grad_(False), or fit their combination."
     )
 
@@ -64,7 +64,7 @@ class Parametric:
 
     Attributes:
         name: of its class.
-        parameters: at the likelihood's maximum on the whole record. The errors assume that the model is right.
+        parameters: at the likelihood's maximum on the whole record. The errors assume the model.
         correlations: [parameter, parameter], in that order; NaN for one that the record leaves open.
         unfixed: the directions that the record can't fix, each as the change of every parameter in it.
         uses: of the whole record.
@@ -82,10 +82,17 @@ class Parametric:
     def of(cls, name: str, values: dict[str, float], errors: Errors, uses: int, free_gain: Estimate) -> Self:
         stderrs = np.where(errors.is_unfixed, np.inf, np.sqrt(errors.covariance.diagonal()))
         figures = zip(values.items(), stderrs, errors.is_rough, strict=True)
-        parameters = {key: Parameter(value, error, is_rough=bool(rough)) for (key, value), error, rough in figures}
+        parameters = {
+            key: Parameter(value, error, is_rough=bool(rough)) for (key, value), error, rough in figures
+        }
         finite = np.where(errors.is_unfixed, np.nan, stderrs)
-        flat = [{key: float(step) for key, step in zip(values, steps, strict=True) if step} for steps in errors.flat]
-        return cls(name, parameters, errors.covariance / np.outer(finite, finite), tuple(flat), uses, free_gain)
+        flat = [
+            {key: float(step) for key, step in zip(values, steps, strict=True) if step}
+            for steps in errors.flat
+        ]
+        return cls(
+            name, parameters, errors.covariance / np.outer(finite, finite), tuple(flat), uses, free_gain
+        )
 
     @property
     def is_enough(self) -> bool:
@@ -111,12 +118,18 @@ class Parametric:
 
     def _correlated(self) -> list[Row]:
         names = list(self.parameters)
-        pairs = [pair for pair in combinations(range(len(names)), 2) if abs(self.correlations[pair]) >= _SHOWN]
+        pairs = [
+            pair for pair in combinations(range(len(names)), 2) if abs(self.correlations[pair]) >= _SHOWN
+        ]
         pairs.sort(key=lambda pair: -abs(self.correlations[pair]))
-        return [Row(f"{names[i]}, {names[j]} ", f"{self.correlations[i, j]: .2f}") for i, j in pairs[:_MOST_SHOWN]]
+        return [
+            Row(f"{names[i]}, {names[j]} ", f"{self.correlations[i, j]: .2f}") for i, j in pairs[:_MOST_SHOWN]
+        ]
 
     def summary(self) -> list[Block]:
-        title = f"Parameters of {self.name} from all {self.uses:,} uses, +/- one standard error if the model is right"
+        title = (
+            f"Parameters of {self.name} from all {self.uses:,} uses, +/- one standard error if it is right"
+        )
         verdict = "so no physics is seen to be missing" if self.is_enough else "see the warnings"
         return [
             Table(title, [figure.row(name) for name, figure in self.parameters.items()]),
@@ -131,9 +144,12 @@ class Parametric:
         return {
             "name": self.name,
             "parameters": {
-                name: figure.to_dict() | {"rough": figure.is_rough} for name, figure in self.parameters.items()
+                name: figure.to_dict() | {"rough": figure.is_rough}
+                for name, figure in self.parameters.items()
             },
-            "correlations": [[None if math.isnan(each) else each for each in line] for line in self.correlations.tolist()],
+            "correlations": [
+                [None if math.isnan(each) else each for each in line] for line in self.correlations.tolist()
+            ],
             "unfixed": list(self.unfixed),
             "uses": self.uses,
             "free_gain": self.free_gain.to_dict(),
@@ -146,7 +162,8 @@ class Parametric:
             return -math.inf if value is None else value, math.inf if stderr is None else stderr
 
         parameters = {
-            name: Parameter(*numbers(figure), is_rough=figure["rough"]) for name, figure in keys["parameters"].items()
+            name: Parameter(*numbers(figure), is_rough=figure["rough"])
+            for name, figure in keys["parameters"].items()
         }
         correlations, gain = np.array(keys["correlations"], float), Estimate(*numbers(keys["free_gain"]))
         return cls(keys["name"], parameters, correlations, tuple(keys["unfixed"]), keys["uses"], gain)

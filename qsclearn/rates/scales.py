@@ -94,7 +94,7 @@ def check_gradients(surface: Surface, point: np.ndarray, steps: np.ndarray) -> N
         if difference.abs().max() > 100 * _NOISE and abs(ratio - 1) > 0.2:
             raise InputError(
                 f"The gradient of {type(surface.model).__name__} by {name} is wrong or missing. "
-                "torch.tensor([...]), float(), .item(), math and NumPy all drop it: use torch's functions, and "
-                "build a matrix with torch.stack, as nested lists, or as a sum of constant matrices."
+                "torch.tensor([...]), float(), .item(), math and NumPy all drop it: use torch's functions, "
+                "and build a matrix with torch.stack, as nested lists, or as a sum of constant matrices."
             )
     surface.place(point)

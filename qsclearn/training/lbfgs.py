@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from qsclearn.engine.backends import takes_kernel
-from qsclearn.errors import InvalidChannel
 from qsclearn.training import lbfgs_kernel
 
 State = dict[str, Tensor]
@@ -167,11 +166,8 @@ class LBFGS(torch.optim.Optimizer):
     def through(self, closure: Callable[[], Any], point: Tensor) -> tuple[Tensor, Tensor]:
         """The loss and the gradient that `closure` gives with the parameters at `point`."""
         self._place(point)
-        try:
-            with torch.enable_grad():
-                loss = closure()
-        except InvalidChannel:  # a user's parameter has left its range
-            return point.new_full((1,), torch.inf), torch.zeros_like(point)
+        with torch.enable_grad():
+            loss = closure()
         return self._read(loss)
 
     @torch.no_grad()

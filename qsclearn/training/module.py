@@ -7,11 +7,12 @@ from typing import Any
 import lightning.pytorch as pl
 import torch
 from torch import Tensor
+from torch.nn.utils import parameters_to_vector
 
 from qsclearn.channels import loading
 from qsclearn.channels.base import Channel, require_law
 from qsclearn.channels.distribution import Distribution
-from qsclearn.errors import InputError
+from qsclearn.errors import InputError, InvalidChannel
 from qsclearn.pickles import Upgradable
 from qsclearn.rates import bounds, terms
 from qsclearn.training import distributed
@@ -157,7 +158,15 @@ class ChannelModule(Upgradable, pl.LightningModule):
             before, self.loss = self.loss, self.channel.projected_step(loss, self._step)
             self._step *= _SHRINK if self.loss > before else _GROW
         else:
-            return self._over_processes(loss(self.channel.distribution()))
+            try:
+                return self._over_processes(loss(self.channel.distribution()))
+            except InvalidChannel:
+                if self.method != "lbfgs":
+                    raise
+                # A user's parameter has left its range. The line search steps back from an infinite loss.
+                return self._over_processes(
+                    math.inf + 0 * parameters_to_vector(self.parameters()).sum().double()
+                )
         return self.loss
 
     def _evaluate(self, optimizer: LBFGS, batch: Batch, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -241,7 +250,11 @@ class ChannelModule(Upgradable, pl.LightningModule):
         }
         if (portable := self.channel.portable_state()) is not None:
             checkpoint["qsclearn"]["own_state"] = dict(checkpoint["state_dict"])
-            others = {key: value for key, value in checkpoint["state_dict"].items() if not key.startswith("channel.")}
+            others = {
+                key: value
+                for key, value in checkpoint["state_dict"].items()
+                if not key.startswith("channel.")
+            }
             checkpoint["state_dict"] = others | {f"channel.{key}": value for key, value in portable.items()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -26,7 +26,9 @@ _DIFFERENCE = 0.01  # of a parameter's standard error, for the finite difference
 _TRIALS = 10  # each with a quarter of the last radius
 
 
-def _information(surface: Surface, point: np.ndarray, gradient: np.ndarray, steps: np.ndarray) -> tuple[Any, Any]:
+def _information(
+    surface: Surface, point: np.ndarray, gradient: np.ndarray, steps: np.ndarray
+) -> tuple[Any, Any]:
     """Minus the Hessian, and whether each parameter is free to move uphill."""
     rows, is_free = np.zeros((len(point), len(point))), np.zeros(len(point), bool)
     for index, uphill in enumerate(np.copysign(steps, gradient)):

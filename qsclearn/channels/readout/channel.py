@@ -64,7 +64,7 @@ class ReadoutChannel(Channel):
 
     def to_quantum(self) -> Self:
         """The same readout, behind the hidden classical channel's `to_quantum()`."""
-        other = self._with_hidden(self.hidden.to_quantum())  # type: ignore[operator]
+        other = self._with_hidden(self.hidden.to_quantum())
         other.family, other.kind = other.hidden.family, other.hidden.kind
         return other
 
