@@ -32,6 +32,19 @@ class DrivenQubit(ParametricChannel):
         return torch.einsum("yab,kbc,xcd->xykad", MEASURE, decays, turns)
 
 
+class PreparedQubit(DrivenQubit):
+    """Each shot begins in the state cos(angle) |0> + sin(angle) |1>."""
+
+    def __init__(
+        self, drive: float = 0.9, detuning: float = 0.4, decay: float = 0.1, angle: float = 0.6
+    ) -> None:
+        super().__init__(drive, detuning, decay)
+        self.angle = nn.Parameter(torch.tensor(angle))
+
+    def initial_state(self) -> torch.Tensor:
+        return torch.stack([self.angle.cos(), self.angle.sin()])
+
+
 class Bursts(ParametricChannel):
     """Gilbert and Elliott's channel: a good and a bad state, each with its own chance of an error."""
 

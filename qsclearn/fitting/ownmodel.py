@@ -102,4 +102,15 @@ def coding_for(model: Channel, record: Record, settings: Settings, split: Split)
             "The record has missing outputs. If the channel lost them, end the model's list of outputs with "
             "None. If they are gaps in the logging, leave None out, and pass losses='gaps'."
         )
-    return coding, notes if settings.levels or settings.x_levels else []
+    return coding, notes if settings.levels or settings.x_levels else _about_labels(own, coding)
+
+
+def _about_labels(own: Coding, coding: Coding) -> list[str]:
+    """Where the model only numbers its symbols, and the record has other labels."""
+    sides = ("inputs", own.inputs, coding.inputs), ("outputs", own.outputs, coding.outputs)
+    return [
+        f"The model's {side} 0, 1, ... are the record's {', '.join(map(str, read.labels))}. For another order, "
+        f"give it the labels: {side}=[...]."
+        for side, given, read in sides
+        if isinstance(read, Alphabet) and read != given and read.labels != tuple(range(len(read.labels)))
+    ]

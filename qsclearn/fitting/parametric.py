@@ -31,6 +31,7 @@ _SPREADS = (1.0, 10.0)  # of the perturbations, in each parameter's scale
 _GLANCE = 5000  # uses that rank starts
 _NEAR, _EXACT = 0.1, 0.002  # nats that the last step may gain. Newton's method leaves far less than that
 _TIE = 2.0  # nats, within which the record doesn't choose between two optima
+_APART = 3.0  # errors, by which a parameter must differ between two optima to be named
 _VALLEY = 5.0  # nats, by which the likelihood must dip between two optima for them to be distinct
 
 
@@ -38,6 +39,7 @@ _VALLEY = 5.0  # nats, by which the likelihood must dip between two optima for t
 class _Optimum:
     channel: Channel
     point: np.ndarray  # the user's parameters
+    errors: np.ndarray  # of each, with the others held
     nats: float
     curve: list[list[float]]
 
@@ -114,14 +116,20 @@ def _perturbed(fitter: Fitter, surface: Surface, given: np.ndarray, scales: np.n
     return sorted(points, key=surface.value, reverse=True)[:count]
 
 
+def _nearest_of_the_best(optima: list[_Optimum], given: np.ndarray) -> tuple[_Optimum, list[_Optimum]]:
+    """And all that fit as well. Distances are in errors, so a parameter that hardly matters hardly counts."""
+    top = max(optima, key=lambda optimum: optimum.nats)
+    tied = [optimum for optimum in optima if optimum.nats >= top.nats - _TIE]
+    return min(tied, key=lambda optimum: float(np.linalg.norm((optimum.point - given) / top.errors))), tied
+
+
 def _about_twins(surface: Surface, best: _Optimum, tied: list[_Optimum]) -> list[str]:
     """A note on another optimum that is as good, such as one with the opposite sign of an angle."""
     for other in tied:
-        if surface.value((best.point + other.point) / 2) < best.nats - _VALLEY:
-            values = ", ".join(
-                f"{name} = {value:.3g}" for name, value in zip(surface.names, other.point, strict=True)
-            )
-            return [f"Other values fit about as well: {values}. Those nearest to the given ones were kept."]
+        differs = np.abs(other.point - best.point) > _APART * best.errors
+        if differs.any() and surface.value((best.point + other.point) / 2) < best.nats - _VALLEY:
+            values = ", ".join(f"{surface.names[i]} = {other.point[i]:.2g}" for i in np.flatnonzero(differs))
+            return [f"The model fits about as well with {values}. The values nearest to yours were kept."]
     return []
 
 
@@ -138,7 +146,8 @@ def propose(fitter: Fitter, model: Channel) -> tuple[Fitted, list[str]]:
         surface = surface_of(channel)
         surface.place(start)
         state = _climb(fitter, f"start-{len(optima) + 1}", surface, data, scales, _NEAR).state
-        optima.append(_Optimum(surface.channel, surface.point(), state["value"], state["curve"]))
+        errors = scales * state["errors"]
+        optima.append(_Optimum(surface.channel, surface.point(), errors, state["value"], state["curve"]))
 
     first = surface_of(channels[0])
     given = first.point()
@@ -149,9 +158,7 @@ def propose(fitter: Fitter, model: Channel) -> tuple[Fitted, list[str]]:
     for start in _perturbed(fitter, surface_of(leader, _GLANCE), given, scales):
         climb(leader, start)
 
-    most = max(optimum.nats for optimum in optima)
-    tied = [optimum for optimum in optima if optimum.nats >= most - _TIE]
-    best = min(tied, key=lambda optimum: float(np.linalg.norm((optimum.point - given) / scales)))
+    best, tied = _nearest_of_the_best(optima, given)
     notes = _about_twins(surface_of(best.channel), best, tied)
 
     fitted, surface = (

@@ -32,14 +32,14 @@ class Parameter(Estimate):
             return f"{self.value:.3g}"
         last = math.floor(math.log10(self.stderr)) - (not self.is_rough)
         power = math.floor(math.log10(max(abs(self.value), self.stderr)))
-        power = 0 if -4 < power < 5 and last <= 0 else power
-        value, error = (f"{each / 10**power:.{max(power - last, 0)}f}" for each in (self.value, self.stderr))
+        power = 0 if -6 < power < 5 and last <= 0 else power
+        value, error = (f"{each / 10**power:z.{max(power - last, 0)}f}" for each in (self.value, self.stderr))
         suffix = f"e{power:+03}" if power else ""
         return f"{value}{suffix}" if self.is_rough else f"{value}{suffix} +/- {error}{suffix}"
 
     def row(self, name: str) -> Row:
         remark = "not fixed by the record" if math.isinf(self.stderr) else "rough" * self.is_rough
-        return Row(name, f"{'' if self.value < 0 else ' '}{self!s} ", remark)
+        return Row(name, f"{self} " if str(self).startswith("-") else f" {self} ", remark)
 
 
 def _listed(names: list[str]) -> str:

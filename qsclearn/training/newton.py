@@ -19,7 +19,7 @@ from qsclearn.training.module import ChannelModule
 from qsclearn.training.schedule import Schedule, weights_of
 
 # Lengths are in units of each parameter's scale, as `rates.scales` finds it.
-_FIRST_RADIUS = 3.0
+_FIRST_RADIUS, _FIRST_ERROR = 3.0, 0.02
 _LEAST_CURVATURE = 0.05  # nats: it keeps a step from wandering along a direction that the record can't fix
 _LONGEST_DIFFERENCE = 2e-3
 _DIFFERENCE = 0.01  # of a parameter's standard error, for the finite differences of the gradient
@@ -62,8 +62,8 @@ class Newton(Schedule):
     """
 
     def __init__(self, scales: np.ndarray, tolerance: float, steps: int, *, hold_readout: bool) -> None:
-        differences = [_LONGEST_DIFFERENCE / 10] * len(scales)
-        super().__init__(curve=[], radius=_FIRST_RADIUS, differences=differences, value=-math.inf, steps=0)
+        errors = [_FIRST_ERROR] * len(scales)  # of each parameter, with the others held
+        super().__init__(curve=[], radius=_FIRST_RADIUS, errors=errors, value=-math.inf, steps=0)
         self.scales, self.tolerance, self.steps, self.hold_readout = scales, tolerance, steps, hold_readout
 
     @property
@@ -86,10 +86,10 @@ class Newton(Schedule):
         if gradient is None:
             state["converged"] = False
             return value
-        information, is_free = _information(surface, point, gradient, scales * state["differences"])
+        differences = np.minimum(_DIFFERENCE * np.array(state["errors"]), _LONGEST_DIFFERENCE)
+        information, is_free = _information(surface, point, gradient, scales * differences)
         information, gradient = information * np.outer(scales, scales), gradient * scales
-        errors = 1 / np.sqrt(np.abs(information.diagonal()) + _LEAST_CURVATURE)
-        state["differences"] = np.minimum(_DIFFERENCE * errors, _LONGEST_DIFFERENCE).tolist()
+        state["errors"] = (1 / np.sqrt(np.abs(information.diagonal()) + _LEAST_CURVATURE)).tolist()
         move = np.zeros(len(point))
         for _ in range(_TRIALS if is_free.any() else 0):
             move[is_free] = _move(information[is_free][:, is_free], gradient[is_free], state["radius"])
