@@ -22,6 +22,7 @@ import torch
 import yaml
 
 import qsclearn
+from experiments.own_models import Bursts, DrivenQubit
 from qsclearn.checking import cases, comparing
 from qsclearn.engine import likelihood
 from qsclearn.rates import bounds, scoring
@@ -152,6 +153,14 @@ def a_series():
     assert tracks[0].blocks[2].lower_bound.value == pytest.approx(tracks[1].blocks[2].lower_bound.value)
 
 
+def an_own_model():
+    """Its function builds on constants that are on the CPU."""
+    record = qsclearn.simulate(DrivenQubit(), 2000, seed=0)
+    for model in Bursts(), DrivenQubit():
+        found, expected = (fit(record, kind, model=model, max_steps=8) for kind in ("cuda", "cpu"))
+        assert_same_figures(found, expected, 1e-4)
+
+
 def a_wrong_device():
     """A device that miscounts gets a warning, and doesn't change the figure that the saved model scores."""
     record, scan = record_of("binary-symmetric"), likelihood.scan
@@ -193,6 +202,7 @@ CASES = {
     "large models": partial(models, cases.LARGE, 2000),
     "classical, shots, losses, resumed": resuming,
     "a series": a_series,
+    "an own model": an_own_model,
     "a wrong device": a_wrong_device,
     "quantum, pilots": partial(
         a_fit, partial(record_of, "quantum-gilbert-elliott", 1000, pilots=True), has_pilots, **QUBIT

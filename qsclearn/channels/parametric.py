@@ -1,7 +1,6 @@
 """A channel that a user writes down, with a few parameters of their own."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any, Self
 
 import numpy as np
@@ -52,6 +51,21 @@ def _with_unit_trace(choi: Tensor, size: int) -> Tensor:
     return lifted @ choi @ lifted
 
 
+class _Method(nn.Module):
+    """A user's method, which runs on the CPU wherever the channel is, since its constants are there."""
+
+    def __init__(self, channel: nn.Module, name: str) -> None:
+        super().__init__()
+        self.channel, self.name = channel, name
+
+    def forward(self) -> Any:
+        return getattr(self.channel, self.name)()
+
+    def on_cpu(self) -> Any:
+        tensors = [*self.named_parameters(), *self.named_buffers()]
+        return torch.func.functional_call(self, {name: tensor.cpu() for name, tensor in tensors}, ())
+
+
 class ParametricChannel(Channel):
     """A channel whose law is your own function of a few `nn.Parameter`s. `fit(model=...)` estimates them.
 
@@ -64,6 +78,7 @@ class ParametricChannel(Channel):
 
     It may also write `initial_state()`. Values at which these give no valid channel raise `InputError`, with
     the condition that they break. `save` writes an ordinary model, which loads without the subclass.
+    The methods always run on the CPU, even for a channel on CUDA.
 
     Args:
         inputs, outputs: numbers of symbols, or lists of labels. For an analogue record, the outputs are the
@@ -122,14 +137,13 @@ class ParametricChannel(Channel):
     def _called(self, name: str, as_tensor: Callable[[Any], Tensor] = _stacked) -> Tensor:
         """What the user's method gives, in double precision and on the channel's device."""
         device = self.floor.device
-        with nullcontext() if self.floor.is_cpu else device:  # the default of the tensors that it creates
-            value = getattr(self, name)()
-            try:
-                tensor = value if isinstance(value, Tensor) else as_tensor(value)
-            except (RuntimeError, TypeError, ValueError, IndexError) as error:
-                raise InputError(
-                    f"{self._named(name)} must give a tensor, or nested lists that make one: {error}"
-                ) from None
+        value = getattr(self, name)() if self.floor.is_cpu else _Method(self, name).on_cpu()
+        try:
+            tensor = value if isinstance(value, Tensor) else as_tensor(value)
+        except (RuntimeError, TypeError, ValueError, IndexError) as error:
+            raise InputError(
+                f"{self._named(name)} must give a tensor, or nested lists that make one: {error}"
+            ) from None
         if self.family is CLASSICAL and tensor.is_complex():
             raise InputError(f"{self._named(name)} must be real.")
         return tensor.to(device, torch.float64 if self.family is CLASSICAL else torch.complex128)

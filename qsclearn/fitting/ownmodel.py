@@ -109,8 +109,8 @@ def _about_labels(own: Coding, coding: Coding) -> list[str]:
     """Where the model only numbers its symbols, and the record has other labels."""
     sides = ("inputs", own.inputs, coding.inputs), ("outputs", own.outputs, coding.outputs)
     return [
-        f"The model's {side} 0, 1, ... are the record's {', '.join(map(str, read.labels))}. For another order, "
-        f"give it the labels: {side}=[...]."
+        f"The model's {side} 0, 1, ... are the record's {', '.join(map(str, read.labels))}. For another "
+        f"order, give it the labels: {side}=[...]."
         for side, given, read in sides
         if isinstance(read, Alphabet) and read != given and read.labels != tuple(range(len(read.labels)))
     ]

@@ -31,6 +31,7 @@ _SPREADS = (1.0, 10.0)  # of the perturbations, in each parameter's scale
 _GLANCE = 5000  # uses that rank starts
 _NEAR, _EXACT = 0.1, 0.002  # nats that the last step may gain. Newton's method leaves far less than that
 _TIE = 2.0  # nats, within which the record doesn't choose between two optima
+_FLOOR = 1e-3  # uses that ignore the model. A fit's usual one would take half an event from a rare chance
 _APART = 3.0  # errors, by which a parameter must differ between two optima to be named
 _VALLEY = 5.0  # nats, by which the likelihood must dip between two optima for them to be distinct
 
@@ -199,9 +200,13 @@ def parameters_of(prepared: Prepared, fitter: Fitter, chosen: Fitted, tried: lis
     scores = [terms(channel.distribution(), test, "likelihood") for channel in (free, own)]
     gain = estimate(minus(*scores), test)
     everything = prepared.fitter_on(fitter.runner, Parts(whole, whole.head(_GLANCE), test), own.delay)
+    everything.data.floor = _FLOOR / whole.uses
     surface = Surface(everything.attached(own.copy()), whole)
     scales = np.abs(steps_of(surface, surface.point()))
-    _climb(everything, ALL_DATA, surface, everything.data, scales, _EXACT)
+    state = _climb(everything, ALL_DATA, surface, everything.data, scales, _EXACT).state
+    surface.channel.cpu()
     point = surface.point()
-    values = dict(zip(surface.names, point.tolist(), strict=False))
-    return Parametric.of(_name(own), values, errors_at(surface, point, scales), whole.uses, gain)
+    values, errors = dict(zip(surface.names, point.tolist(), strict=False)), errors_at(surface, point, scales)
+    if not state["converged"]:
+        errors = errors._replace(is_rough=~errors.is_unfixed)
+    return Parametric.of(_name(own), values, errors, whole.uses, gain)

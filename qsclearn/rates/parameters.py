@@ -105,8 +105,8 @@ class Parametric:
         rough = [name for name, figure in self.parameters.items() if figure.is_rough]
         if rough:
             texts.append(
-                f"No error is printed for {_listed(rough)}: the value is near the edge of its range, or the "
-                "likelihood is far from Gaussian there, so a symmetric interval would mislead."
+                f"No error is printed for {_listed(rough)}: the value is near the edge of its range, the "
+                "likelihood is far from Gaussian there, or its maximum was not reached."
             )
         if not self.is_enough:
             texts.append(

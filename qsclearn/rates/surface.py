@@ -49,10 +49,15 @@ class Surface:
                 f"{type(model).__name__} has nothing to fit: assign an nn.Parameter in its constructor."
             )
         self.names = [entry for name, parameter in own.items() for entry in _entries(name, parameter)]
-        self.parameters: list[Tensor] = [*(model if hold_readout else channel).trained_parameters(True)]
+        self._trained = model if hold_readout else channel
         self.precision = np.concatenate(
             [np.full(_real(each).numel(), torch.finfo(each.dtype).eps) for each in self.parameters]
         )
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        """Read afresh, since a move to another device may replace them."""
+        return [*self._trained.trained_parameters(True)]
 
     def point(self) -> np.ndarray:
         return _flat(self.parameters)
