@@ -64,6 +64,24 @@ class Bursts(ParametricChannel):
         return [[right, wrong], [wrong, right]]
 
 
+class ParityReadout(ParametricChannel):
+    """Repeated readouts of two states, with no input. These values are only a guess."""
+
+    def __init__(self) -> None:
+        super().__init__(inputs=1, outputs=2, size=2)
+        self.prepared_in_1 = nn.Parameter(torch.tensor(0.1))
+        self.leave = nn.Parameter(torch.tensor([0.05, 0.05]))
+        self.misread = nn.Parameter(torch.tensor([0.05, 0.05]))
+
+    def initial_state(self) -> list[torch.Tensor]:
+        return [1 - self.prepared_in_1, self.prepared_in_1]
+
+    def law(self) -> torch.Tensor:
+        same = torch.eye(2, dtype=torch.bool)
+        moves, reads = (torch.where(same, 1 - chances, chances) for chances in (self.leave, self.misread))
+        return torch.einsum("ys,ns->yns", reads, moves)[None]
+
+
 def values_of(model: nn.Module) -> list[float]:
     """In the order of `result.parameters`."""
     return nn.utils.parameters_to_vector(model.parameters()).tolist()
