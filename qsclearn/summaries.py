@@ -69,7 +69,11 @@ def _text(block: Block) -> str:
     if isinstance(block, str):
         return block
     if isinstance(block, Table):
-        lines = [f"  {name:<24}{figure:<21}{remark}".rstrip() for name, figure, remark in block.rows]
+        first = max(24, *(len(each.name) + 1 for each in block.rows))
+        second = max([21, *(len(each.figure) + 1 for each in block.rows if each.remark)])
+        lines = [
+            f"  {name:<{first}}{figure:<{second}}{remark}".rstrip() for name, figure, remark in block.rows
+        ]
     else:
         wrapper = textwrap.TextWrapper(100, "  - ", "    ", break_on_hyphens=False)
         lines = [wrapper.fill(printable(item)) for item in block.items]

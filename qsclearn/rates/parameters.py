@@ -39,7 +39,7 @@ class Parameter(Estimate):
 
     def row(self, name: str) -> Row:
         remark = "not fixed by the record" if math.isinf(self.stderr) else "rough" * self.is_rough
-        return Row(name, f"{self} " if str(self).startswith("-") else f" {self} ", remark)
+        return Row(name, str(self) if str(self).startswith("-") else f" {self}", remark)
 
 
 def _listed(names: list[str]) -> str:
@@ -123,14 +123,14 @@ class Parametric:
         ]
         pairs.sort(key=lambda pair: -abs(self.correlations[pair]))
         return [
-            Row(f"{names[i]}, {names[j]} ", f"{self.correlations[i, j]: .2f}") for i, j in pairs[:_MOST_SHOWN]
+            Row(f"{names[i]}, {names[j]}", f"{self.correlations[i, j]: .2f}") for i, j in pairs[:_MOST_SHOWN]
         ]
 
     def summary(self) -> list[Block]:
         title = (
             f"Parameters of {self.name} from all {self.uses:,} uses, +/- one standard error if it is right"
         )
-        verdict = "so no physics is seen to be missing" if self.is_enough else "see the warnings"
+        verdict = "no clear gain" if self.is_enough else "see the warnings"
         return [
             Table(title, [figure.row(name) for name, figure in self.parameters.items()]),
             Table("Their strongest correlations", self._correlated()),
