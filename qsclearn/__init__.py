@@ -21,8 +21,10 @@ if TYPE_CHECKING:
     from qsclearn.io.reading import read_record
     from qsclearn.rates.decoding import decode
     from qsclearn.rates.known import rate, simulate
+    from qsclearn.rates.predicting import predict, states
     from qsclearn.rates.scoring import score
     from qsclearn.records.record import Record
+    from qsclearn.resampling.bootstrapping import bootstrap
     from qsclearn.series import track
     from qsclearn.signalling.optimising import capacity
     from qsclearn.training.data import RecordDataModule
@@ -41,6 +43,7 @@ _HOMES = {
     "Record": "records.record",
     "RecordDataModule": "training.data",
     "Source": "channels.sources",
+    "bootstrap": "resampling.bootstrapping",
     "capacity": "signalling.optimising",
     "compare": "comparing.comparison",
     "decode": "rates.decoding",
@@ -49,10 +52,12 @@ _HOMES = {
     "forgetting": "channels.forgetting",
     "load": "channels.loading",
     "load_run": "fitting.stored",
+    "predict": "rates.predicting",
     "rate": "rates.known",
     "read_record": "io.reading",
     "score": "rates.scoring",
     "simulate": "rates.known",
+    "states": "rates.predicting",
     "track": "series",
 }
 
@@ -65,6 +70,7 @@ __all__ = [
     "Record",
     "RecordDataModule",
     "Source",
+    "bootstrap",
     "capacity",
     "compare",
     "decode",
@@ -75,10 +81,12 @@ __all__ = [
     "load",
     "load_run",
     "plots",
+    "predict",
     "rate",
     "read_record",
     "score",
     "simulate",
+    "states",
     "track",
 ]
 

@@ -28,10 +28,10 @@ All kernels are built from `emitter`, `simd` and `vectors` (vector arithmetic), 
 and caching), `workspace` (memory) and `pool` (threads). Nothing here imports a channel or a record.
 """
 
-from qsclearn.engine.inference import log_terms, posteriors
+from qsclearn.engine.inference import log_terms, posteriors, states
 from qsclearn.engine.likelihood import log_likelihood
 from qsclearn.engine.pool import threads
 from qsclearn.engine.sampling import sample
 from qsclearn.engine.sequences import Sequences
 
-__all__ = ["Sequences", "log_likelihood", "log_terms", "posteriors", "sample", "threads"]
+__all__ = ["Sequences", "log_likelihood", "log_terms", "posteriors", "sample", "states", "threads"]

@@ -83,6 +83,28 @@ def _terms(
     return done, possible
 
 
+def states(transfer: Tensor, start: Tensor, readout: Tensor, sequences: Sequences) -> np.ndarray:
+    """The forward message after each use, a_t / (u' a_t), as `[n, D]`. The arguments are `log_terms`'s.
+
+    Raises:
+        InputError: if the model is not finite, or a sequence is impossible under it.
+    """
+    recursion = _recursion(transfer, start, readout, sequences)
+    if recursion is None:
+        raise InputError("the model holds NaN or infinity. Fit it again, or load another.")
+    result, done = np.empty((len(sequences.symbols), len(start))), 0
+    for tile in recursion.forward_tiles():
+        if recursion.tile_value(tile) == -np.inf:
+            raise InputError(
+                "a sequence is impossible under this model, so it has no states. "
+                "Check that the model belongs to this record."
+            )
+        after = recursion.forward[1 + np.flatnonzero(tile.tokens != BREAK), : len(start)]
+        result[done : done + len(after)] = after / (after @ on_host(readout))[:, None]
+        done += len(after)
+    return result
+
+
 def posteriors(
     transfer: Tensor, start: Tensor, readout: Tensor, sequences: Sequences, parts: Tensor, *, smooth: bool
 ) -> np.ndarray:

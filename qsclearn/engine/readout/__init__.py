@@ -10,7 +10,7 @@ over one of two back ends: `kernel`, which drives the compiled `loops`, and `sca
 """
 
 from qsclearn.engine.readout.chunks import LogDensities
-from qsclearn.engine.readout.inference import log_terms, posteriors
+from qsclearn.engine.readout.inference import log_terms, posteriors, states
 from qsclearn.engine.readout.likelihood import log_likelihood
 
-__all__ = ["LogDensities", "log_likelihood", "log_terms", "posteriors"]
+__all__ = ["LogDensities", "log_likelihood", "log_terms", "posteriors", "states"]

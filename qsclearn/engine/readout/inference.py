@@ -55,6 +55,36 @@ def log_terms(
 
 
 @torch.no_grad()
+def states(
+    transfer: Tensor, start: Tensor, readout: Tensor, sequences: Sequences, log_densities: LogDensities
+) -> np.ndarray:
+    """The forward message after each use, a_t / (u' a_t), as `[n, D]`. The arguments are `log_terms`'s.
+
+    Raises:
+        InputError: if the model is not finite, or a sequence is impossible under it.
+    """
+    model = checked_model(transfer, start, readout, sequences, host=True)
+    if not model.finite:
+        raise InputError("the model holds NaN or infinity. Fit it again, or load another.")
+    kernel, message = Kernel(model, sequences, transfer.device, weighted=False), None
+    chunks, result = kernel.chunks, np.empty((len(sequences.symbols), len(start)))
+    for index in range(len(chunks)):
+        chunk, after = chunks[index], result[slice(*chunks.bounds(index))]
+        mixture = kernel.mixture(chunk, chunks.log_densities(log_densities, index, transfer))[0]
+        before = aligned_empty(len(mixture), kernel.width)
+        forward = Recursion(kernel, chunk, message, forward=True)
+        forward.cross(_ALL, mixture, STORE, before)
+        _require_possible(forward.value > -math.inf)
+        # The kernel stores the message before each use, which leaves one more step to take.
+        for symbol in np.unique(chunk.symbols):
+            uses = np.flatnonzero(chunk.symbols == symbol)
+            by_outcome = before[uses, : kernel.size] @ model.matrices[symbol].mT
+            after[uses] = np.einsum("tk,ktd->td", mixture[uses], by_outcome)
+        message = forward.message
+    return result / (result @ model.readout)[:, None]
+
+
+@torch.no_grad()
 def posteriors(
     transfer: Tensor,
     start: Tensor,
@@ -137,7 +167,7 @@ def posteriors(
 def _require_possible(possible: bool) -> None:
     if not possible:
         raise InputError(
-            "a sequence is impossible under this model, so it has no posteriors. "
+            "a sequence is impossible under this model, so it has no posteriors or states. "
             "Check that the model belongs to this record."
         )
 

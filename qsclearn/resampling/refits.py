@@ -1,0 +1,138 @@
+"""Records like the one that a model was trained on, and the model's refits to them."""
+
+from dataclasses import replace
+from warnings import warn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qsclearn.channels.base import Channel
+from qsclearn.channels.trajectories import Memory
+from qsclearn.errors import InputError
+from qsclearn.fitting.result import FitResult
+from qsclearn.records.layout import Layout
+from qsclearn.records.symbols import Symbols, compact, joined
+from qsclearn.training import lbfgs
+
+_NEGLIGIBLE_BITS = 0.02  # of the whole record, over a window of evaluations. One standard error is 0.7
+_MOST_EVALUATIONS = 3000
+
+
+def maximise_likelihood(channel: Channel, symbols: Symbols) -> bool:
+    """Train the channel in place. Says whether that converged."""
+    parameters = [each for each in channel.trained_parameters(symbols.is_shots) if each.requires_grad]
+    if not parameters:
+        raise InputError("The model has no parameters that require a gradient, so it can't be refitted.")
+
+    @torch.no_grad()
+    def place(point: Tensor) -> None:
+        pieces = point[0].split([parameter.numel() for parameter in parameters])
+        for parameter, values in zip(parameters, pieces, strict=True):
+            parameter.copy_(values.view_as(parameter))
+
+    def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
+        place(point)
+        with torch.enable_grad():
+            loss = -channel.distribution().log_probability(symbols) / symbols.uses
+            gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
+        return loss.detach()[None], torch.cat([each.flatten() for each in gradients]).double()[None]
+
+    state = lbfgs.begin(torch.cat([each.detach().flatten() for each in parameters]).double()[None], evaluate)
+    converged = False
+    while not converged and state["count"] < _MOST_EVALUATIONS:
+        for _ in range(lbfgs.STEP):
+            lbfgs.advance(state, evaluate)
+        converged = float(lbfgs.progress(state)) * symbols.uses < _NEGLIGIBLE_BITS
+    place(state["point"])
+    return converged
+
+
+def drawn_counts(memory: Memory, shots: Symbols, rng: np.random.Generator) -> Symbols:
+    """Counted outputs for counted inputs, without ever expanding them: each use splits a count further."""
+    assert shots.weights is not None
+    parts = []
+    for length in np.unique(shots.lengths):
+        rows = np.flatnonzero(shots.lengths == length)
+        uses = shots.offsets[rows, None] + np.arange(length)
+        # Rows that differ only in their outputs are one setting.
+        settings = np.hstack([shots.x[uses], shots.y[uses] == shots.outputs])
+        settings, which = np.unique(settings, axis=0, return_inverse=True)
+        counts = np.bincount(which, shots.weights[rows]).astype(np.int64)
+        x, is_gap = np.hsplit(settings, 2)
+        y, state = np.zeros(x.shape, compact(shots.outputs + 1)), np.tile(memory.start, (len(x), 1))
+        for use in range(length):
+            following = np.empty((len(x), shots.outputs, len(memory.start)))
+            for symbol in np.unique(x[:, use]):
+                here = x[:, use] == symbol
+                following[here] = np.tensordot(state[here], memory.tensor[symbol], (1, 2))
+            chances = (following @ memory.trace).clip(0)
+            split = rng.multinomial(counts, chances / chances.sum(1, keepdims=True))
+            row, output = np.nonzero(split * (chances > 0))
+            counts, state = split[row, output], following[row, output] / chances[row, output, None]
+            x, y, is_gap = x[row], y[row], is_gap[row]
+            y[:, use] = np.where(is_gap[:, use], shots.outputs, output)
+        lengths = np.full(len(x), length)
+        parts.append(Symbols(x.ravel(), y.ravel(), lengths, counts * 1.0, shots.inputs, shots.outputs))
+    return joined(parts)
+
+
+class Refits:
+    """Refits of a result's likelihood model. A result keeps only its test part, which gives the layout."""
+
+    def __init__(self, result: FitResult) -> None:
+        self.channel, self.test = result.likelihood_channel, result.described_part
+        self.uses = result.n_train
+        if result.scoring == "rolling":
+            self.uses += result.n_validation + result.n_test
+        if not len(self.test):
+            raise InputError(
+                "The run's folder lacks its test part and its record, so their layout is unknown. Put the "
+                "record back where config.yaml names it, or fit it again."
+            )
+        # Shots are often designed, place by place, and their own inputs show that best.
+        self.source = None if self.test.is_shots else self.channel.source
+        if self.source is None and len(np.unique(self.test.x)) < self.channel.inputs:
+            warn(
+                "The refits reuse the inputs of the test part, which lacks some. What the model says of "
+                "those gets too small an error.",
+                stacklevel=3,
+            )
+
+    def _layout(self, rng: np.random.Generator) -> Symbols:
+        """The test part's sequences, repeated to the length of the training part."""
+        test = self.test
+        if test.weights is not None:
+            shots = round(test.weights.sum() * self.uses / test.uses)
+            return test.reweighted(rng.multinomial(shots, test.weights / test.weights.sum()))
+        if test.is_shots:
+            rows = np.resize(rng.permutation(len(test.lengths)), round(self.uses / test.lengths.mean()))
+            return test.gather(test.offsets[rows], test.lengths[rows], None)
+        repeated = joined([test] * -(-self.uses // len(test))).between(0, self.uses)
+        lengths = np.array([self.uses]) if len(test.lengths) == 1 else repeated.lengths
+        return replace(repeated, lengths=lengths, pieces=True)
+
+    @torch.no_grad()
+    def record(self, rng: np.random.Generator) -> Symbols:
+        layout = self._layout(rng)
+        if layout.weights is not None and layout.samples is None:
+            return drawn_counts(Memory(self.channel), layout, rng)
+        if layout.weights is not None:
+            rows = np.repeat(np.arange(len(layout.lengths)), layout.weights.astype(np.int64))
+            layout = layout.gather(layout.offsets[rows], layout.lengths[rows], None)
+        x = layout.x
+        if self.source is not None:
+            frames = self.channel.metadata.layout or Layout()
+            x = frames.with_pilots(self.source.sample(layout.lengths, rng), layout.lengths)[0]
+        drawn = self.channel.distribution().sample(x, layout.lengths, rng)
+        is_gap = (layout.y == layout.outputs) & ~self.channel.metadata.coding.losses(layout)
+        y = drawn.y.astype(compact(drawn.outputs + 1))
+        y[is_gap] = drawn.outputs
+        lost = None if drawn.lost is None else drawn.lost & ~is_gap
+        return replace(drawn, y=y, lost=lost, pieces=not self.test.is_shots)
+
+    def refit(self, rng: np.random.Generator) -> tuple[Channel, bool]:
+        """A refit, and whether it converged. It lacks the fit's warnings, which were given once."""
+        channel = self.channel.copy()
+        channel.metadata = replace(channel.metadata, cautions=())
+        return channel, maximise_likelihood(channel, self.record(rng))
