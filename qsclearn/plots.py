@@ -15,6 +15,7 @@ from qsclearn.report.response import impulse_response
 from qsclearn.report.search import model_sizes, training_curves
 from qsclearn.report.signals import constellation, readout
 from qsclearn.report.track import rate_against_time
+from qsclearn.report.trajectory import trajectory
 
 __all__ = [
     "along_record",
@@ -36,4 +37,5 @@ __all__ = [
     "state_diagram",
     "time_scales",
     "training_curves",
+    "trajectory",
 ]

@@ -2,9 +2,11 @@
 
 import math
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 from matplotlib import font_manager, rcParams
@@ -22,6 +24,26 @@ ON_PAGE = "report"  # the id of a figure whose text a browser will draw, with al
 REASONS: "WeakKeyDictionary[Axes, str]" = WeakKeyDictionary()  # why an axis holds no plot
 _LETTERS = 16
 _PLAIN_DECADES = 3  # numbers within 10**-3 and 10**3 need no power of ten in an axis's label
+_SHARED: ContextVar[dict[tuple[Any, ...], Any]] = ContextVar("shared")
+T = TypeVar("T")
+
+
+class Panel(NamedTuple):
+    title: str
+    draw: Callable[..., object]
+    caption: str
+
+
+class Sheet(NamedTuple):
+    """A table that stands among the plots."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    caption: str
+
+
+Section = tuple[str, str, Sequence[Panel | Sheet]]  # the title, the introduction and what it shows
 
 
 class NothingToShow(Exception):
@@ -46,6 +68,29 @@ def drawing(ax: Axes | None) -> Iterator[Axes]:
         ax.set_axis_off()
 
 
+def shared(simulate: Callable[..., T]) -> Callable[..., T]:
+    """Within `simulating_once`, the function runs once for the same arguments."""
+
+    @wraps(simulate)
+    def once(*arguments: Any) -> T:
+        kept, key = _SHARED.get({}), (simulate, *arguments)
+        if key not in kept:
+            kept[key] = simulate(*arguments)
+        return kept[key]
+
+    return once
+
+
+@contextmanager
+def simulating_once() -> Iterator[None]:
+    """Plots within the block share their simulations. Outside it they can't: a channel may be trained on."""
+    token = _SHARED.set({})
+    try:
+        yield
+    finally:
+        _SHARED.reset(token)
+
+
 def require_result(result: object) -> None:
     if not hasattr(result, "likelihood_channel"):
         raise InputError(f"This plot needs the result of qsclearn.fit; got {type(result).__name__}.")
@@ -56,6 +101,16 @@ def channel_of(subject: Channel | FitResult) -> Channel:
     channel: Any = getattr(subject, "likelihood_channel", subject)
     require_channel("channel", channel)
     return channel if channel.is_law else channel.metadata.likelihood or channel
+
+
+def horizon_of(subject: Channel | FitResult) -> float:
+    """The longest time, in uses, that a fitted model's data show. Infinite for a channel that was given."""
+    metadata = channel_of(subject).metadata
+    if metadata.layout is not None and metadata.layout.shots:
+        return metadata.layout.longest
+    if isinstance(subject, FitResult):
+        return int(subject.described_part.lengths.max(initial=0)) or subject.n_test
+    return math.inf if metadata.provenance is None else metadata.provenance.used
 
 
 def is_analogue(channel: Channel) -> bool:

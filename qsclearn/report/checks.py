@@ -1,5 +1,7 @@
 """Plots of the test part: what was observed against what the likelihood fit predicts, and drift."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
@@ -26,12 +28,21 @@ from qsclearn.report.canvas import (
 def _draw(ax: Axes, at: np.ndarray, found: statistics.Comparison, unit: np.ndarray | int = 1) -> None:
     observed, low, high = found.observed / unit, found.low / unit, found.high / unit
     outside = (found.observed < found.low) | (found.observed > found.high)
+    on_top: dict[str, Any] = {"clip_on": False, "zorder": 3}
     ax.vlines(at, low, high, PALE, linewidth=7, label="model, 95% range")
     ax.plot(at, found.expected / unit, "_", color=BLUE, markersize=7)
-    ax.plot(at[~outside], observed[~outside], "o", color=INK, markersize=3.5, label="observed", clip_on=False)
+    ax.plot(at[~outside], observed[~outside], "o", color=INK, markersize=3.5, label="observed", **on_top)
     if outside.any():
-        ax.plot(at[outside], observed[outside], "D", color=ORANGE, markersize=4.5, label="outside the range")
-    legend(ax)
+        ax.plot(
+            at[outside],
+            observed[outside],
+            "D",
+            color=ORANGE,
+            markersize=4.5,
+            label="outside the range",
+            **on_top,
+        )
+    legend(ax, 2 if len(ax.get_legend_handles_labels()[1]) > 3 else 3)
 
 
 def _draw_correlation(ax: Axes, result: FitResult, found: statistics.Comparison, name: str) -> None:
@@ -46,12 +57,12 @@ def _residuals(result: FitResult) -> analogue.Residuals:
     return analogue.simulated(result.likelihood_channel, result.described_part)
 
 
-def _events(result: FitResult) -> statistics.Events:
+def events_of(result: FitResult) -> statistics.Events:
     channel, test = result.likelihood_channel, result.described_part
     return analogue.large(_residuals(result)) if is_analogue(channel) else statistics.events(channel, test)
 
 
-def _event_name(ax: Axes, result: FitResult, found: statistics.Events) -> str:
+def event_name(ax: Axes, result: FitResult, found: statistics.Events) -> str:
     if found.table is None:
         return "large residuals"
     channel, sent = result.likelihood_channel, np.unique(found.symbols.x)
@@ -93,7 +104,8 @@ def calibration(result: FitResult, ax: Axes | None = None) -> Axes:
 def autocorrelation(result: FitResult, ax: Axes | None = None) -> Axes:
     """The autocorrelation of errors or other unusual outputs, observed and simulated on the same inputs.
 
-    Of analogue outputs, those with large residuals count as unusual: a tenth of them, or more.
+    Dark bars are the 95% interval of the model's own figure. Analogue outputs have none, and there those with
+    large residuals count as unusual: a tenth of them, or more.
 
     Args:
         result: what `fit` returned.
@@ -104,8 +116,13 @@ def autocorrelation(result: FitResult, ax: Axes | None = None) -> Axes:
     """
     require_result(result)
     with drawing(ax) as ax:
-        events = _events(result)
-        _draw_correlation(ax, result, statistics.autocorrelation(events), _event_name(ax, result, events))
+        events = events_of(result)
+        found = statistics.autocorrelation(events)
+        if events.table is not None:  # a large residual is the model's own notion, with no true correlation
+            ax.vlines(
+                found.at, *found.band(result.n_train), BLUE, linewidth=3, zorder=2.1, label="model's error"
+            )
+        _draw_correlation(ax, result, found, event_name(ax, result, events))
     return ax
 
 
@@ -164,7 +181,7 @@ def burst_lengths(result: FitResult, ax: Axes | None = None) -> Axes:
     """
     require_result(result)
     with drawing(ax) as ax:
-        events = _events(result)
+        events = events_of(result)
         found = statistics.bursts(events)
         places = np.arange(len(found.at))
         _draw(ax, places, found)
@@ -176,7 +193,7 @@ def burst_lengths(result: FitResult, ax: Axes | None = None) -> Axes:
         ax.set(xlim=(-0.6, len(places) - 0.4), ylim=(counts.min() / 11 - 0.3, 2 * counts.max()))
         ax.set_ylabel("number of runs")
         ax.yaxis.set_major_formatter("{x:,.0f}")
-        name = _event_name(ax, result, events)
+        name = event_name(ax, result, events)
         ax.set_xlabel(f"length of a run of {name}{sampled(found.uses, result)}", **LITERAL)
     return ax
 

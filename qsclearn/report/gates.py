@@ -10,9 +10,8 @@ from qsclearn.gates import summary
 from qsclearn.gates.result import GateFit
 from qsclearn.gates.summary import Table
 from qsclearn.report import page
-from qsclearn.report.canvas import BLUE, GREY, LITERAL, ORANGE, label, legend
+from qsclearn.report.canvas import BLUE, GREY, LITERAL, ORANGE, Panel, label, legend
 from qsclearn.report.page import _list, _table, _text
-from qsclearn.report.panels import Panel
 
 _WORST = 5  # circuits that are listed
 _LETTERS = 48  # of a string
@@ -108,4 +107,4 @@ def write_report(result: GateFit, path: Path, title: str) -> None:
         *_list("Notes", [note for note in result.notes if note != result.finding], "notes"),
     ]
     section = "The fit", "These show all circuits, under the saved model.", panels
-    page.write_page(path, title, parts, lambda: [section])
+    page.write_page(path, title, [*parts, section])

@@ -8,7 +8,8 @@ from qsclearn import limits
 from qsclearn.channels.base import Channel, source_of
 from qsclearn.errors import InputError
 from qsclearn.fitting.result import FitResult
-from qsclearn.report.canvas import BLUE, INK, LITERAL, PALE, NothingToShow, channel_of, drawing
+from qsclearn.report.canvas import BLUE, INK, LITERAL, PALE, NothingToShow, channel_of, drawing, horizon_of
+from qsclearn.report.digits import chance
 
 _MOST_USES, _MOST_STATES = 12, 4
 _PITCH, _SMALL, _SOURCE = 2.0, 0.66, 1.9  # between uses; the side of a small node; the height of the sources
@@ -104,6 +105,8 @@ def _draw_source(sketch: _Sketch, uses: int, has_memory: bool) -> None:
 def state_diagram(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
     """Each state's chance of staying and of its two likeliest moves in one use, averaged over the inputs.
 
+    Those of a fitted model are rough, and have one digit.
+
     Args:
         channel: a channel, or a fit's result, whose likelihood fit is drawn.
         ax: the Matplotlib axis to draw on; by default, a new one.
@@ -111,7 +114,7 @@ def state_diagram(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
     Returns:
         The axis.
     """
-    channel = channel_of(channel)
+    channel, digits = channel_of(channel), 1 if np.isfinite(horizon_of(channel)) else 2
     with drawing(ax) as ax:
         if (matrices := channel.matrices()) is None:
             raise NothingToShow("The state of a trellis is its last inputs: see the impulse response.")
@@ -127,7 +130,7 @@ def state_diagram(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
         radius, font = 0.34, "small"
         discs = [ax.add_patch(Circle(at, radius, facecolor=PALE, edgecolor=BLUE)) for at in places]
         for state, place in enumerate(places):
-            text = f"state {state}\nstays\n{_chance(step[state, state])}"
+            text = f"state {state}\nstays\n{chance(step[state, state], digits)}"
             ax.text(place[0], place[1], text, ha="center", va="center", size=font, linespacing=1.1)
             moves = [to for to in np.argsort(-step[:, state]) if to != state and step[to, state] >= 1e-6]
             for to in moves[:2]:
@@ -138,14 +141,8 @@ def state_diagram(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
                 across, down = way = places[to] - place
                 x, y = place + 0.42 * way + 0.097 * np.array([down, -across])
                 box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-                ax.text(x, y, _chance(step[to, state]), ha="center", va="center", size=font, bbox=box)
+                ax.text(x, y, chance(step[to, state], digits), ha="center", va="center", size=font, bbox=box)
         reach = np.abs(places).max(0) + radius + 0.1
         ax.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]), aspect=1)
         ax.set_axis_off()
     return ax
-
-
-def _chance(value: float) -> str:
-    """Two digits of whichever is smaller, the chance or its complement."""
-    rest = min(value, 1 - value)
-    return f"{value:.0f}" if rest < 1e-6 else f"{value:.{1 - int(np.floor(np.log10(rest)))}f}"

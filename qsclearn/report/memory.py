@@ -15,10 +15,12 @@ from qsclearn.report.canvas import (
     NothingToShow,
     channel_of,
     drawing,
+    horizon_of,
     is_analogue,
     label,
     plain_ticks,
 )
+from qsclearn.report.digits import chance, significant
 
 _CELLS = 100  # along a side of the picture of the matrices
 _NUMBERED = 8  # cells across, up to which each has room for its number
@@ -49,7 +51,7 @@ def matrices(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
     """A tile for each input and output: W(y, next state | x, state) with a column a state, or a Choi matrix.
 
     A Choi matrix shows its real part on and above the diagonal, and its imaginary part below. Behind a
-    readout, the outputs are the hidden outcomes.
+    readout, the outputs are the hidden outcomes. The numbers of a fitted model are rough, and have one digit.
 
     Args:
         channel: a channel, or a fit's result, whose likelihood fit is drawn.
@@ -58,7 +60,7 @@ def matrices(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
     Returns:
         The axis.
     """
-    channel = channel_of(channel)
+    channel, is_fitted = channel_of(channel), np.isfinite(horizon_of(channel))
     with drawing(ax) as ax:
         if (found := channel.matrices()) is None:
             raise NothingToShow("A trellis model has no matrices: see its impulse response.")
@@ -86,7 +88,8 @@ def matrices(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
         if picture.shape[1] <= _NUMBERED and not signed:
             for (row, column), value in np.ndenumerate(picture):
                 colour = "white" if value > 0.6 * top else INK
-                ax.text(column, row, f"{value:.3f}", ha="center", va="center", size="small", color=colour)
+                text = chance(value, 1) if is_fitted else f"{value:.3f}"
+                ax.text(column, row, text, ha="center", va="center", size="small", color=colour)
         else:
             title = "Choi matrix entry" if signed else "probability"
             ax.figure.colorbar(
@@ -95,10 +98,23 @@ def matrices(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _mode_name(scale: float, angle: float, horizon: float) -> str:
+    period = 2 * np.pi / angle if angle > 1e-6 else np.inf
+    if np.isinf(horizon):
+        decay = "never decays" if np.isinf(scale) else f"{scale:,.{2 if scale < 10 else 0}f} uses"
+        return decay + f", period {period:,.1f}" * bool(np.isfinite(period))
+    decay = "longer than the data show" if scale > horizon else f"about {significant(scale, 1)} uses"
+    if period > horizon:
+        return decay
+    # A mode that lasts for a whole turn shows its period far better than its decay.
+    return f"{decay},\nperiod about {significant(period, 2 if scale > period else 1)}"
+
+
 def time_scales(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
     """The uses in which each mode of the memory, averaged over the inputs, decays by a factor e.
 
-    The only such mode of a trellis model is its carrier phase, if that wanders.
+    The only such mode of a trellis model is its carrier phase, if that wanders. The times of a fitted model
+    are rough: they have one digit, and none is given that is longer than its shots, or than its test part.
 
     Args:
         channel: a channel, or a fit's result, whose likelihood fit is drawn.
@@ -107,7 +123,7 @@ def time_scales(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
     Returns:
         The axis.
     """
-    channel = channel_of(channel)
+    channel, horizon = channel_of(channel), horizon_of(channel)
     with drawing(ax) as ax:
         found = forgetting(channel)
         if channel.matrices() is None and not len(found.eigenvalues):
@@ -120,16 +136,13 @@ def time_scales(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
             raise NothingToShow("Averaged over the inputs, the memory is gone within a few uses.")
         scales, angles = found.time_scales[kept][:_MODES], np.abs(np.angle(found.eigenvalues[kept][:_MODES]))
         right = 3 * scales[np.isfinite(scales)].max(initial=3)
+        right = horizon if scales.max() > horizon else min(right, horizon)
         places = np.arange(len(scales))
         ax.barh(places, scales.clip(max=right), 0.6, color=BLUE)
-        names = [
-            ("never decays" if np.isinf(scale) else f"{scale:,.{2 if scale < 10 else 0}f} uses")
-            + (f", period {2 * np.pi / angle:,.1f}" if angle > 1e-6 else "")
-            for scale, angle in zip(scales, angles, strict=True)
-        ]
+        names = [_mode_name(scale, angle, horizon) for scale, angle in zip(scales, angles, strict=True)]
         ax.set_yticks(places, names, size="small")
         ax.set(xscale="log", xlim=(_BRIEF, right), ylim=(max(len(scales), 3) - 0.4, -0.6))
         plain_ticks(ax.xaxis, 3)
         more = f"\n(the slowest {_MODES} modes)" * bool(kept.sum() > _MODES)
-        ax.set_xlabel(f"uses to decay by a factor e{more}")
+        ax.set_xlabel(f"uses to decay by a factor e{', rough' * bool(np.isfinite(horizon))}{more}")
     return ax

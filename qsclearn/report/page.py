@@ -16,10 +16,19 @@ from qsclearn.channels import registry
 from qsclearn.fitting.result import FitResult
 from qsclearn.io.files import write_text
 from qsclearn.rates.estimates import Estimate
-from qsclearn.report.canvas import ON_PAGE, REASONS, is_analogue, visible
-from qsclearn.report.panels import Panel, Section, sections
-from qsclearn.report.residuals import simulating_once
+from qsclearn.report.canvas import (
+    ON_PAGE,
+    REASONS,
+    Panel,
+    Section,
+    Sheet,
+    is_analogue,
+    simulating_once,
+    visible,
+)
+from qsclearn.report.panels import sections
 from qsclearn.report.search import SCORES
+from qsclearn.summaries import Block, Remarks
 from qsclearn.version import __version__
 
 _STYLE = {
@@ -30,6 +39,7 @@ _STYLE = {
     "font.sans-serif": ["DejaVu Sans", "Verdana"],
 }
 _QUBITS = {2: " (one qubit)", 4: " (two qubits)", 8: " (three qubits)", 16: " (four qubits)"}
+_NARROW = 3  # columns of a table that fits beside a plot
 _SCATTER_DPI = 115  # sharp at the page's width, and at most about 300 kB for a dense scatter
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -52,10 +62,23 @@ def _list(title: str, items: Sequence[str], style: str) -> list[str]:
 
 def _table(header: Sequence[str], rows: Iterable[tuple[Sequence[str], bool]], style: str = "") -> str:
     """Each row comes with whether it is the chosen one."""
-    lines = ["<tr>" + "".join(_text("th", cell) for cell in header) + "</tr>"]
+    lines = ["<tr>" + "".join(_text("th", cell) for cell in header) + "</tr>"] if header else []
     for cells, chosen in rows:
         lines.append("<tr>" + "".join(_text("td", cell, "chosen" * chosen) for cell in cells) + "</tr>")
     return f'<div class="{f"table {style}".strip()}"><table>{"".join(lines)}</table></div>'
+
+
+def _block(block: Block) -> list[str]:
+    """A part of a finding's summary. A text of several lines may be aligned, and stays as it is."""
+    if isinstance(block, str):
+        lines = [html.escape(visible(line)) for line in block.replace("+/-", "±").splitlines()]
+        tag = "pre" if any("  " in line for line in lines) else "p"
+        return [f"<{tag}>" + "\n".join(lines) + f"</{tag}>"] if lines else []
+    if isinstance(block, Remarks):
+        return _list(block.title, block.items, "notes")
+    rows = [([cell.strip().replace("+/-", "±") for cell in row], False) for row in block.rows]
+    title = [_text("h2", block.title.replace("+/-", "±"))] if block.title else []
+    return [*title, _table((), rows, "findings")] if rows else []
 
 
 def _figure(found: Estimate | None) -> str:
@@ -72,6 +95,16 @@ def _memory(result: FitResult) -> str:
         return f"one with {family.describe(result.size)}"
     qubits = _QUBITS.get(result.size, "") if family.power == 2 else ""
     return family.title.format(f"{result.size:,}") + qubits
+
+
+def _without_inputs(result: FitResult) -> list[str]:
+    """There is no rate to bound, so the model is the result."""
+    likelihood = (
+        f"On {result.n_test:,} held-out uses, its log-likelihood is {_figure(result.log_likelihood)} bit per "
+        f"use. A model with no memory gives {_figure(result.memoryless_log_likelihood)}."
+    )
+    headline = _text("p", f"The model is {_memory(result)}", "headline")
+    return [headline, _text("p", likelihood), _text("p", result.refusal or "")]
 
 
 def _verdict(result: FitResult) -> list[str]:
@@ -143,16 +176,24 @@ def _receivers(result: FitResult) -> list[str]:
     return [_text("p", density, "aside"), *(table if rows else [])]
 
 
+def _opening(result: FitResult) -> list[str]:
+    if result.channel.inputs == 1:
+        verdict, doubtful = _without_inputs(result), False
+    else:
+        verdict = _verdict(result)
+        doubtful = result.lower_bound is None or result.lower_bound.interval()[0] <= 0
+    box = f'<div class="verdict{" doubtful" * doubtful}">{"".join(verdict)}</div>'
+    return [box, *_list("Warnings", result.cautions, "warnings")]
+
+
 def _summary(result: FitResult) -> list[str]:
-    doubtful = result.lower_bound is None or result.lower_bound.interval()[0] <= 0
+    findings = [block for finding in result.findings.values() for block in finding.summary()]
     figures = [
         ("Lower bound", result.lower_bound, result.memoryless_bound),
         ("Log-likelihood", result.log_likelihood, result.memoryless_log_likelihood),
     ]
     rows = [((name, _figure(own), _figure(plain)), False) for name, own, plain in figures if own is not None]
     return [
-        f'<div class="verdict{" doubtful" * doubtful}">{"".join(_verdict(result))}</div>',
-        *_list("Warnings", result.cautions, "warnings"),
         _text("h2", "Figures on the test part"),
         _table(("", "Fitted model", "With no memory"), rows),
         _text(
@@ -161,10 +202,11 @@ def _summary(result: FitResult) -> list[str]:
             f"{_memory(result)}, at delay {result.delay}. The record gave {result.n_train:,} uses for "
             f"training, {result.n_validation:,} for validation and {result.n_test:,} for the test."
             + " There are no warnings."
-            * (not result.warnings),
+            * (not (result.cautions if result.channel.inputs == 1 else result.warnings)),
             "aside",
         ),
         *(_receivers(result) if is_analogue(result.channel) else []),
+        *(line for block in findings for line in _block(block)),
         *_list("What was assumed", result.notes, "notes"),
     ]
 
@@ -217,9 +259,18 @@ def _picture(draw: Callable[..., object]) -> tuple[str, str]:
     return base64.b64encode(stream.getvalue()).decode(), ""
 
 
-def _section(title: str, introduction: str, panels: Sequence[Panel]) -> list[str]:
+def _sheet(sheet: Sheet) -> str:
+    table = _table(sheet.header, [(row, False) for row in sheet.rows], "sheet")
+    opening = '<figure class="wide">' if len(sheet.header) > _NARROW else "<figure>"
+    return f"{opening}{_text('h3', sheet.title)}{table}{_text('figcaption', sheet.caption)}</figure>"
+
+
+def _section(title: str, introduction: str, panels: Sequence[Panel | Sheet]) -> list[str]:
     figures, absent = [], []
     for panel in panels:
+        if isinstance(panel, Sheet):
+            figures.append(_sheet(panel))
+            continue
         picture, reason = _picture(panel.draw)
         if reason:
             absent.append(_text("p", f"{panel.title}: not drawn. {reason}", "aside"))
@@ -233,14 +284,17 @@ def _section(title: str, introduction: str, panels: Sequence[Panel]) -> list[str
 
 
 def write_report(result: FitResult, path: Path, title: str) -> None:
-    write_page(path, title, [*_summary(result), *_tried(result)], lambda: sections(result))
+    """With no inputs, the first section, which is the model's, comes before the figures."""
+    plotted, leading = sections(result), int(result.channel.inputs == 1)
+    figures = [*_summary(result), *_tried(result)]
+    write_page(path, title, [*_opening(result), *plotted[:leading], *figures, *plotted[leading:]])
 
 
-def write_page(path: Path, title: str, summary: Sequence[str], plotted: Callable[[], list[Section]]) -> None:
-    """Write the page. A user's Matplotlib settings neither change it nor are changed."""
+def write_page(path: Path, title: str, parts: Sequence[str | Section]) -> None:
+    """Write these lines and sections. A user's Matplotlib settings neither change them nor are changed."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings(), simulating_once():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        plots = [line for section in plotted() for line in _section(*section)]
+        body = [line for part in parts for line in ([part] if isinstance(part, str) else _section(*part))]
     css = resources.files("qsclearn.report").joinpath("page.css").read_text(encoding="utf-8")
     lines = [
         _HEAD,
@@ -248,8 +302,7 @@ def write_page(path: Path, title: str, summary: Sequence[str], plotted: Callable
         f"<style>\n{css}</style>",
         "<main>",
         _text("h1", title),
-        *summary,
-        *plots,
+        *body,
         _text("footer", f"Written by qsclearn {__version__}. The figures are also in result.json."),
         "</main>",
         "</html>\n",

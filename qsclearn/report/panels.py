@@ -1,22 +1,12 @@
 """Which plots the report shows, in what order, and how to read each."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 from qsclearn.channels.forgetting import forgetting
 from qsclearn.fitting.result import FitResult
-from qsclearn.report import checks, graphs, memory, response, search, signals, statistics
-from qsclearn.report.canvas import is_analogue
+from qsclearn.report import checks, model, search, signals, statistics
+from qsclearn.report.canvas import Panel, Section, is_analogue
 
-
-class Panel(NamedTuple):
-    title: str
-    draw: Callable[..., object]
-    caption: str
-
-
-Section = tuple[str, str, list[Panel]]
 _STARTS = (
     "Each grey line is a training run from another starting point, and poor ones are stopped early. If only "
     "one reaches the top, more starts may do better."
@@ -26,13 +16,16 @@ _READOUT = (
     "of it and is dotted if the outcome is rare. Several may share one cloud that is not Gaussian, so they "
     "need not be physical states. Their numbers are the model's own, not inputs."
 )
-_LIKELIHOOD_FIT = "This is the model that predicts the outputs best, saved as likelihood.npz"
 
 
 def sections(result: FitResult) -> list[Section]:
+    """With no inputs, the model comes first."""
+    described = model.section(result)
     if not is_analogue(result.channel):
-        return [_checks(result), _model(result), _search(result)]
-    return [_samples(result), _residuals(result), _model(result), _search(result)]
+        return [described, _checks(result), _search(result)]
+    if result.channel.inputs == 1:
+        return [described, _samples(result), _residuals(result), _search(result)]
+    return [_samples(result), _residuals(result), described, _search(result)]
 
 
 def _samples(result: FitResult) -> Section:
@@ -110,15 +103,10 @@ def _residuals(result: FitResult) -> Section:
             "Points that stay outside the bars show interference, coloured noise or drift that the model "
             "lacks.",
         ),
-        Panel(
-            "Autocorrelation of large residuals",
-            partial(checks.autocorrelation, result),
-            "Large means the largest tenth, and any others too large for the noise. Above 0, errors or noise "
-            "come in bursts; above the bars, more so than in the model.",
-        ),
-        _along_record(result),
     ]
-    return "Does the model describe the test part?", introduction, panels
+    if result.likelihood_channel.family.is_register:  # otherwise it opens the section on the model
+        panels.append(model.correlations(result))
+    return "Does the model describe the test part?", introduction, [*panels, _along_record(result)]
 
 
 def _search_on_decisions(result: FitResult, objective: str) -> Panel:
@@ -174,13 +162,9 @@ def _checks(result: FitResult) -> Section:
     introduction = (
         "The model is run on the test part's own inputs. Pale bars hold 95% of what it predicts, "
         "so a good model leaves about one point in twenty outside, or a few more. Points far outside are a "
-        f"misfit{', which can make the bound loose but not false' * bounded}. "
+        f"misfit{', which can make the bound loose but not false' * bounded}."
     )
     kind = "high" if statistics.has_levels(channel) else "unusual"
-    if kind == "high":
-        introduction += "Two plots follow the high outputs: those above the median level for their input."
-    else:
-        introduction += "Two plots follow the outputs that are unusual for their input, such as errors."
     if merged < channel.outputs:
         introduction += f" For the calibration, neighbouring outputs are merged into {merged} classes."
     panels = [
@@ -191,12 +175,6 @@ def _checks(result: FitResult) -> Section:
             "here by that probability. Above 1, they came more often than the model said.",
         ),
         Panel(
-            "Autocorrelation",
-            partial(checks.autocorrelation, result),
-            f"Above 0, one {kind} output makes another likelier that many uses later. Points far outside the "
-            "bars show memory that the model lacks. Neighbouring points tend to stray together.",
-        ),
-        Panel(
             "Burst lengths",
             partial(checks.burst_lengths, result),
             f"A run is an unbroken series of {kind} outputs within one sequence. Points above the bars at "
@@ -205,83 +183,3 @@ def _checks(result: FitResult) -> Section:
         _along_record(result),
     ]
     return "Does the model describe the test part?", introduction, panels
-
-
-def _link(result: FitResult) -> Section:
-    caption = (
-        "What an input of 1 adds to the samples, as far as that is linear, with lags counted from the delay. "
-        "What lies outside the main pulse is interference. Open circles, if any, are a least-squares fit to "
-        "the test part: where the dots miss them, the model is too small for the link."
-    )
-    panels = [Panel("Impulse response", partial(response.impulse_response, result), caption)]
-    if len(forgetting(result.likelihood_channel).eigenvalues):
-        caption = "The time in which the carrier's phase wanders by about 1.4 radians, beyond a steady turn."
-        panels.append(Panel("Coherence time of the carrier", partial(memory.time_scales, result), caption))
-    introduction = (
-        f"{_LIKELIHOOD_FIT}. It has a mean for each pattern of the last inputs, and Gaussian noise that may "
-        "be correlated."
-    )
-    if not result.channel.is_law:
-        introduction += " The bound comes from another trellis, behind a filter, saved as model.npz."
-    return "The fitted model", introduction, panels
-
-
-def _model(result: FitResult) -> Section:
-    channel = result.likelihood_channel
-    if channel.family.is_register:
-        return _link(result)
-    found = channel.matrices()
-    if found is None:
-        return "The fitted model", f"{_LIKELIHOOD_FIT}.", []
-    quantum, memoryless = found.is_choi, channel.size == 1
-    output = "outcome" if is_analogue(channel) else "output"
-    if memoryless:
-        title, caption = "Channel law", f"The probability of each {output}, given the input."
-    elif quantum:
-        title, caption = (
-            "Choi matrices",
-            f"Black lines enclose a tile for each input and {output}: the map that they apply to the memory, "
-            "with the real part on and above its diagonal, and the imaginary part below.",
-        )
-    else:
-        title, caption = (
-            "Transition matrices",
-            f"Black lines enclose a tile for each input and {output}. Within it, the column is the state and "
-            f"the row is the next state. A cell is the chance of that {output} and that move.",
-        )
-    panels = [Panel(title, partial(memory.matrices, result), caption)]
-    if not (quantum or memoryless):
-        caption = (
-            "Each state's chance of staying and of its two likeliest moves in one use, averaged over the "
-            "inputs. The states are the model's own, and need not be physical ones."
-        )
-        panels.append(Panel("State diagram", partial(graphs.state_diagram, result), caption))
-    closing = (
-        "The memory is two edges, the row and column of its density matrix, and = takes their trace."
-        if quantum
-        else "The memory is one edge, and the factor 1 sums over its last state."
-    )
-    if is_analogue(channel):
-        closing += " The outcome k is hidden, and f is the density of the samples for it."
-    panels += [
-        Panel(
-            "Time scales of the memory",
-            partial(memory.time_scales, result),
-            "Each bar is a mode of the memory, averaged over the inputs; one with a period oscillates as it "
-            "decays. A model larger than it needs to be can have modes that never show in the outputs, "
-            "and a time longer than the record's sequences is an extrapolation.",
-        ),
-        Panel(
-            "Factor graph",
-            partial(graphs.factor_graph, result),
-            "Three uses of the channel W, from the initial state at the left: boxes are factors and edges "
-            f"are variables{', and Q draws the inputs' * (result.channel.inputs > 1)}. {closing}",
-        ),
-    ]
-    introduction = f"{_LIKELIHOOD_FIT}."
-    if not memoryless:
-        introduction += (
-            " Data fix its matrices only up to a change of basis, so another fit may look different and be "
-            "the same channel."
-        )
-    return "The fitted model", introduction, panels

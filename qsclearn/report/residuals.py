@@ -1,10 +1,6 @@
 """What a model leaves unexplained of analogue outputs, in the record and in simulations on its inputs."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +9,7 @@ import torch
 from qsclearn.channels.base import Channel
 from qsclearn.records.symbols import Symbols
 from qsclearn.report import statistics, views
-from qsclearn.report.canvas import NothingToShow
+from qsclearn.report.canvas import NothingToShow, shared
 from qsclearn.report.statistics import REPLICAS, Comparison, Events
 
 _USES = 10_000  # the most that are simulated 39 times: enough to show a correlation of 0.03
@@ -52,8 +48,14 @@ def _behind_readout(channel: Channel, rows: Symbols) -> np.ndarray:
     return points - means[(law - law.mean(0) * (rows.inputs > 1)).argmax(1)][rows.x]
 
 
+@shared
 @torch.no_grad()
-def _simulate(channel: Channel, test: Symbols) -> Residuals:
+def simulated(channel: Channel, test: Symbols) -> Residuals:
+    """The record's residuals, and those of simulations with the same inputs and gaps.
+
+    Even where the residuals should be white and Gaussian, simulations give the fair range: they include the
+    heavy tails, the starts of sequences, and what following the carrier takes out of the noise.
+    """
     symbols = statistics.subsample(test, statistics.affordable_simulation(channel, _USES))
     samples, present = views.samples_of(symbols), symbols.y < symbols.outputs
     if present.sum() < _FEWEST:
@@ -71,28 +73,6 @@ def _simulate(channel: Channel, test: Symbols) -> Residuals:
         values = _behind_readout(channel, rows)
     values = values.reshape(REPLICAS + 1, len(symbols), -1)
     return Residuals(values, _MARGIN * float(np.nanquantile(np.abs(values[1:]), 1 - _RARE)), symbols)
-
-
-_SIMULATE: ContextVar[Callable[[Channel, Symbols], Residuals]] = ContextVar("simulate", default=_simulate)
-
-
-def simulated(channel: Channel, test: Symbols) -> Residuals:
-    """The record's residuals, and those of simulations with the same inputs and gaps.
-
-    Even where the residuals should be white and Gaussian, simulations give the fair range: they include the
-    heavy tails, the starts of sequences, and what following the carrier takes out of the noise.
-    """
-    return _SIMULATE.get()(channel, test)
-
-
-@contextmanager
-def simulating_once() -> Iterator[None]:
-    """Plots within the block share their simulations. Outside it they can't: a channel may be trained on."""
-    token = _SIMULATE.set(cache(_simulate))
-    try:
-        yield
-    finally:
-        _SIMULATE.reset(token)
 
 
 def distribution(found: Residuals) -> Comparison:

@@ -10,10 +10,11 @@ from qsclearn.channels.base import Channel, source_of
 from qsclearn.rates.terms import terms
 from qsclearn.records.coding import Samples
 from qsclearn.records.symbols import Symbols
-from qsclearn.report.canvas import NothingToShow, is_analogue
+from qsclearn.report.canvas import NothingToShow, is_analogue, shared
 
 BURST_BINS = np.concatenate([np.arange(1, 10), [13], 2 ** np.arange(4, 32) + 1])  # where each begins
 REPLICAS = 39  # one more draw falls outside the range of 39 with probability 2 / 40
+_STUDENT = 2.024  # the 95% factor for the spread of so many
 _SIMULATED, _PREDICTED, _SCORED = 50_000, 200_000, 1_000_000  # the most uses that each kind of plot reads
 _FEWEST = 5  # events, below which a comparison says nothing
 _STRETCHES, _SHORTEST = 30, 20
@@ -24,7 +25,10 @@ _SEED = (0, 7)  # a stream of its own: a plain seed could be the one that drew a
 
 
 class Comparison(NamedTuple):
-    """A statistic at each of the points `at`, the model's mean and 95% range for it, and the uses read."""
+    """A statistic at each of the points `at`, the model's mean and 95% range for it, and the uses read.
+
+    `spread` is its standard deviation over the simulations, if it comes from any.
+    """
 
     at: np.ndarray
     observed: np.ndarray
@@ -32,6 +36,17 @@ class Comparison(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     uses: int
+    spread: np.ndarray | None = None
+
+    def band(self, trained: int) -> tuple[np.ndarray, np.ndarray]:
+        """The 95% interval of `expected`, for a model that was fitted to so many uses.
+
+        If the model is right, it is at least as precise as the statistic itself would be on those uses. The
+        mean of the simulations has an error too.
+        """
+        assert self.spread is not None
+        half = _STUDENT * self.spread * np.sqrt(self.uses / trained + 1 / REPLICAS)
+        return self.expected - half, self.expected + half
 
 
 class Events(NamedTuple):
@@ -47,7 +62,7 @@ class Events(NamedTuple):
     symbols: Symbols
 
 
-def _affordable(channel: Channel, uses: int) -> int:
+def affordable(channel: Channel, uses: int) -> int:
     """Fewer uses where each costs more: a step of the memory, and a probability for every output."""
     cost = channel.dimension**2 + 10 * channel.outputs
     return max(int(uses * min(1, 600 / cost)), 2000)
@@ -108,7 +123,7 @@ def calibration(channel: Channel, test: Symbols) -> Comparison:
     """
     from scipy.stats import binom
 
-    limit = _affordable(channel, _PREDICTED)
+    limit = affordable(channel, _PREDICTED)
     symbols = test if len(test) <= limit else subsample(test, limit)
     _require_outputs(symbols)
     classes, present = output_classes(channel), symbols.y < symbols.outputs
@@ -173,10 +188,11 @@ def replicas(channel: Channel, symbols: Symbols) -> Symbols:
     return channel.distribution().sample(x, lengths, np.random.default_rng(_SEED))
 
 
+@shared
 @torch.no_grad()
 def events(channel: Channel, test: Symbols) -> Events:
     """Simulate the model on the record's own inputs, with the record's own outputs missing."""
-    symbols = subsample(test, _affordable(channel, _SIMULATED))
+    symbols = subsample(test, affordable(channel, _SIMULATED))
     _require_outputs(symbols)
     require_neighbours(symbols)
     drawn = replicas(channel, symbols).y
@@ -197,7 +213,10 @@ def events(channel: Channel, test: Symbols) -> Events:
 
 def compare(at: np.ndarray, rows: np.ndarray, symbols: Symbols) -> Comparison:
     """From a statistic [row, point] of the record, in row 0, and of its replicas."""
-    return Comparison(at, rows[0], rows[1:].mean(0), rows[1:].min(0), rows[1:].max(0), len(symbols))
+    drawn = rows[1:]
+    return Comparison(
+        at, rows[0], drawn.mean(0), drawn.min(0), drawn.max(0), len(symbols), drawn.std(0, ddof=1)
+    )
 
 
 def _pairs(symbols: Symbols, present: np.ndarray) -> dict[int, np.ndarray]:
@@ -248,7 +267,7 @@ def stretches(channel: Channel, test: Symbols, objective: str) -> tuple[np.ndarr
     """The starts, ends and mean terms of consecutive stretches. In a long part, only each one's beginning."""
     if test.weights is not None:
         raise NothingToShow("Counted sequences have no order in time.")
-    count, limit = min(_STRETCHES, len(test) // _SHORTEST), _affordable(channel, _SCORED)
+    count, limit = min(_STRETCHES, len(test) // _SHORTEST), affordable(channel, _SCORED)
     if is_analogue(channel):
         limit = int(np.clip(_SCORING_TIME // _analogue_cost(channel), 4 * _LONG_STRETCH, _SCORED))
         count = count if len(test) <= limit else min(count, limit // _LONG_STRETCH)

@@ -121,7 +121,9 @@ def bootstrap(
                 "refit. It must always give the same."
             )
     if unfinished:
-        warn(f"{unfinished} of {refits} refits ran out of steps, so the error may be too small.", stacklevel=2)
+        warn(
+            f"{unfinished} of {refits} refits ran out of steps, so the error may be too small.", stacklevel=2
+        )
     stack = np.array(refitted)
     value = value.astype(stack.dtype) if np.iscomplexobj(stack) else value
     return _figure(value, _scatter(value, stack), refits)

@@ -1,0 +1,27 @@
+"""How many digits a fitted figure may show."""
+
+import math
+
+from qsclearn.rates.estimates import Estimate
+
+_FAINT = 1e-6  # a chance below this is the floor of a fit, or round-off
+
+
+def significant(value: float, digits: int) -> str:
+    """A positive number with so many significant digits, and no power of ten."""
+    rounded = float(f"{value:.{digits - 1}e}")
+    return f"{rounded:,.{max(digits - 1 - math.floor(math.log10(rounded)), 0)}f}"
+
+
+def chance(value: float, digits: int) -> str:
+    """So many significant digits of whichever is smaller, the chance or its complement."""
+    rest = min(value, 1 - value)
+    if rest < _FAINT:
+        return f"{abs(value):.0f}"
+    return f"{value:.{len(significant(rest, digits)) - 2}f}"
+
+
+def with_error(found: Estimate) -> str:
+    """To the error's first digit, or its second if the first is a 1 or a 2. The error must be below 1."""
+    place = -math.floor(math.log10(found.stderr / 3))
+    return f"{found.value:.{place}f} ± {found.stderr:.{place}f}"
