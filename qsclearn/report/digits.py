@@ -4,7 +4,8 @@ import math
 
 from qsclearn.rates.estimates import Estimate
 
-_FAINT = 1e-6  # a chance below this is the floor of a fit, or round-off
+FAINT = 1e-3  # a fitted chance below this is given no digit, unless the record is known to show it
+_ROUND_OFF = 1e-6
 
 
 def significant(value: float, digits: int) -> str:
@@ -16,9 +17,14 @@ def significant(value: float, digits: int) -> str:
 def chance(value: float, digits: int) -> str:
     """So many significant digits of whichever is smaller, the chance or its complement."""
     rest = min(value, 1 - value)
-    if rest < _FAINT:
+    if rest < _ROUND_OFF:
         return f"{abs(value):.0f}"
     return f"{value:.{len(significant(rest, digits)) - 2}f}"
+
+
+def rough(value: float, faint: float = FAINT) -> str:
+    """A fitted chance that has no error."""
+    return f"~{abs(value):.0f}" if min(value, 1 - value) < faint else chance(value, 1)
 
 
 def with_error(found: Estimate) -> str:

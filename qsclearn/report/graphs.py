@@ -9,7 +9,7 @@ from qsclearn.channels.base import Channel, source_of
 from qsclearn.errors import InputError
 from qsclearn.fitting.result import FitResult
 from qsclearn.report.canvas import BLUE, INK, LITERAL, PALE, NothingToShow, channel_of, drawing, horizon_of
-from qsclearn.report.digits import chance
+from qsclearn.report.digits import FAINT, chance, rough
 
 _MOST_USES, _MOST_STATES = 12, 4
 _PITCH, _SMALL, _SOURCE = 2.0, 0.66, 1.9  # between uses; the side of a small node; the height of the sources
@@ -102,6 +102,10 @@ def _draw_source(sketch: _Sketch, uses: int, has_memory: bool) -> None:
             sketch.edge("r", use, (_PITCH * (use + 0.5), _SOURCE + 0.27), *ends)
 
 
+def _label(value: float, horizon: float) -> str:
+    return chance(value, 2) if np.isinf(horizon) else rough(value, min(FAINT, 1 / horizon))
+
+
 def state_diagram(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
     """Each state's chance of staying and of its two likeliest moves in one use, averaged over the inputs.
 
@@ -114,7 +118,7 @@ def state_diagram(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
     Returns:
         The axis.
     """
-    channel, digits = channel_of(channel), 1 if np.isfinite(horizon_of(channel)) else 2
+    channel, horizon = channel_of(channel), horizon_of(channel)
     with drawing(ax) as ax:
         if (matrices := channel.matrices()) is None:
             raise NothingToShow("The state of a trellis is its last inputs: see the impulse response.")
@@ -130,7 +134,7 @@ def state_diagram(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
         radius, font = 0.34, "small"
         discs = [ax.add_patch(Circle(at, radius, facecolor=PALE, edgecolor=BLUE)) for at in places]
         for state, place in enumerate(places):
-            text = f"state {state}\nstays\n{chance(step[state, state], digits)}"
+            text = f"state {state}\nstays\n{_label(step[state, state], horizon)}"
             ax.text(place[0], place[1], text, ha="center", va="center", size=font, linespacing=1.1)
             moves = [to for to in np.argsort(-step[:, state]) if to != state and step[to, state] >= 1e-6]
             for to in moves[:2]:
@@ -141,7 +145,7 @@ def state_diagram(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
                 across, down = way = places[to] - place
                 x, y = place + 0.42 * way + 0.097 * np.array([down, -across])
                 box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-                ax.text(x, y, chance(step[to, state], digits), ha="center", va="center", size=font, bbox=box)
+                ax.text(x, y, _label(step[to, state], horizon), ha="center", va="center", size=font, bbox=box)
         reach = np.abs(places).max(0) + radius + 0.1
         ax.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]), aspect=1)
         ax.set_axis_off()

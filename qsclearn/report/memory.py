@@ -20,7 +20,7 @@ from qsclearn.report.canvas import (
     label,
     plain_ticks,
 )
-from qsclearn.report.digits import chance, significant
+from qsclearn.report.digits import rough, significant
 
 _CELLS = 100  # along a side of the picture of the matrices
 _NUMBERED = 8  # cells across, up to which each has room for its number
@@ -88,7 +88,7 @@ def matrices(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
         if picture.shape[1] <= _NUMBERED and not signed:
             for (row, column), value in np.ndenumerate(picture):
                 colour = "white" if value > 0.6 * top else INK
-                text = chance(value, 1) if is_fitted else f"{value:.3f}"
+                text = rough(value) if is_fitted else f"{value:.3f}"
                 ax.text(column, row, text, ha="center", va="center", size="small", color=colour)
         else:
             title = "Choi matrix entry" if signed else "probability"
@@ -103,7 +103,8 @@ def _mode_name(scale: float, angle: float, horizon: float) -> str:
     if np.isinf(horizon):
         decay = "never decays" if np.isinf(scale) else f"{scale:,.{2 if scale < 10 else 0}f} uses"
         return decay + f", period {period:,.1f}" * bool(np.isfinite(period))
-    decay = "longer than the data show" if scale > horizon else f"about {significant(scale, 1)} uses"
+    uses = significant(min(scale, horizon), 1)
+    decay = "longer than the data show" if scale > horizon else f"about {uses} use{'s' * (uses != '1')}"
     if period > horizon:
         return decay
     # A mode that lasts for a whole turn shows its period far better than its decay.
@@ -130,6 +131,8 @@ def time_scales(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
             raise NothingToShow("A trellis forgets an input after a fixed time: see the impulse response.")
         if channel.dimension == 1:
             raise NothingToShow("A model of size 1 has no memory.")
+        if horizon <= 2:
+            raise NothingToShow("Sequences of one or two uses are too short to show a decay.")
         # A conjugate pair is one oscillation.
         kept = (found.eigenvalues.imag > -1e-9) & (found.time_scales > _BRIEF)
         if not kept.any():

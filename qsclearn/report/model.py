@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import numpy as np
+
 from qsclearn.channels.base import Matrices
 from qsclearn.channels.forgetting import forgetting
 from qsclearn.fitting.result import FitResult
@@ -29,9 +31,9 @@ def correlations(result: FitResult) -> Panel:
         else "an unusual output, such as an error,"
     )
     caption = (
-        f"Above 0, {event} makes another likelier that many uses later. Dark bars are the 95% interval of the "
-        "model's figure. Pale bars add the noise of the test part, so points far outside them show memory "
-        "that the model lacks. Neighbouring points tend to stray together."
+        f"Above 0, {event} makes another likelier that many uses later. Dark bars are the 95% interval of "
+        "the model's figure. Pale bars are the noise of the test part, so points far outside them show "
+        "memory that the model lacks. Neighbouring points tend to stray together."
     )
     return Panel("Autocorrelation", draw, caption)
 
@@ -54,8 +56,8 @@ def _chances(settling: Settling) -> list[Sheet]:
             name += f" | {rounded(channel.input_labels[x])}"
         rows.append([name, *(cell for column in columns.values() for cell in _cells(column[x, y]))])
     caption = (
-        "The chance of an output when no earlier one is known, ± one standard error. The measured frequencies "
-        f"are those of {settling.test.uses:,} uses of the test part."
+        "The chance of an output when no earlier one is known, ± one standard error. The measured "
+        f"frequencies are those of {settling.test.uses:,} uses of the test part."
     )
     return [Sheet("Chances of the outputs", header, rows, caption)]
 
@@ -63,12 +65,12 @@ def _chances(settling: Settling) -> list[Sheet]:
 def _states(settling: Settling) -> Sheet:
     own, states = settling.memory, settling.states()
     populations = [own.populations(state) for state in states.values()]
-    likeliest = sorted((-sum(populations)).argsort()[:_MOST_STATES])  # type: ignore[attr-defined]
+    likeliest = np.sort(np.argsort(-np.sum(populations, 0))[:_MOST_STATES])
     name = "level" if own.is_quantum else "state"
-    rows = [[f"{name} {k}", *(digits.chance(each[k], 1) for each in populations)] for k in likeliest]
-    caption = "Rough: one digit and no error, since the data need not fix these."
+    rows = [[f"{name} {k}", *(digits.rough(each[k]) for each in populations)] for k in likeliest]
+    caption = "Rough: these chances have one digit and no error, since the data need not fix them."
     if own.is_quantum:
-        rows.append(["purity", *(digits.chance(state @ state, 1) for state in states.values())])
+        rows.append(["purity", *(digits.rough(state @ state) for state in states.values())])
         caption += " The levels are the basis that the outputs tell apart best."
     if len(likeliest) < own.size:
         caption += f" These are the likeliest {len(likeliest)} of {own.size}."
@@ -76,7 +78,7 @@ def _states(settling: Settling) -> Sheet:
         caption += " The initial state is not fitted: a long record shows it only once."
     elif LAST in states:
         caption += " The shots end before the memory has settled, so they don't show its steady state."
-    return Sheet("Steady and initial state", ["Chance of", *states], rows, caption)
+    return Sheet("Steady and initial state", ["", *states], rows, caption)
 
 
 def _says(result: FitResult) -> list[Panel | Sheet]:
@@ -176,7 +178,7 @@ def section(result: FitResult) -> Section:
         return "The fitted model", introduction, [correlations(result)]
     if channel.size > 1:
         introduction += (
-            " Data fix what it predicts, but its states and matrices only up to a change of basis, so another "
-            "fit may look different and be the same channel."
+            " Data fix what it predicts, but its states and matrices only up to a change of basis, so "
+            "another fit may look different and be the same channel."
         )
     return "The fitted model", introduction, [*_says(result), *_parts(result, found)]

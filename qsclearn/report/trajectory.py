@@ -3,7 +3,6 @@
 from contextlib import suppress
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -13,7 +12,6 @@ from qsclearn.fitting.result import FitResult
 from qsclearn.records.symbols import Symbols
 from qsclearn.report import checks, statistics
 from qsclearn.report.canvas import (
-    BLUE,
     GREY,
     INK,
     ORANGE,
@@ -25,7 +23,7 @@ from qsclearn.report.canvas import (
 )
 
 _SEARCHED, _SHOWN, _SHOTS = 2000, 120, 15  # uses that are searched; the most uses and shots that are shown
-_COLOURS = PALE, BLUE, *colormaps["tab20c"]([5, 9, 13])  # of the likeliest states. The rest are grey
+_COLOURS = PALE, "#5f9fd6", "#8fcf9f", "#f2d27a", "#b8a6d9"  # from the likeliest state on. The rest are grey
 
 
 def _liveliest(populations: np.ndarray, symbols: Symbols) -> slice:
@@ -43,7 +41,7 @@ def _liveliest(populations: np.ndarray, symbols: Symbols) -> slice:
 
 def _draw_populations(ax: Axes, populations: np.ndarray, name: str) -> None:
     order = np.argsort(-populations.mean(0), kind="stable")
-    named, rest = np.sort(order[: len(_COLOURS)]), order[len(_COLOURS) :]
+    named, rest = order[: len(_COLOURS)], order[len(_COLOURS) :]
     layers = [(f"{name} {state}", populations[:, state]) for state in named]
     if len(rest):
         layers.append(("others", populations[:, rest].sum(1)))

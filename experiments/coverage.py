@@ -1,0 +1,167 @@
+"""How often the report's errors and bands hold the truth: `python -m experiments.coverage`. It resumes.
+
+Each record is fitted with the channel's own kind and size. A figure on held-out uses is compared with that of
+the same model on a long fresh record, and what the model says with the true channel.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from unittest import mock
+
+import numpy as np
+import torch
+
+import qsclearn
+from experiments.tables import Row, complete
+from qsclearn.channels.base import Channel
+from qsclearn.fitting import evaluation
+from qsclearn.fitting.result import FitResult
+from qsclearn.rates import bitwise, bounds
+from qsclearn.rates.estimates import Estimate
+from qsclearn.records.record import Record
+from qsclearn.records.symbols import Symbols
+from qsclearn.report import checks, residuals, statistics
+from qsclearn.report.canvas import simulating_once
+from qsclearn.report.settling import Settling
+
+USES, FRESH, BATCH = 20_000, 200_000, 10
+RECORDS, ANALOGUE_RECORDS = 100, 50
+REFITTED, REFITTED_RECORDS, REFITS = ("paper", "gilbert-elliott", "qubit-shots"), 50, 16
+RELAXING = np.array([[0.95, 0.2], [0.05, 0.8]])[None, :, None, :] * [[0.98, 0.08], [0.02, 0.92]]
+QUBIT = qsclearn.QuantumStateChannel(2, 2, 2, rank=1, seed=1).kraus()
+# Each channel, and the length of its sequences.
+CHANNELS = {
+    "paper": (qsclearn.example("quantum-gilbert-elliott"), USES),
+    "gilbert-elliott": (qsclearn.example("gilbert-elliott"), USES),
+    "qubit-shots": (qsclearn.QuantumStateChannel.from_kraus(QUBIT, np.diag([0.9, 0.1])), 10),
+    "no-input-shots": (qsclearn.FiniteStateChannel.from_law(RELAXING, [0.2, 0.8]), 20),
+    "paper-iq": (qsclearn.example("qubit-iq-readout"), USES),
+    "dicode": (qsclearn.example("dicode"), USES),
+    "pam4": (qsclearn.example("gaussian-interference", constellation="pam4", snr_db=12), USES),
+}
+Held = Iterator[tuple[str, object]]  # a figure's name, and whether each of its intervals held the truth
+
+
+def holds(found: Estimate, truth: float) -> bool:
+    low, high = found.interval()
+    return low <= truth <= high
+
+
+def figures(result: FitResult, choice, fresh: Record) -> Held:
+    law = choice.prepared.law
+
+    def symbols(channel: Channel) -> Symbols:
+        return channel.metadata.coding.encode(fresh)
+
+    def likelihood(channel: Channel) -> float:
+        return float(channel.log_likelihood(fresh))
+
+    def bound(channel: Channel) -> float:
+        model, uses = channel.distribution(), symbols(channel)
+        return float(model.log_probability(uses) - model.log_probability(uses, law.source)) / uses.uses
+
+    yield "log-likelihood", holds(result.log_likelihood, likelihood(result.likelihood_channel))
+    yield "log-likelihood, no memory", holds(result.memoryless_log_likelihood, likelihood(choice.memoryless))
+    score = (bound if result.objective == "lower-bound" else likelihood)(result.channel)
+    yield "validation score", holds(next(c.validation for c in result.candidates if c.chosen), score)
+    if result.lower_bound is not None:
+        yield "bound", holds(result.lower_bound, score)
+        yield "bound, no memory", holds(result.memoryless_bound, bound(choice.memoryless))
+    if result.linear_equaliser_bound is not None:
+        yield "bound, linear equaliser", holds(result.linear_equaliser_bound, bound(choice.equaliser))
+    if result.gmi is not None:
+        long = bounds.Bound(Estimate(score, 0))
+        exact = bitwise.receiver(result.channel, symbols(result.channel), law, long, None).gmi
+        yield "GMI", holds(result.gmi, exact.value)
+
+
+def bars(result: FitResult) -> Held:
+    """The pale bars are for the test part's own statistics."""
+    channel, test, events = result.likelihood_channel, result.described_part, checks.events_of(result)
+    found = {"autocorrelation": statistics.autocorrelation(events)}
+    if test.samples is None:
+        found |= {"calibration": statistics.calibration(channel, test), "bursts": statistics.bursts(events)}
+    else:
+        left = residuals.simulated(channel, test)
+        found["residuals"] = residuals.distribution(left)
+        found["residual autocorrelation"] = residuals.autocorrelation(left)
+    for name, each in found.items():
+        yield f"bars: {name}", (each.low <= each.observed) & (each.observed <= each.high)
+
+
+def model(result: FitResult, truth: Channel, long: Symbols) -> Held:
+    events, positions = checks.events_of(result), long.positions()
+    found, centred = statistics.autocorrelation(events), 1.0 * events.table[long.x, long.y]
+    centred = (centred - centred.mean()) / centred.std()
+    exact = [(centred[lag:] * centred[:-lag])[positions[lag:] >= lag].mean() for lag in found.at]
+    low, high = found.band(result.n_train)
+    yield "model's autocorrelation", (low <= exact) & (exact <= high)
+    chances = qsclearn.predict(truth, long.x.reshape(len(long.lengths), -1))
+    places = {"Steady": positions >= 0, "First use": positions == 0, "Last use": positions == positions.max()}
+    for place, column in Settling(result).chances().items():
+        for (x, y), chance in column.items():
+            exact = chances[places[place] & (long.x == x), y].mean()
+            yield "model's chances", holds(chance.model, exact)
+            yield "measured chances", holds(chance.measured, exact)
+    yield (
+        "rough: time scale within a factor 2",
+        0.5 < time_scale(result.likelihood_channel) / time_scale(truth) < 2,
+    )
+
+
+def time_scale(channel: Channel) -> float:
+    return channel.slowest_time_scale(qsclearn.Source(np.ones(channel.inputs) / channel.inputs))
+
+
+def refitted(result: FitResult, truth: Channel, length: int) -> Held:
+    """The chance of a 1, and of two in a row, after some inputs 0. A long record's start must fade first."""
+    before = 5 if length < USES else 200
+
+    def said(channel: Channel) -> list[float]:
+        one, pair = (Record([0] * (before + n), [None] * before + [1] * n) for n in (1, 2))
+        chances = [2 ** float(channel.log_likelihood(each) * len(each)) for each in (one, pair)]
+        return [chances[0], chances[1] - chances[0] ** 2, time_scale(channel)]
+
+    found = qsclearn.bootstrap(result, said, refits=REFITS)
+    for index, name in enumerate(["chance", "correlation", "time scale"]):
+        yield f"bootstrap: {name}", holds(found[index], said(truth)[index])
+
+
+def simulated(channel: str, uses: int, seed: int) -> Record:
+    truth, length = CHANNELS[channel]
+    length = uses if length == USES else length
+    return qsclearn.simulate(truth, length, shots=uses // length, seed=seed)
+
+
+@torch.no_grad()
+def measure(channel: str, first: int) -> list[Row]:
+    (truth, length), held = CHANNELS[channel], defaultdict(list)
+    fresh, long = (simulated(channel, uses, 10**6 + first) for uses in (FRESH, 5 * FRESH))
+    for seed in range(first, first + BATCH):
+        record = simulated(channel, USES, seed)
+        with mock.patch.object(evaluation, "tested", wraps=evaluation.tested) as tested:
+            result = qsclearn.fit(record, model=truth.kind, size=truth.size, delay=0, progress=False)
+        with simulating_once():
+            found = [*figures(result, tested.call_args.args[0], fresh), *bars(result)]
+            if not truth.metadata.coding.analogue:
+                found += model(result, truth, truth.metadata.coding.encode(long))
+        if channel in REFITTED and seed < REFITTED_RECORDS:
+            found += refitted(result, truth, length)
+        for name, each in found:
+            held[name].extend(np.ravel(each))
+    return [{"figure": name, "held": int(sum(each)), "intervals": len(each)} for name, each in held.items()]
+
+
+def main() -> None:
+    cases = [
+        {"channel": name, "first": first}
+        for first in range(0, RECORDS, BATCH)
+        for name, (truth, _) in CHANNELS.items()
+        if first < ANALOGUE_RECORDS or not truth.metadata.coding.analogue
+    ]
+    sums = complete("coverage", cases, measure).groupby(["figure", "channel"]).sum()
+    print((100 * sums.held / sums.intervals).unstack().round(1).to_string())
+
+
+if __name__ == "__main__":
+    main()
