@@ -6,12 +6,15 @@ the same model on a long fresh record, and what the model says with the true cha
 
 from collections import defaultdict
 from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from unittest import mock
 
 import numpy as np
 import torch
 
 import qsclearn
+from experiments import gate_sets
 from experiments.tables import Row, complete
 from qsclearn.channels.base import Channel
 from qsclearn.fitting import evaluation
@@ -152,6 +155,22 @@ def measure(channel: str, first: int) -> list[Row]:
     return [{"figure": name, "held": int(sum(each)), "intervals": len(each)} for name, each in held.items()]
 
 
+def gates(seed: int) -> Row:
+    """The bootstrap of a gate set, for the outcome of three strings that are in no file."""
+    rng, words = np.random.default_rng(seed), ["x" * 41, "y" * 41, "x" + "i" * 40 + "y"]
+    truth = gate_sets.device("qubit", rng, noise=1e-3)
+    with TemporaryDirectory() as folder:
+        path = gate_sets.write(Path(folder) / "gst.txt", truth, 16, 200, rng)
+        result = qsclearn.fit(path, size=2, progress=False)
+
+    def said(channel: Channel) -> list[float]:
+        return [qsclearn.predict(channel, [*(f"G{g}" for g in word), "measure"])[-1, 0] for word in words]
+
+    found = qsclearn.bootstrap(result, said, refits=REFITS)
+    held = [holds(found[index], truth.chances(word)[0]) for index, word in enumerate(words)]
+    return {"held": int(sum(held)), "intervals": len(held)}
+
+
 def main() -> None:
     cases = [
         {"channel": name, "first": first}
@@ -161,6 +180,8 @@ def main() -> None:
     ]
     sums = complete("coverage", cases, measure).groupby(["figure", "channel"]).sum()
     print((100 * sums.held / sums.intervals).unstack().round(1).to_string())
+    sums = complete("coverage_gates", [{"seed": seed} for seed in range(REFITTED_RECORDS)], gates).sum()
+    print(f"Gate sets: {100 * sums.held / sums.intervals:.1f}")
 
 
 if __name__ == "__main__":

@@ -57,8 +57,8 @@ class Memory:
 
     def unobserved(self, x: np.ndarray, lengths: np.ndarray, start: np.ndarray) -> np.ndarray:
         """The state after each of the inputs `x`, from `start`, averaged over the outputs."""
-        model = (torch.from_numpy(part) for part in (self.tensor.sum(1), start, self.trace))
-        return engine.states(*model, engine.Sequences(x, lengths))  # type: ignore[call-arg, arg-type]
+        steps, first, trace = map(torch.from_numpy, (self.tensor.sum(1), start, self.trace))
+        return engine.states(steps, first, trace, engine.Sequences(x, lengths))
 
     def chances(self, x: np.ndarray, lengths: np.ndarray, start: np.ndarray) -> np.ndarray:
         """P(y_t | x_1..t), from `start`, as [use, y]."""
@@ -78,7 +78,7 @@ class Memory:
             return readout.states(*law._problem(symbols, None))  # noqa: SLF001
         symbols = replace(symbols, inputs=len(self.tensor))
         matrices = self._transfer.with_missing(symbols).flatten(0, 1)
-        return engine.states(matrices, *self._transfer[1:], pair_sequences(symbols))  # type: ignore[call-arg]
+        return engine.states(matrices, self._transfer.start, self._transfer.readout, pair_sequences(symbols))
 
     def shaped(self, states: np.ndarray) -> np.ndarray:
         """As density matrices [..., d, d] if the memory is quantum, and else as they are."""

@@ -28,6 +28,6 @@ def rough(value: float, faint: float = FAINT) -> str:
 
 
 def with_error(found: Estimate) -> str:
-    """To the error's first digit, or its second if the first is a 1 or a 2. The error must be below 1."""
-    place = -math.floor(math.log10(found.stderr / 3))
+    """To the error's first digit, or its second if the first is a 1 or a 2."""
+    place = max(-math.floor(math.log10(found.stderr / 3)), 0)
     return f"{found.value:.{place}f} ± {found.stderr:.{place}f}"

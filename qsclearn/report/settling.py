@@ -46,7 +46,8 @@ class Settling:
     def __init__(self, result: FitResult) -> None:
         self.channel, self.share = result.likelihood_channel, result.n_test / result.n_train
         self.test = test = result.described_part.head(affordable(self.channel, _USES))
-        self.is_shots = result.described_part.is_shots
+        layout = self.channel.metadata.layout  # it knows of shots that are too few in the test part alone
+        self.is_shots = test.is_shots if layout is None else bool(layout.shots)
         sent = np.bincount(test.x, test.use_weights(), test.inputs)
         self.memory = Memory(self.channel, sent / sent.sum())
         # A long record's test part begins long after the record did.

@@ -90,11 +90,10 @@ def trajectory(result: FitResult, ax: Axes | None = None) -> Axes:
         if events is not None:
             marked, name = uses[events.happened[0, shown]], checks.event_name(ax, result, events)
             ax.plot(marked, np.full(len(marked), 1.05), "|", color=ORANGE, markersize=7, label=name)
-        ax.vlines(symbols.between(shown.start, shown.stop).offsets[1:-1] + 0.5, 0, 1, "white", linewidth=1.5)
+        breaks = symbols.between(shown.start, shown.stop).offsets[1:-1]
+        ax.vlines(breaks + 0.5, 0, 1, "white", linewidth=1.5)
         ax.set(xlim=(0.5, len(uses) + 0.5), ylim=(0, 1.1), yticks=[0, 0.5, 1], ylabel="chance, stacked")
-        ax.set_xlabel(
-            "use within the stretch" + "; white lines divide the shots" * result.described_part.is_shots
-        )
+        ax.set_xlabel("use within the stretch" + "; white lines divide sequences" * bool(len(breaks)))
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         legend(ax, 4)
     return ax

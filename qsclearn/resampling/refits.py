@@ -19,9 +19,9 @@ _NEGLIGIBLE_BITS = 0.02  # of the whole record, over a window of evaluations. On
 _MOST_EVALUATIONS = 3000
 
 
-def maximise_likelihood(channel: Channel, symbols: Symbols) -> bool:
+def maximise_likelihood(channel: Channel, symbols: Symbols, learn_start: bool) -> bool:
     """Train the channel in place. Says whether that converged."""
-    parameters = [each for each in channel.trained_parameters(symbols.is_shots) if each.requires_grad]
+    parameters = [each for each in channel.trained_parameters(learn_start) if each.requires_grad]
     if not parameters:
         raise InputError("The model has no parameters that require a gradient, so it can't be refitted.")
 
@@ -82,7 +82,8 @@ class Refits:
 
     def __init__(self, result: FitResult) -> None:
         self.channel, self.test = result.likelihood_channel, result.described_part
-        self.uses = result.n_train
+        self.layout = self.channel.metadata.layout or Layout()
+        self.is_shots, self.uses = bool(self.layout.shots) or self.test.is_shots, result.n_train
         if result.scoring == "rolling":
             self.uses += result.n_validation + result.n_test
         if not len(self.test):
@@ -91,7 +92,7 @@ class Refits:
                 "record back where config.yaml names it, or fit it again."
             )
         # Shots are often designed, place by place, and their own inputs show that best.
-        self.source = None if self.test.is_shots else self.channel.source
+        self.source = None if self.is_shots else self.channel.source
         if self.source is None and len(np.unique(self.test.x)) < self.channel.inputs:
             warn(
                 "The refits reuse the inputs of the test part, which lacks some. What the model says of "
@@ -99,40 +100,39 @@ class Refits:
                 stacklevel=3,
             )
 
-    def _layout(self, rng: np.random.Generator) -> Symbols:
+    def _repeated(self, rng: np.random.Generator) -> Symbols:
         """The test part's sequences, repeated to the length of the training part."""
         test = self.test
         if test.weights is not None:
             shots = round(test.weights.sum() * self.uses / test.uses)
             return test.reweighted(rng.multinomial(shots, test.weights / test.weights.sum()))
-        if test.is_shots:
+        if self.is_shots:
             rows = np.resize(rng.permutation(len(test.lengths)), round(self.uses / test.lengths.mean()))
             return test.gather(test.offsets[rows], test.lengths[rows], None)
         repeated = joined([test] * -(-self.uses // len(test))).between(0, self.uses)
         lengths = np.array([self.uses]) if len(test.lengths) == 1 else repeated.lengths
-        return replace(repeated, lengths=lengths, pieces=True)
+        return replace(repeated, lengths=lengths)
 
     @torch.no_grad()
     def record(self, rng: np.random.Generator) -> Symbols:
-        layout = self._layout(rng)
-        if layout.weights is not None and layout.samples is None:
-            return drawn_counts(Memory(self.channel), layout, rng)
-        if layout.weights is not None:
-            rows = np.repeat(np.arange(len(layout.lengths)), layout.weights.astype(np.int64))
-            layout = layout.gather(layout.offsets[rows], layout.lengths[rows], None)
-        x = layout.x
+        like = self._repeated(rng)
+        if like.weights is not None and like.samples is None:
+            return drawn_counts(Memory(self.channel), like, rng)
+        if like.weights is not None:
+            rows = np.repeat(np.arange(len(like.lengths)), like.weights.astype(np.int64))
+            like = like.gather(like.offsets[rows], like.lengths[rows], None)
+        x = like.x
         if self.source is not None:
-            frames = self.channel.metadata.layout or Layout()
-            x = frames.with_pilots(self.source.sample(layout.lengths, rng), layout.lengths)[0]
-        drawn = self.channel.distribution().sample(x, layout.lengths, rng)
-        is_gap = (layout.y == layout.outputs) & ~self.channel.metadata.coding.losses(layout)
+            x = self.layout.with_pilots(self.source.sample(like.lengths, rng), like.lengths)[0]
+        drawn = self.channel.distribution().sample(x, like.lengths, rng)
+        is_gap = (like.y == like.outputs) & ~self.channel.metadata.coding.losses(like)
         y = drawn.y.astype(compact(drawn.outputs + 1))
         y[is_gap] = drawn.outputs
         lost = None if drawn.lost is None else drawn.lost & ~is_gap
-        return replace(drawn, y=y, lost=lost, pieces=not self.test.is_shots)
+        return replace(drawn, y=y, lost=lost)
 
     def refit(self, rng: np.random.Generator) -> tuple[Channel, bool]:
         """A refit, and whether it converged. It lacks the fit's warnings, which were given once."""
         channel = self.channel.copy()
         channel.metadata = replace(channel.metadata, cautions=())
-        return channel, maximise_likelihood(channel, self.record(rng))
+        return channel, maximise_likelihood(channel, self.record(rng), self.is_shots)

@@ -228,7 +228,7 @@ def test_model_sizes_has_three_families():
 @pytest.mark.parametrize(
     ("build", "absent"),
     [
-        (link, {"readout", "matrices", "time_scales", "factor_graph"}),
+        (link, {"readout", "matrices", "time_scales", "factor_graph", "trajectory"}),
         (qubit, {"impulse_response"}),
     ],
 )

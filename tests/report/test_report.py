@@ -7,6 +7,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from html.parser import HTMLParser
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import matplotlib
@@ -28,6 +29,7 @@ from qsclearn.records.coding import Alphabet, Coding
 from qsclearn.records.symbols import Symbols
 from qsclearn.report import statistics
 from qsclearn.report.page import write_report
+from qsclearn.summaries import Remarks, Row, Table
 
 CHECKS = plots.calibration, plots.autocorrelation, plots.burst_lengths
 CURVES = Curves(
@@ -297,10 +299,23 @@ def test_the_page_opens_with_the_bound_and_every_warning(fitted, tmp_path):
     page = Page(result, tmp_path)
     low, high = result.lower_bound.interval()
     expected = [f"{low:.4f} to {high:.4f}", f"no memory gives {result.memoryless_bound.value:.4f}"]
-    expected += [*result.warnings, *result.notes, "classical, size 2", "Calibration"]
+    expected += [*result.warnings, *result.notes, "classical, size 2", "Autocorrelation"]
+    expected += ["Steady and initial state", "The memory along the record", "Time scales", "Calibration"]
     places = [page.text.index(text) for text in expected]
-    assert places == sorted(places) and len(page.pictures) == 10
+    assert places == sorted(places) and len(page.pictures) == 11
     assert page.path.stat().st_size < 1e6 and not re.search("https?:|url\\(", page.path.read_text("utf-8"))
+
+
+def test_a_record_with_no_input_opens_with_its_model_and_findings_follow_the_figures(tmp_path):
+    channel = FiniteStateChannel.from_law([[0.9, 0.1]])
+    blocks = [Table("Own <i>", [Row("drive", " 0.30 +/- 0.01", "free")]), Remarks("Tried", ["more"]), "A\nB"]
+    finding = SimpleNamespace(summary=lambda: [*blocks, Table("Empty", []), ""])
+    changes = {"lower_bound": None, "refusal": "No input.", "misfit": finding}
+    page = Page(result_of(channel, simulated(channel, [1] * 50), **changes), tmp_path)
+    expected = ["The model is one with no memory", "No input.", "The fitted model", "Chances of the outputs"]
+    expected += ["Figures on the test part", "Own <i>", "0.30 ± 0.01", "Tried", "A\nB", "What was tried"]
+    places = [page.text.index(text) for text in expected]
+    assert places == sorted(places) and "No bound" not in page.text and "Empty" not in page.text
 
 
 def test_user_text_stays_text_and_nothing_global_is_touched(tmp_path, recwarn, caplog, capfd):
@@ -312,7 +327,6 @@ def test_user_text_stays_text_and_nothing_global_is_touched(tmp_path, recwarn, c
         page = Page(result, tmp_path, nasty + "\udcff")
         assert matplotlib.rcParams["text.usetex"] and matplotlib.rcParams["svg.fonttype"] == "path"
     assert not {"script", "b", "a", "link"} & page.tags and page.text.count(nasty) == 4
-    assert "No bound on the information rate" in page.text and "Lower bound" not in page.text
     assert {"$\\bad{$", "_<b>&", "中\\x07"} <= set(page.pictures["Channel law"].itertext())
     ax = plots.matrices(channel, axis())
     ax.figure.savefig(io.BytesIO(), format="png")
@@ -362,6 +376,7 @@ def test_true_models_of_other_shapes_fit_their_own_records(kind, sizes, lengths)
 def test_ten_rows_give_a_page_that_says_what_it_lacks(tmp_path):
     record = Record([0, 1, 1, 0, 1, 0, 0, 0, 1, 1], [0, 1, 1, 0, 0, 0, 0, 1, 1, 1])
     page = Page(qsclearn.fit(record, size=1, progress=False), tmp_path)
+    assert "No bound on the information rate" in page.text and "Lower bound" not in page.text
     assert "Only 2 uses can be scored" in page.text and "Calibration: not drawn. Too few" in page.text
 
 
