@@ -27,16 +27,19 @@ from qsclearn.report import checks, residuals, statistics
 from qsclearn.report.canvas import simulating_once
 from qsclearn.report.settling import Settling
 
-USES, FRESH, BATCH = 20_000, 200_000, 10
-RECORDS, ANALOGUE_RECORDS = 100, 50
-REFITTED, REFITTED_RECORDS, REFITS = ("paper", "gilbert-elliott", "qubit-shots"), 50, 16
+USES, FRESH = 10_000, 100_000
+RECORDS, BATCH = 100, 10
+REFITTED, REFITTED_RECORDS, REFITS = ("paper", "gilbert-elliott", "qubit-counts"), 40, 16
+SETTINGS = {"delay": 0, "starts": 3, "progress": False}
 RELAXING = np.array([[0.95, 0.2], [0.05, 0.8]])[None, :, None, :] * [[0.98, 0.08], [0.02, 0.92]]
-QUBIT = qsclearn.QuantumStateChannel(2, 2, 2, rank=1, seed=1).kraus()
+KRAUS = qsclearn.QuantumStateChannel(2, 2, 2, rank=1, seed=1).kraus()
+QUBIT = qsclearn.QuantumStateChannel.from_kraus(KRAUS, np.diag([0.9, 0.1]))
 # Each channel, and the length of its sequences.
 CHANNELS = {
     "paper": (qsclearn.example("quantum-gilbert-elliott"), USES),
     "gilbert-elliott": (qsclearn.example("gilbert-elliott"), USES),
-    "qubit-shots": (qsclearn.QuantumStateChannel.from_kraus(QUBIT, np.diag([0.9, 0.1])), 10),
+    "qubit-shots": (QUBIT, 10),
+    "qubit-counts": (QUBIT, 4),
     "no-input-shots": (qsclearn.FiniteStateChannel.from_law(RELAXING, [0.2, 0.8]), 20),
     "paper-iq": (qsclearn.example("qubit-iq-readout"), USES),
     "dicode": (qsclearn.example("dicode"), USES),
@@ -118,7 +121,7 @@ def time_scale(channel: Channel) -> float:
 
 def refitted(result: FitResult, truth: Channel, length: int) -> Held:
     """The chance of a 1, and of two in a row, after some inputs 0. A long record's start must fade first."""
-    before = 5 if length < USES else 200
+    before = length - 2 if length < USES else 200
 
     def said(channel: Channel) -> list[float]:
         one, pair = (Record([0] * (before + n), [None] * before + [1] * n) for n in (1, 2))
@@ -136,14 +139,22 @@ def simulated(channel: str, uses: int, seed: int) -> Record:
     return qsclearn.simulate(truth, length, shots=uses // length, seed=seed)
 
 
+def counted(record: Record, length: int) -> Record:
+    shots = np.hstack([np.reshape(part, (-1, length)) for part in (record.x, record.y)])
+    distinct, counts = np.unique(shots, axis=0, return_counts=True)
+    return Record(*np.hsplit(distinct, 2), counts=counts)
+
+
 @torch.no_grad()
 def measure(channel: str, first: int) -> list[Row]:
     (truth, length), held = CHANNELS[channel], defaultdict(list)
-    fresh, long = (simulated(channel, uses, 10**6 + first) for uses in (FRESH, 5 * FRESH))
+    fresh, long = (simulated(channel, uses, 10**6 + first) for uses in (FRESH, 10 * FRESH))
     for seed in range(first, first + BATCH):
         record = simulated(channel, USES, seed)
+        if channel.endswith("counts"):
+            record = counted(record, length)
         with mock.patch.object(evaluation, "tested", wraps=evaluation.tested) as tested:
-            result = qsclearn.fit(record, model=truth.kind, size=truth.size, delay=0, progress=False)
+            result = qsclearn.fit(record, model=truth.kind, size=truth.size, **SETTINGS)
         with simulating_once():
             found = [*figures(result, tested.call_args.args[0], fresh), *bars(result)]
             if not truth.metadata.coding.analogue:
@@ -172,12 +183,7 @@ def gates(seed: int) -> Row:
 
 
 def main() -> None:
-    cases = [
-        {"channel": name, "first": first}
-        for first in range(0, RECORDS, BATCH)
-        for name, (truth, _) in CHANNELS.items()
-        if first < ANALOGUE_RECORDS or not truth.metadata.coding.analogue
-    ]
+    cases = [{"channel": name, "first": first} for first in range(0, RECORDS, BATCH) for name in CHANNELS]
     sums = complete("coverage", cases, measure).groupby(["figure", "channel"]).sum()
     print((100 * sums.held / sums.intervals).unstack().round(1).to_string())
     sums = complete("coverage_gates", [{"seed": seed} for seed in range(REFITTED_RECORDS)], gates).sum()

@@ -19,33 +19,30 @@ _NEGLIGIBLE_BITS = 0.02  # of the whole record, over a window of evaluations. On
 _MOST_EVALUATIONS = 3000
 
 
+def _real(values: Tensor) -> Tensor:
+    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+
+
 def maximise_likelihood(channel: Channel, symbols: Symbols, learn_start: bool) -> bool:
     """Train the channel in place. Says whether that converged."""
     parameters = [each for each in channel.trained_parameters(learn_start) if each.requires_grad]
     if not parameters:
         raise InputError("The model has no parameters that require a gradient, so it can't be refitted.")
+    views = [_real(each.detach()) for each in parameters]
+    optimiser = lbfgs.LBFGS(views)
 
-    @torch.no_grad()
-    def place(point: Tensor) -> None:
-        pieces = point[0].split([parameter.numel() for parameter in parameters])
-        for parameter, values in zip(parameters, pieces, strict=True):
-            parameter.copy_(values.view_as(parameter))
+    def closure() -> Tensor:
+        loss = -channel.distribution().log_probability(symbols) / symbols.uses
+        gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
+        for view, gradient in zip(views, gradients, strict=True):
+            view.grad = _real(gradient)
+        return loss
 
-    def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
-        place(point)
-        with torch.enable_grad():
-            loss = -channel.distribution().log_probability(symbols) / symbols.uses
-            gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
-        return loss.detach()[None], torch.cat([each.flatten() for each in gradients]).double()[None]
-
-    state = lbfgs.begin(torch.cat([each.detach().flatten() for each in parameters]).double()[None], evaluate)
-    converged = False
-    while not converged and state["count"] < _MOST_EVALUATIONS:
-        for _ in range(lbfgs.STEP):
-            lbfgs.advance(state, evaluate)
-        converged = float(lbfgs.progress(state)) * symbols.uses < _NEGLIGIBLE_BITS
-    place(state["point"])
-    return converged
+    for _ in range(_MOST_EVALUATIONS // lbfgs.STEP):
+        optimiser.step(closure)
+        if float(lbfgs.progress(optimiser.memory)) * symbols.uses < _NEGLIGIBLE_BITS:
+            return True
+    return False
 
 
 def drawn_counts(memory: Memory, shots: Symbols, rng: np.random.Generator) -> Symbols:
