@@ -31,3 +31,10 @@ def with_error(found: Estimate) -> str:
     """To the error's first digit, or its second if the first is a 1 or a 2."""
     place = max(-math.floor(math.log10(found.stderr / 3)), 0)
     return f"{found.value:.{place}f} ± {found.stderr:.{place}f}"
+
+
+def supported(found: Estimate) -> str:
+    """The value alone, to its error's first digit."""
+    if not 0 < found.stderr < math.inf:
+        return f"{found.value:.2f}"
+    return f"{found.value:.{max(-math.floor(math.log10(max(found.stderr, _ROUND_OFF))), 0)}f}"

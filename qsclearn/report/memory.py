@@ -98,17 +98,22 @@ def matrices(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _within(time: float, horizon: float) -> str | None:
+    """To one digit. None if it lies beyond the horizon, and the horizon itself if rounding would."""
+    if time > horizon:
+        return None
+    text = significant(time, 1)
+    return text if float(text.replace(",", "")) <= horizon else f"{horizon:,.0f}"
+
+
 def _mode_name(scale: float, angle: float, horizon: float) -> str:
     period = 2 * np.pi / angle if angle > 1e-6 else np.inf
     if np.isinf(horizon):
         decay = "never decays" if np.isinf(scale) else f"{scale:,.{2 if scale < 10 else 0}f} uses"
         return decay + f", period {period:,.1f}" * bool(np.isfinite(period))
-    uses = significant(min(scale, horizon), 1)
-    decay = "longer than the data show" if scale > horizon else f"about {uses} use{'s' * (uses != '1')}"
-    if period > horizon:
-        return decay
-    # A mode that lasts for a whole turn shows its period far better than its decay.
-    return f"{decay},\nperiod about {significant(period, 2 if scale > period else 1)}"
+    uses, turn = _within(scale, horizon), _within(period, horizon)
+    decay = "longer than the data show" if uses is None else f"about {uses} use{'s' * (uses != '1')}"
+    return decay if turn is None else f"{decay},\nperiod about {turn}"
 
 
 def time_scales(channel: Channel | FitResult, ax: Axes | None = None) -> Axes:

@@ -32,8 +32,8 @@ def correlations(result: FitResult) -> Panel:
     )
     caption = (
         f"Above 0, {event} makes another likelier that many uses later. Dark bars are the 95% interval of "
-        "the model's figure. Pale bars are the noise of the test part, so points far outside them show "
-        "memory that the model lacks. Neighbouring points tend to stray together."
+        "the model's figure, on the test part's inputs. Pale bars are that part's noise, so points far "
+        "outside them show memory that the model lacks. Neighbouring points tend to stray together."
     )
     return Panel("Autocorrelation", draw, caption)
 

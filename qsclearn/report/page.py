@@ -16,6 +16,7 @@ from qsclearn.channels import registry
 from qsclearn.fitting.result import FitResult
 from qsclearn.io.files import write_text
 from qsclearn.rates.estimates import Estimate
+from qsclearn.report import digits
 from qsclearn.report.canvas import (
     ON_PAGE,
     REASONS,
@@ -223,7 +224,7 @@ def _tried(result: FitResult) -> list[str]:
         )
         models.append((cells, tried.chosen))
     delays = [
-        ((str(delay), _figure(score), "chosen" * (delay == result.delay)), delay == result.delay)
+        ((str(delay), digits.supported(score), "chosen" * (delay == result.delay)), delay == result.delay)
         for delay, score in result.delays.items()
     ]
     remark = (
@@ -237,7 +238,7 @@ def _tried(result: FitResult) -> list[str]:
         _text("h2", "What was tried"),
         _text("p", remark, "aside"),
         _table(("Model", "Parameters", SCORES[result.objective].capitalize(), ""), models),
-        *([_table(("Delay", "Score of a quick fit", ""), delays)] if delays else []),
+        *([_table(("Delay", "Rough score of a quick fit", ""), delays)] if delays else []),
     ]
 
 

@@ -43,6 +43,8 @@ def test_digits():
     assert rough == ["0.03", "0.1", "0.5", "0.995", "~0", "~1", "~0"]
     errors = [digits.with_error(Estimate(0.123456, error)) for error in (0.0042, 0.0014, 0.12)]
     assert errors == ["0.123 ± 0.004", "0.1235 ± 0.0014", "0.12 ± 0.12"]
+    alone = [digits.supported(Estimate(0.123456, error)) for error in (0.0042, 0.012, 0, np.inf)]
+    assert alone == ["0.123", "0.12", "0.12", "0.12"]
 
 
 @given(st.floats(0.01, 1e6))
@@ -83,6 +85,7 @@ def test_a_fitted_time_scale_has_one_digit_and_ends_with_the_shots():
         return REASONS.get(ax) or ([tick.get_text() for tick in ax.get_yticklabels()], ax.get_xlim()[1])
 
     assert names(0.93, 20) == (["about 10 uses"], 20)
+    assert names(0.94, 18) == (["about 18 uses"], 18)  # it is 16, and 20 would outlast the shots
     assert names(0.99, 20) == (["longer than the data show"], 20)
     assert "too short" in names(0.5, 2)
 
