@@ -5,12 +5,13 @@ the same model on a long fresh record, and what the model says with the true cha
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import torch
 
 import qsclearn
@@ -18,8 +19,9 @@ from experiments import gate_sets
 from experiments.tables import Row, complete
 from qsclearn.channels.base import Channel
 from qsclearn.fitting import evaluation
+from qsclearn.fitting.choice import Choice
 from qsclearn.fitting.result import FitResult
-from qsclearn.rates import bitwise, bounds
+from qsclearn.rates import bitwise, bounds, scoring
 from qsclearn.rates.estimates import Estimate
 from qsclearn.records.record import Record
 from qsclearn.records.symbols import Symbols
@@ -28,8 +30,8 @@ from qsclearn.report.canvas import simulating_once
 from qsclearn.report.settling import Settling
 
 USES, FRESH = 10_000, 100_000
-RECORDS, BATCH = 100, 10
-REFITTED, REFITTED_RECORDS, REFITS = ("paper", "gilbert-elliott", "qubit-counts"), 40, 16
+RECORDS, BATCH, TEST_PARTS = 40, 10, 200
+REFITTED, REFITS = ("paper", "gilbert-elliott", "qubit-counts"), 16
 SETTINGS = {"delay": 0, "starts": 3, "progress": False}
 RELAXING = np.array([[0.95, 0.2], [0.05, 0.8]])[None, :, None, :] * [[0.98, 0.08], [0.02, 0.92]]
 KRAUS = qsclearn.QuantumStateChannel(2, 2, 2, rank=1, seed=1).kraus()
@@ -53,32 +55,61 @@ def holds(found: Estimate, truth: float) -> bool:
     return low <= truth <= high
 
 
-def figures(result: FitResult, choice, fresh: Record) -> Held:
-    law = choice.prepared.law
+def printed(result: FitResult) -> dict[str, Estimate]:
+    found = {
+        "log-likelihood": result.log_likelihood,
+        "log-likelihood, no memory": result.memoryless_log_likelihood,
+        "validation score": next(tried.validation for tried in result.candidates if tried.chosen),
+        "bound": result.lower_bound,
+        "bound, no memory": result.memoryless_bound,
+        "bound, linear equaliser": result.linear_equaliser_bound,
+        "GMI": result.gmi,
+    }
+    return {name: each for name, each in found.items() if each is not None}
 
-    def symbols(channel: Channel) -> Symbols:
-        return channel.metadata.coding.encode(fresh)
+
+def long_run(result: FitResult, choice: Choice, fresh: Record) -> dict[str, float]:
+    """What each printed figure tends to, for these same models."""
+    law, uses = choice.prepared.law, result.channel.metadata.coding.encode(fresh)
+
+    def bound(channel: Channel) -> float:
+        model = channel.distribution()
+        return float(model.log_probability(uses) - model.log_probability(uses, law.source)) / uses.uses
 
     def likelihood(channel: Channel) -> float:
         return float(channel.log_likelihood(fresh))
 
-    def bound(channel: Channel) -> float:
-        model, uses = channel.distribution(), symbols(channel)
-        return float(model.log_probability(uses) - model.log_probability(uses, law.source)) / uses.uses
-
-    yield "log-likelihood", holds(result.log_likelihood, likelihood(result.likelihood_channel))
-    yield "log-likelihood, no memory", holds(result.memoryless_log_likelihood, likelihood(choice.memoryless))
     score = (bound if result.objective == "lower-bound" else likelihood)(result.channel)
-    yield "validation score", holds(next(c.validation for c in result.candidates if c.chosen), score)
-    if result.lower_bound is not None:
-        yield "bound", holds(result.lower_bound, score)
-        yield "bound, no memory", holds(result.memoryless_bound, bound(choice.memoryless))
+    exact = {
+        "log-likelihood": likelihood(result.likelihood_channel),
+        "log-likelihood, no memory": likelihood(choice.memoryless),
+        "validation score": score,
+        "bound": score,
+        "bound, no memory": bound(choice.memoryless),
+    }
     if result.linear_equaliser_bound is not None:
-        yield "bound, linear equaliser", holds(result.linear_equaliser_bound, bound(choice.equaliser))
+        exact["bound, linear equaliser"] = bound(choice.equaliser)
     if result.gmi is not None:
-        long = bounds.Bound(Estimate(score, 0))
-        exact = bitwise.receiver(result.channel, symbols(result.channel), law, long, None).gmi
-        yield "GMI", holds(result.gmi, exact.value)
+        exact["GMI"] = bitwise.receiver(result.channel, uses, law).gmi.value
+    return exact
+
+
+def rescored(result: FitResult, choice: Choice, record: Record) -> dict[str, Estimate | None]:
+    """The figures on the test part, had it been this record."""
+    law, test = choice.prepared.law, result.channel.metadata.coding.encode(record)
+    train = choice.fitter.data.parts.train
+    bound = bounds.bound(result.channel, test, law, train)
+    found = {
+        "log-likelihood": scoring.likelihood_of(result.likelihood_channel, test),
+        "log-likelihood, no memory": scoring.likelihood_of(choice.memoryless, test),
+        "bound": bound.estimate,
+        "bound, no memory": bounds.bound(choice.memoryless, test, law, train).estimate,
+    }
+    if result.linear_equaliser_bound is not None:
+        found["bound, linear equaliser"] = bounds.bound(choice.equaliser, test, law, train).estimate
+    if result.gmi is not None:
+        found["GMI"] = bitwise.receiver(result.channel, test, law, bound).gmi
+    return found
 
 
 def bars(result: FitResult) -> Held:
@@ -139,31 +170,57 @@ def simulated(channel: str, uses: int, seed: int) -> Record:
     return qsclearn.simulate(truth, length, shots=uses // length, seed=seed)
 
 
-def counted(record: Record, length: int) -> Record:
+def recorded(channel: str, uses: int, seed: int) -> Record:
+    """As the lab would store it: some shots are only counted."""
+    record, length = simulated(channel, uses, seed), CHANNELS[channel][1]
+    if not channel.endswith("counts"):
+        return record
     shots = np.hstack([np.reshape(part, (-1, length)) for part in (record.x, record.y)])
     distinct, counts = np.unique(shots, axis=0, return_counts=True)
     return Record(*np.hsplit(distinct, 2), counts=counts)
 
 
+def fitted(channel: str, seed: int) -> tuple[FitResult, Choice]:
+    """The result keeps neither the model with no memory nor the equaliser, but the choice does."""
+    truth = CHANNELS[channel][0]
+    with mock.patch.object(evaluation, "tested", wraps=evaluation.tested) as tested:
+        result = qsclearn.fit(recorded(channel, USES, seed), model=truth.kind, size=truth.size, **SETTINGS)
+    return result, tested.call_args.args[0]
+
+
+def tallied(found: Iterable[tuple[str, object]]) -> list[Row]:
+    held = defaultdict(list)
+    for name, each in found:
+        held[name].extend(np.ravel(each))
+    return [{"figure": name, "held": int(sum(each)), "intervals": len(each)} for name, each in held.items()]
+
+
 @torch.no_grad()
-def measure(channel: str, first: int) -> list[Row]:
-    (truth, length), held = CHANNELS[channel], defaultdict(list)
+def whole_fits(channel: str, first: int) -> list[Row]:
+    (truth, length), found = CHANNELS[channel], []
     fresh, long = (simulated(channel, uses, 10**6 + first) for uses in (FRESH, 10 * FRESH))
     for seed in range(first, first + BATCH):
-        record = simulated(channel, USES, seed)
-        if channel.endswith("counts"):
-            record = counted(record, length)
-        with mock.patch.object(evaluation, "tested", wraps=evaluation.tested) as tested:
-            result = qsclearn.fit(record, model=truth.kind, size=truth.size, **SETTINGS)
+        result, choice = fitted(channel, seed)
+        exact = long_run(result, choice, fresh)
+        found += [(name, holds(each, exact[name])) for name, each in printed(result).items()]
         with simulating_once():
-            found = [*figures(result, tested.call_args.args[0], fresh), *bars(result)]
+            found += bars(result)
             if not truth.metadata.coding.analogue:
                 found += model(result, truth, truth.metadata.coding.encode(long))
-        if channel in REFITTED and seed < REFITTED_RECORDS:
+        if channel in REFITTED:
             found += refitted(result, truth, length)
-        for name, each in found:
-            held[name].extend(np.ravel(each))
-    return [{"figure": name, "held": int(sum(each)), "intervals": len(each)} for name, each in held.items()]
+    return tallied(found)
+
+
+@torch.no_grad()
+def test_parts(channel: str) -> list[Row]:
+    """A fit gives one interval of each held-out figure. More test parts for one fit give many, cheaply."""
+    (result, choice), found = fitted(channel, 0), []
+    exact = long_run(result, choice, simulated(channel, 4 * FRESH, 10**6))
+    for seed in range(RECORDS, RECORDS + TEST_PARTS):
+        figures = rescored(result, choice, recorded(channel, USES // 5, seed))
+        found += [(name, holds(each, exact[name])) for name, each in figures.items() if each is not None]
+    return tallied(found)
 
 
 def gates(seed: int) -> Row:
@@ -184,9 +241,13 @@ def gates(seed: int) -> Row:
 
 def main() -> None:
     cases = [{"channel": name, "first": first} for first in range(0, RECORDS, BATCH) for name in CHANNELS]
-    sums = complete("coverage", cases, measure).groupby(["figure", "channel"]).sum()
+    tables = [
+        complete("coverage", cases, whole_fits),
+        complete("coverage_test_parts", [{"channel": name} for name in CHANNELS], test_parts),
+    ]
+    sums = pd.concat(tables).groupby(["figure", "channel"]).sum()
     print((100 * sums.held / sums.intervals).unstack().round(1).to_string())
-    sums = complete("coverage_gates", [{"seed": seed} for seed in range(REFITTED_RECORDS)], gates).sum()
+    sums = complete("coverage_gates", [{"seed": seed} for seed in range(RECORDS)], gates).sum()
     print(f"Gate sets: {100 * sums.held / sums.intervals:.1f}")
 
 
