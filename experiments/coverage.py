@@ -55,6 +55,11 @@ def holds(found: Estimate, truth: float) -> bool:
     return low <= truth <= high
 
 
+def read_by(channel: Channel, record: Record) -> Symbols:
+    """The model with no memory and the equaliser each have a delay of their own."""
+    return channel.metadata.coding.encode(record)
+
+
 def printed(result: FitResult) -> dict[str, Estimate]:
     found = {
         "log-likelihood": result.log_likelihood,
@@ -70,10 +75,10 @@ def printed(result: FitResult) -> dict[str, Estimate]:
 
 def long_run(result: FitResult, choice: Choice, fresh: Record) -> dict[str, float]:
     """What each printed figure tends to, for these same models."""
-    law, uses = choice.prepared.law, result.channel.metadata.coding.encode(fresh)
+    law = choice.prepared.law
 
     def bound(channel: Channel) -> float:
-        model = channel.distribution()
+        model, uses = channel.distribution(), read_by(channel, fresh)
         return float(model.log_probability(uses) - model.log_probability(uses, law.source)) / uses.uses
 
     def likelihood(channel: Channel) -> float:
@@ -90,25 +95,34 @@ def long_run(result: FitResult, choice: Choice, fresh: Record) -> dict[str, floa
     if result.linear_equaliser_bound is not None:
         exact["bound, linear equaliser"] = bound(choice.equaliser)
     if result.gmi is not None:
-        exact["GMI"] = bitwise.receiver(result.channel, uses, law).gmi.value
+        exact["GMI"] = bitwise.receiver(result.channel, read_by(result.channel, fresh), law).gmi.value
     return exact
 
 
 def rescored(result: FitResult, choice: Choice, record: Record) -> dict[str, Estimate | None]:
     """The figures on the test part, had it been this record."""
-    law, test = choice.prepared.law, result.channel.metadata.coding.encode(record)
-    train = choice.fitter.data.parts.train
-    bound = bounds.bound(result.channel, test, law, train)
+    prepared = choice.prepared
+
+    def bound(channel: Channel) -> bounds.Bound:
+        train = prepared.split.parts(prepared.whole, channel.delay).train
+        return bounds.bound(channel, read_by(channel, record), prepared.law, train)
+
+    def likelihood(channel: Channel) -> Estimate:
+        return scoring.likelihood_of(channel, read_by(channel, record))
+
+    own = bound(result.channel)
     found = {
-        "log-likelihood": scoring.likelihood_of(result.likelihood_channel, test),
-        "log-likelihood, no memory": scoring.likelihood_of(choice.memoryless, test),
-        "bound": bound.estimate,
-        "bound, no memory": bounds.bound(choice.memoryless, test, law, train).estimate,
+        "log-likelihood": likelihood(result.likelihood_channel),
+        "log-likelihood, no memory": likelihood(choice.memoryless),
+        "bound": own.estimate,
+        "bound, no memory": bound(choice.memoryless).estimate,
     }
     if result.linear_equaliser_bound is not None:
-        found["bound, linear equaliser"] = bounds.bound(choice.equaliser, test, law, train).estimate
+        found["bound, linear equaliser"] = bound(choice.equaliser).estimate
     if result.gmi is not None:
-        found["GMI"] = bitwise.receiver(result.channel, test, law, bound).gmi
+        found["GMI"] = bitwise.receiver(
+            result.channel, read_by(result.channel, record), prepared.law, own
+        ).gmi
     return found
 
 

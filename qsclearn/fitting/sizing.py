@@ -7,8 +7,6 @@ from qsclearn.rates.memory_size import MemorySize
 from qsclearn.records.splitting import Parts
 
 
-def memory_size_of(
-    found: Choice, channel: Channel, parts: Parts, scorer: InBlocks | None
-) -> MemorySize | None:
+def memory_size_of(found: Choice, channel: Channel, parts: Parts, scorer: InBlocks | None) -> MemorySize | None:
     """`channel` is the likelihood fit as saved, `parts` are at its delay, and `scorer` stands in if it rolled."""
     return None

@@ -39,7 +39,10 @@ def correlations(result: FitResult) -> Panel:
 
 
 def _cells(found: Chance | None) -> list[str]:
-    return ["too few uses", ""] if found is None else [digits.with_error(each) for each in found]
+    """On bursty channels the model's error holds the truth too seldom, so it only sets the digits."""
+    if found is None:
+        return ["too few uses", ""]
+    return [digits.supported(found.model), digits.with_error(found.measured)]
 
 
 def _chances(settling: Settling) -> list[Sheet]:
@@ -56,8 +59,9 @@ def _chances(settling: Settling) -> list[Sheet]:
             name += f" | {rounded(channel.input_labels[x])}"
         rows.append([name, *(cell for column in columns.values() for cell in _cells(column[x, y]))])
     caption = (
-        "The chance of an output when no earlier one is known, ± one standard error. The measured "
-        f"frequencies are those of {settling.test.uses:,} uses of the test part."
+        "The chance of an output when no earlier one is known. The measured frequencies, ± one standard "
+        f"error, are those of {settling.test.uses:,} uses of the test part. The model's are rough: "
+        "qsclearn.bootstrap gives them an error."
     )
     return [Sheet("Chances of the outputs", header, rows, caption)]
 

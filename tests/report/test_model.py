@@ -66,7 +66,7 @@ def test_steady_chances_and_their_errors_are_gilbert_elliotts():
 def test_shots_show_their_first_and_last_use_and_a_steady_state_only_if_they_reach_it():
     slow, quick = (sheets(result_of(decaying(stay), [5] * 400)) for stay in (0.9, 0.2))
     (row,) = slow["Chances of the outputs"].rows
-    assert row[1].startswith("1.0000 ± 0.0009") and row[3].startswith(f"{0.9**4:.3f} ± 0.01")
+    assert (row[1], row[3]) == ("1.0000", f"{0.9**4:.2f}") and " ± 0.0" in row[4]
     assert slow["Steady and initial state"].rows == [["state 0", "~0", "0.3"], ["state 1", "~1", "0.7"]]
     assert "Steady" not in slow["Steady and initial state"].header
     assert quick["Steady and initial state"].header[1:] == ["Initial", "Steady"]
