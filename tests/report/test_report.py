@@ -259,9 +259,7 @@ def test_a_law_with_more_inputs_than_outputs_is_turned_and_says_so():
 
 
 def test_state_diagram_and_time_scales_match_closed_forms():
-    assert (
-        words(plots.state_diagram(bursty(), axis())) == "state 0 stays 0.980 0.020 state 1 stays 0.900 0.10"
-    )
+    assert words(plots.state_diagram(bursty(), axis())) == "state 0 stays 0.980 0.020 state 1 stays 0.90 0.10"
     (bar,) = plots.time_scales(bursty(), axis()).patches
     assert bar.get_width() == pytest.approx(-1 / np.log(0.88))
     cycle = 0.9 * np.roll(np.eye(3), 1, 0) + 0.1 / 3
