@@ -8,12 +8,16 @@ import torch
 from torch import Tensor
 
 from qsclearn.channels.base import Channel
+from qsclearn.channels.parametric import own_model
 from qsclearn.channels.trajectories import Memory
 from qsclearn.errors import InputError
 from qsclearn.fitting.result import FitResult
+from qsclearn.rates.scales import steps_of
+from qsclearn.rates.surface import Surface
 from qsclearn.records.layout import Layout
 from qsclearn.records.symbols import Symbols, compact, joined
 from qsclearn.training import lbfgs
+from qsclearn.training.newton import Newton
 
 _NEGLIGIBLE_BITS = 0.02  # of the whole record, over a window of evaluations. One standard error is 0.7
 _MOST_EVALUATIONS = 3000
@@ -23,8 +27,21 @@ def _real(values: Tensor) -> Tensor:
     return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
 
 
+def _by_newton(surface: Surface) -> bool:
+    """For a user's own parameters, whose units and ranges L-BFGS doesn't know."""
+    scales = np.abs(steps_of(surface, surface.point()))
+    newton = Newton(scales, _NEGLIGIBLE_BITS, _MOST_EVALUATIONS, hold_readout=False)
+    for _ in range(_MOST_EVALUATIONS // (len(scales) + 1)):
+        newton.advance(surface)
+        if newton.state["converged"]:
+            return True
+    return False
+
+
 def maximise_likelihood(channel: Channel, symbols: Symbols, learn_start: bool) -> bool:
     """Train the channel in place. Says whether that converged."""
+    if own_model(channel) is not None:
+        return _by_newton(Surface(channel, symbols))
     parameters = [each for each in channel.trained_parameters(learn_start) if each.requires_grad]
     if not parameters:
         raise InputError("The model has no parameters that require a gradient, so it can't be refitted.")

@@ -51,6 +51,12 @@ def test_a_frequency_has_the_binomial_error_in_any_unit(unit):
     assert figure.stderr == pytest.approx(np.sqrt(share * (1 - share) / len(record.x)) * unit, rel=0.01)
 
 
+def test_the_bootstrap_of_a_parameter_has_the_training_parts_binomial_error():
+    result = fit(flipped(0.1), Flips(lambda own: own.p / 1e7, p=3e6))
+    figure = qsclearn.bootstrap(result, lambda own: own.p / 1e7, refits=30)
+    assert figure.stderr == pytest.approx(np.sqrt(0.1 * 0.9 / result.n_train), rel=0.4)
+
+
 def test_counts_are_as_good_as_their_shots():
     record = Record([[0], [0], [1], [1]], [[0], [1], [0], [1]], counts=[4500, 500, 700, 4300])
     figure = fit(record, Flips(lambda own: own.p, p=0.3)).parameters["p"]
@@ -152,7 +158,7 @@ def test_the_folder_loads_without_the_class(bursts):
         assert channel.log_likelihood(record).item() == pytest.approx(expected, abs=1e-7)
     assert qsclearn.load_run(result.out).parameters == result.parameters
     assert json.loads((result.out / "result.json").read_text())["parameters"]["enter"]["stderr"] > 0
-    assert str(result.parameters["enter"].value)[:4] in (result.out / "report.html").read_text()
+    assert str(result.parameters["enter"]).replace("+/-", "±") in (result.out / "report.html").read_text()
 
 
 def test_an_interrupted_fit_resumes_to_the_same_values(bursts, tmp_path):
