@@ -21,8 +21,9 @@ import qsclearn
 from experiments import gate_sets
 from experiments.tables import Row, complete
 from qsclearn.gates.circuits import Circuits
-from qsclearn.gates.likelihood import Matrices, Prediction, deviances
+from qsclearn.gates.likelihood import Matrices, Prediction
 from qsclearn.gates.reading import read_circuits
+from qsclearn.rates.deviance import deviances
 
 LONGEST, SHOTS = 8192, 100
 LEAST = 1e-4  # of a chance, for both: pyGSTi's may be negative

@@ -1,70 +1,33 @@
 """Whether a gate set describes its circuits, and whether the circuits fix it."""
 
-from typing import NamedTuple
-
 import numpy as np
-from scipy.special import chdtrc
 
 from qsclearn.gates.circuits import Circuits
 from qsclearn.gates.gateset import GateSet, free_parameters
-from qsclearn.gates.likelihood import Prediction, deviances
+from qsclearn.gates.likelihood import Prediction
 from qsclearn.gates.scoring import Quadratic
+from qsclearn.rates.deviance import Deviance, shot_noise
 
 _DRAWS = 100_000  # simulated circuits, for the deviance that shot noise gives
 _FILES = 30, 1000  # the least and the most simulated files that they make up
-_FALSE_ALARM = 1e-3
-_NEGLIGIBLE = 1.05  # times the expected deviance
 _LOOSE = 0.25  # a combination of matrix entries whose standard error is larger is not fixed
 _CERTAIN, _NEARLY_ALL = 0.75, 0.9  # an outcome's frequency, and a share of the short circuits
 
 
-class Deviance(NamedTuple):
-    """The deviance of the circuits that were fitted, beside what shot noise alone would give.
-
-    Attributes:
-        each, noise: [circuit], its deviance and the mean of that if the model is right.
-        spread: the standard deviation of the sum, if the model is right.
-    """
-
-    each: np.ndarray
-    noise: np.ndarray
-    spread: float
-
-    @property
-    def total(self) -> float:
-        return float(self.each.sum())
-
-    @property
-    def expected(self) -> float:
-        return float(self.noise.sum())
-
-    @property
-    def sigmas(self) -> float:
-        return (self.total - self.expected) / self.spread
-
-    @property
-    def is_misfit(self) -> bool:
-        """By the scaled chi-square law of the same mean and spread."""
-        scale = self.spread**2 / (2 * self.expected)
-        chance = chdtrc(self.expected / scale, self.total / scale)
-        return bool(chance < _FALSE_ALARM and self.total > _NEGLIGIBLE * self.expected)
-
-
 def deviance_of(gateset: GateSet, circuits: Circuits, rng: np.random.Generator) -> Deviance:
-    """Shot noise is simulated: where an outcome is rare, its deviance is far from a chi-square."""
+    """The deviance of the circuits that were fitted, beside what shot noise alone would give."""
     prediction = Prediction(gateset.matrices(), circuits)
     chances = prediction.probabilities / prediction.probabilities.sum(1, keepdims=True)
     shots = np.ceil(circuits.shots[:, 0]).astype(np.int64)
-    files = np.clip(_DRAWS // len(circuits), *_FILES)
-    drawn = deviances(rng.multinomial(shots, chances, (files, len(shots))), chances)
+    files = int(np.clip(_DRAWS // len(circuits), *_FILES))
+    noise, variance = shot_noise(shots, chances, files, rng)
     # Fitting removes one unit for each direction that the data set, and less where positivity sets it.
     model = Quadratic(gateset, prediction)
     hessian = model.fisher + model.curvature
     hessian += (1 + 1e-13 * hessian.diagonal().max()) * np.eye(len(hessian))
     fitted = np.linalg.solve(hessian, model.fisher).trace()
-    noise = drawn.mean(0) + 1 / drawn.size  # never quite zero
     left = max(1 - fitted / circuits.freedom, 1 / circuits.freedom)
-    return Deviance(prediction.deviances(), left * noise, float(np.sqrt(left * drawn.var(0).sum() + 1)))
+    return Deviance(prediction.deviances(), left * noise, float(np.sqrt(left * variance + 1)))
 
 
 def _is_benchmarking(circuits: Circuits) -> bool:

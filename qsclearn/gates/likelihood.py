@@ -7,10 +7,10 @@ for that size.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import xlogy
 
 from qsclearn.engine.jit import compiled, inlined
 from qsclearn.gates.circuits import Circuits, Program
+from qsclearn.rates.deviance import deviances
 
 _LEAST = 1e-12  # a probability below this is rounding
 Array = np.ndarray
@@ -126,8 +126,3 @@ class Prediction:
         _backward(self._axis, circuits.program, circuits.rows, self._nodes, self._states, work, rest)
         by_effects = weights[..., None] * self._ends[:, None, None, :]
         return np.concatenate([rest, by_effects.reshape(*weights.shape[:2], effects.size)], -1)
-
-
-def deviances(counts: Array, probabilities: Array) -> Array:
-    """2 sum_y n[y] ln(f[y] / p[y]) for each circuit, where f are the frequencies of its counts n."""
-    return 2 * xlogy(counts, counts / (counts.sum(-1, keepdims=True) * probabilities)).sum(-1)

@@ -10,8 +10,8 @@ import numpy as np
 from qsclearn.channels.base import Channel
 from qsclearn.gates.circuits import Circuits
 from qsclearn.gates.gateset import GateSet
-from qsclearn.gates.judging import Deviance
 from qsclearn.gates.summary import blocks
+from qsclearn.rates.deviance import Deviance
 from qsclearn.summaries import Block, Summarised
 from qsclearn.version import __version__
 

@@ -8,26 +8,25 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
 from qsclearn.channels.base import Channel
-from qsclearn.channels.starts.spectrum import damped_cosines, memoryless_law
+from qsclearn.channels.starts.spectrum import memoryless_law
+from qsclearn.fitting.misfit.spectra import strongest_line
+from qsclearn.fitting.misfit.uses import output_classes
 from qsclearn.records.symbols import Symbols
 
-_CLASSES = 8  # of neighbouring outputs, for a larger alphabet
 _COARSE = 4  # of a symbol in a context
 _USES_EACH = 30  # on average, for each context
 _MOST_CONTEXTS = 1024
-_COHERENCES = np.array([3, 10, 30, 100, 300])  # in uses: the decay times of the correlations looked for
-_LAGS = 1024
 _TINY = 1e-12
 _CHANCE_IN_CONTEXTS, _CHANCE_IN_SPECTRUM = 3.3, 4.0  # standard deviations: the largest of many tests
 
 
 def _residuals(channel: Channel, symbols: Symbols) -> list[tuple[np.ndarray, np.ndarray]]:
     """Functions of the output less their predictions, each with its predicted variance, as [use]."""
-    count = min(symbols.outputs, _CLASSES)
-    classes = np.arange(symbols.outputs) * count // symbols.outputs
+    classes = output_classes(symbols.outputs)
+    count = int(classes.max()) + 1
     predicted = np.nan_to_num(channel.predictions(symbols, classes)).clip(_TINY, 1)
     present, seen = symbols.y < symbols.outputs, np.append(classes, 0)[symbols.y]
     likeliest = classes[memoryless_law(symbols).argmax(1)][symbols.x]
@@ -75,18 +74,6 @@ def _in_contexts(residual: np.ndarray, variance: np.ndarray, context: np.ndarray
     return float(-special.ndtri(special.chdtrc(max(used.sum(), 1), (sums[used] ** 2 / spread[used]).sum())))
 
 
-def _in_spectrum(residual: np.ndarray, variance: np.ndarray) -> float:
-    """The significance of the strongest damped cosine in the residual's autocorrelation."""
-    length = fft.next_fast_len(len(residual) + _LAGS, real=True)
-    spectra = np.abs(fft.rfft([residual, residual**2, variance], length)) ** 2
-    products, seen, expected = fft.irfft(spectra, length)[:, :_LAGS]
-    match, spreads = damped_cosines(products, np.array([seen, expected]), _COHERENCES, 4 * _LAGS)
-    spread = spreads.max(0)
-    scores, skew = match / np.sqrt(spread.clip(_TINY)), 3 * np.sqrt(_COHERENCES[:, None] / len(residual))
-    # A narrow line averages few periodogram values, so its score is skewed: Wilson and Hilferty's correction.
-    return float((6 / skew * (np.cbrt(1 + skew * np.abs(scores) / 2) - 1) + skew / 6).max())
-
-
 def significance(channel: Channel, symbols: Symbols) -> float:
     """The strongest structure in the residuals, in standard deviations beyond what the true channel shows.
 
@@ -96,5 +83,5 @@ def significance(channel: Channel, symbols: Symbols) -> float:
         return math.inf
     residuals = _residuals(channel, symbols)
     contexts = [_in_contexts(*residual, context) for context in _contexts(symbols) for residual in residuals]
-    lines = [_in_spectrum(*residual) for residual in residuals]
+    lines = [strongest_line(*residual).significance for residual in residuals]
     return max(max(contexts, default=0) - _CHANCE_IN_CONTEXTS, max(lines) - _CHANCE_IN_SPECTRUM)
