@@ -11,6 +11,7 @@ import numpy as np
 
 import qsclearn
 from experiments.tables import Row, complete
+from qsclearn.channels.base import Channel
 from qsclearn.channels.readout.known import behind_iq_readout
 from qsclearn.fitting import evaluation, goodness
 
@@ -20,7 +21,7 @@ HIDDEN = {"small": {"model": "classical", "size": 2}, "right": {"model": "quantu
 LINK = {"small": {"model": "trellis", "size": 2}, "right": {"model": "trellis", "size": 4}}
 
 
-def channel_of(layout: str, seed: int) -> qsclearn.Channel:
+def channel_of(layout: str, seed: int) -> Channel:
     """A random qubit or, for a link, a third tap that the small model lacks."""
     if layout == "link":
         return qsclearn.example("gaussian-interference", taps=(1, 0.5, -0.15), snr_db=8)
@@ -28,7 +29,7 @@ def channel_of(layout: str, seed: int) -> qsclearn.Channel:
     return behind_iq_readout(qubit, (-1, 1), 0.5) if layout == "readout" else qubit
 
 
-def record_of(channel: qsclearn.Channel, layout: str, seed: int) -> qsclearn.Record:
+def record_of(channel: Channel, layout: str, seed: int) -> qsclearn.Record:
     length = SHOTS.get(layout, USES)
     record = qsclearn.simulate(channel, length, shots=USES // length, seed=seed)
     if layout != "counts":
