@@ -9,6 +9,7 @@
 | `candidate`, `memoryless`, `rolling` | training one model |
 | `ranking`, `likeliest` | which candidate gives the bound, and which describes the channel |
 | `evaluation`, `caveats`, `fidelity`, `result` | the figures, and what a reader must be told |
+| `goodness`, `misfit` | the test of fit, and its parts |
 | `placement`, `confirmation` | the device that trains, and the CPU's check of its figure |
 | `jobs`, `runfolder`, `oldruns`, `interruption` | the run's folder |
 """

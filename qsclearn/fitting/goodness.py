@@ -116,17 +116,10 @@ def judged(channel: Channel, training: Stretch, held_out: list[Stretch], names: 
     return _with_deviance(found, counts, channel.free_parameters, _negligible(channel, training))
 
 
-def _advice(found: Choice, channel: Channel, train: Symbols, misfit: Misfit) -> str:
-    settings, start = found.prepared.settings, found.prepared.start
-    if misfit.is_late:
-        return "The training part doesn't show it, so the device may have changed: try `qsclearn track`."
-    if misfit.is_saturated:
-        return (
-            "So a larger model is unlikely to help. Check whether the device drifted between settings, or "
-            "whether an outcome depends on a later setting, which no channel allows."
-        )
+def _remedies(found: Choice, channel: Channel) -> list[str]:
+    settings = found.prepared.settings
     remedies = [] if found.described.converged else ["more --max-steps"]
-    if isinstance(start, Channel):
+    if found.prepared.start is not None:
         remedies.append("a model with more freedom than the one that was given, or a fit without it")
     elif settings.size is not None or settings.model != "auto":
         remedies += [f"a --size above {channel.size:,}", "a fit that chooses the kind and size itself"]
@@ -134,8 +127,21 @@ def _advice(found: Choice, channel: Channel, train: Symbols, misfit: Misfit) -> 
         remedies += [f"--model {channel.kind} with a --size above {channel.size:,}", "more --starts"]
     if channel.metadata.coding.analogue:
         remedies.append("--levels, if the noise has another shape than the model's")
-    drift = " If the device drifts, `qsclearn track` shows it." * (train.weights is None)
-    return f"Try {'; or '.join(remedies)}.{drift}"
+    return remedies
+
+
+def _advice(found: Choice, channel: Channel, train: Symbols, misfit: Misfit) -> str:
+    if misfit.is_late:
+        return "The training part doesn't show it, so the device may have changed: try `qsclearn track`."
+    remedies = "; or ".join(_remedies(found, channel))
+    if misfit.is_saturated:
+        return (
+            "So first check whether the device drifted between settings, or whether an outcome depends on a "
+            f"later setting, which no channel allows. If not, try {remedies}."
+        )
+    if train.weights is not None:  # counts have no order in time
+        return f"Try {remedies}."
+    return f"Try {remedies}. If the device drifts, `qsclearn track` shows it."
 
 
 def _tested(found: Choice, channel: Channel, parts: Parts, scorer: InBlocks | None) -> Misfit:
