@@ -53,13 +53,16 @@ class Context:
     def said(self, number: int) -> list[str]:
         """What the uses with this number have in common."""
         digits = np.unravel_index(number, [self._base(*term) for term in self.terms]) if self.terms else ()
-        said, unknown = [], False
+        said, causes = [], set()
         for (trait, lag), digit in zip(self.terms, digits, strict=True):
             if digit < trait.count:
                 said.append(trait.said(int(digit), lag))
-            else:
-                unknown = True
-        return [*said, "nothing else of the last uses is known"] if unknown else said
+                continue
+            if trait.has_gaps:
+                causes.add("an earlier output is missing")
+            if self.uses.is_shots:
+                causes.add("the shot has just begun")
+        return [*said, " or ".join(sorted(causes))] if causes else said
 
 
 def _run(context: Context, *traits: Trait) -> list[Context]:

@@ -112,7 +112,9 @@ def counted(
     fitted = min(parameters, noise.sum())
     noise *= 1 + ratio * fitted / noise.sum()
     variance += 2 * fitted * ((1 + ratio) ** 2 - 1)
-    deviance = Deviance(deviances(counts, chances), noise, math.sqrt(variance + 1))
+    # Nor can it learn a chance below one in its training shots: an outcome that they lacked may yet come.
+    least = min(1, parameters / frequencies) * np.minimum(ratio, counts) / shots[:, None]
+    deviance = Deviance(deviances(counts, np.maximum(chances, least)), noise, math.sqrt(variance + 1))
     uses = shots @ known.lengths[examples[:, 0]]
     bits = (deviance.total - deviance.expected) / (2 * math.log(2) * uses)
 

@@ -16,6 +16,7 @@ from qsclearn.summaries import rounded
 _COLUMNS = 2  # of the residuals that are read one by one. All count towards the size
 _SIGNED = (0.02, 0.2, 0.5, 0.8, 0.98)  # the quantiles of the simulated residuals at which they are cut
 _SIZES = (0.1, 0.5, 0.8, 0.95, 0.995)
+_TINY = 1e-12
 
 
 @dataclass(frozen=True)
@@ -96,22 +97,24 @@ def inputs_of(uses: Uses, channel: Channel, name: str) -> Trait:
     return Trait(uses.record.x[None], f"{name}[t]", phrases, shift=channel.delay)
 
 
-def _with_errors(outputs: Trait, uses: Uses) -> Iterator[Trait]:
-    """The outputs, and whether each is the commonest for its input. That pools what all inputs show."""
+def _with_errors(outputs: Trait, uses: Uses, has_loss: bool = False) -> Iterator[Trait]:
+    """The outputs, and whether each that arrived is the commonest for its input. That pools all inputs."""
     if outputs.count < 2:
         return
     yield outputs
     x, trained, width = uses.record.x.astype(np.intp), slice(uses.training), outputs.count + 1
     pairs = (x * width + outputs.values[0])[trained]
     counts = np.bincount(pairs, uses.weights[trained], uses.record.inputs * width).reshape(-1, width)
-    usual = counts[:, :-1].argmax(1).astype(np.uint8)[x]
-    if outputs.count == 2 and not np.ptp(usual):
+    labels = outputs.count - has_loss
+    usual = counts[:, :labels].argmax(1).astype(np.uint8)[x]
+    if outputs.count == 2 and not np.ptp(usual):  # it would repeat the outputs
         return
     predicted = None
     if outputs.predicted is not None:
-        chance = outputs.predicted[usual, np.arange(len(x))]
+        arrival = outputs.predicted[:labels].sum(0).clip(_TINY)
+        chance = outputs.predicted[usual, np.arange(len(x))] / arrival
         predicted = np.array([chance, 1 - chance])
-    values = np.where(outputs.values == outputs.count, np.uint8(2), outputs.values != usual)
+    values = np.where(outputs.values >= labels, np.uint8(2), outputs.values != usual)
     yield Trait(values, outputs.subject, ("the usual output", "an unusual output"), predicted)
 
 
@@ -119,7 +122,7 @@ def _of_labels(uses: Uses, channel: Channel, name: str) -> Iterator[Trait]:
     coding = channel.metadata.coding
     outputs = Trait(np.array([row.y for row in uses.rows]), f"{name}[t]", named(coding.alphabets()[1]))
     outputs = outputs.grouped(output_classes(channel.outputs, coding.has_loss))
-    return _with_errors(replace(outputs, predicted=uses.predicted), uses)
+    return _with_errors(replace(outputs, predicted=uses.predicted), uses, coding.has_loss)
 
 
 def _cut(values: np.ndarray, subject: str, quantiles: tuple[float, ...]) -> Trait:

@@ -108,6 +108,20 @@ def _replica(model: Distribution, symbols: Symbols, rng: np.random.Generator) ->
     return replace(symbols, y=y, samples=samples, lost=None if drawn.lost is None else drawn.lost & ~gaps)
 
 
+def _dithered(rows: list[Symbols], rng: np.random.Generator) -> list[Symbols]:
+    """With noise as wide as the step between the record's values, added to the simulations too.
+
+    A converter's codes lie on a grid and simulations don't, which would pass for a misfit.
+    """
+    record = rows[0]
+    if record.samples is None:
+        return rows
+    gaps = [np.diff(np.unique(column).astype(float)) for column in record.samples.T]
+    steps = np.array([np.median(each) if len(each) else 0 for each in gaps])
+    shape = record.samples.shape
+    return [replace(row, samples=row.samples + steps * rng.uniform(-0.5, 0.5, shape)) for row in rows]
+
+
 def uses_of(channel: Channel, training: Stretch, held_out: Sequence[Stretch]) -> Uses:
     """So few uses that time and memory are bounded, and enough to show any misfit that is not negligible."""
     coding, stretches = channel.metadata.coding, _shortened(training, held_out, _PREDICTED)
@@ -123,5 +137,5 @@ def uses_of(channel: Channel, training: Stretch, held_out: Sequence[Stretch]) ->
         for model, symbols in _shortened(training, held_out, limit)
     ]
     replicas = [joined([_replica(*stretch, rng) for stretch in stretches]) for _ in range(_REPLICAS)]
-    record = _end_to_end(stretches)
-    return Uses([record, *replicas], len(stretches[0].symbols), training.symbols.is_shots, None)
+    rows = _dithered([_end_to_end(stretches), *replicas], rng)
+    return Uses(rows, len(stretches[0].symbols), training.symbols.is_shots, None)
