@@ -25,7 +25,8 @@ def channel_of(layout: str, seed: int) -> Channel:
     """A random qubit or, for a link, a third tap that the small model lacks."""
     if layout == "link":
         return qsclearn.example("gaussian-interference", taps=(1, 0.5, -0.15), snr_db=8)
-    qubit = qsclearn.QuantumStateChannel(2, 2, 2, rank=1, seed=seed)
+    inputs, outputs = (1, 3) if layout == "no input" else (2, 2)
+    qubit = qsclearn.QuantumStateChannel(inputs, outputs, 2, rank=1, seed=seed)
     return behind_iq_readout(qubit, (-1, 1), 0.5) if layout == "readout" else qubit
 
 
@@ -49,10 +50,10 @@ def measure(layout: str, model: str, seed: int) -> Row:
         return found
 
     settings = (LINK if layout == "link" else HIDDEN)[model]
-    record, begun = record_of(channel, layout, seed), time.process_time()
+    record, begun = record_of(channel, layout, SEEDS + seed), time.process_time()
     with mock.patch.object(evaluation, "misfit_of", timed):
         result = qsclearn.fit(record, delay=0, objective="likelihood", progress=False, **settings)
-    seconds, fresh = time.process_time() - begun, record_of(channel, layout, SEEDS + seed)
+    seconds, fresh = time.process_time() - begun, record_of(channel, layout, 2 * SEEDS + seed)
     shortfall = channel.log_likelihood(fresh) - result.likelihood_channel.log_likelihood(fresh)
     return {
         "warned": any("misfit" in warning for warning in result.warnings),
@@ -65,7 +66,7 @@ def measure(layout: str, model: str, seed: int) -> Row:
 
 
 if __name__ == "__main__":
-    layouts = "sequence", "shots", "counts", "readout", "link"
+    layouts = "sequence", "shots", "counts", "no input", "readout", "link"
     cases = [
         {"layout": layout, "model": model, "seed": seed}
         for seed in range(SEEDS)
@@ -74,5 +75,6 @@ if __name__ == "__main__":
     ]
     table = complete("misfit", cases, measure)
     table["share"] = table.bits / table.shortfall
+    table["time_share"] = table.test_seconds / table.seconds
     groups = table.groupby(["layout", "model"])
-    print(groups.warned.sum(), groups[["share", "seconds", "test_seconds"]].median(), sep="\n")
+    print(groups.warned.sum(), groups[["share", "test_seconds", "time_share"]].median(), sep="\n")

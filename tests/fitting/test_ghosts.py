@@ -134,7 +134,8 @@ def test_a_linear_link_keeps_its_long_filter(rng):
     test = x[-result.n_test :], y[-result.n_test :]
     equalised = equalised_figure(BINARY, [-44, -22, 0, 22, 44], (random, fresh), *test)
     assert result.lower_bound.value == pytest.approx(equalised, abs=0.02)
-    assert result.warnings == () and not any("kept too short" in note for note in result.notes)
+    assert result.warnings == result.misfit.warnings  # the likelihood model has no register for the echo
+    assert not any("kept too short" in note for note in result.notes)
 
 
 def test_an_echo_of_pam4_is_told_from_a_product_by_its_levels(rng):

@@ -106,23 +106,40 @@ def test_the_shape_of_analogue_noise_is_tested(is_gaussian, rng):
         assert 0.04 < found.bits < 0.104 and "the noise in got[t]" in found.where
 
 
+def test_the_grid_of_a_converter_is_no_misfit(rng):
+    x = rng.choice(LINK.metadata.coding.alphabets()[0].labels, (2, 5000))
+    step = 0.4
+    noise = rng.normal(0, np.sqrt(0.5**2 - step**2 / 12), x.shape)  # rounding adds the rest
+    assert judged(LINK, *map(Record, x, step * np.round((x + noise) / step))).bits is None
+
+
+def test_an_outcome_that_the_training_counts_lacked_is_no_misfit(rng):
+    law = rng.dirichlet([0.3, 0.3], 200)
+    training, held_out = rng.multinomial(70, law), rng.multinomial(30, law)
+    assert held_out[training == 0].sum() > 5
+    fitted = FiniteStateChannel.from_law((training + 1e-9) / (70 + 2e-9))
+    assert abs(judged(fitted, single_uses(training), single_uses(held_out)).sigmas) < 3
+
+
+def test_losses_do_not_hide_bursts_of_errors(rng):
+    record = simulate(example("gilbert-elliott"), 20_000, seed=0)
+    lossy = Record(record.x, np.where(rng.random(20_000) < 0.2, np.nan, record.y))
+    as_outcomes, as_gaps = (fit(lossy, losses=losses, **MEMORYLESS).misfit for losses in ("outcome", "gaps"))
+    assert as_outcomes.matters and as_outcomes.bits == pytest.approx(as_gaps.bits, rel=0.2)
+
+
 def test_a_model_that_rules_out_what_happened_fails(rng):
     x = rng.integers(2, size=3000)
     found = judged(FiniteStateChannel.from_law(np.eye(2)), flipped(x, 0.1, rng), flipped(x, 0.1, rng))
     assert found.matters and np.isfinite(found.bits)
 
 
-@pytest.mark.parametrize("losses", ["outcome", "gaps"])
-def test_a_fit_warns_of_bursts_that_it_cannot_hold_and_its_folder_keeps_that(losses, rng, tmp_path):
-    record = simulate(example("gilbert-elliott"), 10_000, seed=0)
-    record = Record(record.x, np.where(rng.random(10_000) < 0.1, np.nan, record.y))
-    out = tmp_path if losses == "gaps" else None
-    result = fit(record, losses=losses, out=out, **MEMORYLESS)
+def test_a_fit_warns_of_bursts_that_it_cannot_hold_and_its_folder_keeps_that(tmp_path):
+    result = fit(simulate(example("gilbert-elliott"), 10_000, seed=0), out=tmp_path, **MEMORYLESS)
     (warning,) = (text for text in result.warnings if "misfit" in text)
     assert re.search(r"0\.0\d+ bit per use.*It shows most where.*Try a --size above 1", warning)
     assert Misfit.from_dict(json.loads(json.dumps(result.to_dict()))["misfit"]) == result.misfit
-    if out:
-        assert load_run(out).misfit == result.misfit
+    assert load_run(tmp_path).misfit == result.misfit
 
 
 def test_a_record_with_no_input_is_tested(rng):

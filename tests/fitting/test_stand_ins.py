@@ -53,7 +53,11 @@ def test_the_rate_of_a_fit_is_the_true_rate(kind, layout, lossy):
     device = device.losing(0.3) if lossy else device
     found = fit(recording.record(device, USES, rng), **settings)
     rate = qsclearn.rate(found.likelihood_channel, length=100_000)
-    assert rate.warnings == ()
+    if (kind, layout) == ("trellis", "shots with pilots"):
+        # A trellis draws the input before a shot as often as the record has it, pilots included: a misfit.
+        assert all("the shot has just begun" in warning for warning in rate.warnings)
+    else:
+        assert rate.warnings == ()
     # The model's error, from the training part, is about 0.008, and that of the two simulations 0.004.
     assert rate.rate.value == pytest.approx(recording.rate(device, rng, 200_000), abs=0.03)
 
