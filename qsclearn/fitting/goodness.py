@@ -34,6 +34,7 @@ _NEGLIGIBLE = 0.0005  # bits per use
 _NEGLIGIBLE_SHARE = 0.05  # of the outputs' entropy, where that is less: rare errors hold few bits
 _NEGLIGIBLE_GAP = 0.02  # in a counted frequency
 _WORTH_TESTING = 3.0  # standard deviations that a pattern must promise in the second check
+_FAR_MORE = 2  # times the size that the first check found
 _ENTROPY_USES = 200_000
 
 Names = tuple[str, str]  # of the input and the output
@@ -60,30 +61,45 @@ def _negligible(channel: Channel, training: Stretch) -> float:
     return min(_NEGLIGIBLE, _NEGLIGIBLE_SHARE * entropy)
 
 
-def _by_patterns(channel: Channel, training: Stretch, held_out: list[Stretch], names: Names) -> Misfit:
-    uses, parameters = uses_of(channel, training, held_out), channel.free_parameters
-    outputs = outputs_of(uses, channel, names[1])
-    if not outputs:
-        return Misfit(untested="the outputs leave nothing to predict")
-    first, *others = _searched(uses, inputs_of(uses, channel, names[0]), outputs)
+def _recurring(search: Search, uses: Uses, channel: Channel, training: Stretch) -> Misfit:
+    """The first check."""
     later = slice(uses.training, len(uses.record))
-    read, p_value = round(uses.weights[later].sum()), first.best.p_value(later, parameters)
-    found = Misfit(read, p_value)
-    if p_value < _FALSE_ALARM:
-        bits = first.best.gain(later).value
-        if bits > 0:
-            found = Misfit(read, p_value, bits, first.place(later), bits > _negligible(channel, training))
-    if found.matters or not others or others[0].best.tally.promise < _WORTH_TESTING:
-        return found
+    read, p_value = round(uses.weights[later].sum()), search.best.p_value(later, channel.free_parameters)
+    bits = search.best.gain(later).value if p_value < _FALSE_ALARM else 0
+    if bits <= 0:
+        return Misfit(read, p_value)
+    return Misfit(read, p_value, bits, search.place(later), matters=bits > _negligible(channel, training))
 
-    second, last = others[0], slice(others[0].where.stop, later.stop)
-    p_value, gain = second.best.p_value(last, parameters), second.best.gain(last)
+
+def _or_late(found: Misfit, search: Search, uses: Uses, channel: Channel, training: Stretch) -> Misfit:
+    """The result of the second check, if that finds far more than the first one `found`.
+
+    A change in the device can confirm a chance pattern of the training uses, which then explains little.
+    """
+    last, parameters = slice(search.where.stop, len(uses.record)), channel.free_parameters
+    if search.best.tally.promise < _WORTH_TESTING:
+        return found
+    p_value = search.best.p_value(last, parameters)
+    if p_value >= _FALSE_CHANGE:
+        return found
+    gain = search.best.gain(last)
     # Held-out uses also show the model's own error, which costs a right one about half a nat a parameter.
     own_error = (parameters + 3 * math.sqrt(2 * parameters)) / (2 * math.log(2) * training.symbols.uses)
     margin = special.stdtrit(gain.degrees_of_freedom, 1 - _FALSE_CHANGE) * gain.stderr
-    if p_value < _FALSE_CHANGE and gain.value > max(own_error + margin, _negligible(channel, training)):
-        return Misfit(read, p_value, gain.value, second.place(last), matters=True, is_late=True)
+    explained = own_error + _FAR_MORE * (found.bits or 0)
+    if gain.value - margin > explained and gain.value > _negligible(channel, training):
+        return Misfit(found.uses, p_value, gain.value, search.place(last), matters=True, is_late=True)
     return found
+
+
+def _by_patterns(channel: Channel, training: Stretch, held_out: list[Stretch], names: Names) -> Misfit:
+    uses = uses_of(channel, training, held_out)
+    outputs = outputs_of(uses, channel, names[1])
+    if not outputs:
+        return Misfit(untested="the outputs leave nothing to predict")
+    first, *second = _searched(uses, inputs_of(uses, channel, names[0]), outputs)
+    found = _recurring(first, uses, channel, training)
+    return _or_late(found, second[0], uses, channel, training) if second else found
 
 
 def _with_deviance(found: Misfit, counts: Counted, parameters: int, negligible: float) -> Misfit:

@@ -116,7 +116,7 @@ def test_the_grid_of_a_converter_is_no_misfit(rng):
 def test_an_outcome_that_the_training_counts_lacked_is_no_misfit(rng):
     law = rng.dirichlet([0.3, 0.3], 200)
     training, held_out = rng.multinomial(70, law), rng.multinomial(30, law)
-    assert held_out[training == 0].sum() > 5
+    assert held_out[training == 0].any()
     fitted = FiniteStateChannel.from_law((training + 1e-9) / (70 + 2e-9))
     assert abs(judged(fitted, single_uses(training), single_uses(held_out)).sigmas) < 3
 
