@@ -148,7 +148,7 @@ def _remedies(found: Choice, channel: Channel) -> list[str]:
 
 def _advice(found: Choice, channel: Channel, train: Symbols, misfit: Misfit) -> str:
     if misfit.is_late:
-        return "The training part doesn't show it, so the device may have changed: try `qsclearn track`."
+        return "The training part hardly shows it, so the device may have changed: try `qsclearn track`."
     remedies = "; or ".join(_remedies(found, channel))
     if misfit.is_saturated:
         return (

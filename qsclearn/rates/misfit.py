@@ -22,9 +22,10 @@ class Misfit:
             the excess of the deviance. It is rough, and the whole misfit may be larger. Otherwise None.
         where: where that shows most, in the record's own labels.
         matters: whether it is also large enough to be warned of.
-        is_late: whether only the held-out uses show it.
+        is_late: whether the training uses hardly show it, as after a change in the device.
         advice: what to try.
-        deviance: for counts, 2 sum n ln(f / p) over the held-out counts n, whose frequencies are f.
+        deviance: for counts, 2 sum n ln(f / p) over the held-out counts n, whose frequencies are f. A
+            chance p that is too small for the training shots to measure is raised to their resolution.
         expected_deviance, sigmas: its mean for a right model, from shot noise and the error of the fitted
             parameters; and by how many standard deviations it is above that.
         frequencies, parameters: for counts, how many of each are free.
