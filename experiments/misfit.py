@@ -15,7 +15,7 @@ from qsclearn.channels.base import Channel
 from qsclearn.channels.readout.known import behind_iq_readout
 from qsclearn.fitting import evaluation, goodness
 
-USES, SEEDS = 60_000, 20
+USES, SEEDS = 60_000, range(20, 40)
 SHOTS = {"shots": 20, "counts": 4}  # uses in each
 HIDDEN = {"small": {"model": "classical", "size": 2}, "right": {"model": "quantum", "size": 2}}
 LINK = {"small": {"model": "trellis", "size": 2}, "right": {"model": "trellis", "size": 4}}
@@ -50,10 +50,10 @@ def measure(layout: str, model: str, seed: int) -> Row:
         return found
 
     settings = (LINK if layout == "link" else HIDDEN)[model]
-    record, begun = record_of(channel, layout, SEEDS + seed), time.process_time()
+    record, begun = record_of(channel, layout, 100 + seed), time.process_time()
     with mock.patch.object(evaluation, "misfit_of", timed):
         result = qsclearn.fit(record, delay=0, objective="likelihood", progress=False, **settings)
-    seconds, fresh = time.process_time() - begun, record_of(channel, layout, 2 * SEEDS + seed)
+    seconds, fresh = time.process_time() - begun, record_of(channel, layout, 200 + seed)
     shortfall = channel.log_likelihood(fresh) - result.likelihood_channel.log_likelihood(fresh)
     return {
         "warned": any("misfit" in warning for warning in result.warnings),
@@ -69,7 +69,7 @@ if __name__ == "__main__":
     layouts = "sequence", "shots", "counts", "no input", "readout", "link"
     cases = [
         {"layout": layout, "model": model, "seed": seed}
-        for seed in range(SEEDS)
+        for seed in SEEDS
         for layout in layouts
         for model in HIDDEN
     ]

@@ -77,7 +77,7 @@ def _or_late(found: Misfit, search: Search, uses: Uses, channel: Channel, traini
     A change in the device can confirm a chance pattern of the training uses, which then explains little.
     """
     last, parameters = slice(search.where.stop, len(uses.record)), channel.free_parameters
-    if search.best.tally.promise < _WORTH_TESTING:
+    if search.promise < _WORTH_TESTING:
         return found
     p_value = search.best.p_value(last, parameters)
     if p_value >= _FALSE_CHANGE:

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from qsclearn.fitting.misfit.spectra import Line, strongest_lag, strongest_line
+from qsclearn.fitting.misfit.spectra import LAGS, Line, strongest_lag, strongest_line
 from qsclearn.fitting.misfit.traits import Trait, levels
 from qsclearn.fitting.misfit.uses import Uses
 
@@ -22,13 +22,17 @@ _HEIGHTS = "well below", "below", "near", "above", "well above", "far above"
 
 @dataclass(frozen=True)
 class Context:
-    """These traits together, each at its lag. They are the digits of a number, with the first one leading."""
+    """These traits together, each at its lag. They are the digits of a number, with the first one leading.
+
+    `choices` is the number of like contexts from which the training uses picked this one.
+    """
 
     uses: Uses
     terms: tuple[tuple[Trait, int], ...] = ()
+    choices: int = 1
 
     def given(self, *traits: Trait, lag: int = 0) -> "Context":
-        return Context(self.uses, (*self.terms, *((trait, lag) for trait in traits if trait.count > 1)))
+        return replace(self, terms=(*self.terms, *((trait, lag) for trait in traits if trait.count > 1)))
 
     def _base(self, trait: Trait, lag: int) -> int:
         """With one more digit where the trait can be unknown, as it is before a shot."""
@@ -100,11 +104,12 @@ def _far_back(uses: Uses, inputs: Trait, output: Trait) -> Iterator[list[Context
     residuals = (output.values - means.astype(np.float32)) * present  # which halves the transforms' time
     known = residuals[:, trained]
     line = strongest_line(known[0], variance[trained].astype(np.float32), known[1:])
-    yield [Context(uses).given(_running_average(line, residuals, output))]
-    yield [Context(uses).given(output, lag=line.lag)]
+    picked = Context(uses, choices=LAGS)
+    yield [picked.given(_running_average(line, residuals, output))]
+    yield [picked.given(output, lag=line.lag)]
     if inputs.count > 1:
         lag = strongest_lag(known, inputs.values[0, trained].astype(np.float32))
-        yield [Context(uses).given(inputs.coarse(_INPUTS), lag=lag)]
+        yield [picked.given(inputs.coarse(_INPUTS), lag=lag)]
 
 
 def contexts_for(uses: Uses, inputs: Trait, output: Trait) -> Iterator[list[Context]]:

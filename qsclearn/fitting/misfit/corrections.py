@@ -109,13 +109,13 @@ class Pattern:
 
 
 class Search:
-    """In a stretch of the uses: the `best` pattern so far, and the one with the `clearest` single cell."""
+    """In a stretch of the uses: the `best` pattern, its `promise`, and the one with the `clearest` cell."""
 
     best: Pattern
     clearest: Pattern
 
     def __init__(self, where: slice) -> None:
-        self.where, self._promise, self._score = where, -math.inf, -math.inf
+        self.where, self.promise, self._score = where, -math.inf, -math.inf
 
     def consider(self, span: Span, run: list[Context]) -> None:
         """Each context of the run has the first terms of the one before, so it merges that one's cells."""
@@ -123,9 +123,9 @@ class Search:
         for context in run:
             table = table.reshape(*table.shape[:2], context.count, -1).sum(-1)
             tally = span.tally(table)
-            score = np.abs(tally.scores).max()
-            if tally.promise > self._promise:
-                self.best, self._promise = Pattern(span, context, tally), tally.promise
+            promise, score = tally.promise(context.choices), np.abs(tally.scores).max()
+            if promise > self.promise:
+                self.best, self.promise = Pattern(span, context, tally), promise
             if score > self._score:
                 self.clearest, self._score = Pattern(span, context, tally), score
 

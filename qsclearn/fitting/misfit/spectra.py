@@ -8,8 +8,8 @@ from scipy import fft
 from qsclearn.channels.starts.spectrum import damped_cosines
 
 _COHERENCES = np.array([3, 10, 30, 100, 300])  # in uses: the decay times of the correlations looked for
-_LAGS = 1024
-_GRID = 4 * _LAGS  # frequencies on the circle
+LAGS = 1024
+_GRID = 4 * LAGS  # frequencies on the circle
 _TINY = 1e-12
 
 
@@ -26,7 +26,7 @@ class Line(NamedTuple):
 
     def followed(self, residuals: np.ndarray) -> np.ndarray:
         """The sum of the earlier `residuals` [row, use], each weighted by that function of its lag."""
-        lags, uses = np.arange(_LAGS), residuals.shape[1]
+        lags, uses = np.arange(LAGS), residuals.shape[1]
         weights = np.exp(-lags / self.coherence) * np.cos(self.frequency * lags) * (lags > 0)
         length = _padded(uses)
         response = fft.rfft(weights.astype(residuals.dtype), length)
@@ -34,7 +34,7 @@ class Line(NamedTuple):
 
 
 def _padded(uses: int) -> int:
-    return fft.next_fast_len(uses + _LAGS, real=True)
+    return fft.next_fast_len(uses + LAGS, real=True)
 
 
 def strongest_line(residual: np.ndarray, variance: np.ndarray, simulated: np.ndarray | None = None) -> Line:
@@ -46,7 +46,7 @@ def strongest_line(residual: np.ndarray, variance: np.ndarray, simulated: np.nda
     spectra = np.abs(fft.rfft([residual, residual**2, variance], length)) ** 2
     if simulated is not None and len(simulated):
         spectra[0] -= (np.abs(fft.rfft(simulated, length)) ** 2).mean(0)
-    products, seen, expected = fft.irfft(spectra, length)[:, :_LAGS]
+    products, seen, expected = fft.irfft(spectra, length)[:, :LAGS]
     match, spreads = damped_cosines(products, np.array([seen, expected]), _COHERENCES, _GRID)
     spread = spreads.max(0)
     scores, skew = match / np.sqrt(spread.clip(_TINY)), 3 * np.sqrt(_COHERENCES[:, None] / len(residual))
@@ -65,4 +65,4 @@ def strongest_lag(residuals: np.ndarray, cause: np.ndarray) -> int:
     length = _padded(residuals.shape[1])
     excess = residuals[0] - residuals[1:].mean(0) if len(residuals) > 1 else residuals[0]
     spectrum = fft.rfft(excess, length) * fft.rfft(cause - cause.mean(), length).conj()
-    return 1 + int(np.abs(fft.irfft(spectrum, length)[1:_LAGS]).argmax())
+    return 1 + int(np.abs(fft.irfft(spectrum, length)[1:LAGS]).argmax())

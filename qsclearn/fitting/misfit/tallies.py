@@ -25,7 +25,6 @@ class Tally:
     Attributes:
         scores: [value, context], the excess in standard deviations.
         chi_square, freedom: the sum of their squares, and about its mean if the model is right.
-        promise: about the standard deviations by which as many new uses would confirm the pattern.
     """
 
     def __init__(self, excess: np.ndarray, variance: np.ndarray) -> None:
@@ -33,7 +32,13 @@ class Tally:
         independent = 1 - 1 / len(excess)  # the excesses of a context sum to 0
         self.chi_square = independent * float((self.scores**2).sum())
         self.freedom = independent * float((variance / (variance + _SPARSE)).sum()) + _TINY
-        self.promise = (self.chi_square - self.freedom) / math.sqrt(self.chi_square + 1)
+
+    def promise(self, choices: int) -> float:
+        """About the standard deviations by which as many new uses would confirm the pattern.
+
+        The best of so many `choices` gains about 2 ln(choices) in chi-square by luck, which won't recur.
+        """
+        return (self.chi_square - self.freedom - 2 * math.log(choices)) / math.sqrt(self.chi_square + 1)
 
 
 def frequencies(counts: np.ndarray) -> np.ndarray:
