@@ -33,9 +33,8 @@ def measure(case: str, seed: int) -> list[Row]:
     """The fit starts from values that are off by up to a factor of 2."""
     rng, truths = np.random.default_rng([seed, 1]), values_of(MODELS[case]())
     start = MODELS[case](*(float(truth * 2 ** rng.uniform(-1, 1)) for truth in truths))
-    record, began = record_of(case, seed, rng), time.process_time()
-    result = qsclearn.fit(record, model=start, progress=False)
-    shared = {"seconds": time.process_time() - began, "is_enough": result.parametric.is_enough}
+    result = qsclearn.fit(record_of(case, seed, rng), model=start, progress=False)
+    shared = {"is_enough": result.parametric.is_enough}
     return [
         {"name": name, "errors_off": (figure.value - truth) / figure.stderr, "is_rough": figure.is_rough}
         | shared
@@ -43,18 +42,20 @@ def measure(case: str, seed: int) -> list[Row]:
     ]
 
 
+def seconds(seed: int) -> float:
+    """The processor time of a whole fit of three parameters."""
+    record, began = qsclearn.simulate(DrivenQubit(), USES, seed=seed), time.process_time()
+    qsclearn.fit(record, model=DrivenQubit(0.5, 0.2, 0.3), progress=False)
+    return time.process_time() - began
+
+
 def main() -> None:
     cases = [{"case": case, "seed": seed} for case, count in SEEDS.items() for seed in range(count)]
     table = complete("parametric", cases, measure)
     table["held"] = table.errors_off.abs() < 1.96
-    figures = {
-        "held": "mean",
-        "errors_off": "std",
-        "is_rough": "mean",
-        "is_enough": "mean",
-        "seconds": "median",
-    }
+    figures = {"held": "mean", "errors_off": "std", "is_rough": "mean", "is_enough": "mean"}
     print(table.groupby(["case", "name"], sort=False).agg(figures).round(2))
+    print("seconds, after one fit that compiles:", np.round([seconds(seed) for seed in range(6)][1:], 2))
 
 
 if __name__ == "__main__":

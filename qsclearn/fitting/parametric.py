@@ -14,7 +14,7 @@ from qsclearn.fitting.preparation import Prepared
 from qsclearn.rates.estimates import estimate
 from qsclearn.rates.information import errors_at
 from qsclearn.rates.parameters import Parametric
-from qsclearn.rates.scales import steps_of
+from qsclearn.rates.scales import steps_of, with_readout
 from qsclearn.rates.surface import Surface
 from qsclearn.rates.terms import minus, terms
 from qsclearn.records.alignment import align
@@ -29,7 +29,7 @@ from qsclearn.training.placing import ALL_DATA
 _DRAWS = 8  # perturbed points that are scored for each one that is trained
 _SPREADS = (1.0, 10.0)  # of the perturbations, in each parameter's scale
 _GLANCE = 5000  # uses that rank starts
-_NEAR, _EXACT = 0.1, 0.002  # nats that the last step may gain. Newton's method leaves far less than that
+_NEAR, _EXACT = 0.5, 0.002  # nats that the last step may gain. Newton's method leaves far less than that
 _TIE = 2.0  # nats, within which the record doesn't choose between two optima
 _FLOOR = 1e-3  # uses that ignore the model. A fit's usual one would take half an event from a rare chance
 _APART = 3.0  # errors, by which a parameter must differ between two optima to be named
@@ -162,17 +162,13 @@ def propose(fitter: Fitter, model: Channel) -> tuple[Fitted, list[str]]:
     best, tied = _nearest_of_the_best(optima, given)
     notes = _about_twins(surface_of(best.channel), best, tied)
 
-    fitted, surface = (
-        Fitted(_name(model), best.channel, best.channel),
-        Surface(best.channel, fitter.data.parts.train),
-    )
-    state = _climb(
-        fitter, "likelihood", surface, fitter.data, np.abs(steps_of(surface, surface.point())), _EXACT
-    ).state
+    fitted = Fitted(_name(model), best.channel, best.channel)
+    surface = Surface(best.channel, fitter.data.parts.train)
+    state = _climb(fitter, "likelihood", surface, fitter.data, with_readout(surface, scales), _EXACT).state
     fitted.curves.searches["likelihood"] = [[row[:2] for row in optimum.curve] for optimum in optima]
     fitted.curves.stages.append(("likelihood", "likelihood", state["curve"]))
     fitted.converged_by["likelihood"] = state["converged"]
-    fitter.tune(fitted)
+    fitter.tune(fitted, patience=1)
     fitter.offer(fitted, settled=True)
     return fitted, notes
 

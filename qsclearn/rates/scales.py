@@ -74,10 +74,14 @@ def _step(surface: Surface, point: np.ndarray, index: int) -> float:
 
 def steps_of(surface: Surface, point: np.ndarray) -> np.ndarray:
     """The signed scale of each entry of the point."""
-    steps = np.full(len(point), _READOUT)
-    steps[: len(surface.names)] = [_step(surface, point, index) for index in range(len(surface.names))]
+    steps = np.array([_step(surface, point, index) for index in range(len(surface.names))])
     surface.place(point)
-    return steps
+    return with_readout(surface, steps)
+
+
+def with_readout(surface: Surface, steps: np.ndarray) -> np.ndarray:
+    """The scales of a whole point, from those of the user's parameters."""
+    return np.pad(steps, (0, len(surface.precision) - len(steps)), constant_values=_READOUT)
 
 
 @torch.enable_grad()

@@ -88,7 +88,7 @@ def _residuals(result: FitResult) -> Section:
     introduction = (
         f"A residual is a sample minus {expected}. Pale bars hold 95% of simulations of the model on the "
         "test part's own inputs, so a good model leaves about one point in twenty outside, or a few more. "
-        f"Points far outside are a misfit{', which can make the bound loose but not false' * bounded}."
+        f"Points far outside show a flaw in it{', which can make the bound loose but not false' * bounded}."
     )
     panels = [
         Panel(
@@ -161,8 +161,8 @@ def _checks(result: FitResult) -> Section:
     merged = statistics.output_classes(channel)[-1] + 1
     introduction = (
         "The model is run on the test part's own inputs. Pale bars hold 95% of what it predicts, "
-        "so a good model leaves about one point in twenty outside, or a few more. Points far outside are a "
-        f"misfit{', which can make the bound loose but not false' * bounded}."
+        "so a good model leaves about one point in twenty outside, or a few more. Points far outside show "
+        f"a flaw in it{', which can make the bound loose but not false' * bounded}."
     )
     kind = "high" if statistics.has_levels(channel) else "unusual"
     if merged < channel.outputs:

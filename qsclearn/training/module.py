@@ -190,7 +190,7 @@ class ChannelModule(Upgradable, pl.LightningModule):
         self._report({f"train/{TAGS[self.objective]}": -self.loss}, batch)
 
     def _report(self, figures: dict[str, Any], batch: Batch) -> None:
-        if self.is_watched or self.method != "lbfgs":
+        if self.is_watched or self.method not in ("lbfgs", "newton"):
             several = distributed.world() > 1
             self.log_dict(figures, on_step=False, on_epoch=True, batch_size=batch.uses, sync_dist=several)
             return
