@@ -12,6 +12,7 @@ from itertools import pairwise
 from scipy import special
 
 from qsclearn.channels.base import Channel
+from qsclearn.channels.parametric import own_model
 from qsclearn.fitting.choice import Choice
 from qsclearn.fitting.confirmation import on_cpu
 from qsclearn.fitting.misfit.contexts import contexts_for
@@ -155,6 +156,8 @@ def _advice(found: Choice, channel: Channel, train: Symbols, misfit: Misfit) -> 
             "So first check whether the device drifted between settings, or whether an outcome depends on a "
             f"later setting, which no channel allows. If not, try {remedies}."
         )
+    if own_model(channel) is not None:
+        return f"The parameters may be off by far more than their errors. Try {remedies}."
     if train.weights is not None:  # counts have no order in time
         return f"Try {remedies}."
     return f"Try {remedies}. If the device drifts, `qsclearn track` shows it."
