@@ -39,7 +39,9 @@ def _require(result: object) -> None:
 
 
 def rate_by_order(result: "CapacityResult", ax: Axes | None = None) -> Axes:
-    """The optimiser's score for each order of the source, beside the freshly simulated rates.
+    """Both ends of the bracket: the score at each order of the source, and the bound at each of the test law.
+
+    The freshly simulated rates stand beside them. The first bounds may lie above the axis.
 
     Args:
         result: what `capacity` returned.
@@ -59,11 +61,19 @@ def rate_by_order(result: "CapacityResult", ax: Axes | None = None) -> Axes:
         if result.upper_bound is not None:
             ax.axhline(result.upper_bound, color=INK, ls=":", lw=1, label="upper bound")
         low, high = ax.get_ylim()
+        subject = "source"
+        if len(result.windows) > 1:
+            subject = "source or test law"
+            tested = [tried.window - 1 for tried in result.windows]
+            bounds = [tried.upper_bound for tried in result.windows]
+            ax.plot(tested, bounds, "v-", color=INK, markersize=4, lw=1, label="bound of each test law")
+            orders = sorted([*orders, *tested])
+            high = min(ax.get_ylim()[1], high + max(high - low, _LEAST_RANGE) / 2)
         margin = max(_LEAST_RANGE - (high - low), 0) / 2
         ax.set_ylim(low - margin, high + margin)
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         ax.set(xlim=(orders[0] - 0.5, orders[-1] + 0.5), ylabel="rate (bits per use)")
-        ax.set_xlabel("order of the source" + f", in blocks of {result.block} uses" * (result.block > 1))
+        ax.set_xlabel(f"order of the {subject}" + f", in blocks of {result.block} uses" * (result.block > 1))
         ax.ticklabel_format(axis="y", useOffset=False)
         legend(ax, 2)
     return ax

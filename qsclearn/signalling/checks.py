@@ -180,7 +180,7 @@ def problem_of(channel: Channel, order: Any, forbid: Any, budget: Budget | None,
         budget = None if highest <= budget.limit + 1e-12 * abs(highest) else budget
     contexts = graphs[0] if budget is None else _within(budget, graphs)
     asked = None if order is None or order == "auto" else limits.whole("order", order, 0)
-    problem = Problem(channel, None if free else contexts, asked, budget)
+    problem = Problem(channel, None if free else contexts, asked, budget, forbidden=tuple(forbidden))
     _check_order(problem, contexts)
     if input_law is None:
         return problem

@@ -1,4 +1,4 @@
-"""`capacity`: a channel goes in; the best way to use it that was found, and its rate, come out."""
+"""`capacity`: a channel goes in; the best way to use it that was found, and a bracket, come out."""
 
 import math
 import os
@@ -13,12 +13,12 @@ from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
 from qsclearn import limits
-from qsclearn.channels.discrete import DiscreteChannel
 from qsclearn.channels.physical import MemoryChannel
 from qsclearn.errors import InputError
-from qsclearn.signalling import checks, evaluation, memoryless
+from qsclearn.rates.estimates import Estimate
+from qsclearn.signalling import checks, evaluation
 from qsclearn.signalling.costs import mean_cost
-from qsclearn.signalling.problem import Problem, is_memoryless
+from qsclearn.signalling.problem import Problem
 from qsclearn.signalling.result import CapacityResult
 from qsclearn.signalling.search import Found, search
 from qsclearn.signalling.stages import Stages
@@ -53,14 +53,16 @@ def capacity(
     logger: Logger | Sequence[Logger] | None = None,
     progress: bool = True,
 ) -> CapacityResult:
-    """Maximise the information rate over Markov sources Q, which gives a lower bound on the capacity.
+    """Bracket the capacity without feedback: max_Q I(Q, W) <= C <= min_R max_x D(W(. | x) || R) / n.
 
-    For a `MemoryChannel`, the states that are sent and the measurement are optimised along with Q.
+    Q is a Markov source, and R a Markov law of the outputs. For a `MemoryChannel`, the states that are sent
+    and the measurement are optimised along with Q, and the upper bound is for those alone.
 
     Args:
         channel: any channel, its file, or the result of `fit`. A model that was tuned for the bound is
             replaced by the likelihood fit that it carries.
-        order: of the source, up to 16 and 256 contexts; "auto" raises it while that pays.
+        order: of the source, up to 16 and 256 contexts; "auto" raises it while that pays, and until
+            the bracket is closed.
         forbid: a word that must never be sent, or a list of words. A word is a list of input labels, or text
             such as "11" or "-1,1,-1".
         cost: a number for each input, or "power" for |x|**2. Where the states are optimised, it is an
@@ -73,17 +75,19 @@ def capacity(
             is quick.
         seed: the same seed gives the same result.
         logs: a folder for TensorBoard. Without it, nothing is written.
-        callbacks, logger: for Lightning. Each stage is one `Trainer.fit`, which logs "train/rate".
+        callbacks, logger: for Lightning. Each stage is one `Trainer.fit`, which logs "train/rate". The
+            upper bound's stages log "train/upper_bound" too.
         progress: show a progress bar.
 
     Returns:
-        The result: `rate` and `uniform_rate` in bits per use, from fresh simulations; `channel`, with
-        the source; `table` and `contexts`; `ensemble` and `povm`; `warnings` and `notes`.
+        The result: `rate` and `uniform_rate` in bits per use, from fresh simulations; `upper_bound`, or
+        None with the reason in the notes; `channel`, with the source; `table` and `contexts`; `ensemble`
+        and `povm`; `warnings` and `notes`.
 
     >>> from qsclearn import example
     >>> best = capacity(example("binary-symmetric", p=0), forbid="11", length=10_000, progress=False)
-    >>> round(best.rate.value, 3)
-    0.694
+    >>> round(best.rate.value, 3), round(best.upper_bound, 3)
+    (0.694, 0.694)
     """
     subject, warnings = checks.subject_of(channel)
     if ensemble is not None or povm is not None:
@@ -139,6 +143,14 @@ def _better(
     return single, replace(found, notes=[*found.notes, note])
 
 
+def _surely_reached(found: Found, rate: Estimate) -> float:
+    """A score by blocks has no noise, so it serves as far as the simulation bears it out."""
+    chosen = next(tried for tried in found.orders if tried.order == found.scheme.contexts.order)
+    if chosen.method == "blocks":
+        return min(chosen.score, rate.value + 2 * rate.stderr)
+    return rate.value - 2 * rate.stderr
+
+
 @torch.no_grad()
 def _evaluated(
     problem: Problem, found: Found, length: int | None, seed: int, stages: Stages
@@ -151,23 +163,20 @@ def _evaluated(
     plain = channel.copy()
     plain.source = None
     uniform = evaluation.fresh_rate(plain, length, seed, stages, _UNIFORM_EFFORT)[0]
-    upper = spent = None
-    if is_memoryless(channel) and isinstance(problem.channel, DiscreteChannel) and channel.source is not None:
-        law = problem.channel.transfer().tensor[..., 0, 0].numpy().clip(0)
-        upper = memoryless.upper_bound(law, channel.source.frequencies(), budget)
+    upper, spent = found.upper, None
+    upper.lower(_surely_reached(found, rate), stages, noise=rate.stderr)
+    notes += upper.notes(rate.value, rate.stderr, block)
     if budget is not None:
         spent = float(mean_cost(contexts, torch.tensor(scheme.table), scheme.costs(budget)))
     if not contexts.allowed.all():
-        notes.append(
-            f"The uniform rate{' and the upper bound ignore' if upper else ' ignores'} the forbidden words."
-        )
+        notes.append("The uniform rate ignores the forbidden words.")
     if budget is not None:
         notes.append("Uniform inputs need not meet the limit on the cost.")
     labels = channel.input_labels
     return CapacityResult(
         rate=evaluation.per_use(rate, block),
         uniform_rate=evaluation.per_use(uniform, block),
-        upper_bound=upper,
+        upper_bound=None if upper.value is None else upper.value / block,
         predicted=fitted is not None,
         order=contexts.order,
         block=block,
@@ -181,4 +190,7 @@ def _evaluated(
         ensemble=scheme.ensemble,
         povm=scheme.povm,
         orders=tuple(tried._replace(score=tried.score / block) for tried in found.orders),
+        windows=tuple(tried._replace(upper_bound=tried.upper_bound / block) for tried in upper.windows),
+        upper_method=upper.method,
+        certificate=upper.certificate,
     )

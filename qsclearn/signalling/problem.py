@@ -7,8 +7,11 @@ import torch
 
 from qsclearn.channels.base import Channel
 from qsclearn.channels.physical import MemoryChannel
-from qsclearn.signalling.contexts import Contexts
+from qsclearn.signalling.contexts import Contexts, Word
 from qsclearn.signalling.costs import Budget
+
+_LEAST_GAIN = 2e-4  # bits, and at most `_LEAST_SHARE` of the rate
+_LEAST_SHARE = 2e-3
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Problem:
         contexts: of the lowest order that the forbidden words allow; None if the states are to be chosen.
         order: the order that was asked for, or None.
         frequencies: of independent inputs, if the source is held fixed.
+        forbidden: the words that are never sent. Some that avoid them may lie outside the `contexts`.
     """
 
     channel: Channel
@@ -44,6 +48,7 @@ class Problem:
     order: int | None = None
     budget: Budget | None = None
     frequencies: np.ndarray | None = None
+    forbidden: tuple[Word, ...] = ()
 
     def measured(self, scheme: Scheme) -> Channel:
         """The channel from symbols to symbols, with the scheme's source."""
@@ -54,6 +59,11 @@ class Problem:
         channel = channel.copy()
         channel.source = scheme.contexts.source(scheme.table)
         return channel
+
+
+def least_gain(rate: float) -> float:
+    """The bits that are worth more work, at either end of the bracket."""
+    return min(_LEAST_GAIN, _LEAST_SHARE * rate) + 1e-6
 
 
 def is_memoryless(channel: Channel) -> bool:

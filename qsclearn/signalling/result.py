@@ -1,5 +1,6 @@
 """What `capacity` gives back."""
 
+import math
 import os
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,9 +13,15 @@ from qsclearn.rates.estimates import Estimate
 from qsclearn.rates.figures import figures, plain_labels
 from qsclearn.records.coding import Label
 from qsclearn.signalling.search import Order
+from qsclearn.signalling.upper.growth import Tried
 from qsclearn.summaries import UNITS, Block, Remarks, Row, Summarised, Table, printable, rounded, row
 
 _MOST_CELLS = 32  # of a source's table, for it to be printed
+
+
+def _rounded_up(bound: float) -> float:
+    """To four places, so that the printed figure is a bound too. One whole bit stays 1.0000."""
+    return math.ceil((bound - 2e-9) * 1e4) / 1e4
 
 
 @dataclass(frozen=True)
@@ -25,7 +32,8 @@ class CapacityResult(Summarised):
         rate: its information rate, from a fresh simulation: a lower bound on the capacity.
         uniform_rate: the rate of independent uniform inputs, with the same states and measurement. Those
             need not meet the constraints.
-        upper_bound: for a memoryless classical channel, the Blahut-Arimoto bound; else None.
+        upper_bound: on the capacity without feedback, under the constraints, for these states and this
+            measurement. It has no statistical error. If it is None, a note says why.
         predicted: whether the channel is a learned model, so that the figures are only its predictions.
         order: of the Markov source.
         block: the uses that `channel` takes as one. Its own rate is that many times `rate`.
@@ -37,6 +45,10 @@ class CapacityResult(Summarised):
         table: Q(x | context), as [context, x].
         ensemble, povm: for a `MemoryChannel`, the density matrices [x, A, A] and the effects [y, B, B].
         orders: each `order` that was tried, with the optimiser's own `score` and its `method`.
+        windows: each `window` that was tried, with its `upper_bound`. Its test law's order is one less.
+        upper_method: how the upper bound was found, in a few words.
+        certificate: the arrays from which the upper bound follows, in bits for each use of `channel`; None
+            if it only counts the words that can be sent or received. docs/model-file.md lists them.
     """
 
     rate: Estimate
@@ -55,14 +67,19 @@ class CapacityResult(Summarised):
     ensemble: np.ndarray | None = field(repr=False)
     povm: np.ndarray | None = field(repr=False)
     orders: tuple[Order, ...] = field(repr=False)
+    # A pickle that lacks these gets the defaults.
+    windows: tuple[Tried, ...] = field(default=(), repr=False)
+    upper_method: str = field(default="Blahut-Arimoto", repr=False)
+    certificate: dict[str, np.ndarray] | None = field(default=None, repr=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write `channel` as a model file, with the further arrays `ensemble` and `povm` if there are any.
+        """Write `channel` as a model file, with any `ensemble`, `povm` and `certificate/...` as further arrays.
 
         Args:
             path: the file, by convention .npz. One that exists is replaced, whole or not at all.
         """
-        modelfile.write(path, self.channel.entries() | self._quantum_parts())
+        certificate = {f"certificate/{name}": values for name, values in (self.certificate or {}).items()}
+        modelfile.write(path, self.channel.entries() | self._quantum_parts() | certificate)
 
     def _quantum_parts(self) -> dict[str, np.ndarray]:
         parts = {"ensemble": self.ensemble, "povm": self.povm}
@@ -93,6 +110,14 @@ class CapacityResult(Summarised):
         lines = ["  " + "  ".join(map(str.rjust, line, widths)) for line in cells]
         return "\n".join(["Probability of the next input", *lines])
 
+    def _bracket(self) -> str:
+        if self.upper_bound is None:
+            return ""
+        whose = "The model's capacity" if self.predicted else "The capacity"
+        given = "" if self.ensemble is None else ", for these states and this measurement,"
+        ends = f"{self.rate.value:.4f} +/- {self.rate.stderr:.4f} and {_rounded_up(self.upper_bound):.4f}"
+        return f"{whose} without feedback{given} lies between {ends}."
+
     def summary(self) -> list[Block]:
         orders = [
             Row(f"order {order}", f"{score: .4f}  by {method}" + "  chosen" * (order == self.order))
@@ -101,13 +126,14 @@ class CapacityResult(Summarised):
         meaning = "the model's prediction" if self.predicted else "a lower bound on the capacity"
         rates = [row("Optimised rate", self.rate, meaning), row("Uniform inputs", self.uniform_rate)]
         if self.upper_bound is not None:
-            method = "Blahut-Arimoto" + ", for the model" * self.predicted
-            rates.append(Row("Upper bound", f"{self.upper_bound: .4f}", method))
+            method = self.upper_method + (", for the model" if self.predicted else "")
+            rates.append(Row("Upper bound", f"{_rounded_up(self.upper_bound): .4f}", method))
         return [
             self._heading(),
             Table("Orders tried, by the optimiser's own score", orders if len(orders) > 1 else []),
             self._source(),
             Table(f"{UNITS}, on {self.length * self.block:,} freshly simulated uses", rates),
+            self._bracket(),
             Remarks("Notes", self.notes),
             Remarks("Warnings", self.warnings),
         ]
@@ -128,6 +154,7 @@ class CapacityResult(Summarised):
                 for name, values in self._quantum_parts().items()
             },
             "orders": [tried._asdict() for tried in self.orders],
+            "windows": [tried._asdict() for tried in self.windows],
             "warnings": list(self.warnings),
             "notes": list(self.notes),
         }

@@ -11,16 +11,15 @@ from qsclearn.channels.physical import MemoryChannel
 from qsclearn.signalling import exact, starts
 from qsclearn.signalling.contexts import too_high
 from qsclearn.signalling.exact import BlockModule
-from qsclearn.signalling.problem import Problem, Scheme, is_memoryless, microseconds
+from qsclearn.signalling.problem import Problem, Scheme, is_memoryless, least_gain, microseconds
 from qsclearn.signalling.simulated import SimulationModule, Simulator
 from qsclearn.signalling.stages import Stages
+from qsclearn.signalling.upper.growth import UpperBound
 
 _STARTS = 16  # of a qubit's states and measurement
 _START_WORDS = 1 << 12  # for those; only the best goes on to longer blocks
 _SHAKES = 0.02, 0.5, 0.9  # of a source's starts
 _FEW_STATES = 16  # of source and channel together; beyond them, a source has one start
-_LEAST_GAIN = 2e-4  # bits, and at most `_LEAST_SHARE` of the rate
-_LEAST_SHARE = 2e-3
 _PATIENCE = 2  # orders in a row that don't pay: on some channels only every second one does
 _SLOWEST = 40.0, 4.0  # microseconds for a simulated use, at order 1 and at higher ones
 _SHORT_BLOCKS = (
@@ -39,13 +38,16 @@ class Order(NamedTuple):
 
 @dataclass(frozen=True)
 class Found:
+    """The best scheme, and the upper bound for its states and measurement, which may not be final yet."""
+
     scheme: Scheme
     orders: list[Order]
     notes: list[str]
+    upper: UpperBound
 
 
 def pays(gain: float, rate: float) -> bool:
-    return gain > min(_LEAST_GAIN, _LEAST_SHARE * rate) + 1e-6
+    return gain > least_gain(rate)
 
 
 def _is_fixed(problem: Problem) -> bool:
@@ -114,6 +116,8 @@ class _Climb:
         self.problem, self.stages, self.scheme = problem, stages, _first(problem, stages)
         self.by_blocks, self.orders, self.notes = True, list[Order](), list[str]()
         self.variance = 0.0  # of the score's gain since the order that was last chosen
+        self.stderr = 0.0  # of the score itself
+        self._bounds: list[UpperBound] = []
 
     def optimise(self) -> None:
         """Improve `scheme` at its present order, and score it."""
@@ -138,12 +142,15 @@ class _Climb:
             self.stages.run(f"order-{start.contexts.order}-simulated", module)
             self.scheme = module.best()
         if not self.orders:
-            return simulator.rate(self.scheme.table)
+            rate = simulator.rate(self.scheme.table)
+            self.stderr = rate.stderr
+            return rate.value
         gain = simulator.gain(start.table, self.scheme.table)
         if gain.value < 0:  # the noise in the further parameters cost more than they gave
             self.scheme = start
             return self.orders[-1].score
         self.variance += gain.stderr**2
+        self.stderr = math.hypot(self.stderr, gain.stderr)
         return self.orders[-1].score + gain.value
 
     def is_highest(self) -> bool:
@@ -155,6 +162,21 @@ class _Climb:
         if not channel.metadata.coding.analogue:
             ceiling = min(ceiling, math.log2(channel.outputs if povm is None else len(povm)))
         return not pays(ceiling - last.score, ceiling)
+
+    def upper_bound(self, scheme: Scheme) -> UpperBound:
+        """For the scheme's states and measurement. Where those are free, each order has its own."""
+        for bound in self._bounds:
+            if bound.serves(scheme):
+                return bound
+        self._bounds.append(UpperBound(self.problem, scheme))
+        return self._bounds[-1]
+
+    def is_closed(self, has_paid: bool) -> bool:
+        """Whether the score has met the upper bound. While orders pay, it must do so beyond its noise."""
+        upper, score = self.upper_bound(self.scheme), self.orders[-1].score
+        upper.lower(score - 2 * self.stderr, self.stages, quickly=True)
+        doubt = 2 * self.stderr if has_paid else -2 * self.stderr
+        return upper.value is not None and not pays(upper.value - score + doubt, upper.value)
 
     def can_grow(self) -> bool:
         contexts = self.scheme.contexts
@@ -173,8 +195,10 @@ def search(problem: Problem, stages: Stages) -> Found:
                 raise too_high(problem.order)
             climb.scheme = climb.scheme.longer()
             climb.optimise()
-        return Found(climb.scheme, climb.orders, climb.notes)
+        return Found(climb.scheme, climb.orders, climb.notes, climb.upper_bound(climb.scheme))
     while climb.scheme.contexts.order < best.contexts.order + _PATIENCE and not climb.is_highest():
+        if climb.is_closed(has_paid=climb.scheme is best):
+            break
         if not climb.can_grow():
             if climb.scheme is best and best.contexts.can_grow:
                 climb.notes.append(
@@ -187,4 +211,4 @@ def search(problem: Problem, stages: Stages) -> Found:
         gain = climb.orders[-1].score - score
         if pays(gain, score + gain) and gain > 2 * math.sqrt(climb.variance):
             best, score, climb.variance = climb.scheme, score + gain, 0.0
-    return Found(best, climb.orders, climb.notes)
+    return Found(best, climb.orders, climb.notes, climb.upper_bound(best))

@@ -40,9 +40,10 @@ _LONGEST_MEMORY = 48  # uses that an input gets credit for, beyond the contexts 
 
 
 class Credits(NamedTuple):
-    """A simulation. For each use: its cell `context * inputs + x`, and the sum of i - rate over a window."""
+    """A simulation. For each use: its cell `context * inputs + x`, i, and the sum of i - rate over a window."""
 
     cells: np.ndarray
+    information: np.ndarray
     sums: np.ndarray
     rate: float
     symbols: Symbols
@@ -68,9 +69,8 @@ class Simulator:
         rate = float(information.mean())
         totals = np.append(0, np.cumsum(information - rate))
         cells = self.contexts.along(drawn.x) * self.contexts.inputs + drawn.x[order:]
-        return Credits(
-            cells[:uses], (totals[window:] - totals[:-window])[:uses], rate, drawn.between(0, uses)
-        )
+        sums = totals[window:] - totals[:-window]
+        return Credits(cells[:uses], information[:uses], sums[:uses], rate, drawn.between(0, uses))
 
     def advantages(self, table: np.ndarray, found: Credits) -> np.ndarray:
         """In bits, as [context, x]. The gradient in log Q is that times the frequency of the cell."""
@@ -81,8 +81,9 @@ class Simulator:
         usual = sums.sum(1, keepdims=True) / counts.sum(1, keepdims=True).clip(1)
         return (sums - counts * usual) / (counts + _PRIOR_COUNT)
 
-    def rate(self, table: np.ndarray) -> float:
-        return self.credits(table, _SCORED_STEPS * self.uses).rate
+    def rate(self, table: np.ndarray) -> Estimate:
+        found = self.credits(table, _SCORED_STEPS * self.uses)
+        return Estimate(found.rate, estimate(found.information, found.symbols).stderr)
 
     def gain(self, before: np.ndarray, after: np.ndarray) -> Estimate:
         """The difference of two tables' rates, by Gauss's rule on the gradient along the line between them.

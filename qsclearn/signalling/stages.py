@@ -21,11 +21,13 @@ class Stage(pl.LightningModule):
     Attributes:
         name: such as "order-2".
         rate: the latest figure, in bits per use of the channel that is optimised.
+        upper_bound: the latest one in those units, if the stage lowers it. It then logs "train/upper_bound".
         done: the share of its steps that it has taken, which is 1 once it has finished.
     """
 
     name = ""
     rate = 0.0
+    upper_bound: float | None = None
     done = 0.0
 
     def train_dataloader(self) -> DataLoader[Any]:
@@ -38,7 +40,12 @@ class _Watcher(pl.Callback):
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
         module.log("train/rate", module.rate / self.stages.block)
-        self.stages.show(module.name.replace("-", " "), module.done, module.rate)
+        shown = module.rate
+        if module.upper_bound is not None:
+            shown = module.upper_bound
+            module.log("train/upper_bound", shown / self.stages.block)
+            self.stages.trace_bound(shown)
+        self.stages.show(module.name.replace("-", " "), module.done, shown)
         trainer.should_stop |= module.done >= 1
 
 
@@ -56,6 +63,7 @@ class Stages:
         self.board = None if logs is None else Board(_unused(logs), "capacity", "train/rate")
         self.seed = seed
         self.rng = np.random.default_rng([seed, 2])  # `simulate` and `rate` have other streams
+        self._bound_steps = itertools.count()
         self._runner = Runner(torch.device("cpu"), 1, None, observers)
 
     def close(self) -> None:
@@ -67,12 +75,19 @@ class Stages:
         self._runner.progress.report(bits / self.block)
         self._runner.progress.show(task.replace("/", ": "), done)
 
+    def trace_bound(self, bits: float) -> None:
+        """A bound is no candidate, so all its windows make one curve in the job's own run."""
+        if self.board is not None:
+            self.board.add(self.board.name, next(self._bound_steps), {"train/upper_bound": bits / self.block})
+
     def named(self, stage: str) -> str:
         return stage if self.block == 1 else f"block-{self.block}/{stage}"
 
     def run(self, name: str, module: Stage) -> None:
         module.name = self.named(name)
         candidate = module.name.removesuffix("-simulated").removesuffix("-again")
-        own = [] if self.board is None else [StageLogger(self.board, candidate)]
+        own = []
+        if self.board is not None and module.upper_bound is None:
+            own.append(StageLogger(self.board, candidate))
         with self._runner.progress.part(_SHARE):
             self._runner.train(module, [_Watcher(self), *self.observers.callbacks], own)

@@ -1,4 +1,4 @@
-"""The upper bound on the capacity of a memoryless channel that the Blahut-Arimoto algorithm gives."""
+"""The best test law for a memoryless channel's upper bound, by the Blahut-Arimoto algorithm."""
 
 import numpy as np
 from scipy.optimize import brentq
@@ -22,22 +22,25 @@ def _price(logits: np.ndarray, excess: np.ndarray) -> float:
     return _HIGHEST_PRICE if mean(_HIGHEST_PRICE) > 0 else float(brentq(mean, 0, _HIGHEST_PRICE, maxiter=500))
 
 
-def upper_bound(law: np.ndarray, frequencies: np.ndarray, budget: Budget | None) -> float:
-    """max_x D(W(. | x) || q) - price (cost[x] - limit), in bits, for the best q and price that were met.
+def law_and_price(law: np.ndarray, frequencies: np.ndarray, budget: Budget | None) -> tuple[np.ndarray, float]:
+    """The q [y] and the price of the least max_x D(W(. | x) || q) - price (cost[x] - limit) that was met.
 
-    That holds for any output law q and any price >= 0. `law` is [x, y], and the iteration begins near the
-    input law `frequencies`.
+    That is in nats. `law` is [x, y], and the iteration begins near the input law `frequencies`.
     """
     excess = np.zeros(len(law)) if budget is None else budget.costs - budget.limit
-    excess = excess / (np.abs(excess).max() or 1)
+    unit = np.abs(excess).max() or 1
+    excess = excess / unit
     logits, least = np.log(frequencies + 1e-6), np.inf
+    best = softmax(logits) @ law, 0.0
     for _ in range(_ITERATIONS):
         inputs = softmax(logits)
         divergences = rel_entr(law, inputs @ law).sum(1)
         price = _price(logits + divergences, excess)
-        least = min(least, (divergences - price * excess).max())
+        bound = (divergences - price * excess).max()
+        if bound < least:
+            least, best = bound, (inputs @ law, price / unit)
         if least - inputs @ (divergences - price * excess) < _GAP:
             break
         logits = logits + divergences - price * excess
         logits = (logits - logits.max()).clip(-300)
-    return float(least / np.log(2))
+    return best
