@@ -96,7 +96,11 @@ def _capacity(command: argparse.ArgumentParser) -> None:
     add("--input-law", metavar="LIST", help="hold the source of fixed states too: 'uniform' or 0.3,0.7")
     add("--length", type=int, metavar="N", help="uses in the final simulation (default: by its error)")
     add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
-    add("--out", metavar="FILE", help="an .npz file for the channel with its source, and the bound's certificate")
+    add(
+        "--out",
+        metavar="FILE",
+        help="an .npz file for the channel with its source, and the bound's certificate",
+    )
     add("--overwrite", action="store_true", help="replace that file if it exists")
     add("--logs", metavar="DIR", help="for the plots and TensorBoard (default: a new folder under runs/)")
     add("--quiet", action="store_true", help="show no progress bar")

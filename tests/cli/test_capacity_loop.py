@@ -15,11 +15,13 @@ from qsclearn import plots
 from qsclearn.cli import main
 from qsclearn.fitting.settings import Settings
 from qsclearn.signalling import exact
+from qsclearn.signalling.upper import growth
 
 
 @pytest.fixture
 def run(capfd, here, monkeypatch):
     monkeypatch.setattr(exact, "_WORDS", 4096)  # shorter blocks, for speed
+    monkeypatch.setattr(growth, "MOST_ENTRIES", 2000)
 
     def call(line, status=0):
         assert main(line.split()) == status
@@ -37,6 +39,7 @@ def test_the_loop_raises_the_bound_on_the_ising_channel(run):
     first.likelihood_channel.save("one/likelihood.npz")
     said = run("capacity one/likelihood.npz --order 3 --length 20000 --out best.npz --quiet")
     assert "the model's prediction" in said and "lower bound on the capacity" not in said
+    assert "The model's capacity without feedback lies between" in said
     events = EventAccumulator("runs/capacity-likelihood/order-3-chosen").Reload().Scalars("train/rate")
     assert events[-1].value == pytest.approx(0.537, abs=0.01)
     assert Path("runs/capacity-likelihood/capacity.png").stat().st_size
@@ -67,7 +70,8 @@ def test_a_saved_source_keeps_its_labels_and_its_forbidden_words(run):
     best = run(
         "capacity c.yaml --forbid -1 --forbid 5,5 --order 1 --length 9000 --out best.npz --logs logs --json"
     )
-    assert best["rate"] == pytest.approx(0.694242, abs=1e-3) and best["upper_bound"] > 1.58
+    assert best["rate"] == pytest.approx(0.694242, abs=1e-3)
+    assert best["upper_bound"] == pytest.approx(0.694242, abs=1e-6)
     run("simulate c.yaml --input-law best.npz --length 3000 --seed 0 --out sent.csv")
     assert set(pd.read_csv("sent.csv")["x"]) == {5, 2}
     result = qsclearn.fit(
@@ -103,8 +107,9 @@ def test_a_saved_source_is_matched_to_text_labels(here):
         Settings.of({"input_law": "c.yaml", "x_alphabet": "a,b,d"})
 
 
-def test_a_tuned_model_is_replaced_under_any_name(here):
+def test_a_tuned_model_is_replaced_under_any_name(here, monkeypatch):
     """One state too few: the best metric is then not the likelihood fit."""
+    monkeypatch.setattr(growth, "MOST_ENTRIES", 0)
     truth = qsclearn.example("intersymbol-interference", taps=[1, 0.9, 0.8], noise=0.3)
     record = qsclearn.simulate(truth, 20_000, seed=0)
     result = qsclearn.fit(record, model="classical", size=2, starts=2, delay=0, progress=False)

@@ -141,6 +141,7 @@ def test_the_capacity_of_a_fit_to_shots_is_for_those_shots(framed, rng):
     best = qsclearn.capacity(framed, order=0, length=100_000, progress=False)
     assert best.uniform_rate.value == pytest.approx(Recording(6, latency=1).rate(bursts(), rng), abs=0.03)
     assert "shots of 6 uses" in best.warnings[-2] and "no pilots" in best.warnings[-1]
+    assert best.upper_bound is None and "each shot starts afresh" in best.notes[-1]
 
 
 def test_auxiliary_and_backward_bounds_hold_on_the_fitted_layout(framed):

@@ -15,6 +15,7 @@ import qsclearn
 from qsclearn import FiniteStateChannel, InputError, MemoryChannel, example
 from qsclearn.signalling import checks, evaluation, exact, search, simulated, starts
 from qsclearn.signalling.contexts import components
+from qsclearn.signalling.upper import growth
 
 capacity = partial(qsclearn.capacity, length=20_000, progress=False)
 NOISELESS = example("binary-symmetric", p=0)
@@ -23,13 +24,14 @@ TRINE = [[np.cos(angle), np.sin(angle)] for angle in 2 * np.pi * np.arange(3) / 
 
 @pytest.fixture(autouse=True)
 def small_budgets(monkeypatch):
-    """Fewer starts, and shorter blocks and simulations. experiments/capacity.py has the defaults."""
+    """Fewer starts, and shorter blocks, simulations and windows. experiments/capacity.py has the defaults."""
     monkeypatch.setattr(search, "_STARTS", 4)
     monkeypatch.setattr(search, "_START_WORDS", 256)
     monkeypatch.setattr(search, "_SHAKES", (0.02,))
     monkeypatch.setattr(exact, "_WORDS", 4096)
     monkeypatch.setattr(simulated, "_USES", (5000, 5000))
     monkeypatch.setattr(evaluation, "_RUN", (20_000, 20_000))
+    monkeypatch.setattr(growth, "MOST_ENTRIES", 2000)
 
 
 def h(p):
@@ -61,13 +63,20 @@ def test_a_memoryless_channel_reaches_its_capacity_which_the_upper_bound_meets(l
     assert limit is None or limit - 1e-6 < best.table[0] @ costs <= limit
 
 
-def test_the_order_rises_while_it_pays_and_rate_repeats_the_result():
+def test_the_order_rises_until_the_bracket_closes_and_rate_repeats_the_result():
     channel = example("binary-symmetric", p=0.05)
     best = capacity(channel, forbid="11", seed=3)
-    assert [tried.order for tried in best.orders] == [1, 2, 3, 4] and best.order == 2
+    assert [tried.order for tried in best.orders] == [1, 2] and best.order == 2
     assert_reaches(best, 0.519684)
+    assert 0.519684 < best.upper_bound < 0.519684 + 2e-4
     assert qsclearn.rate(best.channel, length=20_000, seed=3).rate.value == best.rate.value
     assert channel.source is None and not best.predicted and not best.warnings
+
+
+def test_without_an_upper_bound_the_order_rises_while_it_pays(monkeypatch):
+    monkeypatch.setattr(growth, "MOST_ENTRIES", 0)
+    best = capacity(example("binary-symmetric", p=0.05), forbid="11")
+    assert [tried.order for tried in best.orders] == [1, 2, 3, 4] and best.order == 2
 
 
 def test_a_run_length_limit_reaches_shannon_s_value_and_is_never_broken():

@@ -125,7 +125,8 @@ def test_a_callback_can_write_to_the_candidates_run(here):
     assert curves(runs_in(here / "run" / "tensorboard")["classical-1-chosen"])["mine"][0] == (0, 2.0)
 
 
-def test_capacity_logs_alike_and_leaves_an_earlier_call_alone(here):
+def test_capacity_logs_alike_and_leaves_an_earlier_call_alone(here, monkeypatch):
+    monkeypatch.setattr("qsclearn.signalling.upper.growth.MOST_ENTRIES", 100)
     options = {"length": 2000, "logs": "logs", "progress": False}
     found = [qsclearn.capacity(example("ising"), order=order, **options) for order in (1, 0)]
     runs = runs_in(here / "logs")
@@ -133,6 +134,7 @@ def test_capacity_logs_alike_and_leaves_an_earlier_call_alone(here):
     for name, result in zip(("capacity", "2/capacity"), found, strict=True):
         assert curves(runs[name])["test/rate"][0][1] == pytest.approx(result.rate.value, abs=1e-6)
         assert row_of(runs[name])["chosen_order"] == result.order
+        assert curves(runs[name])["train/upper_bound"][-1][1] == pytest.approx(result.upper_bound, abs=1e-6)
     assert curves(runs["order-1-chosen"])["train/rate"][0][0] == 0
     assert sum(row_of(run) is not None for run in runs.values()) == 2
 

@@ -4,7 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
+from qsclearn.channels.base import Channel
 from qsclearn.signalling.contexts import components
 from qsclearn.signalling.costs import Budget
 from qsclearn.signalling.problem import Problem, Scheme, is_memoryless, least_gain
@@ -14,8 +16,7 @@ from qsclearn.signalling.upper.memory import Memory
 from qsclearn.signalling.upper.newton import WindowModule
 from qsclearn.signalling.upper.window import Dual, Window
 
-# The derivatives in a step of Newton's method: about (X**w D) (Y**w + X**(w-1) D).
-MOST_ENTRIES = 4_000_000
+MOST_ENTRIES = 4_000_000  # see `_entries`; a window of that size takes some ten seconds
 _QUICK_ENTRIES = 300_000  # while the source's order still rises
 _PATIENCE = 2  # windows in a row that don't pay
 _MOST_NOISE = 2e-4  # bits of the rate's error that excuse a gap: a short simulation gets no worse a bound
@@ -32,6 +33,37 @@ class Tried(NamedTuple):
     upper_bound: float
 
 
+def _entries(channel: Channel, uses: int) -> int:
+    """The derivatives in a step of Newton's method: of each reward, by the test law and the potentials."""
+    rewards = channel.inputs**uses * channel.dimension
+    return rewards * (channel.outputs**uses + rewards // channel.inputs)
+
+
+def _is_in_shots(channel: Channel) -> bool:
+    layout = channel.metadata.layout
+    return layout is not None and bool(layout.shots)
+
+
+@torch.no_grad()
+def _memory_or_refusal(channel: Channel) -> Memory | str:
+    if channel.metadata.coding.analogue:
+        return "the outputs are analogue"
+    if not is_memoryless(channel) and _is_in_shots(channel):
+        return "each shot starts afresh, and so may carry more than a long sequence does"
+    if not is_memoryless(channel) and _entries(channel, 2) > MOST_ENTRIES:
+        return (
+            f"the memory or the alphabets are too large. A window of two uses has {_entries(channel, 2):,} "
+            f"derivatives, and the limit is {MOST_ENTRIES:,}"
+        )
+    matrices = channel.matrices()
+    if matrices is None:
+        return "the model's memory is neither classical states nor a quantum system"
+    memory = Memory.of(matrices)
+    if memory.defect <= _MOST_DEFECT:
+        return memory
+    return f"the model's matrices miss being a channel by {memory.defect:.1e}"
+
+
 class UpperBound:
     """The least bound so far on the capacity of a problem, under a scheme's states and measurement.
 
@@ -46,49 +78,28 @@ class UpperBound:
     """
 
     def __init__(self, problem: Problem, scheme: Scheme) -> None:
-        channel = problem.measured(scheme)
-        self.problem, self.scheme, self.size = problem, scheme, channel.size
+        self.problem, self.scheme, self.channel = problem, scheme, problem.measured(scheme)
         self.value: float | None = None
         self.certificate: dict[str, np.ndarray] | None = None
-        self.method, self.refusal, self.windows = "", "", list[Tried]()
+        self.method, self.windows = "", list[Tried]()
         self._respected = math.inf  # the longest forbidden word that `value` takes account of
-        matrices = None if channel.metadata.coding.analogue else channel.matrices()
-        if matrices is None:
-            self.refusal = "it needs discrete outputs, and classical states or a quantum memory"
-            if channel.metadata.coding.analogue:
-                self.refusal = "the outputs are analogue"
-            return
-        self.memory = memory = Memory.of(matrices)
-        layout = channel.metadata.layout
-        in_shots = layout is not None and bool(layout.shots)
         # A shot's first inputs follow no others, so short shots can beat a long sequence's constraint.
-        self.forbidden = () if in_shots else problem.forbidden
-        self.budget = None
+        self.forbidden = () if _is_in_shots(self.channel) else problem.forbidden
+        self.budget = problem.budget
         if problem.budget is not None:
             self.budget = Budget(scheme.costs(problem.budget).numpy(), problem.budget.limit)
-        if not memory.defect <= _MOST_DEFECT:
-            self.refusal = f"the matrices miss being a channel by {memory.defect:.1e}"
-        elif is_memoryless(channel):
+        memory = _memory_or_refusal(self.channel)
+        self.refusal = memory if isinstance(memory, str) else ""
+        if isinstance(memory, Memory):
+            self.memory = memory
             self._count_symbols()
-            self._by_blahut_arimoto(scheme.contexts.source(scheme.table).frequencies())
-        elif in_shots:
-            self.refusal = "each shot starts afresh, and so may carry more than a long sequence does"
-        elif self._entries(2) > MOST_ENTRIES:
-            self.refusal = (
-                f"the memory or the alphabets are too large. A window of two uses has {self._entries(2):,} "
-                f"derivatives, and the limit is {MOST_ENTRIES:,}"
-            )
-        else:
-            self._count_symbols()
+            if is_memoryless(self.channel):
+                self._by_blahut_arimoto(scheme.contexts.source(scheme.table).frequencies())
 
     def serves(self, scheme: Scheme) -> bool:
         """Whether the scheme has the states and the measurement that this bound is for."""
         pairs = (scheme.ensemble, self.scheme.ensemble), (scheme.povm, self.scheme.povm)
         return all(new is own or np.array_equal(np.asarray(new), np.asarray(own)) for new, own in pairs)
-
-    def _entries(self, uses: int) -> int:
-        inputs, outputs, size = self.memory.inputs, self.memory.outputs, self.memory.dimension
-        return int(inputs**uses * size * (outputs**uses + inputs ** (uses - 1) * size))
 
     def _count_symbols(self) -> None:
         sent = math.log2(self.memory.inputs)
@@ -113,9 +124,9 @@ class UpperBound:
     def _has_stalled(self, tolerance: float) -> bool:
         """A window may gain nothing until it spans the forbidden words, and a shift register's inputs."""
         longest = max(map(len, self.forbidden), default=0)
-        if self.size == 1 and not longest:
+        if self.memory.size == 1 and not longest:
             return True
-        register = math.ceil(math.log(self.size, self.memory.inputs))
+        register = math.ceil(math.log(self.memory.size, self.memory.inputs))
         bounds = [tried.upper_bound for tried in self.windows[max(longest - 1, register) :]]
         gains = -np.diff(bounds)[-_PATIENCE:]
         return len(gains) == _PATIENCE and bool((gains <= tolerance).all())
@@ -130,7 +141,7 @@ class UpperBound:
             tolerance = max(least_gain(self.value), min(noise, _MOST_NOISE))
             is_closed = self.value - reached <= tolerance
             uses = len(self.windows) + 1
-            if is_closed or self._has_stalled(tolerance) or self._entries(uses) > most:
+            if is_closed or self._has_stalled(tolerance) or _entries(self.channel, uses) > most:
                 return
             memory = self.memory
             if self.windows:
@@ -163,7 +174,7 @@ class UpperBound:
         if self.problem.frequencies is not None:
             return "The upper bound is for any source, and this one was held fixed."
         reasons = []
-        if self.memory.is_quantum and self.size > 2:
+        if self.memory.is_quantum and self.memory.size > 2:
             reasons.append("Beyond one qubit, the upper bound is loose unless the memory forgets quickly.")
         if not self._has_stalled(_MOST_NOISE):
             reasons.append(f"The upper bound may be loose: windows above {len(self.windows)} would be slow.")

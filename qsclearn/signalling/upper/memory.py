@@ -45,7 +45,7 @@ class Memory:
     def of(cls, matrices: Matrices) -> "Memory":
         values = matrices.values
         if matrices.is_choi:
-            spectra, vectors = np.linalg.eigh(values)
+            spectra, vectors = np.linalg.eigh(values.astype(complex))
             positive = (vectors * spectra.clip(0)[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
             tensor = choi.transfer_matrix(torch.from_numpy(positive)).numpy()
             identity = np.eye(math.isqrt(values.shape[-1])).ravel()
@@ -66,6 +66,11 @@ class Memory:
     @property
     def dimension(self) -> int:
         return len(self.identity)
+
+    @property
+    def size(self) -> int:
+        """The number of classical states, or the quantum dimension."""
+        return round(self.identity.sum())
 
     def effects(self, uses: int) -> np.ndarray:
         """The observables P(y_1..y_w | x_1..x_w, s), as [x_1..x_w, y_1..y_(w-1), y_w, D]."""

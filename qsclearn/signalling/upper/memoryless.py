@@ -22,7 +22,9 @@ def _price(logits: np.ndarray, excess: np.ndarray) -> float:
     return _HIGHEST_PRICE if mean(_HIGHEST_PRICE) > 0 else float(brentq(mean, 0, _HIGHEST_PRICE, maxiter=500))
 
 
-def law_and_price(law: np.ndarray, frequencies: np.ndarray, budget: Budget | None) -> tuple[np.ndarray, float]:
+def law_and_price(
+    law: np.ndarray, frequencies: np.ndarray, budget: Budget | None
+) -> tuple[np.ndarray, float]:
     """The q [y] and the price of the least max_x D(W(. | x) || q) - price (cost[x] - limit) that was met.
 
     That is in nats. `law` is [x, y], and the iteration begins near the input law `frequencies`.

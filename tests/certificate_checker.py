@@ -1,0 +1,85 @@
+"""The upper bound that a file of `capacity --out` proves: `python tests/certificate_checker.py FILE`.
+
+It uses nothing of qsclearn. Classical states are taken as diagonal matrices.
+"""
+
+import itertools
+import sys
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.spatial import ConvexHull
+from scipy.special import xlogy
+
+PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+SLACK = 2e-8  # bits of round-off in an entropy term
+
+
+def entropy_term(effects):
+    """The operator that Jensen's inequality gives, from effects [earlier outputs, y, d, d]."""
+    total = 0
+    for group in effects:
+        for effect in group:
+            q, vectors = eigh(effect, group.sum(0))
+            vectors, q = group.sum(0) @ vectors, q.clip(0)
+            total = total + (vectors * xlogy(q, q)) @ vectors.conj().T
+    return total / np.log(2)
+
+
+def is_above_at_corners(claimed, effects, corners):
+    assert ConvexHull(corners).equations[:, -1].max() <= -1, "the polytope must hold the Bloch ball"
+    states, total = (np.eye(2) + np.tensordot(corners, PAULIS, 1)) / 2, 0
+    for group in effects:
+        chances = np.einsum("yij,cji->yc", group, states).real
+        earlier = chances.sum(0)
+        for effect, p in zip(group, chances, strict=True):
+            low, high = eigh(effect, group.sum(0), eigvals_only=True).clip(1e-10 / len(group))
+            tangents = [p * np.log(q) + p - q * earlier for q in (low, high, (p / earlier).clip(low, high))]
+            total = total + np.max(tangents, 0)
+    return (np.einsum("ij,cji->c", claimed, states).real > total / np.log(2) - SLACK).all()
+
+
+def proved_bound(path):
+    """In bits for each use of the file's channel, on sequences whose windows are all among its `words`."""
+    file = dict(np.load(path))
+    words, test_law, potentials = (file[f"certificate/{key}"] for key in ("words", "test_law", "potentials"))
+    size = len(file["initial_state"])
+    if "choi" in file:
+        maps = file["choi"].reshape(*file["choi"].shape[:2], size, size, size, size)
+    else:
+        maps = np.einsum("xyai,ij,ab->xyiajb", file["law"], np.eye(size), np.eye(size))
+    if potentials.ndim == 2:
+        potentials = potentials[..., None] * np.eye(size)
+    inputs, outputs, uses = *maps.shape[:2], words.shape[1]
+    potentials = potentials.reshape((inputs,) * (uses - 1) + (size, size))
+    price, excess = file.get("certificate/price", 0), file.get("certificate/excess_costs", np.zeros(inputs))
+    assert price >= 0 and (test_law > 0).all() and (test_law.sum(1) < 1 + 1e-12).all()
+
+    highest = -np.inf
+    for index, word in enumerate(words):
+        effects = np.eye(size)[None]
+        for x in word[::-1]:
+            effects = np.einsum("yiajb,wba->ywji", maps[x], effects).reshape(-1, size, size)
+        effects = effects.reshape(-1, outputs, size, size)
+        blurred = effects + 1e-10 / outputs**uses * np.eye(size)
+        entropy = entropy_term(blurred)
+        if "certificate/entropies" in file:
+            claimed = file["certificate/entropies"][index]
+            if np.linalg.eigvalsh(claimed - entropy)[0] < -SLACK:
+                assert is_above_at_corners(claimed, blurred, file["certificate/corners"])
+            entropy = claimed
+        surprise = -np.einsum("ey,eyij->ij", np.log2(test_law), effects)
+        later = np.einsum("yiajb,ba->ji", maps[word[0]], potentials[tuple(word[1:])])
+        reward = entropy + surprise + later - potentials[tuple(word[:-1])]
+        highest = max(highest, np.linalg.eigvalsh(reward)[-1] - price * excess[word[-1]])
+    return highest + SLACK
+
+
+def allowed_words(inputs, uses, forbidden=()):
+    """What a certificate's `words` must be, for forbidden words of digits such as "11"."""
+    every = itertools.product(range(inputs), repeat=uses)
+    return [list(word) for word in every if not any(bad in "".join(map(str, word)) for bad in forbidden)]
+
+
+if __name__ == "__main__":
+    print(proved_bound(sys.argv[1]))
