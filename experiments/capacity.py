@@ -50,6 +50,8 @@ def figures(channel: Any, **options: Any) -> tuple[Any, Row]:
     return best, {
         "rate": best.rate.value,
         "stderr": best.rate.stderr,
+        "upper": best.upper_bound,
+        "window": len(best.windows),
         "uniform": best.uniform_rate.value,
         "order": best.order,
         "chosen_block": best.block,

@@ -1,6 +1,7 @@
-"""The upper bound that a file of `capacity --out` proves: `python tests/certificate_checker.py FILE`.
+"""The upper bound that a file of `capacity --out` proves: `python tests/certificate_checker.py FILE [WORD ...]`.
 
-It uses nothing of qsclearn. Classical states are taken as diagonal matrices.
+The words are the forbidden ones, as indices of inputs, such as 1,1. It uses nothing of qsclearn.
+Classical states are taken as diagonal matrices.
 """
 
 import itertools
@@ -39,8 +40,14 @@ def is_above_at_corners(claimed, effects, corners):
     return (np.einsum("ij,cji->c", claimed, states).real > total / np.log(2) - SLACK).all()
 
 
-def proved_bound(path):
-    """In bits for each use of the file's channel, on sequences whose windows are all among its `words`."""
+def allowed_words(inputs, uses, forbidden):
+    for word in itertools.product(range(inputs), repeat=uses):
+        if not any(word[start : start + len(bad)] == bad for bad in forbidden for start in range(uses)):
+            yield word
+
+
+def proved_bound(path, forbidden=()):
+    """In bits for each use of the file's channel, where the mean of any `excess_costs` is at most 0."""
     file = dict(np.load(path))
     words, test_law, potentials = (file[f"certificate/{key}"] for key in ("words", "test_law", "potentials"))
     size = len(file["initial_state"])
@@ -54,6 +61,7 @@ def proved_bound(path):
     potentials = potentials.reshape((inputs,) * (uses - 1) + (size, size))
     price, excess = file.get("certificate/price", 0), file.get("certificate/excess_costs", np.zeros(inputs))
     assert price >= 0 and (test_law > 0).all() and (test_law.sum(1) < 1 + 1e-12).all()
+    assert set(allowed_words(inputs, uses, forbidden)) <= set(map(tuple, words)), "some windows are missing"
 
     highest = -np.inf
     for index, word in enumerate(words):
@@ -75,11 +83,5 @@ def proved_bound(path):
     return highest + SLACK
 
 
-def allowed_words(inputs, uses, forbidden=()):
-    """What a certificate's `words` must be, for forbidden words of digits such as "11"."""
-    every = itertools.product(range(inputs), repeat=uses)
-    return [list(word) for word in every if not any(bad in "".join(map(str, word)) for bad in forbidden)]
-
-
 if __name__ == "__main__":
-    print(proved_bound(sys.argv[1]))
+    print(proved_bound(sys.argv[1], [tuple(map(int, word.split(","))) for word in sys.argv[2:]]))

@@ -87,11 +87,11 @@ class Memory:
     def eigenvalues(self, observables: np.ndarray) -> np.ndarray:
         return np.linalg.eigvalsh(hermitian(observables)) if self.is_quantum else observables
 
-    def divided(self, changes: np.ndarray, positive: np.ndarray) -> np.ndarray:
-        """P**-1/2 C P**-1/2, for observables C [word, D, column] and positive ones P [word, D]."""
+    def whitening(self, positive: np.ndarray) -> np.ndarray:
+        """The matrices [word, D, D] of C -> P**-1/2 C P**-1/2, for positive observables P [word, D]."""
         if not self.is_quantum:
-            return changes / positive[..., None]
+            return np.eye(self.dimension) / positive[..., None]
         values, vectors = np.linalg.eigh(hermitian(positive))
         root = (vectors / np.sqrt(values)[:, None]) @ vectors.conj().swapaxes(1, 2)
         basis = hermitian(np.eye(self.dimension))
-        return coordinates(root[:, None] @ basis @ root[:, None]) @ changes
+        return coordinates(root[:, None] @ basis @ root[:, None])

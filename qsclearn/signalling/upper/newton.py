@@ -2,10 +2,11 @@
 
 In its place stands the barrier
 
-    min over t of  t - weight * (sum over all eigenvalues r of log(t - r)  +  log price)
+    min over t of  t - weight * (sum over all heights r of log(t - r)  +  log price)
 
-whose minimum is within `gap` = weight * (the number of eigenvalues) of the best bound. Newton's method follows
-it as the gap shrinks. That takes tens of steps, where a method without second derivatives takes thousands.
+The *heights* are the rewards' eigenvalues, or their values at a polytope's corners. The barrier's minimum is
+within `gap` = weight * (the number of heights) of the best bound. Newton's method follows it as the gap
+shrinks. That takes tens of steps, where a method without second derivatives takes thousands.
 """
 
 import math
@@ -65,7 +66,7 @@ class Barrier:
         self.start = np.concatenate(
             [start.log_law.ravel(), start.potentials.ravel(), [max(start.price * self._unit, _FIRST_GAP)]]
         )
-        self._count = window.memory.eigenvalues(window.entropies).size
+        self._count = window.entropies.heights(window.linear(start)).size
 
     @property
     def weight(self) -> float:
@@ -83,7 +84,7 @@ class Barrier:
     def value(self, point: np.ndarray) -> float:
         if point[-1] <= 0 or not np.isfinite(point).all():
             return math.inf
-        rewards = self.window.memory.eigenvalues(self.window.rewards(self.dual(point)))
+        rewards = self.window.entropies.heights(self.window.linear(self.dual(point)))
         level = _level(rewards, self.weight)
         logarithms = self.weight * np.log(level - rewards).sum() + self._price_weight * math.log(point[-1])
         return float(level - logarithms)
@@ -107,21 +108,21 @@ class Barrier:
 
     def direction(self, point: np.ndarray) -> tuple[np.ndarray, float]:
         """Newton's step, and the barrier's slope along it."""
-        window, memory, dual = self.window, self.window.memory, self.dual(point)
-        rewards, law = window.rewards(dual), np.exp(dual.log_law)
-        slack = _level(memory.eigenvalues(rewards), self.weight) * memory.identity - rewards
-        rows = memory.divided(self._jacobian(law), slack)
+        window, dual = self.window, self.dual(point)
+        linear, law = window.linear(dual), np.exp(dual.log_law)
+        level = _level(window.entropies.heights(linear), self.weight)
+        states, roots = window.entropies.derivatives(linear, level)
+        jacobian = self._jacobian(law)
+        rows = roots @ jacobian
         # The gradient and the curvature are both in units of the weight.
-        gradient = (memory.identity @ rows).sum(0)
+        gradient = np.tensordot(states, jacobian, 2)
         gradient[-1] = 0  # t is at its best
         curvature = np.full(len(gradient), _DAMPING)
         if window.budget is not None:
             gradient[-2] -= 1 / point[-1]
             curvature[-2] += 1 / point[-1] ** 2
         # The larger of each word's expected and actual frequency, so that a rare one's logit does not leap.
-        identities = np.broadcast_to(memory.identity[:, None], (*slack.shape, 1))
-        states = memory.divided(identities, slack)
-        actual = (window.effects @ states[:, None]).sum(0)[..., 0]
+        actual = (window.effects @ states[:, None, :, None]).sum(0)[..., 0]
         curvature[: law.size] += np.maximum(actual, law * actual.sum(1, keepdims=True)).ravel()
         step = -_solved(rows.reshape(-1, len(gradient)), curvature, gradient)
         return step[:-1], float(self.weight * gradient @ step)

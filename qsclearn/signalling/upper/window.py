@@ -8,7 +8,7 @@ import numpy as np
 
 from qsclearn.signalling.contexts import Word
 from qsclearn.signalling.costs import Budget
-from qsclearn.signalling.upper.entropies import corners, entropy_terms
+from qsclearn.signalling.upper.entropies import Polytope, corners, entropy_terms
 from qsclearn.signalling.upper.memory import Memory, hermitian
 
 MARGIN = 1e-7  # bits that are added for round-off, and for the floors in `entropies`
@@ -43,9 +43,9 @@ class Window:
 
     Attributes:
         allowed: the numbers of the input words that hold no forbidden one. The oldest input is the highest
-            digit. The next three have a row for each.
+            digit. The other arrays have a row for each.
         effects: those of `Memory.effects`.
-        entropies: the observables in place of -H.
+        entropies: what stands in place of -H.
         excess: the last input's cost, less the limit.
     """
 
@@ -57,12 +57,12 @@ class Window:
         excess = np.zeros(memory.inputs) if budget is None else budget.costs - budget.limit
         self.excess = excess[self.allowed % memory.inputs]
 
-    def rewards(self, dual: Dual) -> np.ndarray:
-        """The observables [allowed word, D], in nats."""
+    def linear(self, dual: Dual) -> np.ndarray:
+        """The rewards without their entropy term, as observables [allowed word, D], in nats."""
         memory = self.memory
         surprise = -dual.log_law.ravel() @ self.effects.reshape(len(self.allowed), -1, memory.dimension)
         drift = memory.before(dual.potentials)[self.allowed] - dual.potentials[self.allowed // memory.inputs]
-        return self.entropies + surprise + drift - dual.price * np.outer(self.excess, memory.identity)
+        return surprise + drift - dual.price * np.outer(self.excess, memory.identity)
 
     def certified(self, dual: Dual) -> tuple[float, dict[str, np.ndarray]]:
         """The upper bound in bits, which holds for any `dual`, and the arrays from which it follows."""
@@ -70,7 +70,9 @@ class Window:
         law = np.exp(dual.log_law).clip(_LEAST_PROBABILITY)
         law /= law.sum(1, keepdims=True)
         valid = Dual(np.log(law), dual.potentials, max(dual.price, 0))
-        highest = memory.eigenvalues(self.rewards(valid)).max()
+        linear = self.linear(valid)
+        entropies = self.entropies.observables(linear)
+        highest = memory.eigenvalues(entropies + linear).max()
         scale = _ENTROPY_SLOPE - valid.log_law.min() + np.abs(valid.potentials).max()
         scale += valid.price * np.abs(self.excess).max()
         bound = (highest + self.uses * (memory.defect + _ROUND_OFF) * scale) / math.log(2) + MARGIN
@@ -85,8 +87,8 @@ class Window:
             "potentials": in_bits(valid.potentials),
         }
         if memory.is_quantum:
-            arrays["entropies"] = in_bits(self.entropies)
-        if memory.is_quantum and memory.dimension == 4:
+            arrays["entropies"] = in_bits(entropies)
+        if isinstance(self.entropies, Polytope):
             arrays["corners"] = corners().copy()
         if self.budget is not None:
             arrays["excess_costs"] = self.budget.costs - self.budget.limit
