@@ -51,7 +51,7 @@ def deaf(kind: str) -> Row:
     return figures(QuantumStateChannel.from_kraus(quantum(rng, 1, 2, 2, 4).repeat(2, 0)))[1]
 
 
-@patch("qsclearn.signalling.upper.growth.MOST_ENTRIES", 10_000)
+@patch("qsclearn.signalling.upper.growth.MOST_ENTRIES", 20_000)
 @patch("qsclearn.signalling.exact._WORDS", 1024)
 @patch("qsclearn.signalling.search._SHAKES", (0.02,))
 @patch("qsclearn.signalling.simulated._USES", (5000, 5000))

@@ -8,7 +8,7 @@ import numpy as np
 import oracles
 import pytest
 import torch
-from certificate_checker import allowed_words, proved_bound
+from certificate_checker import proved_bound
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
@@ -20,7 +20,7 @@ from qsclearn.signalling import checks, exact, search
 from qsclearn.signalling.costs import Budget
 from qsclearn.signalling.problem import Scheme
 from qsclearn.signalling.stages import Stages
-from qsclearn.signalling.upper import growth
+from qsclearn.signalling.upper import entropies, growth
 from qsclearn.signalling.upper.entropies import entropy_terms
 from qsclearn.signalling.upper.memory import Memory, hermitian
 from qsclearn.signalling.upper.window import Dual, Window
@@ -29,12 +29,16 @@ from qsclearn.training.runner import Observers
 
 capacity = partial(qsclearn.capacity, length=5000, progress=False)
 ERASURE = FiniteStateChannel.from_law([[0.5, 0, 0.5], [0, 0.5, 0.5]])
+TURN = np.array([[0.6, 0.8j], [0.8j, 0.6]])
 MEMORIES = {
     "three states": FiniteStateChannel(2, 3, 3, seed=0),
     "qubit": QuantumStateChannel(2, 2, 2, seed=0),
     "qubit of rank one": QuantumStateChannel(2, 2, 2, rank=1, seed=0),
     "qutrit": QuantumStateChannel(2, 2, 3, rank=2, seed=0),
     "singular effects": example("trapdoor").to_quantum(),
+    "projected qubit": QuantumStateChannel.from_kraus(
+        [[np.diag([1, 0]), np.diag([0, 1])], [TURN @ np.diag([0.9, 0.3]) ** 0.5, np.diag([0.1, 0.7]) ** 0.5]]
+    ),
 }
 
 
@@ -70,7 +74,7 @@ def saved(channel, certificate, folder):
     [
         (example("trapdoor"), (), 100_000, 0.57497, 0.5755),
         (example("dicode-erasure"), (), 100_000, 0.67497, 0.67597),
-        (ERASURE, "11", 1000, 0.393198, 0.3934),
+        (ERASURE, "11", 10_000, 0.393198, 0.3934),
         pytest.param(example("ising"), (), growth.MOST_ENTRIES, 0.54489, 0.5456, marks=pytest.mark.slow),
     ],
     ids=["trapdoor", "dicode erasure", "erasure with no 11", "Ising"],
@@ -84,7 +88,7 @@ def test_it_lies_just_above_known_capacities(channel, forbid, entries, known, mo
 def test_the_entropy_term_is_above_the_entropy_in_every_state(name, rng):
     memory = Memory.of(MEMORIES[name].matrices())
     effects = memory.effects(3)
-    terms = entropy_terms(memory, effects)
+    terms = entropy_terms(memory, effects).observables(0.1 * rng.normal(size=(8, memory.dimension)))
     if memory.is_quantum:
         vectors = oracles.gaussian(rng, 2000, memory.size)
         vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
@@ -107,8 +111,8 @@ def test_any_choices_give_a_bound_that_the_checker_repeats(tmp_path_factory, nam
     law = rng.normal(size=(memory.outputs ** (uses - 1), memory.outputs))
     dual = Dual(law, rng.normal(size=(2 ** (uses - 1), memory.dimension)), rng.normal())
     bound, certificate = Window(memory, uses, [(1, 1, 0)], Budget(np.array([0, 1.0]), 0.3)).certified(dual)
-    assert certificate["words"].tolist() == allowed_words(2, uses, ["110"])
-    assert 0 < bound - proved_bound(saved(channel, certificate, tmp_path_factory.mktemp("proof"))) < 2e-7
+    path = saved(channel, certificate, tmp_path_factory.mktemp("proof"))
+    assert 0 < bound - proved_bound(path, [(1, 1, 0)]) < 2e-7
 
 
 @pytest.mark.parametrize("kind", ["classical", "quantum"])
@@ -133,12 +137,24 @@ def test_no_input_word_diverges_from_the_test_law_by_more_than_the_bound(kind):
     assert divergences.max() <= (uses - first) * proof["bound"] + ends
 
 
+def test_the_polytope_beats_the_operators_where_the_memory_stays_pure(monkeypatch):
+    by_polytope = bound_of(MEMORIES["qubit of rank one"])
+    monkeypatch.setattr(entropies, "_CLOSE", np.inf)
+    assert by_polytope.value < bound_of(MEMORIES["qubit of rank one"]).value - 0.05
+
+
 def test_the_checker_refuses_a_forged_certificate(tmp_path):
     channel = MEMORIES["qubit of rank one"]
     proof = bound_of(channel).certificate
     assert proved_bound(saved(channel, proof, tmp_path)) == pytest.approx(proof["bound"], abs=2e-7)
     lowered = proof["entropies"] - 1e-5 * np.eye(2)
-    for forged in {"entropies": lowered}, {"corners": 0.999 * proof["corners"]}, {"price": -1}:
+    for forged in (
+        {"entropies": lowered},
+        {"corners": 0.999 * proof["corners"]},
+        {"price": -1},
+        {"words": proof["words"][:-1]},
+        {"test_law": 1.001 * proof["test_law"]},
+    ):
         with pytest.raises(AssertionError):
             proved_bound(saved(channel, proof | forged, tmp_path))
 
@@ -207,7 +223,7 @@ def test_the_bound_is_for_the_states_and_the_measurement_of_the_result(here, rng
 
 def test_a_wide_bracket_and_an_ignored_word_are_noted():
     wide = bound_of(QuantumStateChannel(2, 2, 3, rank=2, seed=0)).notes(0.01, 0.001, 1)
-    assert "Beyond one qubit" in wide[0] and "windows above 2" in wide[0]
+    assert "beyond one qubit" in wide[0] and "window of 2" in wide[0]
     assert "words of more than 3 inputs" in bound_of(ERASURE, ["11", "00000"]).notes(0.39, 0.001, 1)[0]
 
 

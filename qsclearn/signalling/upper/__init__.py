@@ -12,7 +12,7 @@ replaced by a linear one that is nowhere below it. The sum is then an observable
 *reward*, and the largest eigenvalue of any reward bounds the capacity without feedback, from any initial state.
 
     memory       the channel's matrices, and observables of its memory
-    entropies    the linear term in place of the entropy
+    entropies    two ways to the linear term in place of the entropy
     window       the rewards, their exact maximum, and the certificate of it
     newton       the stage that optimises Q, V and the price
     memoryless   the same for a channel without memory

@@ -16,7 +16,7 @@ from qsclearn.signalling.upper.memory import Memory
 from qsclearn.signalling.upper.newton import WindowModule
 from qsclearn.signalling.upper.window import Dual, Window
 
-MOST_ENTRIES = 4_000_000  # see `_entries`; a window of that size takes some ten seconds
+MOST_ENTRIES = 4_000_000  # see `_entries`; a window of that size takes up to some twenty seconds
 _QUICK_ENTRIES = 300_000  # while the source's order still rises
 _PATIENCE = 2  # windows in a row that don't pay
 _MOST_NOISE = 2e-4  # bits of the rate's error that excuse a gap: a short simulation gets no worse a bound
@@ -160,7 +160,7 @@ class UpperBound:
             return [f"There is no upper bound: {self.refusal}."]
         notes = []
         if self.scheme.ensemble is not None:
-            notes.append("The upper bound is for these states and this measurement. Others may carry more.")
+            notes.append("Other states or measurements may carry more than the upper bound.")
         respected = self._respected if self.forbidden else 0
         if any(len(word) > respected for word in self.problem.forbidden):
             longer = f" of more than {respected} inputs" if respected else ""
@@ -173,9 +173,11 @@ class UpperBound:
     def _why_wide(self) -> str:
         if self.problem.frequencies is not None:
             return "The upper bound is for any source, and this one was held fixed."
-        reasons = []
         if self.memory.is_quantum and self.memory.size > 2:
-            reasons.append("Beyond one qubit, the upper bound is loose unless the memory forgets quickly.")
-        if not self._has_stalled(_MOST_NOISE):
-            reasons.append(f"The upper bound may be loose: windows above {len(self.windows)} would be slow.")
-        return " ".join([*reasons, "A source of higher order may do better."])
+            cause = "beyond one qubit, it is loose unless the memory forgets within a few uses"
+        else:
+            cause = "it is loose if the memory or the best source outlasts that"
+        return (
+            f"A source of higher order may do better. The upper bound stopped at a window of "
+            f"{len(self.windows)}; {cause}."
+        )
