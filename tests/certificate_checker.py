@@ -1,4 +1,6 @@
-"""The upper bound that a file of `capacity --out` proves: `python tests/certificate_checker.py FILE [WORD ...]`.
+"""The upper bound that a file of `capacity --out` proves.
+
+    python tests/certificate_checker.py FILE [WORD ...]
 
 The words are the forbidden ones, as indices of inputs, such as 1,1. It uses nothing of qsclearn.
 Classical states are taken as diagonal matrices.
@@ -16,15 +18,10 @@ PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 SLACK = 2e-8  # bits of round-off in an entropy term
 
 
-def entropy_term(effects):
-    """The operator that Jensen's inequality gives, from effects [earlier outputs, y, d, d]."""
-    total = 0
-    for group in effects:
-        for effect in group:
-            q, vectors = eigh(effect, group.sum(0))
-            vectors, q = group.sum(0) @ vectors, q.clip(0)
-            total = total + (vectors * xlogy(q, q)) @ vectors.conj().T
-    return total / np.log(2)
+def times_logarithm(matrices):
+    values, vectors = np.linalg.eigh(matrices)
+    values = values.clip(0)[..., None, :]
+    return (vectors * xlogy(values, values)) @ vectors.conj().swapaxes(-1, -2) / np.log(2)
 
 
 def is_above_at_corners(claimed, effects, corners):
@@ -69,11 +66,11 @@ def proved_bound(path, forbidden=()):
         for x in word[::-1]:
             effects = np.einsum("yiajb,wba->ywji", maps[x], effects).reshape(-1, size, size)
         effects = effects.reshape(-1, outputs, size, size)
-        blurred = effects + 1e-10 / outputs**uses * np.eye(size)
-        entropy = entropy_term(blurred)
+        entropy = times_logarithm(effects).sum((0, 1)) - times_logarithm(effects.sum(1)).sum(0)
         if "certificate/entropies" in file:
             claimed = file["certificate/entropies"][index]
             if np.linalg.eigvalsh(claimed - entropy)[0] < -SLACK:
+                blurred = effects + 1e-10 / outputs**uses * np.eye(size)
                 assert is_above_at_corners(claimed, blurred, file["certificate/corners"])
             entropy = claimed
         surprise = -np.einsum("ey,eyij->ij", np.log2(test_law), effects)

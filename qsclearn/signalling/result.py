@@ -73,7 +73,7 @@ class CapacityResult(Summarised):
     certificate: dict[str, np.ndarray] | None = field(default=None, repr=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write `channel` as a model file, with any `ensemble`, `povm` and `certificate/...` as further arrays.
+        """Write `channel` as a model file, with any `ensemble`, `povm` and `certificate` as further arrays.
 
         Args:
             path: the file, by convention .npz. One that exists is replaced, whole or not at all.
@@ -115,8 +115,13 @@ class CapacityResult(Summarised):
             return ""
         whose = "The model's capacity" if self.predicted else "The capacity"
         given = "" if self.ensemble is None else ", for these states and this measurement,"
-        ends = f"{self.rate.value:.4f} +/- {self.rate.stderr:.4f} and {_rounded_up(self.upper_bound):.4f}"
-        return f"{whose} without feedback{given} lies between {ends}."
+        rate = f"{self.rate.value:.4f} +/- {self.rate.stderr:.4f}"
+        bound = f"{_rounded_up(self.upper_bound):.4f}"
+        if self.rate.value >= self.upper_bound:
+            return (
+                f"{whose} without feedback{given} is at most {bound}, which the rate of {rate} has reached."
+            )
+        return f"{whose} without feedback{given} lies between {rate} and {bound}."
 
     def summary(self) -> list[Block]:
         orders = [

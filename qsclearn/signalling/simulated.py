@@ -40,7 +40,7 @@ _LONGEST_MEMORY = 48  # uses that an input gets credit for, beyond the contexts 
 
 
 class Credits(NamedTuple):
-    """A simulation. For each use: its cell `context * inputs + x`, i, and the sum of i - rate over a window."""
+    """For each simulated use: its cell `context * inputs + x`, i, and the sum of i - rate over a window."""
 
     cells: np.ndarray
     information: np.ndarray

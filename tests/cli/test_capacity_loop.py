@@ -39,7 +39,7 @@ def test_the_loop_raises_the_bound_on_the_ising_channel(run):
     first.likelihood_channel.save("one/likelihood.npz")
     said = run("capacity one/likelihood.npz --order 3 --length 20000 --out best.npz --quiet")
     assert "the model's prediction" in said and "lower bound on the capacity" not in said
-    assert "The model's capacity without feedback lies between" in said
+    assert "The model's capacity without feedback" in said
     events = EventAccumulator("runs/capacity-likelihood/order-3-chosen").Reload().Scalars("train/rate")
     assert events[-1].value == pytest.approx(0.537, abs=0.01)
     assert Path("runs/capacity-likelihood/capacity.png").stat().st_size

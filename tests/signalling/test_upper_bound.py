@@ -1,6 +1,7 @@
 """The upper bound against known capacities, enumeration, and a checker that shares no code with it."""
 
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 
 import lightning.pytorch as pl
@@ -35,6 +36,7 @@ MEMORIES = {
     "qubit": QuantumStateChannel(2, 2, 2, seed=0),
     "qubit of rank one": QuantumStateChannel(2, 2, 2, rank=1, seed=0),
     "qutrit": QuantumStateChannel(2, 2, 3, rank=2, seed=0),
+    "two qubits": example("quantum-gilbert-elliott", qubits=2),
     "singular effects": example("trapdoor").to_quantum(),
     "projected qubit": QuantumStateChannel.from_kraus(
         [[np.diag([1, 0]), np.diag([0, 1])], [TURN @ np.diag([0.9, 0.3]) ** 0.5, np.diag([0.1, 0.7]) ** 0.5]]
@@ -115,7 +117,7 @@ def test_any_choices_give_a_bound_that_the_checker_repeats(tmp_path_factory, nam
     assert 0 < bound - proved_bound(path, [(1, 1, 0)]) < 2e-7
 
 
-@pytest.mark.parametrize("kind", ["classical", "quantum"])
+@pytest.mark.parametrize("kind", ["classical", pytest.param("quantum", marks=pytest.mark.slow)])
 def test_no_input_word_diverges_from_the_test_law_by_more_than_the_bound(kind):
     """By enumeration. Windows cover all but a word's first uses, and its ends add the potentials' range."""
     model = oracles.random_model(kind, 3, rank=1)
@@ -141,6 +143,12 @@ def test_the_polytope_beats_the_operators_where_the_memory_stays_pure(monkeypatc
     by_polytope = bound_of(MEMORIES["qubit of rank one"])
     monkeypatch.setattr(entropies, "_CLOSE", np.inf)
     assert by_polytope.value < bound_of(MEMORIES["qubit of rank one"]).value - 0.05
+
+
+def test_a_larger_memory_is_not_taken_as_known_to_the_receiver(monkeypatch):
+    """One who knew whether each use is good or bad would get 1 - h(0.05), since bad ones mostly flip."""
+    monkeypatch.setattr(growth, "MOST_ENTRIES", 50_000)
+    assert bound_of(MEMORIES["two qubits"]).value < (1 - h(0.05)) / 2
 
 
 def test_the_checker_refuses_a_forged_certificate(tmp_path):
@@ -203,6 +211,8 @@ def test_a_result_prints_draws_logs_and_saves_its_bracket(here):
     assert all("train/rate" in figures for figures in logged)
     printed = float(str(best).split(" and ")[1].split(".\n")[0])
     assert best.upper_bound <= printed < best.upper_bound + 1e-4
+    reached = replace(best, upper_bound=best.rate.value - 1e-3)
+    assert "is at most" in str(reached) and "lies between" not in str(reached)
     line = plots.rate_by_order(best, Figure().subplots()).lines[-1]
     assert list(line.get_xdata()) == list(range(len(bounds))) and list(line.get_ydata()) == bounds
     best.save("best.npz")
@@ -210,6 +220,7 @@ def test_a_result_prints_draws_logs_and_saves_its_bracket(here):
     assert qsclearn.load("best.npz").source is not None
 
 
+@pytest.mark.slow
 def test_the_bound_is_for_the_states_and_the_measurement_of_the_result(here, rng):
     channel = MemoryChannel(
         oracles.isometry(rng, 16, 4).reshape(4, 4, 4), 2, povm=[np.diag([1, 0]), np.diag([0, 1])]

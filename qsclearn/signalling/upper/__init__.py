@@ -9,7 +9,7 @@ mean of
 T[x] is a use whose output is ignored, so the terms of any *potentials* V cancel along a sequence. A limit on
 the mean cost subtracts price * (cost[x_w] - limit), for any price >= 0. The first term is convex in s, and is
 replaced by a linear one that is nowhere below it. The sum is then an observable of the memory, the window's
-*reward*, and the largest eigenvalue of any reward bounds the capacity without feedback, from any initial state.
+*reward*. The largest eigenvalue of any reward bounds the capacity without feedback, from any initial state.
 
     memory       the channel's matrices, and observables of its memory
     entropies    two ways to the linear term in place of the entropy

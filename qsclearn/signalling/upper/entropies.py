@@ -1,15 +1,15 @@
-"""For each window, the most that -H(Y_w | Y_1..Y_(w-1), x, s) plus an observable can be in any state s, in nats.
+"""The most that -H(Y_w | Y_1..Y_(w-1), x, s) plus an observable can be in any state s, in nats.
 
-The first term is the sum over output words of p log(p / P), where p is the word's probability and P that of its
-first w - 1 outputs. Both are linear in s, so it is convex.
+That function is the sum over output words of p log(p / P), where p is the word's probability and P that of
+its first w - 1 outputs. Both are linear in s, so it is convex.
 
 - For classical states, its values in those states serve.
-- For a quantum memory, Jensen's inequality on the spectrum of P**-1/2 p P**-1/2 gives the operator
-  P**1/2 f(P**-1/2 p P**-1/2) P**1/2, with f(q) = q log q. It comes close only if the memory forgets
-  whatever the outputs are, which one with few Kraus operators does not.
-- For a qubit, the values at the corners of a polytope round the Bloch ball serve too.
-  Those are no states, so p log(p / P) is continued as the largest of its tangents p log q + p - q P,
-  over the q that a state can give.
+- For a quantum memory, the same sum of the *operators* p log p - P log P serves. To see why, condition the
+  entropy also on a system that purifies s. That changes nothing for a pure s, and by data processing it makes
+  the function concave. The operator is its tangent at the maximally mixed state. It comes close once the
+  memory has forgotten s, which takes long if there are few Kraus operators.
+- For a qubit, the values at the corners of a polytope round the Bloch ball serve too. Those are no states, so
+  p log(p / P) is continued as its largest tangent p log q + p - q P, over the q that a state can give.
 """
 
 import functools
@@ -17,14 +17,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import ConvexHull
-from scipy.special import rel_entr
+from scipy.special import rel_entr, xlogy
 
 from qsclearn.signalling.upper.memory import Memory, coordinates, hermitian
 
 _CORNERS = 320
 _PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _CLOSE = 2e-5  # nats that the polytope must gain, since it takes more steps
-# These keep inverses and logarithms finite. `window.MARGIN` covers what they change.
+# These keep the polytope's inverses and logarithms finite. `window.MARGIN` covers what they change.
 _BLUR = 1e-10  # the probability that is spread over all words
 _RELATIVE_BLUR = 1e-14  # of the trace of P, which keeps each p positive beyond its round-off
 _LEAST_CHANCE = 1e-10  # of q
@@ -47,21 +47,27 @@ def _summed(chances: np.ndarray) -> np.ndarray:
     return rel_entr(chances, chances.sum(2, keepdims=True)).sum((1, 2))
 
 
-def _by_jensen(effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The operators [x, D], and the spectra [x, earlier outputs, y, d] whose ends are the range of q."""
+def _times_logarithm(observables: np.ndarray) -> np.ndarray:
+    """A log A, for positive observables [..., D]."""
+    values, vectors = np.linalg.eigh(hermitian(observables))
+    values = values.clip(0)[..., None, :]
+    return coordinates((vectors * xlogy(values, values)) @ vectors.conj().swapaxes(-1, -2))
+
+
+def _ranges(effects: np.ndarray) -> np.ndarray:
+    """The least and the largest p / P of a qubit's states, as [earlier outputs, y, 2], for one window."""
     matrices = hermitian(effects)
-    values, vectors = np.linalg.eigh(matrices.sum(2, keepdims=True))
-    roots = np.sqrt(values.clip(_BLUR / effects.shape[1]))[..., None, :]
-    whitening = vectors / roots
-    spectra, axes = np.linalg.eigh(whitening.conj().swapaxes(-1, -2) @ matrices @ whitening)
-    spectra = spectra.clip(_LEAST_CHANCE / effects.shape[2], 1)
-    axes = (vectors * roots) @ axes
-    operators = np.einsum("xeyik,xeyjk->xij", axes * (spectra * np.log(spectra))[..., None, :], axes.conj())
-    return coordinates(operators), spectra
+    values, vectors = np.linalg.eigh(matrices.sum(1, keepdims=True))
+    values = values.clip(_BLUR / len(effects))
+    whitening = vectors / np.sqrt(values)[..., None, :]
+    spectra = np.linalg.eigvalsh(whitening.conj().swapaxes(-1, -2) @ matrices @ whitening)
+    doubt = 4 * _RELATIVE_BLUR * values[..., 1:] / values[..., :1]  # round-off must not narrow the range
+    return (spectra + doubt * [-1, 1]).clip(_LEAST_CHANCE / effects.shape[1], 1)
 
 
-def _at_corners(effects: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+def _at_corners(effects: np.ndarray) -> np.ndarray:
     """The continued function of one window, as [corner]."""
+    spectra = _ranges(effects)
     whole = effects @ _corner_states().T
     earlier = np.broadcast_to(whole.sum(1, keepdims=True), whole.shape)
     low, high = spectra[..., :1], spectra[..., 1:]
@@ -124,16 +130,14 @@ class Polytope:
 
 
 def entropy_terms(memory: Memory, effects: np.ndarray) -> Operators | Polytope:
-    """The way that promises the lower bound, for the effects [x, earlier outputs, y, D] of `Memory.effects`."""
+    """The way that promises to be tighter, for the effects of `Memory.effects`."""
     if not memory.is_quantum:
         return Operators(memory, _summed(effects))
-    traces = (effects.sum(2, keepdims=True) @ memory.identity)[..., None]
-    blur = _BLUR / (effects.shape[1] * effects.shape[2]) + _RELATIVE_BLUR * traces
-    effects = effects + blur * memory.identity
-    terms, spectra = _by_jensen(effects)
+    terms = _times_logarithm(effects).sum((1, 2)) - _times_logarithm(effects.sum(2)).sum(1)
     mixed = memory.identity / memory.size
     if memory.size > 2 or np.mean(terms @ mixed - _summed(effects @ mixed)) < _CLOSE:
         return Operators(memory, terms)
-    values = [_at_corners(*window) for window in zip(effects, spectra, strict=True)]
-    polytope = Polytope(memory, np.array(values))
+    traces = (effects.sum(2, keepdims=True) @ memory.identity)[..., None]
+    blur = _BLUR / (effects.shape[1] * effects.shape[2]) + _RELATIVE_BLUR * traces
+    polytope = Polytope(memory, np.array([_at_corners(each) for each in effects + blur * memory.identity]))
     return polytope if np.mean(terms @ mixed - polytope.centres()) > _CLOSE else Operators(memory, terms)

@@ -44,7 +44,7 @@ def _level(rewards: np.ndarray, weight: float) -> float:
 
 
 def _solved(rows: np.ndarray, diagonal: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """(rows' rows + diag(diagonal))**-1 target, by a system of the rows or of the columns: the smaller one."""
+    """(rows' rows + diag(diagonal))**-1 target, by the smaller system: of the rows, or of the columns."""
     scale = diagonal**-0.5
     rows, target = rows * scale, target * scale
     is_tall = len(rows) >= len(target)
@@ -57,7 +57,7 @@ def _solved(rows: np.ndarray, diagonal: np.ndarray, target: np.ndarray) -> np.nd
 
 
 class Barrier:
-    """The barrier as a function of one vector: the logits, the potentials, and the price of the widest excess."""
+    """A function of one vector: the logits, the potentials, and the price of the widest excess."""
 
     def __init__(self, window: Window, start: Dual) -> None:
         self.window, self.gap = window, _FIRST_GAP
