@@ -9,7 +9,7 @@ import numpy as np
 
 from experiments.capacity import figures
 from experiments.tables import Row, complete
-from qsclearn import FiniteStateChannel, QuantumStateChannel
+from qsclearn import FiniteStateChannel, QuantumStateChannel, example
 from qsclearn.channels.base import Channel
 from tests.certificate_checker import proved_bound
 
@@ -43,6 +43,11 @@ def qubit(rank: int, seed: int) -> Row:
     return figures(QuantumStateChannel.from_kraus(kraus))[1]
 
 
+def paper(qubits: int) -> Row:
+    """The paper's Gilbert-Elliott channel in the basis states, with the default settings."""
+    return figures(example("quantum-gilbert-elliott", qubits=qubits))[1]
+
+
 def deaf(kind: str) -> Row:
     """The outputs ignore the inputs, so the capacity is 0. With the default settings."""
     rng = np.random.default_rng(0)
@@ -70,15 +75,16 @@ def small(seed: int) -> Row:
     return {"kind": kind, "constraint": next(iter(constraint), "none"), **row, "above_checker": checked}
 
 
-def qubits(rank: int) -> None:
+def widths(rank: int) -> None:
     table = complete("brackets_qubit", [{"rank": rank, "seed": seed} for seed in range(10)], qubit)
     table = table[table["rank"] == rank]
     print(f"rank {rank}: widths", (table["upper"] - table["rate"]).describe().to_string(), sep="\n")
 
 
 if __name__ == "__main__":
-    qubits(rank=4)
+    widths(rank=4)
     print(complete("brackets_deaf", [{"kind": kind} for kind in ("classical", "qubit")], deaf).to_string())
     found = complete("brackets_small", [{"seed": seed} for seed in range(200)], small)
     print("least (upper - rate) / stderr:", ((found["upper"] - found["rate"]) / found["stderr"]).min())
-    qubits(rank=1)
+    print(complete("brackets_paper", [{"qubits": count} for count in (1, 2)], paper).to_string())
+    widths(rank=1)

@@ -118,7 +118,7 @@ class Polytope:
 
     def derivatives(self, linear: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         rows = _corner_states() / (level - self.heights(linear))[..., None]
-        return rows.sum(1), np.linalg.qr(rows, mode="r")
+        return rows.sum(1), np.asarray(np.linalg.qr(rows, mode="r"))
 
     def observables(self, linear: np.ndarray) -> np.ndarray:
         return self.heights(linear).max(1, keepdims=True) * self.memory.identity - linear
