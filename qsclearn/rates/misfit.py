@@ -8,6 +8,7 @@ from qsclearn.summaries import Block
 
 @dataclass(frozen=True)
 class Misfit:
+
     @property
     def warnings(self) -> tuple[str, ...]:
         return ()
