@@ -1,6 +1,7 @@
 """How often the rank test overstates, what it finds, and what it costs: `python -m experiments.memory`."""
 
 import time
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -28,12 +29,27 @@ def classical(rng, size, inputs=2):
     return qsclearn.FiniteStateChannel.from_law(law.transpose(0, 2, 3, 1))
 
 
-def long(channel, rng):
-    return simulate(channel, USES, seed=int(rng.integers(2**31)))
+def deaf(rng, size):
+    """Its outputs have memory, and are independent of the inputs."""
+    law = rng.dirichlet(np.full(2 * size, 0.3), size).reshape(size, 2, size).transpose(1, 2, 0)
+    return qsclearn.FiniteStateChannel.from_law(np.stack([law, law]))
+
+
+def bursts(rng, worsen, recover):
+    p_bad = rng.uniform(0.1, 0.5)
+    return example("gilbert-elliott", p_good=0.002, p_bad=p_bad, good_to_bad=worsen, bad_to_good=recover)
+
+
+def readout(rng):
+    return example("qubit-iq-readout", seed=int(rng.integers(2**31)))
+
+
+def long(channel, rng, uses=USES):
+    return simulate(channel, uses, seed=int(rng.integers(2**31)))
 
 
 def short(channel, rng):
-    return long(channel, rng)[:1500]
+    return long(channel, rng, 1500)
 
 
 def shots(channel, rng):
@@ -42,7 +58,8 @@ def shots(channel, rng):
 
 def counts(channel, rng):
     record = shots(channel, rng)
-    rows, times = np.unique(np.hstack([record.x.reshape(-1, 8), record.y.reshape(-1, 8)]), axis=0, return_counts=True)
+    words = np.hstack([record.x.reshape(-1, 8), record.y.reshape(-1, 8)])
+    rows, times = np.unique(words, axis=0, return_counts=True)
     return Record(rows[:, :8], rows[:, 8:], counts=times)
 
 
@@ -51,12 +68,23 @@ def gaps(channel, rng):
     return Record(record.x, np.ma.masked_array(record.y, np.repeat(rng.random(USES // 10) < 0.3, 10)))
 
 
-def bursts(rng, worsen, recover):
-    return example("gilbert-elliott", p_good=0.002, p_bad=rng.uniform(0.1, 0.5), good_to_bad=worsen, bad_to_good=recover)
+def fed_back(channel, rng):
+    """For a binary channel with no memory. Now and then, an input repeats the last output."""
+    zeros = channel.transfer()[0][:, 0, 0, 0].detach().numpy()
+    repeats = rng.random(USES) < 10 ** rng.uniform(-2, -0.5)
+    x, y, draws = rng.integers(2, size=USES).tolist(), [0] * USES, rng.random(USES)
+    outputs = (draws[:, None] > zeros).astype(int).tolist()
+    for use, is_repeated in enumerate(repeats.tolist()):
+        if is_repeated:
+            x[use] = y[use - 1]
+        y[use] = outputs[use][x[use]]
+    return Record(x, y)
 
 
 FAMILIES = {
     "no memory": (lambda rng: classical(rng, 1), long),
+    "noise alone": (lambda rng: deaf(rng, 1), long),
+    "independent outputs": (lambda rng: deaf(rng, 2), long),
     "rare errors": (lambda rng: example("binary-symmetric", p=10 ** rng.uniform(-3, -1.5)), long),
     "rare bursts": (lambda rng: bursts(rng, 0.001, 0.1), long),
     "slow bursts": (lambda rng: bursts(rng, 0.0005, 0.0005), long),
@@ -65,36 +93,71 @@ FAMILIES = {
     "no inputs": (lambda rng: classical(rng, 2, inputs=1), long),
     "qubit": (lambda rng: quantum(rng, 2), long),
     "qutrit": (lambda rng: quantum(rng, 3), long),
-    "IQ readout": (lambda rng: example("qubit-iq-readout", seed=int(rng.integers(2**31))), long),
+    "IQ readout": (readout, long),
+    "Gaussian noise": (lambda rng: example("gaussian-interference", taps=[1], constellation="pam4"), long),
     "interference": (lambda rng: example("gaussian-interference", taps=[1, rng.uniform(-1, 1)]), long),
     "short record": (lambda rng: classical(rng, 2), short),
     "shots": (lambda rng: quantum(rng, 2), shots),
+    "IQ shots": (readout, shots),
     "counts": (lambda rng: classical(rng, 2), counts),
     "gaps": (lambda rng: classical(rng, 2), gaps),
+    "feedback": (lambda rng: classical(rng, 1), fed_back),
 }
 
 
 def overstated(family: str) -> Row:
-    """With the true channel's features, which reach its rank, and a wrong qutrit's to go beyond it."""
+    """With the true channel's messages, which reach its rank, and words to go beyond it.
+
+    `beyond` counts the records in which a test of too high a rank was made, and `over_5_percent` those in
+    which it would have passed at level 0.05. `void` ones give no figure.
+    """
     make, draw = FAMILIES[family]
-    excesses, void = [], 0
+    found = dict.fromkeys(("exact", "overstated", "void", "beyond", "over_5_percent"), 0)
     for seed in range(RECORDS):
-        rng = np.random.default_rng([seed, len(family)])
+        rng = np.random.default_rng([seed, *family.encode()])
         channel = make(rng)
         record = draw(channel, rng)
-        parts = Split(record, (0.2, 0.2), seed).parts(channel.metadata.coding.encode(record))
-        is_binary = channel.inputs == 2 and not channel.metadata.coding.analogue
-        found = evidence_of(channel, parts, quantum(rng, 3) if is_binary else None)
-        excesses.append(1 + sum(each.is_proved for each in found.correlations) - channel.dimension)
-        void += found.predicts_inputs
-    signs = np.sign(excesses)
-    return {"records": RECORDS, "exact": (signs == 0).sum(), "overstated": (signs > 0).sum(), "void": void}
+        parts = Split(record, (0.1, 0.2), seed).parts(channel.metadata.coding.encode(record))
+        evidence = evidence_of(channel, parts)
+        if evidence.predicts_inputs:
+            found["void"] += 1
+            continue
+        rank = 1 + sum(each.is_proved for each in evidence.correlations)
+        found["exact"] += rank == channel.dimension
+        found["overstated"] += rank > channel.dimension
+        for false in evidence.correlations[channel.dimension - 1 : channel.dimension]:
+            found["beyond"] += 1
+            found["over_5_percent"] += false.value > 1.645 * false.stderr
+    return {"records": RECORDS, **found}
 
 
-def fitted(kind: str, size: int, uses: int, given: bool, seed: int) -> Row:
-    """A whole fit, with the share of its processor time that the test takes."""
-    rng, spent = np.random.default_rng([seed, size, uses]), []
-    record = simulate((quantum if kind == "quantum" else classical)(rng, size), uses, seed=seed)
+LONG, BRIEF = partial(long, uses=100_000), partial(long, uses=5000)
+QUICK = {"model": "classical", "size": 3, "starts": 2, "max_steps": 30}
+QUBIT, QUTRIT = ({"model": "quantum", "size": size} for size in (2, 3))
+# A channel, how its record is drawn, the settings of the fit, and the number of records.
+FITS = {
+    "qubit": (lambda rng: quantum(rng, 2), LONG, QUBIT, 20),
+    "qutrit": (lambda rng: quantum(rng, 3), LONG, QUTRIT, 6),
+    "qubit, default fit": (lambda rng: quantum(rng, 2), LONG, {}, 5),
+    "qutrit, default fit": (lambda rng: quantum(rng, 3), LONG, {}, 4),
+    "qubit, 2 operators": (lambda rng: quantum(rng, 2, 2), LONG, QUBIT, 10),
+    "qubit, 4 operators": (lambda rng: quantum(rng, 2, 4), LONG, QUBIT, 10),
+    "qutrit, 2 operators": (lambda rng: quantum(rng, 3, 2), LONG, QUTRIT, 3),
+    "qubit, fit with no memory": (lambda rng: quantum(rng, 2), LONG, {"size": 1}, 5),
+    "IQ readout": (readout, long, QUBIT, 3),
+    "interference": (lambda rng: example("epr4"), long, {"model": "trellis"}, 3),
+    "no memory, quick fit": (lambda rng: classical(rng, 1), BRIEF, QUICK, 50),
+    "two states, quick fit": (lambda rng: classical(rng, 2), BRIEF, QUICK, 75),
+    "qubit, quick fit": (lambda rng: quantum(rng, 2), BRIEF, QUICK, 75),
+}
+
+
+def fitted(family: str, seed: int) -> Row:
+    """A whole fit, with the share that the test adds to its processor time."""
+    make, draw, settings, _ = FITS[family]
+    rng, spent = np.random.default_rng([seed, *family.encode()]), []
+    channel = make(rng)
+    record = draw(channel, rng)
 
     def timed(*arguments):
         start = time.process_time()
@@ -104,19 +167,15 @@ def fitted(kind: str, size: int, uses: int, given: bool, seed: int) -> Row:
 
     start = time.process_time()
     with mock.patch.object(evaluation, "memory_size_of", timed):
-        result = qsclearn.fit(record, progress=False, **({"model": kind, "size": size} if given else {}))
+        result = qsclearn.fit(record, progress=False, **settings)
     rest = time.process_time() - start - spent[0]
-    return {"least_states": result.least_states, "seconds": rest, "added": spent[0] / rest}
+    figures = {"true_rank": channel.dimension, "least_states": result.least_states, "delay": result.delay}
+    return figures | {"seconds": rest, "added": spent[0] / rest}
 
 
 if __name__ == "__main__":
     print(complete("memory_levels", [{"family": family} for family in FAMILIES], overstated).to_string())
-    qsclearn.fit(long(example("gilbert-elliott"), np.random.default_rng(0)), progress=False)  # loads kernels
-    plans = [
-        *(("quantum", size, 100_000, False, seed) for size in (2, 3) for seed in range(10)),
-        *(("quantum", size, 100_000, True, 0) for size in (2, 3, 4)),
-        *((kind, 2, 5000, True, seed) for kind in ("classical", "quantum") for seed in range(100)),
-    ]
-    cases = [dict(zip(("kind", "size", "uses", "given", "seed"), plan, strict=True)) for plan in plans]
-    table = complete("memory_fits", cases, fitted).groupby(["kind", "size", "uses", "given"])
+    fitted("qubit", 0)  # loads the kernels
+    cases = [{"family": family, "seed": seed} for family, plan in FITS.items() for seed in range(plan[-1])]
+    table = complete("memory_fits", cases, fitted).groupby("family", sort=False)
     print(table[["least_states", "added"]].agg(["count", "min", "median", "max"]).to_string())

@@ -28,7 +28,7 @@ def _refusal(prepared: Prepared, channel: Channel) -> str | None:
     """What the inputs and the delay show, before any test."""
     law = prepared.law
     if law.screen.refusal or (law.refusal and prepared.whole.inputs > 1):
-        return "The test needs fresh data and random inputs, as the bound does."
+        return "Like the bound, the test needs enough fresh uses, with random inputs."
     if law.screen.generator is not None:
         return f"{_INDEPENDENT}, and would count the register of their PRBS as memory."
     if law.source.states > 1:
@@ -39,20 +39,6 @@ def _refusal(prepared: Prepared, channel: Channel) -> str | None:
     if channel.delay > 0 and is_our_delay and not is_waveform(channel, prepared.whole):
         return "Each output is paired with a later input. If that is feedback, the test would count the loop."
     return None
-
-
-def _spare(found: Choice, channel: Channel) -> Channel | None:
-    """Of the larger models that read the record as `channel` does, the one that validates best."""
-    larger = [
-        fitted
-        for fitted in found.tried
-        if fitted.likelihood.dimension > channel.dimension
-        and fitted.likelihood.metadata.coding == channel.metadata.coding
-        and not fitted.likelihood.family.is_register
-    ]
-    if not larger:
-        return None
-    return on_cpu(max(larger, key=lambda fitted: found.fitter.validation.mean(fitted.score).value).likelihood)
 
 
 def _caveats(prepared: Prepared, delay: int) -> tuple[str, ...]:
@@ -79,7 +65,7 @@ def _tested(found: Choice, parts: Parts) -> MemorySize:
     refusal = _refusal(prepared, channel)
     if refusal:
         return MemorySize(refusal=refusal)
-    evidence = evidence_of(channel, parts, _spare(found, channel))
+    evidence = evidence_of(channel, parts)
     if evidence is None:
         return MemorySize(refusal=_TOO_FEW)
     if evidence.predicts_inputs:
@@ -97,7 +83,7 @@ def memory_size_of(found: Choice, channel: Channel, parts: Parts, scorer: InBloc
     """The least size of the memory, or the reason why there is no figure.
 
     `channel` is the likelihood fit as saved, `parts` are at its delay, and `scorer` stands in if it rolled.
-    A model that rolled has seen the test part, so the features are always those of the models in `found`.
+    A model that rolled has seen the test part, so the features are always those of the model in `found`.
     """
     if scorer is not None:
         parts = found.prepared.split.parts(found.prepared.whole, channel.delay)

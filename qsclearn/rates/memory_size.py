@@ -18,7 +18,7 @@ class MemorySize:
         uses: how many were tested.
         caveats: what else the figures may count.
         refusal: why there are no figures, or None.
-        level: the chance that they are too high.
+        level: the largest chance of a figure that is too high.
     """
 
     correlations: tuple[Correlation, ...] = ()
@@ -51,8 +51,10 @@ class MemorySize:
             return "The record proves no memory. There may still be one that is too weak for this test."
         if states == dimension:
             return "The record proves a memory, but no quantum one: one classical bit could give this rank."
-        classical = "one classical bit" if dimension == 2 else f"any classical memory of {states - 1} states"
-        known = {3: "2", 4: "2 (or 3)"}.get(states, f"below {states}")
+        classical = "one classical bit"
+        if states > 3:
+            classical += f", and any classical memory of up to {states - 1} states"
+        known = {3: "2", 4: "2 or 3"}.get(states, f"below {states}")
         return (
             f"This rules out {classical}. It proves a quantum memory only if the device's dimension is known "
             f"to be {known}: a classical memory of {states} or more states is not ruled out."

@@ -8,7 +8,6 @@ from qsclearn.summaries import Block
 
 @dataclass(frozen=True)
 class Misfit:
-
     @property
     def warnings(self) -> tuple[str, ...]:
         return ()

@@ -24,6 +24,8 @@ _MINOR = 0.25  # a second direction with a lower share of the first one's varian
 
 
 def by_messages(messages: Messages, discretised: Discretiser | None = None) -> Features:
+    """A model's forward and backward messages, which are the best features if it is the true one."""
+
     def features(cuts: Cuts) -> Sides:
         symbols = cuts.symbols if discretised is None else discretised(cuts.symbols)
         forward, backward = messages.around(symbols, cuts.future)
@@ -93,6 +95,12 @@ class _Words:
     def count(self) -> int:
         return int((self.inputs * self.outputs) ** self.length)
 
+    def have_same_inputs(self) -> np.ndarray:
+        """[word, word]: whether two words differ only in their outputs."""
+        digits = np.unravel_index(np.arange(self.count), (self.inputs, self.outputs) * self.length)
+        sent = np.stack(digits[::2], 1)
+        return (sent[:, None] == sent).all(2)
+
     def around(self, symbols: Symbols, cuts: Cuts) -> Sides:
         x = symbols.x.astype(np.intp) * self.inputs // symbols.inputs
         y = symbols.y.astype(np.intp).clip(max=symbols.outputs - 1) * self.outputs // symbols.outputs
@@ -106,15 +114,23 @@ class _Words:
         return Sides(past, future)
 
 
+def most_words(train: Cuts) -> int:
+    """How many different words on a side these cuts can tell apart."""
+    return int(np.clip(math.sqrt(train.count), *_WORDS))
+
+
 def by_words(train: Cuts, discretised: Discretiser) -> Features:
     """The functions of short words that correlate beyond chance in `train`. They need no model."""
     symbols = discretised(train.symbols)
-    words = _Words.within(symbols, int(np.clip(math.sqrt(train.count), *_WORDS)))
+    words = _Words.within(symbols, most_words(train))
     past, future = words.around(symbols, train)
     table = np.bincount(past * words.count + future, train.weights, words.count**2) / train.count
     table = table.reshape(words.count, words.count)
     rows, columns = table.sum(1), table.sum(0)
-    covariance = table - np.outer(rows, columns)
+    # Given the future's inputs. A direction that chance had turned towards them would pass for feedback.
+    same = words.have_same_inputs()
+    given_inputs = np.divide(columns, columns @ same, out=np.zeros(words.count), where=columns > 0)
+    covariance = table - table @ same * given_inputs
     # Rarer words correlate by a single coincidence. With no variance, they are left out.
     rows, columns = (shares * (shares > train.count**-0.5) for shares in (rows, columns))
     correlations, directions = canonical(np.diag(rows), covariance, np.diag(columns))

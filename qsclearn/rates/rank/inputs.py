@@ -6,7 +6,7 @@ import numpy as np
 
 from qsclearn.rates.rank.cuts import Cuts
 
-_FALSE_ALARM = 1e-3  # of each of the two tests. It costs a record its figure
+_FALSE_ALARM = 1e-3  # which costs a record its figure
 _FEW_INPUTS = 8  # up to here, each input has a signal of its own
 
 
@@ -49,6 +49,5 @@ def predicts_inputs(parts: Sequence[tuple[np.ndarray, Cuts]], points: np.ndarray
         for lag in range(cuts.future):
             sums[:, lag] += weighted @ sent.take(cuts.places + lag, 1).T
     squares = sums.reshape(len(first), -1) ** 2 / variances[:, None]
-    by_one = chdtrc(1, squares.max()) * squares.size
-    by_all = chdtrc(squares.shape[1], squares.sum(1).max()) * len(squares)
-    return bool(min(by_one, by_all) < _FALSE_ALARM)
+    # By Bonferroni, since a slow feature makes the sums of neighbouring lags nearly equal.
+    return bool(chdtrc(1, squares.max()) * squares.size < _FALSE_ALARM)

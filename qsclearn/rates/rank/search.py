@@ -24,7 +24,7 @@ from qsclearn.records.symbols import Symbols, joined
 
 LEVEL = 0.001  # the chance of proving more than is true
 _LARGEST = 64  # dimension of a model whose messages are used
-_LARGEST_SPARE = 16  # the same for a further model, and for a register
+_LARGEST_REGISTER = 16  # states, whose laws are counted
 _MOST_USES = 300_000  # that choose, and that test. This bounds the memory
 _WORK = 8_000_000  # uses times matrix entries, for choosing and again for testing
 _SHARE = 0.2  # of the test part's uses: a large model reads this many if the work allows fewer
@@ -47,12 +47,8 @@ class Evidence(NamedTuple):
 
 def _register(channel: Channel, discrete: Symbols) -> Messages | None:
     """As much of a trellis's register as the limit allows."""
-    length = min(channel.window[0], int(math.log(_LARGEST_SPARE + 0.5, max(channel.inputs, 2))))
+    length = min(channel.window[0], int(math.log(_LARGEST_REGISTER + 0.5, max(channel.inputs, 2))))
     return Messages.of_register(discrete, length) if length and channel.inputs > 1 else None
-
-
-def _messages(channel: Channel, largest: int) -> Messages | None:
-    return Messages.of(channel) if 1 < channel.dimension <= largest else None
 
 
 def _stacked(makers: Sequence[features.Features], cuts: Cuts) -> tuple[Sides, int]:
@@ -63,33 +59,36 @@ def _stacked(makers: Sequence[features.Features], cuts: Cuts) -> tuple[Sides, in
 
 
 def _directions(found: Sides, leading: int, cuts: Cuts) -> Sides:
-    """The canonical directions of the `leading` features, and then those of all that these leave unexplained.
+    """The canonical directions of the `leading` features and of what these leave, in the order of testing.
 
-    A model of the right size has few features, so its weak directions are found better without the others.
+    A model has few features, so its weak directions are found better without the others. The test ends at
+    its first failure, so the directions that lie furthest beyond chance come first.
     """
     past, cross, future = covariances(found, cuts)
     correlations, own = canonical(*(matrix[:leading, :leading] for matrix in (past, cross, future)))
-    kept = int((correlations > chance_correlation(leading, leading, cuts)).sum())
+    leads = correlations - chance_correlation(leading, leading, cuts)
+    kept = int((leads > 0).sum())
     first = Sides(*(np.pad(side[:kept], ((0, 0), (0, len(past) - leading))) for side in own))
+
     explained = cross @ first.future.T / correlations[:kept] @ first.past @ cross
-    correlations, rest = canonical(past, cross - explained, future)
-    more = len(correlations) - kept
-    return Sides(*(np.vstack([head, tail[:more]]) for head, tail in zip(first, rest, strict=True)))
+    further, rest = canonical(past, cross - explained, future)
+    words = features.most_words(cuts)
+    leads = np.append(leads[:kept], further - chance_correlation(words, words, cuts))
+    order = np.argsort(-leads, kind="stable")[: len(further)]
+    return Sides(*(np.vstack(sides)[order] for sides in zip(first, rest, strict=True)))
 
 
-def evidence_of(channel: Channel, parts: Parts, spare: Channel | None = None) -> Evidence | None:
+def evidence_of(channel: Channel, parts: Parts) -> Evidence | None:
     """The rank test, or None if the record has too few cuts for it.
 
     Args:
         channel: a model on the CPU that has not seen the test part. A wrong one only loses power.
         parts: the record at that model's delay, with independent inputs.
-        spare: a larger model of the same symbols, since a model's own messages show no rank above its own.
     """
-    own = _messages(channel, _LARGEST)
-    further = None if spare is None else _messages(spare, _LARGEST_SPARE)
-    entries = sum(model.dimension**2 for model in (own, further) if model is not None)
-    limit = int(min(max(_WORK / max(entries, 1), _SHARE * len(parts.test), _LEAST_USES), _MOST_USES))
-    # Validation first, since the models are less overfitted there.
+    own = Messages.of(channel) if 1 < channel.dimension <= _LARGEST else None
+    entries = 1 if own is None else own.dimension**2
+    limit = int(min(max(_WORK / entries, _SHARE * len(parts.test), _LEAST_USES), _MOST_USES))
+    # Validation first, since the model is less overfitted there.
     validation = parts.validation.head(limit // 2)
     seen = joined([parts.train.head(limit - len(validation)), validation])
     tested = parts.test.head(limit)
@@ -103,8 +102,8 @@ def evidence_of(channel: Channel, parts: Parts, spare: Channel | None = None) ->
     if channel.family.is_register:
         register = _register(channel, discretised(seen))
         makers += [] if register is None else [features.by_messages(register, discretised)]
+    # A model's messages show no rank above its own. Words can.
     makers.append(features.by_words(train, discretised))
-    makers += [] if further is None else [features.by_messages(further)]
 
     found, leading = _stacked(makers, train)
     directions = _directions(found, leading, train)
@@ -112,6 +111,7 @@ def evidence_of(channel: Channel, parts: Parts, spare: Channel | None = None) ->
     found, _ = _stacked(makers, test)
     pairs = Sides(directions.past @ found.past, directions.future @ found.future)
     correlations = held_out_correlations(pairs, test, LEVEL)
+
     proved = sum(each.is_proved for each in correlations)
     points = channel.metadata.coding.alphabets()[0].points
     is_void = predicts_inputs([(earlier[:proved], train), (pairs.past[:proved], test)], points)
