@@ -1,6 +1,7 @@
 """How often the rank test overstates, what it finds, and what it costs: `python -m experiments.memory`."""
 
 import time
+from bisect import bisect
 from functools import partial
 from unittest import mock
 
@@ -69,15 +70,14 @@ def gaps(channel, rng):
 
 
 def fed_back(channel, rng):
-    """For a binary channel with no memory. Now and then, an input repeats the last output."""
-    zeros = channel.transfer()[0][:, 0, 0, 0].detach().numpy()
-    repeats = rng.random(USES) < 10 ** rng.uniform(-2, -0.5)
-    x, y, draws = rng.integers(2, size=USES).tolist(), [0] * USES, rng.random(USES)
-    outputs = (draws[:, None] > zeros).astype(int).tolist()
-    for use, is_repeated in enumerate(repeats.tolist()):
-        if is_repeated:
+    """For a binary classical channel. In 1% to 30% of the uses, the input repeats the last output."""
+    law = channel.transfer()[0].detach().numpy().transpose(0, 3, 1, 2).reshape(2, channel.size, -1)
+    edges, share = law.cumsum(2)[..., :-1].tolist(), 10 ** rng.uniform(-2, -0.5)
+    x, y, state = rng.integers(2, size=USES).tolist(), [0] * USES, 0
+    for use, (repeats, draw) in enumerate(rng.random((USES, 2)).tolist()):
+        if repeats < share:
             x[use] = y[use - 1]
-        y[use] = outputs[use][x[use]]
+        y[use], state = divmod(bisect(edges[x[use]][state], draw), channel.size)
     return Record(x, y)
 
 
@@ -101,7 +101,7 @@ FAMILIES = {
     "IQ shots": (readout, shots),
     "counts": (lambda rng: classical(rng, 2), counts),
     "gaps": (lambda rng: classical(rng, 2), gaps),
-    "feedback": (lambda rng: classical(rng, 1), fed_back),
+    "feedback": (lambda rng: classical(rng, 2), fed_back),
 }
 
 
@@ -144,6 +144,8 @@ FITS = {
     "qubit, 4 operators": (lambda rng: quantum(rng, 2, 4), LONG, QUBIT, 10),
     "qutrit, 2 operators": (lambda rng: quantum(rng, 3, 2), LONG, QUTRIT, 3),
     "qubit, fit with no memory": (lambda rng: quantum(rng, 2), LONG, {"size": 1}, 5),
+    "no inputs": (lambda rng: classical(rng, 2, inputs=1), LONG, {"model": "classical", "size": 2}, 3),
+    "shots": (lambda rng: quantum(rng, 2), shots, QUBIT, 3),
     "IQ readout": (readout, long, QUBIT, 3),
     "interference": (lambda rng: example("epr4"), long, {"model": "trellis"}, 3),
     "no memory, quick fit": (lambda rng: classical(rng, 1), BRIEF, QUICK, 50),

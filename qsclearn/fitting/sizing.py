@@ -16,7 +16,7 @@ from qsclearn.rates.rank.search import evidence_of
 from qsclearn.records.splitting import Parts
 
 _INDEPENDENT = "The test needs inputs that are drawn independently"
-_TOO_FEW = "Too few uses have both a past and a future in their sequence."
+_TOO_FEW = "Too few test uses have both a past and a future: the record or its shots are too short."
 _PREDICTED = (
     "The past tells of later inputs, through their own memory, feedback, or a precursor that the delay "
     "leaves out. The test would count that as the channel's memory."
@@ -43,7 +43,7 @@ def _refusal(prepared: Prepared, channel: Channel) -> str | None:
 
 def _caveats(prepared: Prepared, delay: int) -> tuple[str, ...]:
     whole, (sent, received) = prepared.whole, prepared.names
-    counted = ["slow drift", "the instruments' own memory"]
+    counted = ["drift", "the instruments' own memory"]
     if prepared.coding.has_loss:
         counted.append("whatever makes losses come together")
     if whole.is_shots:
@@ -55,7 +55,8 @@ def _caveats(prepared: Prepared, delay: int) -> tuple[str, ...]:
     if whole.inputs > 1:
         when = f"t{delay:+}" if delay else "t"
         texts.append(
-            f"They are for {received}[t] paired with {sent}[{when}]: a further latency is memory too."
+            f"They are for {received}[t] paired with {sent}[{when}]. A further latency counts as memory too, "
+            "and so may a precursor or feedback that is too weak to be noticed."
         )
     return tuple(texts)
 

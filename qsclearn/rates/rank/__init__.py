@@ -10,5 +10,6 @@ Perez-Garcia, 2009). Poor features only lose power. The past's law may differ fr
 one function of uses that always have the same law.
 
 `cuts` finds the places where it is, `features` makes f and g, `correlations` tests the rank of their
-covariance, and `search` gives each part of the record its role.
+covariance, `inputs` checks that the past says nothing of later inputs, and `search` gives each part of the
+record its role.
 """

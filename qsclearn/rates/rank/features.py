@@ -74,7 +74,7 @@ def _by_residuals(train: Symbols) -> Discretiser:
 
 
 @dataclass(frozen=True)
-class _Words:
+class Words:
     """Numbers the last and the next few uses. Neighbouring symbols of a large alphabet share a letter."""
 
     inputs: int
@@ -101,17 +101,24 @@ class _Words:
         sent = np.stack(digits[::2], 1)
         return (sent[:, None] == sent).all(2)
 
-    def around(self, symbols: Symbols, cuts: Cuts) -> Sides:
+    def _letters(self, symbols: Symbols) -> np.ndarray:
         x = symbols.x.astype(np.intp) * self.inputs // symbols.inputs
         y = symbols.y.astype(np.intp).clip(max=symbols.outputs - 1) * self.outputs // symbols.outputs
-        letters, base = x * self.outputs + y, self.inputs * self.outputs
-        positions = cuts.places - symbols.offsets[cuts.sequences]
-        past, future = np.zeros((2, len(cuts.places)), np.intp)
+        return x * self.outputs + y
+
+    def before(self, symbols: Symbols) -> np.ndarray:
+        """The word before each use."""
+        letters, positions = self._letters(symbols), symbols.positions()
+        past = np.zeros(len(symbols), np.intp)
         for lag in range(1, self.length + 1):
-            past = past * base + letters.take(cuts.places - lag, mode="clip") * (positions >= lag)
+            past = past * self.inputs * self.outputs + np.roll(letters, lag) * (positions >= lag)
+        return past
+
+    def around(self, symbols: Symbols, cuts: Cuts) -> Sides:
+        letters, future = self._letters(symbols), np.zeros(len(cuts.places), np.intp)
         for lag in range(min(self.length, cuts.future)):
-            future = future * base + letters[cuts.places + lag]
-        return Sides(past, future)
+            future = future * self.inputs * self.outputs + letters[cuts.places + lag]
+        return Sides(self.before(symbols)[cuts.places], future)
 
 
 def most_words(train: Cuts) -> int:
@@ -122,7 +129,7 @@ def most_words(train: Cuts) -> int:
 def by_words(train: Cuts, discretised: Discretiser) -> Features:
     """The functions of short words that correlate beyond chance in `train`. They need no model."""
     symbols = discretised(train.symbols)
-    words = _Words.within(symbols, most_words(train))
+    words = Words.within(symbols, most_words(train))
     past, future = words.around(symbols, train)
     table = np.bincount(past * words.count + future, train.weights, words.count**2) / train.count
     table = table.reshape(words.count, words.count)

@@ -18,7 +18,7 @@ from qsclearn.rates.rank.correlations import (
     held_out_correlations,
 )
 from qsclearn.rates.rank.cuts import Cuts, longest_future
-from qsclearn.rates.rank.inputs import predicts_inputs
+from qsclearn.rates.rank.inputs import features_predict, words_predict
 from qsclearn.records.splitting import Parts
 from qsclearn.records.symbols import Symbols, joined
 
@@ -29,6 +29,7 @@ _MOST_USES = 300_000  # that choose, and that test. This bounds the memory
 _WORK = 8_000_000  # uses times matrix entries, for choosing and again for testing
 _SHARE = 0.2  # of the test part's uses: a large model reads this many if the work allows fewer
 _LEAST_USES = 5000
+_CLOSE = 0.7  # the share of the best correlation that a model's own must reach
 
 
 class Evidence(NamedTuple):
@@ -59,23 +60,26 @@ def _stacked(makers: Sequence[features.Features], cuts: Cuts) -> tuple[Sides, in
 
 
 def _directions(found: Sides, leading: int, cuts: Cuts) -> Sides:
-    """The canonical directions of the `leading` features and of what these leave, in the order of testing.
+    """The canonical directions of the `leading` features, and then those of what these leave unexplained.
 
-    A model has few features, so its weak directions are found better without the others. The test ends at
-    its first failure, so the directions that lie furthest beyond chance come first.
+    A model has few features, so its weak directions are found better without the others. But the test ends at
+    its first failure, so they lead only while they are beyond chance, and near those of all features.
     """
     past, cross, future = covariances(found, cuts)
     correlations, own = canonical(*(matrix[:leading, :leading] for matrix in (past, cross, future)))
-    leads = correlations - chance_correlation(leading, leading, cuts)
-    kept = int((leads > 0).sum())
+    words = features.most_words(cuts)
+    overall = canonical(past, cross, future)[0]
+    unflattered = np.sqrt((overall**2 - chance_correlation(words, words, cuts) ** 2).clip(0))
+    least = np.maximum(_CLOSE * unflattered, chance_correlation(leading, leading, cuts))
+    kept = 0
+    while kept < min(len(correlations), len(least)) and correlations[kept] > least[kept]:
+        kept += 1
     first = Sides(*(np.pad(side[:kept], ((0, 0), (0, len(past) - leading))) for side in own))
 
     explained = cross @ first.future.T / correlations[:kept] @ first.past @ cross
-    further, rest = canonical(past, cross - explained, future)
-    words = features.most_words(cuts)
-    leads = np.append(leads[:kept], further - chance_correlation(words, words, cuts))
-    order = np.argsort(-leads, kind="stable")[: len(further)]
-    return Sides(*(np.vstack(sides)[order] for sides in zip(first, rest, strict=True)))
+    _, rest = canonical(past, cross - explained, future)
+    more = len(overall) - kept
+    return Sides(*(np.vstack([head, tail[:more]]) for head, tail in zip(first, rest, strict=True)))
 
 
 def evidence_of(channel: Channel, parts: Parts) -> Evidence | None:
@@ -113,6 +117,10 @@ def evidence_of(channel: Channel, parts: Parts) -> Evidence | None:
     correlations = held_out_correlations(pairs, test, LEVEL)
 
     proved = sum(each.is_proved for each in correlations)
+    if not proved or channel.inputs == 1:
+        return Evidence(correlations, tested.uses, predicts_inputs=False)
     points = channel.metadata.coding.alphabets()[0].points
-    is_void = predicts_inputs([(earlier[:proved], train), (pairs.past[:proved], test)], points)
-    return Evidence(correlations, tested.uses, is_void)
+    by_features = features_predict([(earlier[:proved], train), (pairs.past[:proved], test)], points)
+    read = discretised(joined([seen, tested]))
+    words = features.Words.within(read, features.most_words(train)).before(read)
+    return Evidence(correlations, tested.uses, by_features or words_predict(read, words))
