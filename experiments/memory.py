@@ -177,7 +177,8 @@ def fitted(family: str, seed: int) -> Row:
 
 if __name__ == "__main__":
     print(complete("memory_levels", [{"family": family} for family in FAMILIES], overstated).to_string())
-    fitted("qubit", 0)  # loads the kernels
+    for family in "qubit", "shots", "IQ readout", "interference":  # these load the kernels
+        fitted(family, 0)
     cases = [{"family": family, "seed": seed} for family, plan in FITS.items() for seed in range(plan[-1])]
     table = complete("memory_fits", cases, fitted).groupby("family", sort=False)
     print(table[["least_states", "added"]].agg(["count", "min", "median", "max"]).to_string())
