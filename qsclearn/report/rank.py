@@ -34,9 +34,9 @@ def section(result: FitResult) -> tuple[str, str, list[Panel]] | None:
     if size is None or not size.correlations:
         return None
     introduction = (
-        "Only the memory links what came before a use to what comes from it on. S classical states allow "
-        "S - 1 independent correlations between the two, which is rank S, and a quantum dimension d allows "
-        f"rank d². The record proves rank {size.least_states}, whether or not the model is right."
+        "Only the memory links a record's past to its future. S classical states allow S - 1 independent "
+        "correlations between the two, which is rank S, and a quantum dimension d allows rank d². The test "
+        f"proves rank {size.least_states}, whether or not the model is right. {size.conclusion()}"
     )
     caption = (
         "The training and validation parts chose these pairs of signals and their order. A point is the "
