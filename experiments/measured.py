@@ -15,6 +15,7 @@ import numpy as np
 from hmmlearn.hmm import CategoricalHMM
 
 import qsclearn
+from experiments.own_models import ParityReadout
 from experiments.tables import Row, complete
 from qsclearn.records.quantising import choose_coding
 from qsclearn.records.splitting import Parts, Split, seed_for
@@ -38,6 +39,8 @@ CASES += [
 ]
 KEYS = ["model", "size", "delay", "lower_bound", "lower_bound_stderr", "memoryless_bound"]
 KEYS += ["linear_equaliser_bound", "symbol_error_rate", "gmi", "log_likelihood", "memoryless_log_likelihood"]
+KEYS += ["least_states"]
+MISFIT_KEYS = ["matters", "bits", "deviance", "expected_deviance"]
 
 
 def parts_of(path: Path) -> Parts:
@@ -66,6 +69,14 @@ def ceiling(parts: Parts) -> float:
     return float((test * np.log2(train / train.sum((2, 3), keepdims=True))).sum() / parts.test.uses)
 
 
+def print_devices(folder: Path) -> None:
+    """The fits whose result is a model, and no bound."""
+    for name in "ion-gst/gst.txt", "ion-rb/rb.txt":
+        print(name, qsclearn.fit(folder / name, progress=False), sep="\n")
+    readouts = qsclearn.read_record(folder / "spin-readout/run19071.mat")
+    print(qsclearn.fit(readouts, model=ParityReadout(), progress=False))
+
+
 def main(folder: Path) -> None:
     def measure(record: str, flags: str) -> Row:
         words = [] if flags == "none" else flags.split()
@@ -88,6 +99,7 @@ def main(folder: Path) -> None:
             subprocess.run(command, check=True, env=environment, stdout=subprocess.PIPE).stdout
         )
         row = {key: result[key] for key in KEYS} | {"seconds": round(sum(os.times()[2:4]) - start)}
+        row |= {f"misfit_{key}": result["misfit"][key] for key in MISFIT_KEYS}
         row["lower_end"] = (result["lower_bound_interval"] or [None])[0]
         reference = {"spin-readout": hmmlearn_best, "two-time-qubit": ceiling}.get(paths[0].parent.name)
         return row | {"reference": None if words else reference and reference(parts_of(paths[0]))}
@@ -97,6 +109,7 @@ def main(folder: Path) -> None:
             "measured", [{"record": record, "flags": flags} for record, flags in CASES], measure
         ).to_string()
     )
+    print_devices(folder)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from experiments.tables import Row, complete
 
 USES = 40_000
 MODELS = {"qubit": DrivenQubit, "bursts": Bursts, "shots": PreparedQubit, "readout": DrivenQubit}
-SEEDS = {"qubit": 100, "bursts": 100, "shots": 40, "readout": 30}
+SEEDS = {"qubit": 300, "bursts": 300, "shots": 300, "readout": 100}
 SHOT = 8  # uses
 CLOUDS, NOISE = np.array([1 + 0.5j, -1]), 0.5
 

@@ -31,7 +31,7 @@ def test_a_model_with_no_memory_still_shows_a_qubit():
     assert "rules out one classical bit" in str(result) and not result.memory_size.warnings
 
     _, introduction, [panel] = rank.section(result)
-    points = panel.draw(ax=Figure().add_subplot()).containers[1].lines[0].get_xydata()
+    points = panel.draw(ax=Figure().add_subplot()).lines[0].get_xydata()
     proved = [each["value"] for each in keys["memory_size"]["correlations"][:3]]
     assert "proves rank 4" in introduction
     np.testing.assert_allclose(points.astype(float), np.column_stack([[2, 3, 4], proved]))

@@ -300,7 +300,7 @@ def test_the_page_opens_with_the_bound_and_every_warning(fitted, tmp_path):
     expected += [*result.warnings, *result.notes, "classical, size 2", "Autocorrelation"]
     expected += ["Steady and initial state", "The memory along the record", "Time scales", "Calibration"]
     places = [page.text.index(text) for text in expected]
-    assert places == sorted(places) and len(page.pictures) == 11
+    assert places == sorted(places) and len(page.pictures) == 12
     assert page.path.stat().st_size < 1e6 and not re.search("https?:|url\\(", page.path.read_text("utf-8"))
 
 
