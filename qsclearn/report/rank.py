@@ -35,7 +35,7 @@ def section(result: FitResult) -> Section | None:
     introduction = (
         "Only the memory links a record's past to its future. S classical states allow S - 1 independent "
         "correlations between the two, which is rank S, and a quantum dimension d allows rank d². The test "
-        f"proves rank {size.least_states}, whether or not the model is right. {size.conclusion()}"
+        f"proves rank {size.least_states}, whether or not the model is right."
     )
     caption = (
         "The training and validation parts chose these pairs of signals and their order. A point is the "
