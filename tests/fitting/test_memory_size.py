@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from record_support import prbs
+from report_support import axis, points
 
 import qsclearn
 from experiments.memory import counts, quantum
@@ -31,10 +31,10 @@ def test_a_model_with_no_memory_still_shows_a_qubit():
     assert "rules out one classical bit" in str(result) and not result.memory_size.warnings
 
     _, introduction, [panel] = rank.section(result)
-    points = panel.draw(ax=Figure().add_subplot()).lines[0].get_xydata()
+    drawn = points(panel.draw(ax=axis()), "proved")
     proved = [each["value"] for each in keys["memory_size"]["correlations"][:3]]
     assert "proves rank 4" in introduction
-    np.testing.assert_allclose(points.astype(float), np.column_stack([[2, 3, 4], proved]))
+    np.testing.assert_allclose(drawn, np.column_stack([[2, 3, 4], proved]))
 
 
 def noisy(x):

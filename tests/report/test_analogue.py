@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from matplotlib import colormaps
-from matplotlib.figure import Figure
+from report_support import axis, points
 from scipy import signal, stats
 
 from qsclearn import FiniteStateChannel, InputError, example, plots
@@ -29,10 +29,6 @@ CURVES = Curves(
     {"likelihood": [[[0, -1.0], [10, -0.6]]]},
     [("likelihood", "likelihood", [[10, 5.1, 5.0], [20, 5.2, 5.1]])],
 )
-
-
-def axis():
-    return Figure().add_subplot()
 
 
 def link(taps=TAPS, constellation="pam4"):
@@ -61,11 +57,6 @@ def result_of(channel, lengths, truth=None, **changes):
 
 def with_test(result, **changes):
     return replace(result, test_part=replace(result.test_part, **changes))
-
-
-def points(ax, *names):
-    found = [line.get_xydata() for line in ax.lines if line.get_label() in names]
-    return np.array(sorted(map(tuple, np.concatenate(found)))) if found else np.zeros((0, 2))
 
 
 def histogram_moments(ax):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from matplotlib.figure import Figure
+from report_support import axis
 
 from qsclearn import FiniteStateChannel, Record, example, plots, states
 from qsclearn.fitting.result import FitResult
@@ -15,10 +15,6 @@ from qsclearn.rates.standins import StandIn
 from qsclearn.report import digits, model, statistics
 from qsclearn.report.canvas import REASONS
 from qsclearn.report.settling import Settling
-
-
-def axis():
-    return Figure().add_subplot()
 
 
 def result_of(channel, lengths):
