@@ -92,7 +92,8 @@ def calibration(result: FitResult, ax: Axes | None = None) -> Axes:
         ax.axhline(1, color=BLUE, linewidth=0.6, zorder=1)
         _draw(ax, found.at, found, found.expected)
         left, right = found.at[0] / 2.5, min(found.at[-1] * 2.5, 1)
-        ax.set(xlim=(left, right), xscale="log", ylabel="observed / expected count")
+        ax.set_xlim(left, right)  # first, or the log scale would size itself to a lone point, and warn
+        ax.set(xscale="log", ylabel="observed / expected count")
         ax.set_xlabel(f"probability that the model gave the output{sampled(found.uses, result)}")
         plain_ticks(ax.xaxis, np.log10(right / left))
         if (found.observed > 10 * found.expected).any():

@@ -14,7 +14,8 @@ from qsclearn.report.canvas import BLUE, GREY, ORANGE, Panel, Section, drawing, 
 def correlations(size: MemorySize, ax: Axes | None = None) -> Axes:
     """Each held-out correlation beside the threshold of its test, by the rank that it would prove."""
     values, _, thresholds = np.array(size.correlations).T
-    ranks, proved = np.arange(len(values)) + 2, values > thresholds
+    ranks = np.arange(len(values)) + 2
+    proved = np.array([each.is_proved for each in size.correlations])
     with drawing(ax) as ax:
         ax.bar(ranks, thresholds, 0.7, color=GREY, alpha=0.35, label="within chance")
         for chosen, colour, name in (proved, BLUE, "proved"), (~proved, ORANGE, "not proved"):
