@@ -38,8 +38,8 @@ CASES += [
     if "capture1" not in record
 ]
 KEYS = ["model", "size", "delay", "lower_bound", "lower_bound_stderr", "memoryless_bound"]
-KEYS += ["linear_equaliser_bound", "symbol_error_rate", "gmi", "log_likelihood", "memoryless_log_likelihood"]
-KEYS += ["least_states"]
+KEYS += ["linear_equaliser_bound", "symbol_error_rate", "gmi"]
+KEYS += ["log_likelihood", "memoryless_log_likelihood", "least_states"]
 MISFIT_KEYS = ["matters", "bits", "deviance", "expected_deviance"]
 
 
