@@ -45,6 +45,8 @@ def _level(rewards: np.ndarray, weight: float) -> float:
 
 def _solved(rows: np.ndarray, diagonal: np.ndarray, target: np.ndarray) -> np.ndarray:
     """(rows' rows + diag(diagonal))**-1 target, by the smaller system: of the rows, or of the columns."""
+    if diagonal.min() <= 0:  # by rounding, very near the barrier
+        raise np.linalg.LinAlgError("The curvature is not positive.")
     scale = diagonal**-0.5
     rows, target = rows * scale, target * scale
     is_tall = len(rows) >= len(target)
