@@ -1,10 +1,13 @@
 """What training/test_standin.py runs on the stand-in device: python standin_job.py REPORT CASE...
 
-The report is JSON, and has each case's traceback, or null if it passed.
+The report is JSON, and has each case's traceback, or null if it passed. With SECOND_DEVICE=real_cuda, the
+cases run on a GPU instead.
 """
 
 import gc
+import importlib
 import json
+import os
 import sys
 import tempfile
 import traceback
@@ -17,7 +20,6 @@ import layer_support
 import lightning.pytorch as pl
 import numpy as np
 import pytest
-import standin
 import torch
 import yaml
 
@@ -27,6 +29,8 @@ from qsclearn.checking import cases, comparing
 from qsclearn.engine import likelihood
 from qsclearn.rates import bounds, scoring
 from qsclearn.training import accelerator, lbfgs, probe
+
+standin = importlib.import_module(os.environ.get("SECOND_DEVICE", "standin"))
 
 SETTINGS = {"starts": 1, "max_steps": 2, "delay": 0, "progress": False}
 CLASSICAL = {"model": "classical", "size": 2}

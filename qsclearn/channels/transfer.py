@@ -13,6 +13,7 @@ from qsclearn.channels.pilots import certain_at_pilots, coded_pilots
 from qsclearn.channels.sequences import noise_sequences, output_sequences, pair_sequences
 from qsclearn.channels.sources import Source
 from qsclearn.engine.backends import takes_kernel
+from qsclearn.engine.uploads import moved
 from qsclearn.records.symbols import Symbols
 
 Problem = tuple[Tensor, Tensor, Tensor, engine.Sequences]
@@ -61,9 +62,7 @@ class Transfer(NamedTuple):
 
     def driven(self, source: Source, *, keep_inputs: bool = False) -> "Transfer":
         """The channel and its source as one process. The inputs are summed out, unless kept."""
-        law, initial = (
-            part.to(self.tensor.device, non_blocking=source.given_law.is_cpu) for part in source()
-        )
+        law, initial = (moved(part, self.tensor.device) for part in source())
         if source.states == 1:
             tensor, start, readout = self.tensor * law[:, None], self.start, self.readout
         else:
@@ -81,7 +80,7 @@ class Transfer(NamedTuple):
     def with_pilots(self, source: Source, symbols: Symbols) -> tuple["Transfer", Symbols]:
         """The output law as a channel, and its record. Input 0 is the source's, and the rest are pilots."""
         values, coded = coded_pilots(symbols)
-        known = self.tensor[..., values, :, :, :]
+        known = self.tensor[..., moved(torch.tensor(values), self.tensor.device), :, :, :]
         return self._replace(tensor=torch.cat([self.driven(source).tensor, known], -4)), coded
 
     def with_missing(self, symbols: Symbols) -> Tensor:

@@ -2,12 +2,16 @@
 
 import weakref
 from collections.abc import Callable, Hashable
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from qsclearn.engine.backends import is_transformed
+
 MOST_BYTES = 1 << 30  # that a process keeps in all. Further arrays are uploaded each time
+_CONSTANTS = 16
 
 _kept: dict[Hashable, Tensor] = {}
 
@@ -32,6 +36,19 @@ def uploaded(
         _kept[key] = tensor
         weakref.finalize(_owner(source), _kept.pop, key, None)
     return tensor
+
+
+def moved(small: Tensor, device: torch.device) -> Tensor:
+    """A small tensor on the device, to be read only. A constant from the host is uploaded only once."""
+    if device.type == "cpu" or not small.is_cpu or small.requires_grad or is_transformed():
+        return small.to(device)
+    return _constant(small.numpy().tobytes(), small.dtype, device).view(small.shape)
+
+
+@lru_cache(_CONSTANTS)
+@torch.inference_mode(False)
+def _constant(data: bytes, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.frombuffer(bytearray(data), dtype=dtype).to(device)
 
 
 def _owner(array: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The LightningModule: one channel, one objective, one optimiser."""
 
 import math
+from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
@@ -21,6 +22,7 @@ from qsclearn.training.data import Batch, PartsDataModule
 from qsclearn.training.lbfgs import LBFGS
 from qsclearn.training.objectives import BASELINES, OBJECTIVES, OPTIMIZERS, TAGS
 from qsclearn.training.pictures import picture_of
+from qsclearn.training.replay import Replay
 
 _LEARNING_RATES = {"adam": 0.02, "projected-gradient": 0.1}
 _SHRINK, _GROW = 0.5, 1.02  # of projected gradient descent's step, after the loss rises or falls
@@ -61,6 +63,7 @@ class ChannelModule(Upgradable, pl.LightningModule):
     # spares what takes longer than a small model's gradient: Lightning's hooks on the later evaluations of
     # an L-BFGS step, and its averaging of logged figures.
     is_watched = True
+    _replay: Replay | None = None
 
     def __init__(
         self,
@@ -150,6 +153,21 @@ class ChannelModule(Upgradable, pl.LightningModule):
         self.loss = distributed.summed(own)
         return own if distributed.world() == 1 else self.loss + distributed.world() * (own - own.detach())
 
+    def forward(self, batch: Batch) -> Tensor:
+        """This process's part of the loss, which is minus the objective."""
+        return loss_of(self.channel.distribution(), batch, self.objective)
+
+    def _differentiable(self, batch: Batch, *settings: Hashable) -> Tensor:
+        """The sum of `forward` over all processes. `settings` are what else that depends on."""
+        if self._replay is None:
+            return self._over_processes(self.forward(batch)).sum()
+        losses, total = self._replay(self, batch, (self.objective, *settings))
+        self.loss = losses.detach()
+        return total
+
+    def on_train_start(self) -> None:
+        self._replay = Replay() if self.device.type == "cuda" and distributed.world() == 1 else None
+
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         loss = partial(loss_of, batch=batch, objective=self.objective)
         if self.method == "em":
@@ -159,7 +177,7 @@ class ChannelModule(Upgradable, pl.LightningModule):
             self._step *= _SHRINK if self.loss > before else _GROW
         else:
             try:
-                return self._over_processes(loss(self.channel.distribution()))
+                return self._differentiable(batch)
             except InvalidChannel:
                 if self.method != "lbfgs":
                     raise
@@ -228,6 +246,7 @@ class ChannelModule(Upgradable, pl.LightningModule):
         self.epochs_done += 1
 
     def on_train_end(self) -> None:
+        self._replay = None
         self._draw()
 
     def _draw(self) -> None:

@@ -42,15 +42,15 @@ class MultiStartModule(ChannelModule):
     def _evaluate(self, optimizer: lbfgs.LBFGS, batch: Batch, point: Tensor) -> tuple[Tensor, Tensor]:
         return self._without_autograd(batch, point) or super()._evaluate(optimizer, batch, point)
 
-    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
+    def forward(self, batch: Batch) -> Tensor:
+        """This process's part of each start's loss."""
         points = self.points[: self.optimizer.count]
         if found := self._without_autograd(batch, points):
-            losses = found[0] + torch.linalg.vecdot(points - points.detach(), found[1])
-        else:
-            losses = loss_of(
-                self.channel.distribution(points, learn_start=self.learn_start), batch, self.objective
-            )
-        return self._over_processes(losses).sum()
+            return found[0] + torch.linalg.vecdot(points - points.detach(), found[1])
+        return loss_of(self.channel.distribution(points, learn_start=self.learn_start), batch, self.objective)
+
+    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
+        return self._differentiable(batch, self.optimizer.count)
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_index: int) -> None:
         super().on_train_batch_end(outputs, batch, batch_index)

@@ -22,6 +22,7 @@ from qsclearn.channels.trellis.phase import step_law
 from qsclearn.channels.trellis.values import Values
 from qsclearn.engine import Sequences, trellis
 from qsclearn.engine.trellis.chunks import LONGEST_CHUNK
+from qsclearn.engine.uploads import moved
 from qsclearn.errors import InputError
 from qsclearn.records.symbols import Symbols
 
@@ -72,7 +73,7 @@ class TrellisDistribution:
         values, branches = self.values, len(self.values.means)
         priors, law, start = values.means.new_ones(branches), None, None
         if source is not None:
-            law, start = (part.to(priors.device) for part in source())
+            law, start = (moved(part, priors.device) for part in source())
             limits.check_memory(
                 f"Joining this trellis to a source of {source.states} states",
                 _EDGE_BYTES * branches * source.states**2,
@@ -159,7 +160,7 @@ class TrellisDistribution:
 
     def _pilot_terms(self, symbols: Symbols, source: Source) -> Tensor:
         """The bits that the engine charges for drawing each pilot from the source, as [use]."""
-        law = source()[0].flatten().clamp_min(_LEAST_PRIOR).to(self.values.means.device)
+        law = moved(source()[0], self.values.means.device).flatten().clamp_min(_LEAST_PRIOR)
         pilots = marks.on_device(marks.pilots, symbols, 0, len(symbols), law.device)
         return torch.nn.functional.pad(-law.log2(), (0, 1))[pilots]
 
