@@ -68,8 +68,9 @@ def compare_fit(case: cases.Fit, kind: str) -> Row:
 def _evaluated(channel: Channel, symbols: Symbols) -> tuple[Figures, float]:
     """All that a fit, `score` and `decode` ask of a model, for the lower bound. The time is a gradient's."""
     source = source_of(channel, "uniform").frozen()
-    step = partial(probe.gradient, channel, symbols, "lower-bound", source)
-    value, gradient = step()
+    step = probe.gradient_step(channel, symbols, "lower-bound", source)
+    seconds = probe.seconds_of(step)
+    value, gradient = step()  # by now from a graph, if a fit would use one
     with torch.no_grad():
         model = channel.distribution()
         figures = {
@@ -78,7 +79,7 @@ def _evaluated(channel: Channel, symbols: Symbols) -> tuple[Figures, float]:
             "terms": terms.terms(model, symbols, "lower-bound", source),
             "posteriors": model.posteriors(symbols, source),
         }
-    return figures, probe.seconds_of(step)
+    return figures, seconds
 
 
 def _compared(row: Row, side: Side, kind: str) -> Row:

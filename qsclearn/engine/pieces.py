@@ -6,7 +6,7 @@ Each piece needs the messages at its two ends, and there are two ways to find th
   operations and reads nothing on the host, but its arithmetic goes with D**3.
 - Sweeps, from `LARGE` rows on. Every piece starts from a guess, and in the next sweep from where its
   neighbour ended. A model forgets the guess, so soon all neighbours agree to round-off, and then the pieces
-  are one recursion. The arithmetic goes with D**2. The host reads after each sweep whether they agree, and a
+  are one recursion. The arithmetic goes with D**2. The host reads whether they agree, and a
   model that forgets too slowly gets the products after all.
 """
 
@@ -24,12 +24,11 @@ TENSOR_BYTES = 1 << 29  # about the largest tensor. The peak is several times th
 LARGE = 64  # from this D on, the products' arithmetic costs more than the sweeps' operations
 IDENTITY = 0  # the token that fills the last piece
 
-_STEPS = (
-    16,
-    128,
-)  # in a piece. Each takes a dozen operations; with D, the products are as large as the messages
+# In a piece. Each takes a dozen operations; with D, the products are as large as the messages.
+_STEPS = 16, 128
 _INDEX_NUMBERS = 8  # a token's indices and scalars take about the memory of this many numbers
 _AGREEMENT = 1e-12  # of the magnitudes that the last step added up, in each entry of a message
+_CHECKED_SWEEPS = 2, 4, 8, 16  # so few that a training model keeps to one number, which a CUDA graph needs
 _ROWS_PER_SWEEP = 8  # after D / 8 sweeps, the products would have taken no more arithmetic
 
 
@@ -184,15 +183,15 @@ def _settles(sweep: Callable[[Tensor], tuple[Tensor, Tensor]], entering: Tensor)
     entry. Entries are compared one by one, since a state that is all but ruled out may matter later.
     """
     size = entering.shape[-1]
-    for turn in range(max(size // _ROWS_PER_SWEEP, 2) if size >= LARGE else 0):
+    most = max(size // _ROWS_PER_SWEEP, 2) if size >= LARGE else 0
+    for count in range(1, most + 1):
         passed, added = sweep(entering)
-        flags = torch.stack(
-            [((passed - entering).abs() <= _AGREEMENT * added).all(), passed.isfinite().all()]
-        )
-        # A meta tensor has no values. It stands for a model that forgets within a piece.
-        agree, possible = (turn > 0, True) if flags.is_meta else flags.tolist()
-        if agree or not possible:
-            return agree
+        if count == most or count in _CHECKED_SWEEPS:
+            # A meta tensor has no values. It stands for a model that forgets within a piece.
+            if passed.is_meta or ((passed - entering).abs() <= _AGREEMENT * added).all():
+                return True
+            if not passed.isfinite().all():
+                return False
         entering = passed
     return False
 

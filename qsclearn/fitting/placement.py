@@ -32,5 +32,4 @@ def _seconds(prepared: Prepared, kind: str, uses: int) -> float:
     channel = probe.typical_model(prepared.settings.families, prepared.settings.size, symbols)
     channel.set_floor(1 / (uses + 2))
     channel.to(distributed.local_device(kind))
-    source = prepared.law.source
-    return probe.seconds_of(lambda: probe.gradient(channel, symbols, prepared.objective, source))
+    return probe.seconds_of(probe.gradient_step(channel, symbols, prepared.objective, prepared.law.source))

@@ -166,7 +166,7 @@ class ChannelModule(Upgradable, pl.LightningModule):
         return total
 
     def on_train_start(self) -> None:
-        self._replay = Replay() if self.device.type == "cuda" and distributed.world() == 1 else None
+        self._replay = Replay() if self.device.type != "cpu" and distributed.world() == 1 else None
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         loss = partial(loss_of, batch=batch, objective=self.objective)

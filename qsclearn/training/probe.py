@@ -15,26 +15,39 @@ from qsclearn.channels.readout.gaussians import Gaussians
 from qsclearn.channels.sources import Source
 from qsclearn.channels.trellis.channel import Shape, TrellisChannel
 from qsclearn.errors import InputError
-from qsclearn.rates import terms
+from qsclearn.rates.conditions import InputLaw
 from qsclearn.records.symbols import Symbols
+from qsclearn.training.data import Batch
+from qsclearn.training.module import ChannelModule
+from qsclearn.training.replay import Replay
 
 _USUAL_SIZE = 2  # without a given size, a fit spends most of its gradients on small models
-_REPEATS = 2
+_RUNS = 3
 
 
-@torch.enable_grad()
-def gradient(channel: Channel, symbols: Symbols, objective: str, source: Source) -> tuple[float, Tensor]:
-    """The objective in bits per use, and its gradient as a vector. Reading them waits for the device."""
-    value = terms.total(channel.distribution(), symbols, objective, source) / symbols.uses
-    parts = torch.autograd.grad(value, channel.trained_parameters(True), materialize_grads=True)
-    return float(value.detach()), torch.cat([part.flatten() for part in parts]).cpu()
+def gradient_step(
+    channel: Channel, symbols: Symbols, objective: str, source: Source
+) -> Callable[[], tuple[float, Tensor]]:
+    """What gives the objective in bits per use and its gradient as a vector, as a fit would find them.
+
+    Reading them waits for the device.
+    """
+    module, replay = ChannelModule(channel, objective=objective), Replay()
+    batch = Batch(symbols, symbols.uses, InputLaw(source, estimated=False, refusal=None))
+
+    @torch.enable_grad()
+    def step() -> tuple[float, Tensor]:
+        value = -replay(module, batch)[1]
+        parts = torch.autograd.grad(value, channel.trained_parameters(True), materialize_grads=True)
+        return float(value.detach()), torch.cat([part.flatten() for part in parts]).cpu()
+
+    return step
 
 
 def seconds_of(work: Callable[[], object]) -> float:
-    """The shortest of a few runs, after one that compiles, plans and uploads."""
-    work()
+    """The shortest of a few runs. The first compiles, plans and uploads, and the second records a graph."""
     times = []
-    for _ in range(_REPEATS):
+    for _ in range(_RUNS):
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)

@@ -123,15 +123,15 @@ def test_a_resumed_run_keeps_its_device_unless_told_otherwise(gpus):
 def test_the_timed_gradient_is_of_the_model_that_was_asked_for(
     gpus, monkeypatch, example, settings, kind, size
 ):
-    gradient, seen = probe.gradient, []
+    gradient, seen = probe.gradient_step, []
 
     def watched(channel, symbols, *others):
-        value, slope = gradient(channel, symbols, *others)
+        value, slope = gradient(channel, symbols, *others)()
         seen.append((channel.kind, channel.size, len(symbols), abs(value) < 10, bool(slope.isfinite().all())))
 
     gpus(1)
-    monkeypatch.setattr(probe, "gradient", watched)
-    monkeypatch.setattr(probe, "seconds_of", lambda work: work() or 0.001)
+    monkeypatch.setattr(probe, "gradient_step", watched)
+    monkeypatch.setattr(probe, "seconds_of", lambda work: 0.001)
     record = qsclearn.simulate(qsclearn.example(example), 1000, seed=0)
     assert (
         placement.device_for(prepare(record, Settings.of(settings | {"batch_size": 200})), None).kind == "cpu"

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from qsclearn.engine.backends import takes_kernel
 from qsclearn.engine.sequences import Sequences
+from qsclearn.engine.trellis import messages
 from qsclearn.engine.trellis.chunks import Samples, Signal, chunk_at, chunk_ranges, read_samples, with_broken
-from qsclearn.engine.trellis.graph import graph_for
+from qsclearn.engine.trellis.graph import Graph, graph_for
 from qsclearn.engine.trellis.kernel import Kernel
 from qsclearn.engine.trellis.model import Trellis, check_trellis
 from qsclearn.engine.trellis.plan import plan_for
@@ -25,6 +26,7 @@ Message = Any  # in a back end's own layout, or None at an end of the record
 
 # The numbers in the marginals of one chunk: 64 MB.
 _MOST_MARGINALS = 1 << 23
+_FEWEST_SEQUENCES = 64
 
 
 class Backend(Protocol):
@@ -45,6 +47,12 @@ class Backend(Protocol):
         self, chunk: Indices, samples: Samples, alpha: Message, beta: Message, of_phase: bool
     ) -> tuple[Tensor, Message]:
         """The posteriors of the phase `[n, P]` or of the input `[n, X]`, and the new `beta`."""
+
+
+def _goes_use_by_use(graph: Graph, sequences: Sequences) -> bool:
+    """Whether the scan could run hardly any uses side by side. The CPU is then far quicker than a GPU."""
+    is_wide = graph.layers[-1].before * graph.phases > messages.MOST_DENSE_STATES
+    return is_wide and len(sequences.lengths) < _FEWEST_SEQUENCES
 
 
 class Evaluation:
@@ -75,7 +83,8 @@ class Evaluation:
         self._graph = graph_for(*shape)
         self._signal, self._sequences, self._pilots = signal, sequences, None if given_inputs else pilots
         self.tables, self._log_floor, self.valid = tabulate(trellis, given_inputs)
-        kind = Kernel if backend == "kernel" or (backend == "auto" and takes_kernel(trellis.means)) else Scan
+        compiled = takes_kernel(trellis.means) or _goes_use_by_use(self._graph, sequences)
+        kind = Kernel if backend == "kernel" or (backend == "auto" and compiled) else Scan
         self.backend: Backend = kind(self._graph, Tables(*(table.detach() for table in self.tables)))
         per_use, per_sequence = self.backend.costs()
         self.ranges = chunk_ranges(sequences, per_use + columns / _MOST_MARGINALS, per_sequence)
