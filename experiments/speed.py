@@ -131,29 +131,6 @@ def _first_gradient() -> float:
     return once(gradient_step(random_instrument(4, 4), engine.Sequences([0, 1], [2])))
 
 
-def cuda() -> Iterator[Row]:
-    """The scan on CUDA beside the kernel on the CPU. Without a device there are no rows."""
-    if not torch.cuda.is_available():
-        return
-    for count, shots, dimension in itertools.product(ALPHABETS.values(), SHOTS, (2, 4, 8)):
-        model = random_instrument(dimension, count)
-        sequences = as_sequences(simulated(model, shots, USES // shots))
-        host = gradient_step(model, sequences)
-        device = gradient_step((model[0].cuda(), model[1].cuda(), model[2].cuda()), sequences)
-        torch.cuda.reset_peak_memory_stats()
-        yield {
-            "device": torch.cuda.get_device_name(),
-            "symbols": count,
-            "shots": shots,
-            "D": dimension**2,
-            "first_ms": once(device),
-            "cuda_ms": fastest(device),
-            "cpu_ms": fastest(host),
-            "peak_mb": torch.cuda.max_memory_allocated() / 1e6,
-            "relative_error": abs(device() / host() - 1),
-        }
-
-
 def _machine() -> Row:
     wanted = "torch", "numba", "numpy", "hmmlearn", "dynamax", "jax"
     return {
@@ -180,9 +157,7 @@ def _markdown(table: pd.DataFrame, columns: list[str] | None) -> str:
 
 
 def main() -> None:
-    sections = {
-        section.__name__: section for section in (batch, peers, analogue, peak, long, compilation, cuda)
-    }
+    sections = {section.__name__: section for section in (batch, peers, analogue, peak, long, compilation)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results" / "speed.json")

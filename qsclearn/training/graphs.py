@@ -5,6 +5,7 @@ branch of a rehearsal, and each replay checks that this was right. So a replay g
 the last bit, or none.
 """
 
+import gc
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -116,15 +117,29 @@ def _storages(values: Any) -> Iterator[torch.UntypedStorage]:
 
 
 def _captured(work: Callable[[], object]) -> Callable[[], None]:
-    """What replays the work. `torch.cuda.graph` would also collect Python's garbage, which takes longer."""
+    """What replays the work."""
     torch.cuda.empty_cache()  # a graph can't use the memory that other work has freed
-    graph = torch.cuda.CUDAGraph()
-    graph.capture_begin(capture_error_mode="thread_local")
     try:
-        work()
+        return _graph_of(work).replay
+    except RuntimeError:
+        # After a broken capture, torch refuses to draw random numbers until another one has ended.
+        _graph_of(lambda: torch.zeros(1, device="cuda"))
+        raise
+
+
+def _graph_of(work: Callable[[], object]) -> torch.cuda.CUDAGraph:
+    graph, was_collecting = torch.cuda.CUDAGraph(), gc.isenabled()
+    gc.disable()  # to free an older graph would break the capture
+    try:
+        graph.capture_begin(capture_error_mode="thread_local")
+        try:
+            work()
+        finally:
+            graph.capture_end()
     finally:
-        graph.capture_end()
-    return graph.replay
+        if was_collecting:
+            gc.enable()
+    return graph
 
 
 @contextmanager

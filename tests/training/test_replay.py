@@ -161,6 +161,30 @@ def test_work_that_waits_for_the_device_is_not_recorded_and_does_no_harm(work):
 
 
 @cuda
+def test_a_capture_that_breaks_does_no_harm():
+    x = torch.eye(3, device="cuda")
+    assert graphs.recorded(lambda: [x @ x, torch.cuda.synchronize()], x.device) is None
+    assert torch.rand(3, device="cuda").max() < 1 and gc.isenabled()
+    assert graphs.recorded(lambda: [x @ x], x.device).replayed()[0].equal(x)
+
+
+@cuda
+def test_an_older_graph_that_is_garbage_does_not_break_a_capture():
+    x = torch.eye(3, device="cuda")
+    older = [graphs.recorded(lambda: [x @ x], x.device)]
+
+    def work():
+        if torch.cuda.is_current_stream_capturing():
+            circle = [older.pop()]
+            circle.append(circle)
+            del circle
+            assert len([[] for _ in range(100_000)])  # enough new objects to start a collection
+        return [x + x]
+
+    assert graphs.recorded(work, x.device).replayed()[0].equal(2 * x)
+
+
+@cuda
 @pytest.mark.parametrize("size", [2, 8])
 def test_a_fit_is_the_same_with_graphs_and_without(monkeypatch, recordings, size):
     record = qsclearn.simulate(qsclearn.example("quantum-gilbert-elliott"), 3000, seed=0)
