@@ -3,14 +3,11 @@
 "plain" is CUDA without graphs. A gradient is the lower bound's, and its time the shortest of a few.
 """
 
-import math
 import sys
 import time
 import warnings
-from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import torch
@@ -25,7 +22,7 @@ from qsclearn.checking.cases import Model
 from qsclearn.fitting import placement
 from qsclearn.fitting.preparation import prepare
 from qsclearn.fitting.settings import Settings
-from qsclearn.training import probe, replay
+from qsclearn.training import probe
 
 CORES = torch.get_num_threads()
 SIDES = {"cpu": "cpu", "plain": "cuda", "cuda": "cuda"}
@@ -61,7 +58,7 @@ _SIZED = {"model": "quantum", "constraint": "normalize", "delay": 0}
 FITS: dict[str, tuple[str, int, dict[str, Any]]] = {
     "default": ("quantum-gilbert-elliott", 100_000, {}),
     "quantum 8": ("quantum-gilbert-elliott", 200_000, _SIZED | {"size": 8}),
-    "quantum 16": ("quantum-gilbert-elliott", 100_000, _SIZED | {"size": 16}),
+    "quantum 16": ("quantum-gilbert-elliott", 100_000, _SIZED | {"size": 16, "max_steps": 50}),
     "readout": ("qubit-iq-readout", 1_000_000, {}),
     "link": ("epr4", 1_000_000, {}),
 }
@@ -69,10 +66,6 @@ FITS: dict[str, tuple[str, int, dict[str, Any]]] = {
 
 def _machine() -> Row:
     return {"card": torch.cuda.get_device_name(), "cpu": field("/proc/cpuinfo", "model name"), "cores": CORES}
-
-
-def _on(side: str) -> AbstractContextManager[object]:
-    return mock.patch.object(replay, "PLAIN_CALLS", math.inf if side == "plain" else replay.PLAIN_CALLS)
 
 
 def gradient(model: str) -> Row:
@@ -83,8 +76,10 @@ def gradient(model: str) -> Row:
         channel = case.build()
         channel.set_floor(1 / case.uses)
         source = source_of(channel, "uniform").frozen()
-        with _on(side), engine.threads(CORES):
-            step = probe.gradient_step(channel.to(device), symbols, "lower-bound", source)
+        with engine.threads(CORES):
+            step = probe.gradient_step(
+                channel.to(device), symbols, "lower-bound", source, graphs=side != "plain"
+            )
             row[f"{side}_ms"] = 1e3 * probe.seconds_of(step)
             values.append(step()[0])
     return row | {"difference": np.ptp(values), "mb": torch.cuda.max_memory_allocated() / 1e6} | _machine()

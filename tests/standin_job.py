@@ -123,7 +123,7 @@ def resuming():
     """A run that "auto" put on the device stays there without a new timing, or goes on on the CPU."""
     record, settings = record_of("gilbert-elliott", shots=40, losses=True), CLASSICAL
     expected = fit(record, "cpu", **settings)
-    timings = [1.0, 0.1]  # on the CPU, and on the device
+    timings = [1.0, 0.01]  # on the CPU, and on the device
 
     def seconds_of(work):
         work()

@@ -101,6 +101,7 @@ LARGE = (
     Model("readout, size 4", partial(_readout, 4), 100_000),
     Model("readout, size 8", partial(_readout, 8), 50_000),
     Model("trellis, 64 states", partial(_link, 6), 10_000),
+    Model("trellis, 512 states", partial(_link, 9), 2000),
     Model("metric, 8 states", partial(_metric, 3), 200_000, truth=partial(_link, 3)),
     Model("carrier phase, 16-QAM", partial(example, "phase-noise", constellation="qam16", snr_db=15), 5000),
 )

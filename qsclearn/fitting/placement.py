@@ -19,17 +19,19 @@ def device_for(prepared: Prepared, earlier: Device | None) -> Device:
 
 def _chosen(prepared: Prepared, earlier: Device | None) -> Device:
     settings = prepared.settings
-    uses = math.ceil(len(prepared.whole) * (1 - sum(settings.held_out)))
+    uses = whole = math.ceil(len(prepared.whole) * (1 - sum(settings.held_out)))
     if settings.batch_size is not None:
         uses = min(uses, settings.batch_size)
     elif settings.optimizer in ("auto", "adam") and uses > FULL_BATCH * settings.devices:
         uses = MINI_BATCH * settings.devices
-    return accelerator.choose_device(settings, uses, partial(_seconds, prepared), earlier)
+    timer = partial(_seconds, prepared, graphs=uses == whole and settings.devices == 1)
+    return accelerator.choose_device(settings, uses, timer, earlier)
 
 
-def _seconds(prepared: Prepared, kind: str, uses: int) -> float:
+def _seconds(prepared: Prepared, kind: str, uses: int, graphs: bool) -> float:
     symbols = prepared.whole.between(0, uses)
     channel = probe.typical_model(prepared.settings.families, prepared.settings.size, symbols)
     channel.set_floor(1 / (uses + 2))
     channel.to(distributed.local_device(kind))
-    return probe.seconds_of(probe.gradient_step(channel, symbols, prepared.objective, prepared.law.source))
+    step = probe.gradient_step(channel, symbols, prepared.objective, prepared.law.source, graphs=graphs)
+    return probe.seconds_of(step)

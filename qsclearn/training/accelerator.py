@@ -7,8 +7,10 @@ import torch
 
 from qsclearn.errors import InputError
 
-_QUICK = 0.02  # seconds. A GPU needs about a thousand launches for any gradient, so it has little to gain
-_WORTH_IT = 1.5  # CUDA must be this much quicker, since the rest of a fit gains less than its gradients
+_QUICK = 0.05  # seconds. Below this, recording graphs and validating cost a GPU more than it can gain
+# CUDA must be as many times quicker as there are cores, within these limits. The timed model keeps two cores
+# busy, but the starts of a search use them all.
+_LEADS = 2, 12
 _FIRST_USES = 10_000
 _GROWTH = 8  # of the uses, from one timing on the CPU to the next
 _LONG_ENOUGH = 0.5  # seconds on the CPU: more uses would only keep the user waiting
@@ -92,5 +94,6 @@ def _quicker(uses: int, timer: Timer) -> tuple[str, str]:
     if on_cpu < _QUICK:
         return "cpu", f"{measured}, which is quick"
     on_cuda = timer("cuda", timed)
-    kind = "cuda" if on_cpu >= _WORTH_IT * on_cuda else "cpu"
-    return kind, f"{measured} and {1e3 * on_cuda:,.1f} ms on CUDA, which must be {_WORTH_IT} times as fast"
+    lead = min(max(torch.get_num_threads(), _LEADS[0]), _LEADS[1])
+    kind = "cuda" if on_cpu >= lead * on_cuda else "cpu"
+    return kind, f"{measured} and {1e3 * on_cuda:,.1f} ms on CUDA, which must be {lead} times as fast"

@@ -26,18 +26,18 @@ _RUNS = 3
 
 
 def gradient_step(
-    channel: Channel, symbols: Symbols, objective: str, source: Source
+    channel: Channel, symbols: Symbols, objective: str, source: Source, *, graphs: bool = True
 ) -> Callable[[], tuple[float, Tensor]]:
     """What gives the objective in bits per use and its gradient as a vector, as a fit would find them.
 
-    Reading them waits for the device.
+    Reading them waits for the device. Mini-batches and several processes get no CUDA `graphs`.
     """
     module, replay = ChannelModule(channel, objective=objective), Replay()
     batch = Batch(symbols, symbols.uses, InputLaw(source, estimated=False, refusal=None))
 
     @torch.enable_grad()
     def step() -> tuple[float, Tensor]:
-        value = -replay(module, batch)[1]
+        value = -(replay(module, batch)[1] if graphs else module(batch))
         parts = torch.autograd.grad(value, channel.trained_parameters(True), materialize_grads=True)
         return float(value.detach()), torch.cat([part.flatten() for part in parts]).cpu()
 

@@ -42,8 +42,12 @@ def chosen(timer, earlier=None, **settings):
     return accelerator.choose_device(Settings.of(settings), 1_000_000, timer, earlier)
 
 
-@pytest.mark.parametrize(("cuda", "kind"), [(0.1, "cuda"), (0.19, "cuda"), (0.21, "cpu"), (1.0, "cpu")])
-def test_auto_takes_cuda_for_a_clear_gain_and_gives_both_times(gpus, cuda, kind):
+@pytest.mark.parametrize(
+    ("cores", "cuda", "kind"),
+    [(1, 0.14, "cuda"), (1, 0.16, "cpu"), (6, 0.04, "cuda"), (6, 0.06, "cpu"), (64, 0.02, "cuda")],
+)
+def test_auto_takes_cuda_for_a_gain_over_all_cores_and_gives_both_times(gpus, monkeypatch, cores, cuda, kind):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: cores)
     gpus(1)
     device = chosen(Timer(cpu=0.3, cuda=cuda))
     assert device.kind == kind and ("chose CUDA" if kind == "cuda" else "chose the CPU") in device.note
@@ -125,7 +129,8 @@ def test_the_timed_gradient_is_of_the_model_that_was_asked_for(
 ):
     gradient, seen = probe.gradient_step, []
 
-    def watched(channel, symbols, *others):
+    def watched(channel, symbols, *others, graphs):
+        assert not graphs  # a mini-batch
         value, slope = gradient(channel, symbols, *others)()
         seen.append((channel.kind, channel.size, len(symbols), abs(value) < 10, bool(slope.isfinite().all())))
 

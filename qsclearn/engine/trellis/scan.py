@@ -19,8 +19,8 @@ from qsclearn.engine.trellis.messages import Transition, phase_moves, recursion
 from qsclearn.engine.trellis.plan import CARRIED, Group, Plan
 from qsclearn.engine.trellis.tables import Tables
 
-# The numbers in a chunk's largest tensor: 32 MB. A gradient holds about a dozen such tensors.
-MOST_NUMBERS = 1 << 22
+# The numbers in a chunk's largest tensor: 268 MB. A gradient holds up to a dozen such tensors.
+MOST_NUMBERS = 1 << 25
 
 
 class _Weighted(NamedTuple):
