@@ -58,7 +58,7 @@ _SIZED = {"model": "quantum", "constraint": "normalize", "delay": 0}
 FITS: dict[str, tuple[str, int, dict[str, Any]]] = {
     "default": ("quantum-gilbert-elliott", 100_000, {}),
     "quantum 8": ("quantum-gilbert-elliott", 200_000, _SIZED | {"size": 8}),
-    "quantum 16": ("quantum-gilbert-elliott", 100_000, _SIZED | {"size": 16, "max_steps": 50}),
+    "quantum 16": ("quantum-gilbert-elliott", 50_000, _SIZED | {"size": 16, "starts": 4, "max_steps": 50}),
     "readout": ("qubit-iq-readout", 1_000_000, {}),
     "link": ("epr4", 1_000_000, {}),
 }
