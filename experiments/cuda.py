@@ -25,6 +25,7 @@ from qsclearn.fitting.settings import Settings
 from qsclearn.training import probe
 
 CORES = torch.get_num_threads()
+DEVICES = "cpu", "cuda"
 SIDES = {"cpu": "cpu", "plain": "cuda", "cuda": "cuda"}
 
 
@@ -85,15 +86,18 @@ def gradient(model: str) -> Row:
     return row | {"difference": np.ptp(values), "mb": torch.cuda.max_memory_allocated() / 1e6} | _machine()
 
 
-def fit(case: str) -> Row:
+def fit(case: str, device: str) -> Row:
     example, uses, settings = FITS[case]
     record = qsclearn.simulate(qsclearn.example(example), uses, seed=1)
-    row: Row = {"uses": uses, "auto": placement.device_for(prepare(record, Settings.of(settings)), None).kind}
-    for device in "cpu", "cuda":
-        start = time.perf_counter()
-        result = qsclearn.fit(record, accelerator=device, progress=False, **settings)
-        row |= {f"{device}_s": time.perf_counter() - start, f"{device}_bound": result.lower_bound.value}
-    return row | _machine()
+    auto = placement.device_for(prepare(record, Settings.of(settings)), None).kind
+    start = time.perf_counter()
+    bound = qsclearn.fit(record, accelerator=device, progress=False, **settings).lower_bound
+    return {
+        "uses": uses,
+        "auto": auto,
+        "seconds": time.perf_counter() - start,
+        "bound": bound.value,
+    } | _machine()
 
 
 def gradients() -> None:
@@ -104,10 +108,10 @@ def gradients() -> None:
 
 def fits() -> None:
     for example in {example for example, _, _ in FITS.values()}:  # compile and import before any clock runs
-        for device in "cpu", "cuda":
+        for device in DEVICES:
             record = qsclearn.simulate(qsclearn.example(example), 2000, seed=0)
             qsclearn.fit(record, accelerator=device, size=2, starts=1, max_steps=10, progress=False)
-    complete("cuda_fits", ({"case": name} for name in FITS), fit)
+    complete("cuda_fits", ({"case": name, "device": device} for name in FITS for device in DEVICES), fit)
 
 
 if __name__ == "__main__":
