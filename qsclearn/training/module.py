@@ -153,20 +153,25 @@ class ChannelModule(Upgradable, pl.LightningModule):
         self.loss = distributed.summed(own)
         return own if distributed.world() == 1 else self.loss + distributed.world() * (own - own.detach())
 
-    def forward(self, batch: Batch) -> Tensor:
+    def _own_loss(self, batch: Batch) -> Tensor:
         """This process's part of the loss, which is minus the objective."""
         return loss_of(self.channel.distribution(), batch, self.objective)
 
     def _differentiable(self, batch: Batch, *settings: Hashable) -> Tensor:
-        """The sum of `forward` over all processes. `settings` are what else that depends on."""
+        """The sum of `_own_loss` over all processes. `settings` are what else that depends on."""
         if self._replay is None:
-            return self._over_processes(self.forward(batch)).sum()
-        losses, total = self._replay(self, batch, (self.objective, *settings))
+            return self._over_processes(self._own_loss(batch)).sum()
+        settings += batch, self.objective, getattr(self.channel, "constraint", None)
+        losses, total = self._replay(self, partial(self._own_loss, batch), settings)
         self.loss = losses.detach()
         return total
 
     def on_train_start(self) -> None:
-        self._replay = Replay() if self.device.type != "cpu" and distributed.world() == 1 else None
+        # A replay runs no Python, which a user's own class may need at every step.
+        is_ours = all(type(part).__module__.startswith("qsclearn.") for part in self.channel.modules())
+        self._replay = (
+            Replay() if is_ours and self.device.type != "cpu" and distributed.world() == 1 else None
+        )
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         loss = partial(loss_of, batch=batch, objective=self.objective)

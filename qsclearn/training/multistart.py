@@ -42,7 +42,7 @@ class MultiStartModule(ChannelModule):
     def _evaluate(self, optimizer: lbfgs.LBFGS, batch: Batch, point: Tensor) -> tuple[Tensor, Tensor]:
         return self._without_autograd(batch, point) or super()._evaluate(optimizer, batch, point)
 
-    def forward(self, batch: Batch) -> Tensor:
+    def _own_loss(self, batch: Batch) -> Tensor:
         """This process's part of each start's loss."""
         points = self.points[: self.optimizer.count]
         if found := self._without_autograd(batch, points):

@@ -15,10 +15,8 @@ from qsclearn.channels.readout.gaussians import Gaussians
 from qsclearn.channels.sources import Source
 from qsclearn.channels.trellis.channel import Shape, TrellisChannel
 from qsclearn.errors import InputError
-from qsclearn.rates.conditions import InputLaw
+from qsclearn.rates import terms
 from qsclearn.records.symbols import Symbols
-from qsclearn.training.data import Batch
-from qsclearn.training.module import ChannelModule
 from qsclearn.training.replay import Replay
 
 _USUAL_SIZE = 2  # without a given size, a fit spends most of its gradients on small models
@@ -32,12 +30,14 @@ def gradient_step(
 
     Reading them waits for the device. Mini-batches and several processes get no CUDA `graphs`.
     """
-    module, replay = ChannelModule(channel, objective=objective), Replay()
-    batch = Batch(symbols, symbols.uses, InputLaw(source, estimated=False, refusal=None))
+    replay = Replay()
+
+    def mean() -> Tensor:
+        return terms.total(channel.distribution(), symbols, objective, source) / symbols.uses
 
     @torch.enable_grad()
     def step() -> tuple[float, Tensor]:
-        value = -(replay(module, batch)[1] if graphs else module(batch))
+        value = replay(channel, mean)[1] if graphs else mean()
         parts = torch.autograd.grad(value, channel.trained_parameters(True), materialize_grads=True)
         return float(value.detach()), torch.cat([part.flatten() for part in parts]).cpu()
 

@@ -89,7 +89,7 @@ class Branching(nn.Module):
     def at(self, evaluate, w, batch=1):
         self.w.data.fill_(w)
         self.zero_grad()
-        loss, total = evaluate(self, batch)
+        loss, total = evaluate(self, lambda: self(batch), batch)
         total.backward()
         assert self.unused.grad is None
         return loss.item(), self.w.grad.item()
@@ -138,6 +138,17 @@ def test_every_kind_replays_to_the_last_bit(device, recordings, monkeypatch, cas
     found, expected = step(), probe.gradient_step(*problem)()
     assert recordings == [True]
     assert found[0] == expected[0] != before[0] and torch.equal(found[1], expected[1])
+
+
+class OwnChannel(qsclearn.FiniteStateChannel):
+    pass
+
+
+@pytest.mark.parametrize(("kind", "replays"), [(qsclearn.FiniteStateChannel, True), (OwnChannel, False)])
+def test_a_users_own_class_keeps_running_its_python(kind, replays):
+    module = qsclearn.ChannelModule(kind(2, 2, 2)).to("meta")
+    module.on_train_start()
+    assert (module._replay is not None) == replays
 
 
 @cuda
