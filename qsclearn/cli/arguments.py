@@ -25,7 +25,7 @@ READING = {
     "encoding": ("NAME", "of a text file, such as cp1252"),
     "sheet": ("NAME", "of a workbook, by name or number"),
     "dtype": ("TYPE", "of a binary file with no header, such as int8, '>i2', float32 or complex64"),
-    "samples": ("K", "consecutive samples that make one use"),
+    "samples": ("K", "samples in a symbol, such as 4, 3.2 or 80/28; a drifting clock is followed"),
     "sync": ("", "find the sent pattern in a capture of another length, also if it loops or is inverted"),
     "bit_order": (
         "ORDER",

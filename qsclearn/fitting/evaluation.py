@@ -164,5 +164,6 @@ def tested(
         parametric=parametric,
         misfit=misfit,
         memory_size=memory_size,
+        clock=prepared.clock,
         **vars(receiver),
     )

@@ -12,6 +12,8 @@ from qsclearn.fitting.reading import coding_of, in_order_of_labels, may_be_codes
 from qsclearn.fitting.settings import Settings
 from qsclearn.rates import losses
 from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, screen_of
+from qsclearn.rates.sampling import sampled_for
+from qsclearn.records.clock import Clock
 from qsclearn.records.coding import Coding, Samples
 from qsclearn.records.doubts import doubts
 from qsclearn.records.provenance import Provenance
@@ -47,6 +49,7 @@ class Prepared:
     device: str = "cpu"
     start: Channel | None = None
     repeats: bool = False
+    clock: Clock | None = None
 
     @property
     def objective(self) -> str:
@@ -90,8 +93,10 @@ def prepare(
     """Two options read the record as the release did that began a run.
 
     With `quantise`, a continuous output is cut into levels even where the settings name none. With
-    `older`, counts are divided by the seed alone, and lists follow the sorted labels.
+    `older`, counts are divided by the seed alone, lists follow the sorted labels, and no clock is followed.
     """
+    if not (quantise or older):
+        record = sampled_for(start, record)
     skip = Rows.parsed(settings.skip, record)
     seed = settings.seed if older else seed_for(record, settings.seed)
     split = Split(record, settings.held_out, seed, skip)
@@ -128,7 +133,7 @@ def prepare(
         provenance = Provenance.of(recorded, split, law.estimated, saw_all=saw_all).after(earlier)
         kept = screen.applied(recorded)
         found = Prepared(settings, kept, split, coding, law, record.names, said, provenance, warned)
-        return replace(found, start=start, repeats=repeats)
+        return replace(found, start=start, repeats=repeats, clock=record.clock)
 
     prepared = read_with(coding)
     if quantise or not may_be_codes(record, settings, coding):

@@ -13,6 +13,7 @@ from qsclearn.rates.figures import figures
 from qsclearn.rates.memory_size import MemorySize
 from qsclearn.rates.misfit import Misfit
 from qsclearn.rates.parameters import Parameter, Parametric
+from qsclearn.records.clock import Clock
 from qsclearn.records.symbols import Symbols
 from qsclearn.summaries import UNITS, Block, Remarks, Row, Summarised, Table, bound_row, row
 from qsclearn.version import __version__
@@ -40,7 +41,12 @@ PLAIN = (
     "ngmi",
     "scoring",
 )
-FINDINGS: dict[str, type[Finding]] = {"parametric": Parametric, "misfit": Misfit, "memory_size": MemorySize}
+FINDINGS: dict[str, type[Finding]] = {
+    "clock": Clock,
+    "parametric": Parametric,
+    "misfit": Misfit,
+    "memory_size": MemorySize,
+}
 
 
 class Curves(NamedTuple):
@@ -101,6 +107,7 @@ class FitResult(Upgradable, Summarised):
             combinations and the `free_gain`.
         misfit: the test of `likelihood_channel` on held-out uses.
         memory_size: the evidence for `least_states` and `least_dimension`.
+        clock: for a capture that was resampled, its sampling clock's `ppm` and `wander`.
     """
 
     lower_bound: Estimate | None
@@ -135,6 +142,7 @@ class FitResult(Upgradable, Summarised):
     parametric: Parametric | None = field(default=None, repr=False)
     misfit: Misfit | None = field(default=None, repr=False)
     memory_size: MemorySize | None = field(default=None, repr=False)
+    clock: Clock | None = field(default=None, repr=False)
 
     @property
     def findings(self) -> dict[str, Finding]:

@@ -23,6 +23,7 @@ from qsclearn.rates.estimates import Estimate
 from qsclearn.rates.scoring import likelihood_of
 from qsclearn.records.provenance import Provenance
 from qsclearn.records.record import Record
+from qsclearn.records.retiming import retimed
 from qsclearn.records.symbols import Symbols
 from qsclearn.training.runner import Runner
 from qsclearn.training.validation import Validation
@@ -40,6 +41,7 @@ def prepare_blocks(record: Record, settings: Settings, blocks: int) -> Prepared:
     """The record with its first block as the training and validation parts."""
     if record.counts is not None:
         raise InputError("Counted sequences have no order in time, so their rate can't be tracked.")
+    record = retimed(record)
     _check_length(len(record), blocks)
     prepared = prepare(record, replace(settings, validation=_VALIDATION / blocks, test=1 - 1 / blocks))
     _check_length(len(prepared.whole), blocks)

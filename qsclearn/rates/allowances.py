@@ -12,6 +12,7 @@ from qsclearn.rates.conditions import InputLaw, refitted, shaped_under
 from qsclearn.rates.estimates import FEWEST_BATCHES, Estimate, estimate
 from qsclearn.rates.terms import terms
 from qsclearn.records.alignment import at_other_delay
+from qsclearn.records.coding import Samples
 from qsclearn.records.inputs import feedback
 from qsclearn.records.inputs.departures import departure
 from qsclearn.records.inputs.repeats import WINDOW, first_occurrences
@@ -188,5 +189,8 @@ def about_feedback(
     amount = f"at least {share}, and perhaps all," if channel.delay > 0 else f"about {share}"
     # An active reset reads one output, and then that alone gives the figure.
     warns = not is_waveform(channel, recorded) or found.strongest > _ONE_OUTPUT * figure.value
+    outputs = channel.metadata.coding.outputs
+    if warns and isinstance(outputs, Samples):
+        warns = not feedback.is_own_pulse(seen, found.lag, outputs.is_complex)
     text += f" If it is feedback, {amount} did not pass through the channel."
     return Remark(f"{text} If the inputs were fixed beforehand, it is not feedback.", warns)

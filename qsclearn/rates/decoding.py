@@ -11,6 +11,7 @@ from qsclearn.channels.base import Channel, source_of
 from qsclearn.errors import InputError
 from qsclearn.rates import bitwise
 from qsclearn.rates.figures import plain_labels
+from qsclearn.rates.sampling import sampled_for
 from qsclearn.records.alignment import align, shift
 from qsclearn.records.coding import Coding, Label
 from qsclearn.records.record import Record
@@ -78,6 +79,7 @@ def decode(
     source = source_of(channel, input_law)
     if channel.inputs == 1:
         raise InputError("The model has no input, so there is nothing to decode.")
+    as_recorded, record = record, sampled_for(channel, record)
     known = isinstance(record, Record) and record.x is not None
     coding = (
         replace(channel.metadata.coding, delay=0) if known else Coding(1, channel.metadata.coding.outputs)
@@ -85,6 +87,9 @@ def decode(
     recorded = coding.encode(record)
     symbols = shift(recorded, channel.delay)
     posteriors = channel.distribution().posteriors(symbols, source)
+    held = slice(len(record))
+    if len(record) < len(as_recorded):  # the capture ends before these symbols
+        posteriors = np.pad(posteriors, ((0, len(as_recorded) - len(record)), (0, 0)), "mean")
     best = posteriors.argmax(1)
     inputs = channel.metadata.coding.alphabets(record)[0]
 
@@ -92,11 +97,13 @@ def decode(
         paired = align(replace(recorded, x=errors, samples=None), channel.delay)
         return float(np.average(paired.x, weights=paired.use_weights())) if known else None
 
-    found = Decoded(inputs.labels, posteriors, np.array(inputs.labels)[best], rate_of(best != recorded.x))
+    found = Decoded(
+        inputs.labels, posteriors, np.array(inputs.labels)[best], rate_of(best[held] != recorded.x)
+    )
     if channel.confuses_inputs(source):
         found = replace(found, warnings=(bitwise.AMBIGUOUS,))
     declared = channel.metadata.bit_labels if bit_labels is None else bit_labels
     if (bits := bitwise.bits_of(inputs, declared)) is None:
         return found
     llrs = bitwise.llrs(posteriors, bits)
-    return replace(found, llrs=llrs, bit_error_rate=rate_of(((llrs < 0) != bits[recorded.x]).mean(1)))
+    return replace(found, llrs=llrs, bit_error_rate=rate_of(((llrs[held] < 0) != bits[recorded.x]).mean(1)))

@@ -18,6 +18,7 @@ from qsclearn.rates.bounds import bound
 from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, judge, screen_of
 from qsclearn.rates.estimates import Estimate, estimate
 from qsclearn.rates.figures import figures
+from qsclearn.rates.sampling import about_sampling, sampled_for
 from qsclearn.rates.terms import minus, terms
 from qsclearn.records.alignment import align, at_other_delay
 from qsclearn.records.coding import Coding
@@ -169,6 +170,7 @@ def _screened(
 
 def held_out_part(channel: Channel, record: Record) -> Symbols | None:
     """The test part of the model's fit, if this is its record and one part was held out."""
+    record = sampled_for(channel, record)
     recorded, _, screen = _screened(channel, record, None, None)
     unseen = _unseen_part(channel, record, recorded, screen)
     return None if unseen.earlier is None else unseen.symbols
@@ -246,6 +248,7 @@ def score(
         `stderr` and `interval()`.
     """
     require_channel("channel", channel)
+    as_recorded, record = record, sampled_for(channel, record)
     coding, declared = channel.metadata.coding, declared_source(input_law, channel.inputs)
     recorded, skipped, screen = _screened(channel, record, declared, skip)
     kept, unseen = screen.applied(recorded), _unseen_part(channel, record, recorded, screen)
@@ -256,7 +259,7 @@ def score(
     if channel.is_law or channel.metadata.likelihood is not None:
         described = law_of(channel, "has no likelihood")
         likelihood = likelihood_of(described, align(skipped.dropped(recorded), described.delay))
-    warnings, notes = [*found.warnings], law.notes()
+    warnings, notes = [*found.warnings], [*about_sampling(channel, record), *law.notes()]
     if unseen.warning:
         warnings.insert(found.refusal is not None, unseen.warning)
     if likelihood is not None and likelihood.value == -math.inf and law.refusal:
@@ -270,6 +273,8 @@ def score(
     if baseline is None:
         return result
     _check_baseline(channel, baseline, record, screen, unseen.symbols)
+    if not np.array_equal(sampled_for(baseline, as_recorded).y, record.y):
+        raise InputError("The two models sample this capture differently, so their figures can't be paired.")
     return replace(
         result,
         lower_bound_gain=found.estimate and _bound_gain(channel, baseline, scored, law),

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qsclearn.records.clock import Eye
 from qsclearn.records.markers import Markers
 from qsclearn.records.probes import Probes
 from qsclearn.records.rows import Rows
@@ -47,6 +48,7 @@ class Provenance:
         left_out: the starts and stops of the rows that were taken out before the split.
         probes: of that stretch too, to find what is left of it after rows were changed or dropped.
         earlier: the same for the model that it started from, and for that one's start; the latest first.
+        eye: where the record was sampled, if it showed a clock.
     """
 
     digest: str
@@ -59,6 +61,7 @@ class Provenance:
     left_out: tuple[tuple[int, int], ...] | None = None
     earlier: tuple["Provenance", ...] = ()
     probes: Probes | None = None
+    eye: Eye | None = None
 
     @property
     def chain(self) -> tuple["Provenance", ...]:
@@ -114,7 +117,7 @@ class Provenance:
         if split.weights is None and not saw_all:
             used = int(split.left_out.in_record(split.edges[2]))
         digests, left_out = (whole.digest(), whole.opening()), split.left_out.pairs() or None
-        found = cls(*digests, used, held_out, split.seed, estimated, left_out=left_out)
+        found = cls(*digests, used, held_out, split.seed, estimated, left_out=left_out, eye=split.eye)
         if whole.weights is not None:
             return found
         pattern = marked(whole.between(0, used))
@@ -138,4 +141,10 @@ class Provenance:
             hashes = tuple(f"{int(text, 16) % 2**64:x}" for text in stored["probes"]["hashes"])
             probes = Probes(max(int(stored["probes"]["window"]), 1), hashes)
         split = (validation, test), seed, bool(stored["estimated"])
-        return cls(digest, opening, used, *split, markers, left_out, earlier, probes)
+        eye = None
+        if stored.get("eye") is not None:
+            place, first, resampled, signals = stored["eye"]
+            eye = Eye(float(place), float(first), bool(resampled), int(signals))
+            if not np.isfinite(eye).all():
+                raise ValueError("the eye's place must be finite.")
+        return cls(digest, opening, used, *split, markers, left_out, earlier, probes, eye)

@@ -8,6 +8,7 @@ import numpy as np
 
 from qsclearn.errors import InputError
 from qsclearn.records import cutting
+from qsclearn.records.clock import Clock, Eye
 from qsclearn.records.columns import Column, Place, locate, read_column
 from qsclearn.records.detaching import warn_if_detached
 from qsclearn.records.packing import LARGEST_WHOLE, UseError
@@ -37,6 +38,7 @@ class Record:
         lengths: [sequences], the uses in each. `len(record)` is their sum.
         counts: [sequences] or None.
         names, notes: what x and y are called, and what was assumed in reading them.
+        clock: the sampling clock, if the outputs were resampled; else None.
 
     >>> Record([[0, 1, 1], [1]], [["dark", None, "bright"], ["bright"]])
     <Record of 4 uses in 2 sequences: x (int8) -> y (text), 1 missing>
@@ -51,6 +53,8 @@ class Record:
     counts: np.ndarray | None
     names: tuple[str, str]
     notes: tuple[str, ...]
+    clock: Clock | None = None
+    eye: Eye | None = None
 
     def __init__(self, x: Any, y: Any, *, counts: Any = None) -> None:
         warn_if_detached("The record", (x, y))

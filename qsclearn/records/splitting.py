@@ -51,7 +51,7 @@ class Split:
                 f"The validation and test shares must be positive and sum to less than 1; got {held_out}."
             )
         self.held_out, self.seed, self.lengths, self.weights = held_out, seed, record.lengths, None
-        self.left_out = left_out or Rows()
+        self.left_out, self.eye = left_out or Rows(), record.eye
         total = len(record) - self.left_out.count
         if record.counts is not None:
             rng = np.random.default_rng([seed, 2])  # not the stream that may have drawn the record

@@ -4,7 +4,7 @@ from functools import partial
 
 from qsclearn.channels.forgetting import forgetting
 from qsclearn.fitting.result import FitResult
-from qsclearn.report import checks, model, rank, search, signals, statistics
+from qsclearn.report import checks, clock, model, rank, search, signals, statistics
 from qsclearn.report.canvas import Panel, Section, is_analogue
 
 _STARTS = (
@@ -24,8 +24,8 @@ def sections(result: FitResult) -> list[Section]:
     if not is_analogue(result.channel):
         return [*described, _checks(result), _search(result)]
     if result.channel.inputs == 1:
-        return [*described, _samples(result), _residuals(result), _search(result)]
-    return [_samples(result), _residuals(result), *described, _search(result)]
+        return [*described, *clock.sections(result), _samples(result), _residuals(result), _search(result)]
+    return [*clock.sections(result), _samples(result), _residuals(result), *described, _search(result)]
 
 
 def _samples(result: FitResult) -> Section:

@@ -14,6 +14,7 @@ from qsclearn.channels.base import Channel
 from qsclearn.channels.metadata import Metadata
 from qsclearn.io.reading import read_record
 from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, screen_of
+from qsclearn.rates.sampling import sampled_for
 from qsclearn.records.coding import Coding
 from qsclearn.records.layout import Layout
 from qsclearn.records.provenance import Provenance
@@ -216,6 +217,7 @@ class RecordDataModule(PartsDataModule):
 
     def _read_for(self, channel: Channel) -> None:
         record, held_out, input_law, batch_size, burn_in, seed = self._waiting
+        record = sampled_for(channel, record)
         coding, bits = channel.metadata.coding, channel.metadata.bit_labels
         whole = replace(coding, delay=0).encode(record)
         inputs, outputs = coding.alphabets(record)

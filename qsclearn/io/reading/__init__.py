@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ def read_record(
     encoding: str | None = None,
     sheet: str | int | None = None,
     dtype: Any = None,
-    samples: int | None = None,
+    samples: float | str | None = None,
     sync: bool = False,
     bit_order: str | None = None,
 ) -> Record:
@@ -67,7 +68,8 @@ def read_record(
         delimiter, decimal, encoding: of a text file. The delimiter is a character, "tab" or "space".
         sheet: of a workbook, by name or by number from 1.
         dtype: the NumPy type of a binary file with no header, such as "int8", ">i2" or "complex64".
-        samples: K, to take K consecutive outputs as one use: [n * K] becomes [n, K].
+        samples: K, to take K consecutive outputs as one use: [n * K] becomes [n, K]. A fraction, such as
+            3.2 or "80/28", is resampled on the clock that the signal shows.
         sync: find the pattern x in a free-running capture y of any length, and keep at most one period.
         bit_order: "left-to-right" or "right-to-left", to take each string of bits as a shot in that order.
 
@@ -135,7 +137,7 @@ def read_record(
         raise InputError(str(error) if placed else f"{origin}: {error}") from None
 
 
-def _check_split(selection: Selection, options: Options, samples: int, origin: str) -> None:
+def _check_split(selection: Selection, options: Options, samples: float, origin: str) -> None:
     x, y = selection.values.get("x"), selection.values["y"]
     name = selection.names["y"]
     if options.bit_order is not None and not selection.split:
@@ -157,7 +159,7 @@ def _assembled(selection: Selection, notes: list[str]) -> Record:
     values, names, lengths = selection.values, selection.names, selection.lengths
     if selection.wide and lengths is None:
         lengths = np.array([len(values["y"])])
-    return assemble(
+    record = assemble(
         values.get("x"),
         values["y"],
         lengths=lengths,
@@ -166,6 +168,8 @@ def _assembled(selection: Selection, notes: list[str]) -> Record:
         notes=notes,
         place=selection.place,
     )
+    record.__setstate__(selection.timing)
+    return record
 
 
 def _with_doubts(record: Record, stated: bool) -> Record:
@@ -246,12 +250,19 @@ def _strings(items: Any) -> tuple[str, ...]:
     return tuple(str(item).strip() for item in (items if several else [] if items is None else [items]))
 
 
-def _samples(samples: int | None) -> int:
-    if samples is not None and (not str(samples).isdecimal() or int(samples) < 1):
+def _samples(samples: float | str | None) -> float:
+    """A whole number stays an int."""
+    try:
+        ratio = Fraction("1" if samples is None else str(samples))
+        count = int(ratio) if ratio.denominator == 1 else float(ratio)
+    except (ValueError, ArithmeticError):
+        raise InputError(f"--samples must be a number, such as 4, 3.2 or 80/28, not {samples!r}.") from None
+    if count < 1:
         raise InputError(
-            f"--samples must be a whole number, 1 or more, not {samples!r}. Resample the capture first."
+            f"--samples is {samples}, but fewer than one sample a symbol can't hold the symbols. It is the "
+            "sampling rate over the symbol rate."
         )
-    return int(samples or 1)
+    return count
 
 
 def _one_of(flag: str, value: str | None, allowed: tuple[str, ...]) -> str | None:

@@ -6,12 +6,15 @@ from qsclearn.errors import InputError
 from qsclearn.io.reading.selection import Selection
 from qsclearn.records.columns import Column, read_column
 from qsclearn.records.packing import UseError
-from qsclearn.records.synchronising import Match, find_pattern, period_of
+from qsclearn.records.synchronising import Match, Stretch, find_pattern, period_of
+from qsclearn.records.timing import FARTHEST, FEWEST_SYMBOLS
+from qsclearn.records.waveforms import Waveform, waveform_of
 
+_FEW = 0.02  # of the inputs, by which a capture that begins with them may be longer or shorter
 _FEWEST_USES = 100  # of a pattern that can stand out from chance
 
 
-def group_samples(selection: Selection, samples: int, notes: list[str]) -> None:
+def group_samples(selection: Selection, samples: float, notes: list[str]) -> None:
     """Make every `samples` consecutive outputs one use."""
     name, x = selection.names["y"], _inputs(selection)
     if x is not None and selection.lengths is None and len(x.lengths) == 1:
@@ -24,6 +27,12 @@ def group_samples(selection: Selection, samples: int, notes: list[str]) -> None:
     repeated = x is not None and len(x.values) == len(y.values)
     if repeated and y.values.shape[1:] == (samples,) and not selection.wide:
         return  # shots x time x samples
+    inputs = len(y.values) // samples if x is None else len(x.values)
+    if not isinstance(samples, int) or len(y.values) != inputs * samples:
+        if len(lengths) == 1 and _by_clock(selection, x, y, samples, notes):
+            return
+        if not isinstance(samples, int):
+            raise InputError(f"--samples {samples:.10g} needs one capture, not shots. Read each on its own.")
     if (odd := lengths % samples != 0).any():
         where = f" in sequence {odd.argmax()}" * (len(lengths) > 1)
         raise InputError(
@@ -50,7 +59,60 @@ def group_samples(selection: Selection, samples: int, notes: list[str]) -> None:
     notes.append(f"Every {samples} consecutive samples are one use.")
 
 
-def synchronise(selection: Selection, samples: int, notes: list[str]) -> None:
+def _by_clock(selection: Selection, x: Column | None, y: Column, samples: float, notes: list[str]) -> bool:
+    """Pair the inputs with a capture that begins with them, but has not exactly `samples` for each."""
+    name, symbols = selection.names["y"], len(y.values) / samples
+    if x is not None and abs(symbols - len(x.values)) > _FEW * len(x.values):
+        if isinstance(samples, int):
+            return False
+        raise InputError(
+            f"Unequal lengths: {selection.names['x']!r} has {len(x.values):,} values, and with --samples "
+            f"{samples:.10g}, {name!r} has {symbols:,.0f} uses. Correct --samples, or pass --sync if the "
+            "capture is free-running."
+        )
+    waveform = _waveform(y, samples, name)
+    if waveform is None:
+        if x is None or len(x.values) < FEWEST_SYMBOLS:
+            return False
+        raise InputError(
+            f"Unequal lengths: {name!r} has {len(y.values):,} samples, not {samples} for each of "
+            f"{len(x.values):,} inputs, and no timing line shows where its symbols are. Correct --samples, "
+            "cut the capture to that length, or pass --sync."
+        )
+    if isinstance(samples, int) and not waveform.timing.drifts:
+        uses = y.masked()[: int(symbols) * samples].reshape(int(symbols), -1)
+        notes.append(f"Every {samples} consecutive samples are one use.")
+    else:
+        uses = _resampled(selection, waveform, notes).masked()
+    length = len(uses) if x is None else min(len(uses), len(x.values))
+    selection.values["y"], selection.lengths, selection.place = uses[:length], np.array([length]), None
+    if x is not None:
+        selection.values["x"] = x.masked()[:length]
+        notes.append(f"The capture is taken to begin with the inputs, and holds {length:,} of them.")
+    return True
+
+
+def _waveform(y: Column, samples: float, name: str) -> Waveform | None:
+    """Only a whole number of samples can do without a clock."""
+    waveform = waveform_of(y.values, y.gaps, samples)
+    if waveform is None and not isinstance(samples, int):
+        raise InputError(
+            f"The capture {name!r} has no timing line within {FARTHEST:.1%} of {samples:.10g} samples a "
+            "symbol, so it can't be resampled. Check --samples, which is the sampling rate over the symbol "
+            f"rate. A line needs pulses with some roll-off, and {FEWEST_SYMBOLS:,} symbols, or more in "
+            f"noise; the capture has {len(y.values) / samples:,.0f}."
+        )
+    return waveform
+
+
+def _resampled(selection: Selection, waveform: Waveform, notes: list[str]) -> Column:
+    uses, eye, clock = waveform.resampled(waveform.eye())
+    selection.timing = {"eye": eye, "clock": clock}
+    notes.append(str(clock))
+    return uses
+
+
+def synchronise(selection: Selection, samples: float, notes: list[str]) -> None:
     """Keep the stretch of the capture that carries the sent pattern, for at most one period."""
     x = _inputs(selection)
     if x is None:
@@ -67,33 +129,54 @@ def synchronise(selection: Selection, samples: int, notes: list[str]) -> None:
         where = (selection.place or "Index {}".format)(int(x.gaps.argmax()))
         raise UseError(f"{where}: the sent pattern {sent!r} has a gap (empty or NaN). Fill it in.")
     pattern = x.values[: period_of(x.values)]
+    waveform, nominal = _waveform(y, samples, name), samples
+    if waveform is not None and (waveform.timing.drifts or not isinstance(samples, int)):
+        y, samples = _in_a_row(_resampled(selection, waveform, notes), waveform.per_use), waveform.per_use
+    samples = int(samples)
     match = find_pattern(pattern, y, samples)
     if match is None:
         raise InputError(
             f"The capture {name!r} does not contain the pattern {sent!r}: at no offset do they correlate "
             "beyond chance. Check the two files (the sent symbols come first), --dtype, and --samples (now "
-            f"{samples}), which must be exactly the samples in a symbol."
+            f"{nominal:.10g}), which must be the samples in a symbol"
+            + (": exactly, since no timing line shows a clock." if waveform is None else ".")
             + f" A pattern needs {_FEWEST_USES} uses, and more in noise; this one has {len(pattern):,}."
             * (len(pattern) < 10 * _FEWEST_USES)
         )
+    if selection.timing:
+        match = _on_whole_uses(match, samples, len(y.values))
     start, first, uses = match.stretch
     inputs = np.roll(pattern, -first)[:uses]
     outputs = y.masked()[start : start + uses * samples].reshape(uses, -1)
     selection.values, selection.lengths, selection.place = {"x": inputs, "y": outputs}, None, None
     if len(pattern) < len(x.values):
         notes.append(f"{sent!r} repeats itself after {len(pattern):,} uses, so those are the pattern.")
-    notes += _describe(match, len(pattern), len(y.values), samples)
+    notes += _describe(match, len(pattern), len(y.values), samples, "resampled " * bool(selection.timing))
     if _is_inverted(inputs, outputs):
         notes.append(
             "The capture is inverted: it falls where the pattern rises. Its values are kept as they are."
         )
 
 
-def _describe(match: Match, period: int, size: int, samples: int) -> list[str]:
+def _in_a_row(uses: Column, samples: int) -> Column:
+    values = uses.values.reshape(len(uses.values) * samples, -1)
+    gaps = None if uses.gaps is None else np.repeat(uses.gaps, samples)
+    return Column(values, gaps, np.array([len(values)]))
+
+
+def _on_whole_uses(match: Match, samples: int, size: int) -> Match:
+    """From the nearest use of the resampled capture: its clock has chosen the sampling phase."""
+    start, first, uses = match.stretch
+    start = (start + (samples - 1) // 2) // samples * samples
+    return match._replace(stretch=Stretch(start, first, min(uses, (size - start) // samples)))
+
+
+def _describe(match: Match, period: int, size: int, samples: int, which: str) -> list[str]:
     start, first, uses = match.stretch
     notes = [
-        f"Synchronised: use {first:,} of the pattern is at sample {start:,} of the capture, counting from 0. "
-        f"Kept {uses:,} of the pattern's {period:,} uses: {uses * samples:,} of the {size:,} samples."
+        f"Synchronised: use {first:,} of the pattern is at sample {start:,} of the {which}capture, "
+        f"counting from 0. Kept {uses:,} of the pattern's {period:,} uses: {uses * samples:,} of the "
+        f"{size:,} samples."
     ]
     if samples > 1:
         notes.append(f"Every {samples} consecutive samples are one use.")
@@ -118,7 +201,7 @@ def _is_inverted(inputs: np.ndarray, outputs: np.ndarray) -> bool:
     return bool(((inputs - inputs.mean()) * np.sign(levels - np.ma.median(levels))).sum() < 0)
 
 
-def _has_a_row_a_use(selection: Selection, uses: int, samples: int) -> bool:
+def _has_a_row_a_use(selection: Selection, uses: int, samples: float) -> bool:
     return not selection.wide and getattr(selection.values["y"], "shape", None) == (uses, samples)
 
 

@@ -29,6 +29,7 @@ class Selection:
     lengths: np.ndarray | None = None
     wide: bool = False  # whether y is [uses, k], joined from k columns
     split: set[str] = field(default_factory=set)  # the roles whose shots were strings of bits
+    timing: dict[str, Any] = field(default_factory=dict)  # the record's eye and clock, if y was resampled
 
 
 def select(table: Table, given: dict[str, str], needed: str, options: Options) -> Selection:

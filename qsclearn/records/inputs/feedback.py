@@ -14,6 +14,8 @@ from qsclearn.records import features
 from qsclearn.records.inputs.tables import MOST_CELLS, corrected, differs, gains
 from qsclearn.records.markov import earlier
 from qsclearn.records.symbols import Symbols
+from qsclearn.records.timing import FEWEST_SYMBOLS
+from qsclearn.records.waveforms import interleaved
 
 NUMBERS = 600_000  # uses times inputs that are read
 _FALSE_ALARM = 1e-4  # of all tests together
@@ -21,6 +23,13 @@ _NEAR = 8  # lags that are all tested; correlation proposes others
 _FARTHEST = 20_000
 _WINDOWS = (2, 3, 4)  # of the latest uses together
 _LEVELS = 8, 4  # into which the samples' first direction is cut, or each of the first two
+_PULSE_USES, _LEVEL_AXES = (
+    20_000,
+    3,
+)  # that are read for a pulse, and the directions in which its levels differ
+_SMOOTH = (
+    0.4  # as for `interleaved`. Stricter than for a clock: a state that lasts from row to row must not pass
+)
 
 
 class Feedback(NamedTuple):
@@ -105,3 +114,37 @@ def find_feedback(symbols: Symbols, predicted: np.ndarray, delay: int) -> Feedba
             by_output = corrected(symbols, plain, earlier(symbols, symbols.y, symbols.outputs + 1, lag))
             alone = max(alone, float(gains(symbols, by_output, plain).sum()))
     return Feedback(max(found, key=lambda lag: found[lag]), sum(found.values()), alone) if found else None
+
+
+def is_own_pulse(symbols: Symbols, lag: int, is_complex: bool) -> bool:
+    """Whether the output so many rows before an input is plainly a part of that input's pulse.
+
+    Only an oversampled waveform can show that. The part of it that the inputs explain has the rhythm of the
+    symbols. If they made it, the rest is noise, with no rhythm. If they were chosen from it, their part was cut
+    out of that noise, and the rest has the opposite rhythm.
+    """
+    if symbols.samples is None or symbols.is_shots or len(symbols) < FEWEST_SYMBOLS + lag:
+        return False
+    head = symbols.between(0, _PULSE_USES + lag)
+    assert head.samples is not None
+    present = head.y < head.outputs
+    rows = np.ascontiguousarray(features.centred(head.samples.T.astype(float), present).T)
+    signals = interleaved(rows.view(complex) if is_complex else rows, _SMOOTH)
+    if signals is None or rows.shape[1] == signals * (1 + is_complex):
+        return False
+    x = np.roll(head.x, -lag)
+    levels = features.sums_by(x, rows) / np.bincount(x).clip(1)[:, None]
+    levels = levels @ np.linalg.svd(levels, full_matrices=False)[2][:_LEVEL_AXES].T
+    design = (
+        np.hstack([np.roll(levels[x], shift, 0) for shift in range(-_NEAR, _NEAR + 1)]) * present[:, None]
+    )
+    explained = design @ np.linalg.lstsq(design, rows)[0]
+    own, rest = (_rhythm(part, signals * (1 + is_complex)) for part in (explained, rows - explained))
+    return bool(np.vdot(own, rest) > -np.vdot(own, own) / 2)
+
+
+def _rhythm(rows: np.ndarray, signals: int) -> np.ndarray:
+    """How the products of samples up to a use apart depend on their place in the use."""
+    lags = range(0, rows.shape[1], signals)
+    products = np.stack([(rows * np.roll(rows, lag)).mean(0).reshape(-1, signals) for lag in lags])
+    return products - products.mean(1, keepdims=True)
