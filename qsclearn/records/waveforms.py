@@ -87,9 +87,9 @@ def bridged(signal: np.ndarray, gaps: np.ndarray | None) -> np.ndarray:
 def interleaved(rows: np.ndarray, least: float = _JOINED) -> int | None:
     """How many signals take turns in `rows` [use, k], if those join up into oversampled waveforms.
 
-    In a waveform every sample is like the next, from one row to another too. That does not hold for I and Q
-    as two columns, for polarisations, or for traces that were triggered one by one. The weakest correlation
-    of neighbours must be at `least` this share of the strongest.
+    A waveform goes on from each row to the next: the correlation across that edge is at `least` this share of
+    the strongest between neighbours. Not so for I and Q as two columns, for polarisations, or for traces that
+    were triggered one by one.
     """
     head = rows[: max(_INSPECTED // rows.shape[1], FEWEST_SYMBOLS)]
     values = head.astype(np.result_type(head, float)).ravel()
@@ -99,8 +99,8 @@ def interleaved(rows: np.ndarray, least: float = _JOINED) -> int | None:
     found = {}
     for columns in (1, 2) if head.shape[1] >= 4 and head.shape[1] % 2 == 0 else (1,):
         products = (signal * np.roll(signal, columns).conj()).reshape(len(head), -1, columns).sum(2)
-        means = np.abs(products.mean(0))
-        if means.min() > max(least * means.max(), _SIGNIFICANT * products.std() / math.sqrt(len(head))):
+        means = np.abs(products.mean(0)) if np.iscomplexobj(products) else products.mean(0)
+        if means[0] > max(least * means.max(), _SIGNIFICANT * products.std() / math.sqrt(len(head))):
             found[columns] = means.mean() / columns
     return max(found, key=lambda columns: found[columns], default=None)
 

@@ -27,6 +27,7 @@ _PULSE_USES, _LEVEL_AXES = (
     20_000,
     3,
 )  # that are read for a pulse, and the directions in which its levels differ
+_NO_RHYTHM = 0.2  # of that of the pulses. Feedback alone gives about 1, and a clean link under 0.05
 _SMOOTH = (
     0.4  # as for `interleaved`. Stricter than for a clock: a state that lasts from row to row must not pass
 )
@@ -120,8 +121,8 @@ def is_own_pulse(symbols: Symbols, lag: int, is_complex: bool) -> bool:
     """Whether the output so many rows before an input is plainly a part of that input's pulse.
 
     Only an oversampled waveform can show that. The part of it that the inputs explain has the rhythm of the
-    symbols. If they made it, the rest is noise, with no rhythm. If they were chosen from it, their part was cut
-    out of that noise, and the rest has the opposite rhythm.
+    symbols. If they made it, the rest is noise, with no rhythm. If they were chosen from it, their part was
+    cut out of that noise, and the rest has the opposite rhythm.
     """
     if symbols.samples is None or symbols.is_shots or len(symbols) < FEWEST_SYMBOLS + lag:
         return False
@@ -140,7 +141,7 @@ def is_own_pulse(symbols: Symbols, lag: int, is_complex: bool) -> bool:
     )
     explained = design @ np.linalg.lstsq(design, rows)[0]
     own, rest = (_rhythm(part, signals * (1 + is_complex)) for part in (explained, rows - explained))
-    return bool(np.vdot(own, rest) > -np.vdot(own, own) / 2)
+    return bool(np.linalg.norm(rest) < _NO_RHYTHM * np.linalg.norm(own))
 
 
 def _rhythm(rows: np.ndarray, signals: int) -> np.ndarray:
