@@ -24,10 +24,12 @@ def _eye_of(channel: Channel) -> Eye | None:
 
 def sampled_for(channel: Channel | None, record: Record) -> Record:
     """The record on its own clock, with the eye where the model has it. Two steady clocks change nothing."""
-    if channel is None:
+    if not isinstance(record, Record):  # the coding says what is wrong
+        return record
+    if channel is None or (channel.metadata.provenance is None and channel.metadata.coding.analogue):
         return retimed(record)
     own = _eye_of(channel)
-    if own is None or not isinstance(record, Record):
+    if own is None:
         return record
     record = retimed(record, always=own.resampled)
     if record.eye is None or not record.eye.resampled:

@@ -5,15 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from qsclearn.errors import InputError
+from qsclearn.limits import MAX_SYMBOLS
 from qsclearn.records.alphabets import ROUNDING, Alphabet, Label, constellation, distinct
 from qsclearn.records.coding import Coding, Samples
 from qsclearn.records.record import Record
 from qsclearn.records.splitting import Split
 
 _FEW = 32  # a numeric column with more distinct values than this is taken to be continuous
-_SYMBOLS = (
-    256  # unless both columns hold whole numbers of one alphabet no larger than this; the most inputs, too
-)
+_SYMBOLS = 256  # unless both columns hold whole numbers of one alphabet no larger than this
 _COUNTED = 100_000  # counting a column's distinct values stops past this
 
 
@@ -83,7 +82,7 @@ def choose_coding(
         _check_varies(
             split.training_values(record.y, record.missing)[0] if keep_samples else received, record
         )
-    if sent.dtype.kind == "c" or (keep_samples and len(sent) <= min(_SYMBOLS, uses // 2)):
+    if sent.dtype.kind == "c" or (keep_samples and len(sent) <= min(MAX_SYMBOLS, uses // 2)):
         continuous_x = False
 
     usual = 2 if uses < 1000 else 4 if uses < 20_000 else 8
@@ -118,10 +117,10 @@ def choose_coding(
         )
         return quantised
 
-    if sent.dtype.kind == "c" and len(sent) > _SYMBOLS:
+    if sent.dtype.kind == "c" and len(sent) > MAX_SYMBOLS:
         raise InputError(
-            f"The complex input {record.names[0]!r} has more than {_SYMBOLS} distinct points, too many for a "
-            "constellation. Give the symbols that were sent, before any pulse shaping or noise."
+            f"The complex input {record.names[0]!r} has more than {MAX_SYMBOLS:,} distinct points, too many "
+            "for a constellation. Give the symbols that were sent, before any pulse shaping or noise."
         )
     inputs = alphabet(0, sent, x_levels, x_alphabet)
     outputs = Samples.of(record.y) if keep_samples else alphabet(1, received, levels, y_alphabet)
@@ -137,7 +136,7 @@ def _found(values: np.ndarray | None, missing: np.ndarray | None) -> np.ndarray:
     if values is None:
         return np.zeros(1, int)
     found = distinct(values, missing, limit=_COUNTED if values.ndim == 1 else _SYMBOLS)
-    return constellation(found, _SYMBOLS) if found.ndim == 1 and found.dtype.kind == "c" else found
+    return constellation(found, MAX_SYMBOLS) if found.ndim == 1 and found.dtype.kind == "c" else found
 
 
 def _share_an_alphabet(sent: np.ndarray, received: np.ndarray) -> bool:

@@ -21,7 +21,8 @@ _FLOOR = 1e-3  # of the mean power. Whitening would lift the window's leakage ou
 _BANDS = (3, 9, 27, 81)  # the numbers of neighbouring frequencies over which the line is looked for
 _FALSE_ALARM = 1e-7
 _ABSENT = 0.4  # of the line's full strength
-_PENALTY = 4  # on each coefficient of the timing's curve. Akaike's 2 often finds wander in a steady clock
+_PENALTY = 4  # on each coefficient of the timing's curve. With Akaike's 2, it follows noise
+_BEND = 10  # a further penalty on any curve but a line, so that wander is seldom reported by chance
 _NEGLIGIBLE = 0.002  # symbols, rms. Such an error of timing is noise at about -50 dB
 
 
@@ -193,7 +194,11 @@ def _best_spline(x: np.ndarray, y: np.ndarray) -> tuple[int, np.ndarray]:
         return degree + pieces, interpolate.make_lsq_spline(x, y, knots, degree, method="norm-eq")(x)
 
     def cost(fit: tuple[int, np.ndarray]) -> float:
-        return len(x) * math.log((y - fit[1]).var() + np.finfo(float).eps) + _PENALTY * fit[0]
+        return (
+            len(x) * math.log((y - fit[1]).var() + np.finfo(float).eps)
+            + _PENALTY * fit[0]
+            + _BEND * (fit[0] > 2)
+        )
 
     counts = np.unique(np.geomspace(1, max(len(x) // 8, 1), 24).astype(int))
     return min((fitted(degree, pieces) for degree, pieces in [(1, 1), *((2, n) for n in counts)]), key=cost)
