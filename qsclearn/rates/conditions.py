@@ -30,6 +30,9 @@ _LEAST_SURPRISE = 40  # bits, in all the inputs together
 _LOWER_ORDER = 1e-5  # the chance of passing over the true order
 _MOST_UNUSED = 1.5  # bits in a block. A matcher that takes whole bits leaves under 1; the rest is for chance
 _MARKOV_BLOCK = 4  # uses: blocks so short may be the cycle of a Markov source
+_FEW_INPUTS = 8  # the frequencies of so few cost next to nothing to estimate
+_COUNTED = 4_000_000  # uses that show how even the inputs are
+_UNEVEN = 3  # standard errors by which inputs must depart from the uniform law to get another
 _NOT_AS_DECLARED = "The declared input law does not fit"
 
 
@@ -44,6 +47,7 @@ class InputLaw:
         duplicates: of the record's rows.
         shaping: a shaper's blocks in words, and their rate loss, which the bound pays for.
         coded: whether the inputs' bits obey parity checks.
+        uneven: for inputs that were taken as uniform, a limit on their chi-squared divergence from that.
     """
 
     source: Source
@@ -54,6 +58,7 @@ class InputLaw:
     duplicates: Duplicates | None = None
     shaping: tuple[str, float] | None = None
     coded: bool = False
+    uneven: float | None = None
 
     @property
     def order(self) -> int:
@@ -76,6 +81,10 @@ class InputLaw:
         payload = symbols.payload()
         cost = -estimate(self.source.log_terms(payload), payload).value
         error = max(cost - markov.empirical_entropy(payload, self.order), 0.0)
+        if self.uneven is not None:
+            # Many frequencies stray far by chance. A divergence is at most log(1 + chi-squared).
+            own, stderr = markov.unevenness(payload)
+            error = min(error, math.log2(1 + max(self.uneven, own - _UNEVEN * stderr)))
         return departure + error * payload.uses / symbols.uses
 
     def refusal_for(self, channel: Channel) -> str | None:
@@ -129,9 +138,11 @@ class InputLaw:
         if _is_generators(self.source, self.screen):
             return []
         shares = ", ".join(f"{each:.3f}" for each in self.source.law.ravel())
-        listed = f" ({shares})" if self.source.inputs <= 8 else ""
+        listed = f" ({shares})" if self.source.inputs <= _FEW_INPUTS else ""
         if not self.estimated:
             law = "the input law that was given"
+        elif self.uneven is not None:
+            law = "the uniform law"
         elif self.order:
             law = f"an estimated Markov source of order {self.order}"
         else:
@@ -174,6 +185,13 @@ def refitted(source: Source, symbols: Symbols) -> Source:
     return Source(*markov.markov_law(symbols.payload(), _order(source)))
 
 
+def _passes_for_uniform(symbols: Symbols) -> bool:
+    if symbols.inputs <= _FEW_INPUTS or symbols.weights is not None:
+        return False
+    divergence, stderr = markov.unevenness(symbols)
+    return divergence < _UNEVEN * stderr
+
+
 def _sources(train: Symbols) -> Iterator[Source]:
     """The Markov source of the lowest order that the training inputs don't contradict, and the next."""
     seen = sample(train).payload()
@@ -181,6 +199,8 @@ def _sources(train: Symbols) -> Iterator[Source]:
 
     @cache
     def source(order: int) -> Source:
+        if order == 0 and _passes_for_uniform(seen):
+            return as_source("uniform", seen.inputs)
         return Source(*markov.markov_law(seen, order))
 
     for order in range(highest + 1):
@@ -280,6 +300,9 @@ def judge(source: Source, estimated: bool, whole: Symbols, scored: Symbols, scre
     if not law.refusal and scored.uses < LEAST_USES:
         refusal = f"Only {scored.uses} uses can be scored; a bound and its error need at least {LEAST_USES}."
         return replace(law, refusal=refusal)
+    if estimated and source.states == 1 and source.inputs > _FEW_INPUTS and np.ptp(source.law) == 0:
+        divergence, stderr = markov.unevenness(whole.head(_COUNTED).payload())
+        law = replace(law, uneven=max(divergence, 0) + stderr if whole.weights is None else math.inf)
     if not law.refusal and not _is_generators(source, screen):
         seen = sample(whole)
         law = _tested(

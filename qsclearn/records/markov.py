@@ -74,3 +74,13 @@ def empirical_entropy(symbols: Symbols, order: int) -> float:
     frequencies = table / table.sum(1, keepdims=True)
     logs = np.log2(frequencies, where=table > 0, out=np.zeros_like(frequencies))
     return float(-(table * logs).sum() / symbols.uses)
+
+
+def unevenness(symbols: Symbols) -> tuple[float, float]:
+    """The chi-squared divergence of the inputs' law from the uniform one, and its error if they are uniform.
+
+    It comes from the share of pairs of inputs that are equal, so it has no bias however few they are.
+    """
+    seen = np.bincount(symbols.x).astype(float)
+    pairs = max(len(symbols) * (len(symbols) - 1), 1)
+    return symbols.inputs * float(seen @ (seen - 1)) / pairs - 1, math.sqrt(2 * (symbols.inputs - 1) / pairs)

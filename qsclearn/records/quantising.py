@@ -82,7 +82,7 @@ def choose_coding(
         _check_varies(
             split.training_values(record.y, record.missing)[0] if keep_samples else received, record
         )
-    if sent.dtype.kind == "c" or (keep_samples and len(sent) <= min(MAX_SYMBOLS, uses // 2)):
+    if sent.dtype.kind == "c" or (keep_samples and _are_levels(sent, uses)):
         continuous_x = False
 
     usual = 2 if uses < 1000 else 4 if uses < 20_000 else 8
@@ -125,6 +125,16 @@ def choose_coding(
     inputs = alphabet(0, sent, x_levels, x_alphabet)
     outputs = Samples.of(record.y) if keep_samples else alphabet(1, received, levels, y_alphabet)
     return Coding(inputs, outputs), notes
+
+
+def _are_levels(sent: np.ndarray, uses: int) -> bool:
+    """Whether inputs beside samples are kept as they are. Many must be a whole ladder, as indices are."""
+    if len(sent) > min(MAX_SYMBOLS, uses // 2):
+        return False
+    if len(sent) <= _SYMBOLS or sent.dtype.kind == "U":
+        return True
+    steps = np.diff(np.sort(sent).astype(float))
+    return bool(np.allclose(steps, steps.mean(), rtol=0.01, atol=0))
 
 
 def _is_scalar(values: np.ndarray) -> bool:

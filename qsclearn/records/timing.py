@@ -18,9 +18,11 @@ _BLOCK = range(112, 145)  # symbols. A block holds the number of them that is ne
 _CHUNK = 1 << 20  # samples that are transformed at once. The first chunk shows the weights
 _FEWEST_BLOCKS = 256  # in a chunk
 _FLOOR = 1e-3  # of the mean power. Whitening would lift the window's leakage out of an empty band
+_TONE, _TONE_BAND = 3, 15  # a tone is so many standard errors above the median of so many frequencies
 _BANDS = (3, 9, 27, 81)  # the numbers of neighbouring frequencies over which the line is looked for
 _FALSE_ALARM = 1e-7
 _ABSENT = 0.4  # of the line's full strength
+_EDGE = 5  # blocks over which a beginning or an end of the line is blurred, at least
 _PENALTY = 4  # on each coefficient of the timing's curve. With Akaike's 2, it follows noise
 _BEND = 10  # a further penalty on any curve but a line, so that wander is seldom reported by chance
 _NEGLIGIBLE = 0.002  # symbols, rms. Such an error of timing is noise at about -50 dB
@@ -108,9 +110,19 @@ def _products(
         power = (np.abs(spectra) ** 2).sum(1)
         levels = power.mean((1, 2))[:, None] + np.finfo(float).tiny
         if scales is None:
-            scales = np.sqrt(((power / levels[:, None]).mean(0) + _FLOOR).prod(0))
+            scales = _scales(power / levels[:, None])
         turns = np.exp(-2j * np.pi * nominal[start : start + step, None])
         yield (spectra[:, :, 0] * spectra[:, :, 1].conj()).sum(1) * (turns / levels) / scales
+
+
+def _scales(power: np.ndarray) -> np.ndarray:
+    """What whitens the products, from `power` [block, 2, f]. Infinite at a tone, which mimics a line."""
+    from scipy import ndimage
+
+    mean = power.mean(0) + _FLOOR
+    around = ndimage.median_filter(mean, (1, _TONE_BAND), mode="nearest")
+    tones = (mean > around * (1 + _TONE / math.sqrt(len(power)))).any(0)
+    return np.where(tones, np.inf, np.sqrt(mean.prod(0)))
 
 
 def _strongest_band(products: np.ndarray, fastest: float) -> np.ndarray | None:
@@ -166,9 +178,10 @@ def _holds_line(line: np.ndarray) -> np.ndarray:
     turned = line * np.exp(-1j * _smoothed(line))
     strength = abs(np.mean(turned.real[1:] * turned.real[:-1]))
     # So many blocks show the line at ten times their noise.
-    window = int(np.clip(100 * turned.imag.var() / strength, 5, len(line)))
+    window = int(np.clip(100 * np.diff(turned).var() / 2 / strength, _EDGE, len(line)))
     level = ndimage.uniform_filter1d(turned.real, window)
-    return (level > _ABSENT * np.quantile(level, 0.98)) & (line != 0)
+    holds = (level > _ABSENT * np.quantile(level, 0.98)) & (line != 0)
+    return ndimage.minimum_filter1d(holds, _EDGE)
 
 
 def _curve(line: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:

@@ -14,6 +14,8 @@ _USUAL = 0.25  # symbols to the first eye: most captures begin on one, or half a
 _INSPECTED = 1 << 18  # values that show whether rows are one waveform
 _JOINED = 0.15  # at two samples a symbol, a rectangular pulse through a wide filter gives 0.25
 _SIGNIFICANT = 5  # standard errors
+_SLOW, _GAIN_STRETCH = 12, 64  # uses in one value of the slow signal, and the values over which a gain holds
+_UNEQUAL = 0.1  # the squared correlation of the sum with the difference. Chance gives 0.02
 _SPIKE, _STRETCH = 3, 1000  # a spike is so many times the usual peak of the strongest such stretch of samples
 _REACH, _KAISER = 24, 7.0  # zero crossings of the sinc to either side, and its window: errors of -70 dB
 _PHASES = 4096  # between two samples
@@ -95,14 +97,28 @@ def interleaved(rows: np.ndarray, least: float = _JOINED) -> int | None:
     values = head.astype(np.result_type(head, float)).ravel()
     signal = features.clipped(values.view(float)[None], np.ones(values.view(float).size, bool), blocks=16)
     signal = signal[0].view(values.dtype).reshape(head.shape)
-    signal = (signal - signal.mean(0)).ravel()
-    found = {}
+    signal = signal - signal.mean(0)
+    if head.shape[1] == 2 and _differ_in_gain(signal):
+        return None
+    signal, found = signal.ravel(), {}
     for columns in (1, 2) if head.shape[1] >= 4 and head.shape[1] % 2 == 0 else (1,):
         products = (signal * np.roll(signal, columns).conj()).reshape(len(head), -1, columns).sum(2)
         means = np.abs(products.mean(0)) if np.iscomplexobj(products) else products.mean(0)
         if means[0] > max(least * means.max(), _SIGNIFICANT * products.std() / math.sqrt(len(head))):
             found[columns] = means.mean() / columns
     return max(found, key=lambda columns: found[columns], default=None)
+
+
+def _differ_in_gain(pairs: np.ndarray) -> bool:
+    """Whether two columns hold a slow signal at unequal gains, as I and Q do. Two of its samples can't."""
+    from scipy import signal
+
+    slow = signal.upfirdn(np.hanning(2 * _SLOW), pairs, down=_SLOW, axis=0)
+    stretches = slow[: len(slow) // _GAIN_STRETCH * _GAIN_STRETCH].reshape(-1, _GAIN_STRETCH, 2)
+    total, difference = stretches.sum(2), stretches[..., 0] - stretches[..., 1]
+    shared = (total * difference.conj()).real.sum(1) ** 2
+    power = (np.abs(total) ** 2).sum(1) * (np.abs(difference) ** 2).sum(1)
+    return bool(np.mean(shared / (power + np.finfo(float).tiny)) > _UNEQUAL)
 
 
 def interpolated(signal: np.ndarray, gaps: np.ndarray | None, places: np.ndarray, band: float = 1) -> Column:

@@ -115,7 +115,7 @@ def test_several_columns_and_shots(read):
         ("a,b,c,y\n1,2,3,4\n", {"x": ["a", "b", "c"]}, "real and imaginary"),
         ("y\n1\n2\n5\n", {"samples": 2}, "3 samples, which --samples 2 does not divide"),
         ("x,y\n0,1\n1,2\n", {"samples": 2}, "Unequal lengths"),
-        ("y\n1\n2\n", {"samples": 1.5}, "whole number"),
+        ("y\n1\n2\n", {"samples": 1.5}, "no timing line"),
         ("y\n1\n2\n", {"dtype": "int8"}, "recognised"),
         ("y\n1\n2\n", {"dtype": "int12"}, "--dtype must"),
         ("y\n1\n2\n", {"sync": True}, "needs the sent pattern"),

@@ -18,14 +18,14 @@ from qsclearn.channels.validity import as_array
 from qsclearn.errors import InputError
 from qsclearn.records.coding import Alphabet, Coding, Samples
 
-_MOST_POINTS = 256
+_MOST_POINTS = limits.MAX_SYMBOLS
 _ALIASES = {"bpsk": "pam2", "qpsk": "qam4"}
 _DECIMALS = 15  # of a point on the circle, so that those on an axis lie on it exactly
 _GRID_MARGIN = 0.8  # on the noise: this grid stands for the true channel, so it is finer than a fit's
 
 
 def _named_points(name: str) -> np.ndarray:
-    match = re.fullmatch(r"(pam|qam|psk)-?(\d{1,3})", _ALIASES.get(name.lower(), name.lower()))
+    match = re.fullmatch(r"(pam|qam|psk)-?(\d{1,4})", _ALIASES.get(name.lower(), name.lower()))
     kind, count = (match[1], int(match[2])) if match else ("", 0)
     side = math.isqrt(count) if kind == "qam" else count
     if not 2 <= count <= _MOST_POINTS or (kind == "qam" and side**2 != count):
