@@ -117,9 +117,10 @@ def choose_coding(
         )
         return quantised
 
-    if sent.dtype.kind == "c" and len(sent) > MAX_SYMBOLS:
+    most = min(max(uses // 2, _SYMBOLS), MAX_SYMBOLS)  # points that don't recur are no constellation
+    if sent.dtype.kind == "c" and len(sent) > most:
         raise InputError(
-            f"The complex input {record.names[0]!r} has more than {MAX_SYMBOLS:,} distinct points, too many "
+            f"The complex input {record.names[0]!r} has more than {most:,} distinct points, too many "
             "for a constellation. Give the symbols that were sent, before any pulse shaping or noise."
         )
     inputs = alphabet(0, sent, x_levels, x_alphabet)

@@ -17,6 +17,7 @@ FARTHEST = 0.005  # of the symbol rate: a line farther from its nominal place is
 _BLOCK = range(112, 145)  # symbols. A block holds the number of them that is nearest to whole samples
 _CHUNK = 1 << 20  # samples that are transformed at once. The first chunk shows the weights
 _FEWEST_BLOCKS = 256  # in a chunk
+_LEAKAGE = 4  # frequencies so far apart are independent behind a Hann window
 _FLOOR = 1e-3  # of the mean power. Whitening would lift the window's leakage out of an empty band
 _TONE, _TONE_BAND = 3, 15  # a tone is so many standard errors above the median of so many frequencies
 _BANDS = (3, 9, 27, 81)  # the numbers of neighbouring frequencies over which the line is looked for
@@ -67,6 +68,8 @@ def find_timing(signal: np.ndarray, samples: float) -> Timing | None:
         return None
     symbols = min(_BLOCK, key=lambda count: round(abs(math.remainder(count * samples, 1)), 2))
     size = round(symbols * samples)
+    if size - symbols < _LEAKAGE:  # so near one sample a symbol, the two edges of the band are one
+        return None
     places = np.arange(0, len(signal) - size + 1, size // 2) + size / 2
     chunks = _products(signal, samples, size, symbols, 0)
     products = next(chunks)

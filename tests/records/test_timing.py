@@ -137,6 +137,7 @@ def test_a_steady_capture_with_spare_samples_is_only_cut():
     ("changes", "options", "cause"),
     [
         ({}, {"samples": 0.8}, "fewer than one sample a symbol"),
+        ({"samples": 1.003}, {"samples": 1.003}, "no timing line"),
         ({}, {"samples": "nan"}, "must be a number"),
         ({}, {"samples": "1/0"}, "must be a number"),
         ({"samples": 2.5, "roll_off": 1e-6}, {"samples": 2.5}, "no timing line"),

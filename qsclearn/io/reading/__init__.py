@@ -1,8 +1,8 @@
 """Read a record from a file, a data frame or named arrays."""
 
+import math
 import os
 from collections.abc import Iterable, Mapping
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from qsclearn.io.reading.table import BIT_ORDERS, LAYOUTS, Options, Table
 from qsclearn.io.reading.variables import from_frame, from_saved
 from qsclearn.records.columns import read_column
 from qsclearn.records.doubts import STATED_SHOTS, doubts
-from qsclearn.records.packing import UseError
+from qsclearn.records.packing import LARGEST_WHOLE, UseError
 from qsclearn.records.record import CountError, Record, assemble
 
 __all__ = ["read_record"]
@@ -252,17 +252,19 @@ def _strings(items: Any) -> tuple[str, ...]:
 
 def _samples(samples: float | str | None) -> float:
     """A whole number stays an int."""
+    above, is_ratio, below = str(1 if samples is None else samples).partition("/")
     try:
-        ratio = Fraction("1" if samples is None else str(samples))
-        count = int(ratio) if ratio.denominator == 1 else float(ratio)
-    except (ValueError, ArithmeticError):
-        raise InputError(f"--samples must be a number, such as 4, 3.2 or 80/28, not {samples!r}.") from None
+        count = float(above) / float(below if is_ratio else 1)
+    except (ValueError, ZeroDivisionError):
+        count = math.nan
+    if not count < LARGEST_WHOLE:
+        raise InputError(f"--samples must be a number, such as 4, 3.2 or 80/28, not {samples!r}.")
     if count < 1:
         raise InputError(
             f"--samples is {samples}, but fewer than one sample a symbol can't hold the symbols. It is the "
             "sampling rate over the symbol rate."
         )
-    return count
+    return int(count) if count.is_integer() else count
 
 
 def _one_of(flag: str, value: str | None, allowed: tuple[str, ...]) -> str | None:
