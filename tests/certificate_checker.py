@@ -4,6 +4,26 @@
 
 The words are the forbidden ones, as indices of inputs, such as 1,1. It uses nothing of qsclearn.
 Classical states are taken as diagonal matrices.
+
+The file has these keys, each after "certificate/", unless the bound only counts the words that can be sent or
+received. Figures are in bits for each use of the file's channel. Words are numbered with the oldest symbol as
+the highest digit. An observable is a value for each classical state, or a Hermitian matrix.
+
+    bound                the upper bound
+    words                [word, w]: the input words that hold no forbidden one
+    test_law             R, as [y_1..y_(w-1), y_w]
+    potentials           an observable V for each x_1..x_(w-1)
+    entropies            quantum: for each word, an observable that is at least the first term below, in
+                         every state
+    corners              optional, for a qubit: Bloch vectors whose hull holds the ball, and at which
+                         `entropies` is checked
+    excess_costs, price  optional: each input's cost less the limit, and a multiplier of 0 or more
+
+Let s be the memory's state before a word x, and T[x] a use whose output is ignored. For every x and s,
+`bound` is at least
+
+    -H(Y_w | Y_1..Y_(w-1), x, s) - E log2 R(Y_w | Y_1..Y_(w-1))
+        + V[x_2..x_w] . T[x_1] s - V[x_1..x_(w-1)] . s - price excess_costs[x_w]
 """
 
 import itertools

@@ -2,7 +2,10 @@
 
 By itself, Numba optimises every function three times and turns it into machine code, and does all that again
 inside each caller. Here a kernel is optimised once, together with its parts. Kernels count no references, so
-they can't allocate: their callers pass them working memory.
+they can't allocate: their callers pass them arrays from `workspace`.
+
+To write a kernel, mark it `@compiled` and its parts `@inlined`. Its cache is keyed by the CPU and by all the
+source that it imports, so an upgrade compiles afresh, and unlike machines can share a home folder.
 """
 
 import gc

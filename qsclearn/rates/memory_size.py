@@ -11,10 +11,11 @@ from qsclearn.summaries import Block, Remarks, Row, Table
 
 @dataclass(frozen=True)
 class MemorySize:
-    """The outcome of the rank test on the test part.
+    """The outcome of the rank test on the test part. `conclusion()` puts it in words.
 
     Attributes:
-        correlations: the evidence. Each one that is proved adds 1 to the rank, which begins at 1.
+        correlations: the evidence, each with `value`, `stderr` and `threshold`. Each one that is proved adds
+            1 to the rank, which begins at 1.
         uses: how many were tested.
         caveats: what else the figures may count.
         refusal: why there are no figures, or None.

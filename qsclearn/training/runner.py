@@ -30,7 +30,7 @@ from qsclearn.training.schedule import Schedule
 
 _SAVE_EVERY = 20.0  # seconds: the most that a kill loses, beside the epoch that it interrupts
 _LEFT_OUT = "qsclearn_left_out"  # the key of a checkpoint that names the callbacks whose state it lacks
-_LOGGED = "qsclearn_logged"  # and the key of what its stage has written to the board
+_LOGGED = "qsclearn_logged"  # and of what its stage has logged, which a resumed fit writes again
 
 
 @dataclass(frozen=True)
