@@ -32,7 +32,16 @@ def readout(hidden, outcomes, columns, is_complex=False):
     return floored(ReadoutChannel(hidden, gaussians, Samples(columns // (1 + is_complex), is_complex)))
 
 
-def trellis(inputs=2, memory=2, columns=1, taps=3, phases=1, step=0.0, losses=False, causal=True):
+def state_arrays(rng, count, turns):
+    return {
+        "state_gains": rng.normal(0.5, 0.5, (count, 1 + turns)),
+        "state_scales": rng.uniform(0.6, 2, count),
+        "state_start": rng.dirichlet(np.full(count, 3)),
+        "state_moves": rng.dirichlet(np.full(count, 2), count),
+    }
+
+
+def trellis(inputs=2, memory=2, columns=1, taps=3, phases=1, step=0.0, losses=False, causal=True, states=1):
     rng, branches = np.random.default_rng(0), inputs ** (memory + 1)
     weights = 0.2 * rng.normal(size=(taps, columns, columns))
     weights[0] += 1.5 * np.eye(columns)
@@ -56,6 +65,8 @@ def trellis(inputs=2, memory=2, columns=1, taps=3, phases=1, step=0.0, losses=Fa
     }
     if losses:
         arrays |= {"survivals": np.array([0.8, 0.5]), "arrivals": rng.uniform(0.7, 1, branches)}
+    if states > 1:
+        arrays |= state_arrays(rng, states, columns == 2)
     return TrellisChannel.from_entries(Entries(arrays))
 
 
@@ -70,6 +81,8 @@ KINDS = {
     "trellis, losses": lambda: trellis(memory=1, columns=2, taps=2, losses=True),
     "phase": lambda: trellis(memory=1, columns=2, phases=8, step=0.4),
     "wide phase, more columns, losses": lambda: trellis(columns=4, phases=5, step=1.3, losses=True),
+    "states": lambda: trellis(memory=1, columns=2, states=3),
+    "phase, states, losses": lambda: trellis(memory=1, columns=2, phases=8, step=0.4, states=2, losses=True),
 }
 
 

@@ -16,6 +16,7 @@ from qsclearn import limits
 from qsclearn.channels import tensors
 from qsclearn.channels.distribution import Distribution, Loss
 from qsclearn.channels.families import Family
+from qsclearn.channels.hidden_states import HiddenStates
 from qsclearn.channels.indecomposability import Forgetting, forgetting_of, time_scales
 from qsclearn.channels.layer import Layer, MatrixLayer
 from qsclearn.channels.metadata import Metadata
@@ -322,6 +323,11 @@ class Channel(nn.Module, ABC):
         """False for a decoding metric that is no distribution of y. That can only bound and decode."""
         return True
 
+    @property
+    def has_carrier(self) -> bool:
+        """Whether it follows a carrier whose phase moves."""
+        return False
+
     def confuses_inputs(self, source: Source) -> bool:
         """Whether a turn of the carrier phase explains the outputs as well with other inputs."""
         return False
@@ -354,6 +360,14 @@ class Channel(nn.Module, ABC):
 
     def blobs(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The means [outcome, column] and covariances [outcome, column, column] of y behind a readout."""
+        return None
+
+    def hidden_states(self) -> HiddenStates | None:
+        """The states that change a link's noise or gain."""
+        return None
+
+    def state_chances(self, symbols: Symbols) -> np.ndarray | None:
+        """Their posteriors [use, state], given the recorded inputs."""
         return None
 
     def impulse_response(self) -> np.ndarray | None:

@@ -15,6 +15,7 @@ from qsclearn.channels.quantum import QuantumStateChannel
 from qsclearn.channels.readout.channel import ReadoutChannel
 from qsclearn.channels.readout.known import behind_iq_readout
 from qsclearn.channels.trellis.channel import TrellisChannel
+from qsclearn.engine.trellis import Hidden
 from qsclearn.records.symbols import Symbols
 
 _FRAME = 10  # uses from one pilot to the next
@@ -80,6 +81,11 @@ def _lossy_link(memory: int) -> Channel:
     return _link(memory, survivals=torch.tensor([0.9, 0.6], dtype=torch.float64))
 
 
+def _bursty_link(memory: int) -> Channel:
+    states = [[1.0], [0.7]], [0.0, 1.0], [0.8, 0.2], [[0.95, 0.05], [0.2, 0.8]]
+    return _link(memory, states=Hidden(*(torch.tensor(part, dtype=torch.float64) for part in states)))
+
+
 def _metric(memory: int) -> Channel:
     taps = torch.tensor([0.1, 2.0, -0.2], dtype=torch.float64)
     return _link(memory, causal=False, lead=1, filter=taps.view(3, 1, 1))
@@ -91,6 +97,7 @@ SMALL = (
     Model("quantum, size 2, cvxpylayers", partial(_quantum, 2, "cvxpylayers"), 2000, tolerance=1e-5),
     Model("readout, size 2, losses", partial(_readout, 2, losses=True), 2000),
     Model("trellis, 2 states, losses, pilots", partial(_lossy_link, 1), 2000, pilots=True),
+    Model("trellis, 2 states, bursts", partial(_bursty_link, 1), 2000),
     Model("metric, 2 states, shots", partial(_metric, 1), 2000, shots=50, truth=partial(_link, 1)),
     Model("carrier phase, 4-QAM", partial(example, "phase-noise"), 500),
 )

@@ -8,6 +8,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from layer_support import state_arrays
 from scipy import special, stats
 
 import qsclearn
@@ -26,12 +27,15 @@ KINDS = {
     "metric with a phase": {"causal": False, "lead": 2, "columns": 2, "phases": 8},
     "causal with a phase": {"columns": 2, "phases": 8},
     "causal with a phase and more columns": {"columns": 4, "phases": 8},
+    "metric with states": {"causal": False, "lead": 1, "columns": 1, "states": 3},
+    "causal with states": {"columns": 2, "states": 2},
+    "causal with a phase and states": {"columns": 2, "phases": 8, "states": 2},
 }
 each_kind = pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 SOURCES = Source([0.3, 0.7]), Source([[0.9, 0.1], [0.4, 0.6]])
 
 
-def random_arrays(rng, *, columns, causal=True, lead=0, width=None, phases=1, memory=2, taps=3):
+def random_arrays(rng, *, columns, causal=True, lead=0, width=None, phases=1, memory=2, taps=3, states=1):
     width, branches = width or columns, 2 ** (memory + 1)
     taps = 0.2 * rng.normal(size=(taps, columns, width))
     taps[lead] += 1.5 * np.eye(columns, width)
@@ -52,7 +56,7 @@ def random_arrays(rng, *, columns, causal=True, lead=0, width=None, phases=1, me
         "earlier": np.array([0.4, 0.6]),
         "phase_step": 0.4 * (phases > 1),
         "frequency": 0.3 * (phases > 1),
-    }
+    } | (state_arrays(rng, states, width == 2) if states > 1 else {})
 
 
 def channel_of(arrays):
@@ -82,11 +86,14 @@ def plain_q(a, x, y):
     s, (branches, rank), phases = (y - a["centre"]) @ a["whitening"], a["means"].shape, int(a["phases"])
     usable, floor = np.abs(s).max(1) <= a["limit"], a["floor"]
     memory, cells = int(np.log2(branches)) - 1, a["phase_step"] * phases / (2 * np.pi)
-    centres = [a["means"]]
-    if phases > 1:
-        points = a["means"] @ [1, 1j]
-        centres = [(points * np.exp(2j * np.pi * p / phases))[:, None].view(float) for p in range(phases)]
-    factors = np.ones((len(x), phases, branches))
+    gains, scales = a.get("state_gains", np.ones((1, 1))), a.get("state_scales", np.ones(1))
+    start, moves = a.get("state_start", np.ones(1)), a.get("state_moves", np.ones((1, 1)))
+    centres = gains[None, :, None] * a["means"]
+    if phases > 1 or gains.shape[1] == 2:
+        points = np.outer(gains @ [1, 1j][: gains.shape[1]], a["means"] @ [1, 1j])
+        centres = [(points * np.exp(2j * np.pi * p / phases))[..., None].view(float) for p in range(phases)]
+    deviations = np.outer(scales, a["deviations"])[..., None]
+    factors = np.ones((len(x), phases, len(start), branches))
     for t in range(len(x)):
         z, lost, read = a["bias"].copy(), 0.0, 0
         for j, tap in enumerate(a["filter"]):
@@ -99,7 +106,7 @@ def plain_q(a, x, y):
             continue
         if phases > 1:
             z[:2] = np.array([(z[0] + 1j * z[1]) * np.exp(-1j * a["frequency"] * t)]).view(float)
-        gaussians = stats.norm.pdf(z[:rank], np.array(centres), a["deviations"][:, None]).prod(-1)
+        gaussians = stats.norm.pdf(z[:rank], np.array(centres), deviations).prod(-1)
         weight = floor + (0 if a["causal"] else (lost / 8) ** 2)
         factors[t] = (1 - floor) * gaussians + weight * student(z[:rank], a["spread"][:rank])
         if a["causal"]:
@@ -111,10 +118,11 @@ def plain_q(a, x, y):
             )
     q = 0
     for before in itertools.product((0, 1), repeat=memory):
-        sent, alpha = [*before, *x], np.full(phases, 1 / phases)
+        sent, alpha = [*before, *x], np.tile(start / phases, (phases, 1))
         for t in range(len(x)):
-            alpha = alpha + cells**2 * (np.roll(alpha, 1) / 2 - alpha + np.roll(alpha, -1) / 2)
-            alpha = alpha * factors[t, :, sum(sent[memory + t - k] << k for k in range(memory + 1))]
+            alpha = alpha + cells**2 * (np.roll(alpha, 1, 0) / 2 - alpha + np.roll(alpha, -1, 0) / 2)
+            branch = sum(sent[memory + t - k] << k for k in range(memory + 1))
+            alpha = (alpha * factors[t, ..., branch]) @ moves
         q += a["earlier"][list(before)].prod() * alpha.sum()
     return q
 
@@ -247,6 +255,20 @@ def test_residuals_are_white_from_the_first_use_on(rng):
     assert np.isnan(channel.residuals(replace(drawn, y=drawn.y + 1))).all()
 
 
+def test_residuals_are_gaussian_in_short_bursts(rng):
+    states = {"state_scales": np.array([1.0, 4]), "state_moves": np.array([[0.9, 0.1], [0.5, 0.5]])}
+    channel = channel_of(random_arrays(rng, columns=1, states=2) | states | {"floor": 0.0, "limit": 1e3})
+    drawn = channel.distribution().sample(rng.integers(2, size=20_000), np.array([20_000]), rng)
+    assert stats.kstest(channel.residuals(drawn)[:, 0], "norm").pvalue > 1e-3
+
+
+def test_states_are_written_in_a_format_that_earlier_readers_refuse(rng):
+    versions = [
+        channel_of(random_arrays(rng, columns=1, states=k)).entries()["format_version"] for k in (1, 2)
+    ]
+    assert versions == [2, 3]
+
+
 def test_the_impulse_response_includes_the_autoregression(rng):
     plain = {"filter": np.array([2.0, -1.0]).reshape(2, 1, 1), "whitening": np.array([[0.1]])}
     channel = channel_of(
@@ -278,11 +300,15 @@ def test_a_blueprint_and_a_state_give_the_channel_back(kind, rng):
         ({"earlier": np.array([0.5, 0.6])}, "sum"),
         ({"frequency": 0.1}, "phases"),
         ({"phases": 10**6}, "phases"),
+        ({"state_moves": np.array([[0.5, 0.6], [0.5, 0.4]])}, "sum"),
+        ({"state_moves": np.eye(3)}, "for the 2 states"),
+        ({"state_gains": np.ones((2, 3))}, "1 column"),
+        ({"state_scales": np.zeros(2)}, "positive"),
     ],
 )
 def test_invalid_arrays_are_refused(change, message, rng):
     with pytest.raises(InputError, match=message):
-        channel_of(random_arrays(rng, columns=2) | change)
+        channel_of(random_arrays(rng, columns=2, states=2) | change)
 
 
 @pytest.mark.parametrize("snr_db", [-5, 3])

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from layer_support import KINDS, trellis
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import qsclearn
 from qsclearn.channels.trellis import phase
 from qsclearn.checking import cases
 from qsclearn.engine import uploads
-from qsclearn.engine.trellis.messages import phase_moves
 from qsclearn.rates.terms import total
 
 FITS = Path(__file__).parents[1] / "fixtures" / "format2" / "pickles"
@@ -53,7 +53,7 @@ def test_a_devices_law_of_the_phase_is_the_hosts_with_its_gradient(cells, rng):
     width = step * 16 / (2 * np.pi)
     narrow = torch.stack([width**2 / 2, 1 - width**2, width**2 / 2])
     laws = phase.step_law(step, 16), phase._over_the_whole_circle(width, narrow, 16)
-    host, device = (phase_moves(law, 16) for law in laws)
+    host, device = (phase.circulant(law, 16) for law in laws)
     weights = torch.from_numpy(rng.normal(size=(16, 16)))
     torch.testing.assert_close(device, host)
     torch.testing.assert_close(
@@ -85,3 +85,17 @@ def test_a_second_gradient_uploads_no_marks_of_losses_or_pilots(case):
         with watch:
             total(channel.distribution(), symbols, "lower-bound", source).backward()
     assert max(watch.uploads, default=0) < USES
+
+
+@pytest.mark.parametrize("kind", ["states", "phase, states, losses"])
+def test_hidden_states_add_no_upload_and_no_unordered_sum(kind):
+    channel, source = KINDS[kind](), qsclearn.Source([0.5, 0.5]).frozen()
+    x, lengths = np.arange(USES) % 2, np.array([USES])
+    symbols = channel.distribution().sample(x, lengths, np.random.default_rng(0))
+    watches = []
+    for each in channel.to(META), trellis(memory=1, columns=2, losses=channel.shape.has_loss).to(META):
+        for watch in Watch(), Watch():
+            with watch:
+                total(each.distribution(), symbols, "lower-bound", source).backward()
+        watches.append(watch)
+    assert watches[0].uploads == watches[1].uploads and not watches[0].names & UNORDERED

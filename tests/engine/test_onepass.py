@@ -5,6 +5,7 @@ import pytest
 import torch
 from engine_support import assert_same, draw, evaluate, random_model, shrink_tiles
 
+from qsclearn.channels.trellis import phase
 from qsclearn.engine import onepass, readout, trellis
 from qsclearn.engine.readout import chunks as readout_chunks
 from qsclearn.engine.trellis import chunks as trellis_chunks
@@ -82,11 +83,13 @@ def test_trellis(monkeypatch, verdicts, lengths, phases, given_inputs):
     arrays = 0.1 * rng.normal(size=(16, 2)), np.zeros(16), 0.1, rng.random(8), rng.random(16), 1.0
     leaves = [torch.tensor(array, dtype=torch.float64, requires_grad=True) for array in arrays]
 
+    still = phase.grid(z.new_zeros(()), phases) if phases > 1 else None
+
     def signal(begin, end):
         return leaves[-1] * z[begin:end], -(leaves[-1] * z[begin:end]).abs().sum(1), None
 
     def found():
-        model, options = trellis.Trellis(2, 3, *leaves[:-1], phases), {"given_inputs": given_inputs}
+        model, options = trellis.Trellis(2, 3, *leaves[:-1], still), {"given_inputs": given_inputs}
         value = trellis.log_likelihood(
             model, signal, sequences, **options, parameters=[leaves[2], leaves[-1]]
         )

@@ -13,20 +13,21 @@ from scipy.special import logsumexp
 from qsclearn.engine import pool
 from qsclearn.engine.sequences import Sequences
 from qsclearn.engine.trellis import (
+    Hidden,
     Trellis,
     chunks,
+    hidden_averages,
     kernel,
     log_likelihood,
     log_terms,
     messages,
-    phase_estimates,
     posteriors,
 )
 from qsclearn.errors import InputError
 
 backends = pytest.mark.parametrize("backend", ["kernel", "scan"])
 laws = pytest.mark.parametrize("given_inputs", [True, False])
-# inputs, memory, dimensions, phases, source states
+# inputs, memory, dimensions, hidden values, source states
 SHAPES = [
     (2, 0, 1, 1, 0),
     (5, 0, 3, 1, 0),
@@ -37,6 +38,7 @@ SHAPES = [
     (2, 2, 2, 3, 0),
     (2, 1, 1, 1, 3),
     (2, 1, 2, 2, 2),
+    (3, 1, 3, 4, 0),
 ]
 LARGER = [(4, 1, 4, 1, 0), (8, 2, 5, 1, 0), (12, 1, 2, 1, 0)]
 LARGER += [(2, 6, 2, 1, 0), (4, 2, 1, 1, 0), (8, 1, 2, 1, 0)]  # on vectors of 8
@@ -44,12 +46,19 @@ shapes = pytest.mark.parametrize("shape", SHAPES, ids=str)
 
 
 def random_trellis(shape, seed=0):
-    inputs, memory, dimensions, phases, source_states = shape
+    inputs, memory, dimensions, hidden, source_states = shape
     rng, branches = np.random.default_rng(seed), inputs ** (memory + 1)
 
     def law(*size, axis=-1):
         values = rng.uniform(0.1, 1, size)
         return torch.tensor(values / values.sum(axis, keepdims=True))
+
+    def chain():
+        """From five values on, it moves only to neighbours on a circle, as a phase does."""
+        distances = (np.arange(hidden) - np.arange(hidden)[:, None] + 1) % hidden
+        moves = law(hidden, hidden) * torch.tensor((distances < 3) | (hidden < 5))
+        gains, log_scales = rng.normal(size=(hidden, 1 + (dimensions == 2))), rng.normal(0.2, 0.2, hidden)
+        return Hidden(torch.tensor(gains), torch.tensor(log_scales), law(hidden), moves / moves.sum(1, True))
 
     return Trellis(
         inputs,
@@ -59,11 +68,21 @@ def random_trellis(shape, seed=0):
         torch.tensor(0.03, dtype=torch.float64),
         law(inputs**memory),
         None if source_states else law(inputs).repeat(inputs**memory),
-        phases,
-        law(3) if phases > 1 else None,
+        chain() if hidden > 1 else None,
         law(inputs, source_states, source_states, axis=(0, 1)) if source_states else None,
         law(source_states) if source_states else None,
     )
+
+
+def tensors_of(trellis):
+    hidden = {} if trellis.hidden is None else {f"hidden.{k}": v for k, v in trellis.hidden._asdict().items()}
+    return {k: v for k, v in trellis._asdict().items() if torch.is_tensor(v)} | hidden
+
+
+def with_tensors(trellis, tensors):
+    hidden = {k.removeprefix("hidden."): v for k, v in tensors.items() if "." in k}
+    own = {k: v for k, v in tensors.items() if "." not in k}
+    return trellis._replace(**own, hidden=trellis.hidden and trellis.hidden._replace(**hidden))
 
 
 def random_record(trellis, lengths, weights=None, seed=1):
@@ -82,21 +101,22 @@ def signal_of(z, present=None):
 
 
 def enumerate_paths(trellis, z, present):
-    """For each x: log Q(x), and log q(x, y, phase path) for every phase path. Also those paths."""
-    inputs, memory, phases, count = trellis.inputs, trellis.memory, trellis.phases, len(z)
+    """For each x: log Q(x), and log q(x, y, hidden path) for every hidden path. Also those paths."""
+    inputs, memory, hidden, count = trellis.inputs, trellis.memory, trellis.hidden_values, len(z)
     means, scales, floor = trellis.means.numpy(), trellis.log_scales.exp().numpy(), float(trellis.floor)
-    paths = np.array(list(product(range(phases), repeat=count)))
-    moves = np.zeros(phases)
-    for k, step in enumerate([1.0] if trellis.steps is None else trellis.steps.tolist()):
-        moves[(k - (0 if trellis.steps is None else len(trellis.steps) // 2)) % phases] += step
+    paths = np.array(list(product(range(hidden), repeat=count)))
+    plain = np.ones((1, 1)), np.zeros(1), np.ones(1), np.ones((1, 1))
+    gains, log_scales, start, moves = map(np.asarray, trellis.hidden or plain)
     with np.errstate(divide="ignore"):
-        log_paths = np.log(moves[np.diff(paths) % phases].prod(1) / phases)
+        log_paths = np.log(start[paths[:, 0]] * moves[paths[:, :-1], paths[:, 1:]].prod(1))
         log_floors = np.log(floor) + log_cauchy(z).numpy()
-    metrics = np.zeros((count, len(means), phases))
-    for t, b, p in product(np.flatnonzero(present), range(len(means)), range(phases)):
-        turned = complex(*means[b]) * np.exp(2j * np.pi * p / phases) if p else None
-        error = (z[t].numpy() - ([turned.real, turned.imag] if p else means[b])) / scales[b]
-        normal = -error @ error / 2 - len(error) * np.log(scales[b] * math.sqrt(2 * math.pi))
+    metrics = np.zeros((count, len(means), hidden))
+    for t, b, p in product(np.flatnonzero(present), range(len(means)), range(hidden)):
+        mean, scale = means[b] * gains[p, 0], scales[b] * np.exp(log_scales[p])
+        if gains.shape[1] == 2:
+            mean = np.array([complex(*means[b]) * complex(*gains[p])]).view(float)
+        error = (z[t].numpy() - mean) / scale
+        normal = -error @ error / 2 - len(error) * np.log(scale * math.sqrt(2 * math.pi))
         metrics[t, b, p] = np.logaddexp(math.log1p(-floor) + normal, log_floors[t])
     result = {}
     for x in product(range(inputs), repeat=count):
@@ -126,15 +146,18 @@ def enumerated_law(table, x=None):
 
 def with_gradients(trellis, z, present, sequences, **options):
     """The value, and its gradient in each tensor of the trellis and in a gain inside the signal."""
-    leaves = {k: v.clone().requires_grad_() for k, v in trellis._asdict().items() if torch.is_tensor(v)}
+    leaves = {k: v.clone().requires_grad_() for k, v in tensors_of(trellis).items()}
     gain = torch.ones(z.shape[1], dtype=z.dtype, device=z.device, requires_grad=True)
 
     def signal(begin, end):
         return signal_of(z[begin:end] * gain, present[begin:end])(0, end - begin)
 
-    value = log_likelihood(trellis._replace(**leaves), signal, sequences, **options)
+    value = log_likelihood(with_tensors(trellis, leaves), signal, sequences, **options)
     gradients = torch.autograd.grad(value, [*leaves.values(), gain], materialize_grads=True)
-    return {"value": value.detach(), **dict(zip([*leaves, "gain"], gradients, strict=True))}
+    found = {"value": value.detach(), **dict(zip([*leaves, "gain"], gradients, strict=True))}
+    if trellis.hidden is not None:  # a move that can't happen need have no gradient
+        found["hidden.moves"] = found["hidden.moves"] * (trellis.hidden.moves > 0)
+    return found
 
 
 @shapes
@@ -154,9 +177,9 @@ def test_every_result_matches_enumeration(shape):
         assert [float(value), terms.sum()] == pytest.approx([enumerated_law(table, x)] * 2, abs=1e-12)
         assert terms[:2].sum() == pytest.approx(enumerated_law(prefix, x if x is None else x[:2]), abs=1e-12)
         of_paths = np.exp(table[tuple(x)][1]) if given_inputs else joints.sum(0)
-        mean = of_paths @ np.exp(2j * np.pi * paths / trellis.phases)
-        estimates = phase_estimates(trellis, signal, sequences, **options)
-        np.testing.assert_allclose(np.exp(1j * estimates), mean / abs(mean), atol=1e-9)
+        each = np.eye(trellis.hidden_values)
+        chances = hidden_averages(trellis, signal, sequences, each, **options)
+        np.testing.assert_allclose(chances, np.tensordot(of_paths / of_paths.sum(), each[paths], 1))
         np.testing.assert_allclose(posteriors(trellis, signal, sequences, backend=backend), expected)
 
 
@@ -182,12 +205,14 @@ def test_gradients_match_finite_differences(shape, given_inputs):
     found = with_gradients(trellis, z, present, sequences, given_inputs=given_inputs)
 
     def moved(name, step):
-        model = trellis if name == "gain" else trellis._replace(**{name: getattr(trellis, name) + step})
+        model = trellis if name == "gain" else with_tensors(trellis, {name: tensors_of(trellis)[name] + step})
         signal = signal_of(z * (1 + step) if name == "gain" else z, present)
         return float(log_likelihood(model, signal, sequences, given_inputs=given_inputs))
 
     for name in list(found)[1:]:
         step = torch.tensor(rng.normal(size=found[name].shape)) * 1e-6
+        if name == "hidden.moves":
+            step = step * (trellis.hidden.moves > 0)
         difference = (moved(name, step) - moved(name, -step)) / 2
         assert float((found[name] * step).sum()) == pytest.approx(difference, rel=1e-6, abs=1e-13), name
 
@@ -206,7 +231,7 @@ def test_backends_agree_at_any_chunk_and_block_size(shape, lengths, longest, giv
     def results(backend):
         options = {"given_inputs": given_inputs, "backend": backend}
         found = with_gradients(trellis, z, present, sequences, **options)
-        found["phases"] = np.exp(1j * phase_estimates(*arguments, **options)) * present.numpy()
+        found["hidden"] = hidden_averages(*arguments, np.eye(trellis.hidden_values), **options)
         return found, log_terms(*arguments, **options), posteriors(*arguments, backend=backend)
 
     expected = results("kernel")
@@ -284,12 +309,12 @@ def test_the_exponential_is_accurate():
 
 @backends
 @laws
-@pytest.mark.parametrize("name", ["means", "log_scales", "floor", "initial", "priors", "steps"])
+@pytest.mark.parametrize("name", ["means", "log_scales", "floor", "initial", "priors", "hidden.moves"])
 def test_a_parameter_that_is_not_finite_gives_minus_infinity(name, given_inputs, backend):
     trellis = random_trellis((2, 1, 2, 3, 0))
     z, present, sequences = random_record(trellis, [5, 2], [-1, 1])
     for value in math.nan, math.inf:
-        getattr(trellis, name).view(-1)[0] = value
+        tensors_of(trellis)[name].view(-1)[0] = value
         found = with_gradients(trellis, z, present, sequences, given_inputs=given_inputs, backend=backend)
         assert found.pop("value") == -math.inf
         assert not any(gradient.any() for gradient in found.values())
@@ -338,7 +363,7 @@ def test_the_torch_path_reads_nothing_back(shape, given_inputs, monkeypatch):
     monkeypatch.setattr(messages, "PIECE_USES", 1)
     trellis = random_trellis(shape)
     z, present, sequences = random_record(trellis, [3, 1, 19])
-    trellis = Trellis(*(field.to("meta") if torch.is_tensor(field) else field for field in trellis))
+    trellis = with_tensors(trellis, {name: tensor.to("meta") for name, tensor in tensors_of(trellis).items()})
     found = with_gradients(trellis, z.to("meta"), present.to("meta"), sequences, given_inputs=given_inputs)
     assert all(tensor.is_meta for tensor in found.values())
 
@@ -366,9 +391,8 @@ def test_dicode_at_5_db_has_its_known_rate():
     ("change", "message"),
     [
         ({"memory": 2}, r"means must be torch.float64 \[8, 1\]"),
-        ({"phases": 4}, r"means must be torch.float64 \[4, 2\]"),
+        ({"hidden": random_trellis((2, 1, 2, 3, 0)).hidden}, r"gains must be torch.float64 \[3, 1\]"),
         ({"initial": torch.ones(2)}, "got torch.float32"),
-        ({"steps": torch.ones(2).double()}, "odd length"),
         ({"priors": None}, "either priors or a source"),
         ({"means": torch.ones(4, 2).double()}, "the signal's z"),
     ],

@@ -12,10 +12,12 @@ from qsclearn import limits
 from qsclearn.channels.base import Channel
 from qsclearn.channels.densities import Standardiser
 from qsclearn.channels.families import TRELLIS
+from qsclearn.channels.hidden_states import HiddenStates
 from qsclearn.channels.indecomposability import Forgetting
 from qsclearn.channels.sources import Source
 from qsclearn.channels.trellis import diagnostics, file
 from qsclearn.channels.trellis.distribution import TrellisDistribution
+from qsclearn.channels.trellis.hidden import TrainedStates, chain_of
 from qsclearn.channels.trellis.layer import TrellisLayer
 from qsclearn.channels.trellis.values import USUAL_LIMIT, Values, memory_of
 from qsclearn.io import modelfile
@@ -39,6 +41,7 @@ class Shape:
         features: the number of fixed functions of a branch that its mean is linear in.
         free_means, free_deviations: whether each branch also trains a mean, or a deviation, of its own.
         has_loss, losses_vary: whether it has `survivals`, and `arrivals`.
+        states, states_turn: the number of hidden states, and whether their gains are complex.
     """
 
     inputs: int
@@ -55,6 +58,8 @@ class Shape:
     free_deviations: bool
     has_loss: bool = False
     losses_vary: bool = False
+    states: int = 1
+    states_turn: bool = False
 
 
 class Linear(NamedTuple):
@@ -88,6 +93,9 @@ class TrellisChannel(Channel):
     A *causal* model has lead 0 and never leaves out s_t itself. With |det(whitening @ filter[0])| for each
     use, q is then a density of y: means by pattern, with autoregressive noise. Any other is a decoding
     *metric*, in which T gains the weight (E / 8)**2 where taps of energy E fall on an s that counts as 0.
+
+    There may also be hidden states, which form a Markov chain. Each multiplies the means by its gain, and the
+    deviations by its scale.
 
     If outputs can be lost, a use arrives with a chance that depends on b and on whether the last one did.
 
@@ -147,6 +155,8 @@ class TrellisChannel(Channel):
         self.mean_shifts = nn.Parameter(filled(0, branches, shape.rank)) if shape.free_means else None
         self.deviation_shifts = nn.Parameter(filled(0, branches)) if shape.free_deviations else None
         self.step_shift = nn.Parameter(filled(0)) if shape.phases > 1 else None
+        if shape.states > 1:
+            self.states = TrainedStates(shape.states, shape.states_turn)
 
     @classmethod
     @torch.no_grad()
@@ -164,7 +174,10 @@ class TrellisChannel(Channel):
         sizes = values.inputs, branches // values.inputs, columns, width, rank, taps, values.lead
         features = 0 if linear is None else len(linear.coefficients)
         options = free_means, free_deviations, values.survivals is not None, values.arrivals is not None
-        channel = cls(Shape(*sizes, values.causal, values.phases, features, *options))
+        turns = values.states is not None and values.states.gains.shape[1] == 2
+        channel = cls(
+            Shape(*sizes, values.causal, values.phases, features, *options, values.state_count, turns)
+        )
         channel.standardiser.load_state_dict(standardiser.state_dict())
         weights, means = torch.cat([values.filter.flatten(0, 1), values.bias[None]]), values.means
         if linear is not None:
@@ -181,6 +194,8 @@ class TrellisChannel(Channel):
         for name in ("limit", "spread", "earlier", "frequency", "survivals", "arrivals"):
             if getattr(values, name) is not None:
                 getattr(channel, name).copy_(getattr(values, name))
+        if values.states is not None:
+            channel.states.load_state_dict(values.states._asdict(), strict=False)
         return channel
 
     def values(self) -> Values:
@@ -214,19 +229,22 @@ class TrellisChannel(Channel):
             frequency=self.frequency.double(),
             survivals=self.survivals.double() if shape.has_loss else None,
             arrivals=self.arrivals.double() if shape.losses_vary else None,
+            states=self.states(self.spread.double().norm()) if shape.states > 1 else None,
         )
 
     def extra_repr(self) -> str:
         shape = self.shape
-        phases = f", phases={shape.phases}" * (shape.phases > 1)
-        return f"inputs={self.inputs}, size={self.size}, taps={shape.taps}, causal={shape.causal}{phases}"
+        hidden = f", phases={shape.phases}" * (shape.phases > 1) + f", states={shape.states}" * (
+            shape.states > 1
+        )
+        return f"inputs={self.inputs}, size={self.size}, taps={shape.taps}, causal={shape.causal}{hidden}"
 
     def distribution(self) -> TrellisDistribution:
         return TrellisDistribution(self.values(), self.standardiser)
 
     def layer(self) -> TrellisLayer:
         law = self.distribution()
-        return TrellisLayer(law.values, law.standardiser, law.initial())
+        return TrellisLayer(law.values, law.standardiser, law.initial(), chain_of(law.values))
 
     def constraint_residual(self) -> float:
         """0: a causal model is normalised by its form, and a metric needn't be."""
@@ -241,7 +259,7 @@ class TrellisChannel(Channel):
 
     @property
     def dimension(self) -> int:
-        return self.size * self.shape.phases
+        return self.size * self.shape.phases * self.shape.states
 
     @property
     def free_parameters(self) -> int:
@@ -254,28 +272,49 @@ class TrellisChannel(Channel):
         losses = len(self.survivals) if shape.has_loss else 0
         if shape.losses_vary:
             losses += len(self.arrivals.unique()) - 1
-        return (shape.taps * shape.columns + 1) * shape.width - rotations + means + noise + carrier + losses
+        # Their moves; and a gain and a scale for all but one, with the point about which the gain acts.
+        states = (shape.states - 1) * (shape.states + 2 + shape.states_turn) + shape.rank * (shape.states > 1)
+        linear = (shape.taps * shape.columns + 1) * shape.width - rotations
+        return linear + means + noise + carrier + losses + states
 
     @torch.no_grad()
     def forgetting(self, source: Source) -> Forgetting:
-        """The register forgets in m uses, and the carrier phase like exp(-step**2 / 2) a use."""
-        if self.shape.phases == 1:
-            return Forgetting(0.0, 0.0, np.zeros(0, complex))
-        decay = math.exp(-0.5 * min(float(self.values().phase_step), 2 * math.pi) ** 2)
-        return Forgetting(decay, decay, np.array([decay], complex))
+        """The register forgets in m uses, the phase like exp(-step**2 / 2) a use, the states by their law."""
+        values, modes = self.values(), []
+        if self.has_carrier:
+            modes.append(math.exp(-0.5 * min(float(values.phase_step), 2 * math.pi) ** 2))
+        if values.states is not None:
+            own = np.linalg.eigvals(values.states.moves.cpu().numpy())
+            modes.extend(np.delete(own, np.abs(own - 1).argmin()))
+        slowest = float(min(max(map(abs, modes), default=0), 1))
+        return Forgetting(slowest, slowest, np.array(sorted(modes, key=abs, reverse=True), complex))
+
+    @property
+    def has_carrier(self) -> bool:
+        return self.shape.phases > 1
 
     @torch.no_grad()
     def confuses_inputs(self, source: Source) -> bool:
-        return self.shape.phases > 1 and diagnostics.has_rotational_symmetry(self.values())
+        return self.has_carrier and diagnostics.has_rotational_symmetry(self.values(), source.frequencies())
 
     @property
     def window(self) -> tuple[int, int, int]:
         return self.memory, self.shape.lead, self.shape.taps - 1 - self.shape.lead
 
     def carrier_phase(self, symbols: Symbols) -> np.ndarray | None:
-        if self.shape.phases == 1:
+        if not self.has_carrier:
             return None
         return self.distribution().phase_estimates(symbols) + float(self.frequency) * symbols.positions()
+
+    def hidden_states(self) -> HiddenStates | None:
+        outputs = self.metadata.coding.outputs
+        assert isinstance(outputs, Samples)
+        if self.shape.states == 1 or not self.is_law:
+            return None
+        return diagnostics.described_states(self.distribution(), outputs.count)
+
+    def state_chances(self, symbols: Symbols) -> np.ndarray | None:
+        return self.distribution().state_chances(symbols) if self.shape.states > 1 else None
 
     def impulse_response(self) -> np.ndarray | None:
         coding = self.metadata.coding

@@ -1,15 +1,21 @@
-"""What pictures show of a trellis model. These read the recorded inputs, so no bound may use them."""
+"""What people are shown of a trellis model. These read the recorded inputs, so no bound may use them."""
 
 import numpy as np
 import torch
 
+from qsclearn.channels.hidden_states import HiddenState, HiddenStates
 from qsclearn.channels.trellis.distribution import TrellisDistribution, chunks
+from qsclearn.channels.trellis.hidden import shares_of
 from qsclearn.channels.trellis.phase import turned
 from qsclearn.channels.trellis.values import Values, branch_inputs, branches_of
+from qsclearn.engine.trellis import gained
 from qsclearn.records.symbols import Symbols
 
 _LONGEST_RESPONSE = 64  # lags that an autoregression may add
 _NEGLIGIBLE = 0.003  # of the response's peak: too small to see in a picture
+_SYMMETRIC = 0.15  # of the largest amplitude: about the error of points that were learned from a short record
+_TELLING = 0.1  # bits per use against a turned law of the inputs: a few dozen uses then show the turn
+_NEVER = 1e-9  # stands for a frequency of 0
 
 
 @torch.no_grad()
@@ -24,8 +30,27 @@ def observed(model: TrellisDistribution, symbols: Symbols) -> np.ndarray:
 
 @torch.no_grad()
 def expected(model: TrellisDistribution, symbols: Symbols) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and deviation [use, r] of `observed`, averaged over the inputs before each sequence."""
-    values = model.values
+    """The mean and deviation [use, r] of `observed`.
+
+    Each use's hidden state is drawn from its posterior. Under the likeliest one, small residuals would seem
+    too common and large ones too rare.
+    """
+    values, states = model.values, model.values.states
+    if states is None:
+        return _in_one_state(values, symbols)
+    below = model.state_chances(symbols).cumsum(1)[:, :-1]
+    drawn = (np.random.default_rng(0).random((len(symbols), 1)) > below).sum(1)
+    found = np.empty((2, len(symbols), values.means.shape[1]))
+    for state, (gain, log_scale) in enumerate(zip(states.gains, states.log_scales, strict=True)):
+        own = values._replace(
+            means=gained(values.means, gain), log_deviations=values.log_deviations + log_scale
+        )
+        found[:, drawn == state] = np.array(_in_one_state(own, symbols))[:, drawn == state]
+    return found[0], found[1]
+
+
+def _in_one_state(values: Values, symbols: Symbols) -> tuple[np.ndarray, np.ndarray]:
+    """As `expected`, with no hidden states. It averages over the inputs before each sequence."""
     table, variances = values.means.cpu().numpy(), (2 * values.log_deviations).exp().cpu().numpy()
     earlier, variances = values.earlier.cpu().numpy(), np.broadcast_to(variances[:, None], table.shape)
     branches, positions = branches_of(symbols, values.memory), symbols.positions()
@@ -37,9 +62,6 @@ def expected(model: TrellisDistribution, symbols: Symbols) -> tuple[np.ndarray, 
         here = positions == position
         means[here], deviations[here] = table[branches[here]], np.sqrt(variances)[branches[here]]
     return means, deviations
-
-
-_SYMMETRIC = 0.15  # of the largest amplitude: about the error of points that were learned from a short record
 
 
 def filtered(model: TrellisDistribution, symbols: Symbols) -> tuple[np.ndarray, np.ndarray]:
@@ -60,8 +82,13 @@ def residuals(model: TrellisDistribution, symbols: Symbols) -> np.ndarray:
 
 @torch.no_grad()
 def impulse_response(model: TrellisDistribution, points: np.ndarray) -> np.ndarray:
-    """A causal model's response [lag, column] to an input of 1, from the part of its means that is linear."""
+    """A causal model's response [lag, column] to an input of 1, from the part of its means that is linear.
+
+    Where the gain switches, this is at its average.
+    """
     values = model.values
+    if values.states is not None:
+        values = values._replace(means=gained(values.means, shares_of(values.states) @ values.states.gains))
     taps, means = values.filter.cpu().numpy(), values.means.cpu().numpy()
     sent = (points - points.mean())[branch_inputs(values.inputs, values.memory)]
     linear = np.linalg.lstsq(np.hstack([sent.real, sent.imag]), means, rcond=None)[0][: values.memory + 1]
@@ -79,11 +106,38 @@ def impulse_response(model: TrellisDistribution, points: np.ndarray) -> np.ndarr
     return response[:length] @ np.linalg.inv(model.standardiser.whitening.cpu().numpy())
 
 
-def has_rotational_symmetry(values: Values) -> bool:
-    """Whether a turn takes the constellation to itself. It is the learned one: labels may be mere indices."""
+@torch.no_grad()
+def described_states(model: TrellisDistribution, samples: int) -> HiddenStates:
+    """Those of a causal model with so many `samples` a use."""
+    values, states = model.values, model.values.states
+    assert states is not None
+    shares, stays = shares_of(states).cpu().numpy(), states.moves.diagonal().tolist()
+    to_record = np.linalg.inv((model.standardiser.whitening @ values.filter[0]).cpu().numpy())
+    powers, rank = (to_record**2).sum(1), values.means.shape[1]
+    frequencies = torch.outer(model.initial(), values.earlier).flatten()
+    variances = (frequencies @ (2 * (values.log_deviations[:, None] + states.log_scales)).exp()).cpu().numpy()
+    noises = np.sqrt((variances * powers[:rank].sum() + powers[rank:].sum()) / samples)
+    # The filter may mirror the plane, and then a turn of z is the opposite turn of y.
+    gains = states.gains.cpu().numpy() @ [1, 1j * np.linalg.slogdet(to_record)[0]][: states.gains.shape[1]]
+    gains = gains / (gains[shares.argmax()] or 1)
+    dwells = [1 / (1 - stay) if stay < 1 else None for stay in stays]
+    columns = shares.tolist(), dwells, noises.tolist(), np.abs(gains).tolist(), np.angle(gains).tolist()
+    return HiddenStates(tuple(HiddenState(*row) for row in zip(*columns, strict=True)))
+
+
+def has_rotational_symmetry(values: Values, frequencies: np.ndarray) -> bool:
+    """Whether a turn takes the constellation to itself, and each input to one of about its frequency.
+
+    It is the learned constellation: labels may be mere indices.
+    """
     inputs, axes = values.inputs, range(values.memory + 1)
     means = values.means.cpu().numpy().copy().view(complex).reshape([inputs] * len(axes))
     points = max((np.moveaxis(means, axis, 0).reshape(inputs, -1).mean(1) for axis in axes), key=np.var)
     turns = np.exp(2j * np.pi / np.array([k for k in range(2, inputs + 1) if inputs % k < 2]))
-    misses = (np.abs((points * turn)[:, None] - points).min(1).max() for turn in turns)
-    return any(miss < _SYMMETRIC * np.abs(points).max() for miss in misses)
+    frequencies = frequencies.clip(_NEVER)
+    for turn in turns:
+        misses = np.abs((points * turn)[:, None] - points)
+        evidence = frequencies @ np.log2(frequencies / frequencies[misses.argmin(1)])
+        if misses.min(1).max() < _SYMMETRIC * np.abs(points).max() and evidence < _TELLING:
+            return True
+    return False

@@ -17,8 +17,8 @@ from qsclearn.channels.sequences import input_sequences
 from qsclearn.channels.sources import Source
 from qsclearn.channels.trellis import sampling
 from qsclearn.channels.trellis.filtering import Filtered, filter_uses
+from qsclearn.channels.trellis.hidden import chain_of
 from qsclearn.channels.trellis.losses import after_loss
-from qsclearn.channels.trellis.phase import step_law
 from qsclearn.channels.trellis.values import Values
 from qsclearn.engine import Sequences, trellis
 from qsclearn.engine.trellis.chunks import LONGEST_CHUNK
@@ -88,8 +88,7 @@ class TrellisDistribution:
             self._engines_floor(),
             self.initial(),
             priors if law is None else None,
-            values.phases,
-            step_law(values.phase_step, values.phases) if values.phases > 1 else None,
+            chain_of(values),
             law,
             start,
             values.arrivals,
@@ -196,10 +195,18 @@ class TrellisDistribution:
     def posteriors(self, symbols: Symbols, source: Source) -> np.ndarray:
         return trellis.posteriors(*self._problem(symbols, source), pilots=symbols.pilots)
 
-    @torch.no_grad()
     def phase_estimates(self, symbols: Symbols) -> np.ndarray:
         """The carrier phase less the frequency offset, given the recorded inputs, as [use]. For pictures."""
-        return trellis.phase_estimates(*self._problem(symbols, None), given_inputs=True)
+        angles = np.linspace(0, 2 * np.pi, self.values.phases, endpoint=False).repeat(self.values.state_count)
+        return np.arctan2(*self._averages(symbols, np.stack([np.sin(angles), np.cos(angles)], 1)).T)
+
+    def state_chances(self, symbols: Symbols) -> np.ndarray:
+        """The posterior of each hidden state, given the recorded inputs, as [use, state]. For pictures."""
+        return self._averages(symbols, np.tile(np.eye(self.values.state_count), (self.values.phases, 1)))
+
+    @torch.no_grad()
+    def _averages(self, symbols: Symbols, table: np.ndarray) -> np.ndarray:
+        return trellis.hidden_averages(*self._problem(symbols, None), table, given_inputs=True)
 
     @torch.no_grad()
     def sample(self, x: np.ndarray, lengths: np.ndarray, rng: np.random.Generator) -> Symbols:

@@ -10,6 +10,7 @@ from qsclearn.channels.densities import Standardiser
 from qsclearn.channels.trellis.phase import MOST_PHASES
 from qsclearn.channels.trellis.values import Values, memory_of
 from qsclearn.channels.validity import as_array, check_law
+from qsclearn.engine.trellis import Hidden
 from qsclearn.errors import InputError
 from qsclearn.io.modelfile import Entries
 
@@ -26,12 +27,49 @@ def to_arrays(values: Values, standardiser: Standardiser) -> dict[str, np.ndarra
     }
     tensors |= {name: getattr(values, name) for name in _OF_LOSSES if getattr(values, name) is not None}
     counts = {name: np.array(getattr(values, name)) for name in ("causal", "lead", "phases")}
+    if values.states is not None:
+        gains, log_scales, start, moves = values.states
+        tensors |= {
+            "state_gains": gains,
+            "state_scales": log_scales.exp(),
+            "state_start": start,
+            "state_moves": moves,
+        }
+        counts["format_version"] = np.array(3)  # a reader of format 2 would take no notice of the states
     return counts | {name: tensor.detach().cpu().double().numpy().copy() for name, tensor in tensors.items()}
 
 
 def _require(holds: object, rule: str) -> None:
     if not holds:
         raise InputError(f"{rule}.")
+
+
+def _require_scale(name: str, array: np.ndarray) -> None:
+    usual = (array > 1 / _LARGEST_DEVIATION) & (array < _LARGEST_DEVIATION)
+    _require(usual.all(), f"{name!r} must be positive, within 1e+-{math.log10(_LARGEST_DEVIATION):.0f}")
+
+
+def _states(entries: Entries, rank: int, phases: int) -> Hidden | None:
+    ranks = {"state_gains": 2, "state_scales": 1, "state_start": 1, "state_moves": 2}
+    if not any(name in entries for name in ranks):
+        return None
+    gains, scales, start, moves = (as_array(repr(name), entries[name], float, ranks[name]) for name in ranks)
+    count = len(start)
+    _require(
+        2 <= count <= MOST_PHASES // phases, f"it may have 2 to {MOST_PHASES} hidden states times phases"
+    )
+    _require(
+        len(gains) == len(scales) == count and moves.shape == (count, count),
+        f"'state_gains', 'state_scales' and 'state_moves' must be for the {count} states of 'state_start'",
+    )
+    _require(
+        gains.shape[1] == 1 or gains.shape[1] == rank == 2,
+        "'state_gains' must have 1 column, or 2 if 'means' has 2",
+    )
+    _require_scale("state_scales", scales)
+    check_law("'state_start'", start, (0,))
+    check_law("'state_moves'", moves, (1,))
+    return Hidden(*map(torch.from_numpy, (gains, np.log(scales), start.clip(0), moves.clip(0))))
 
 
 def from_arrays(entries: Entries) -> tuple[Values, Standardiser]:
@@ -75,8 +113,7 @@ def from_arrays(entries: Entries) -> tuple[Values, Standardiser]:
     _require(0 <= arrays["floor"] < 1, "'floor' must be at least 0 and below 1")
     _require(arrays["phase_step"] >= 0, "'phase_step' must not be negative")
     for name in ("deviations", "spread", "limit"):
-        usual = (arrays[name] > 1 / _LARGEST_DEVIATION) & (arrays[name] < _LARGEST_DEVIATION)
-        _require(usual.all(), f"{name!r} must be positive, within 1e+-{math.log10(_LARGEST_DEVIATION):.0f}")
+        _require_scale(name, arrays[name])
     for name in shapes.keys() & _OF_LOSSES:
         _require(((arrays[name] > 0) & (arrays[name] <= 1)).all(), f"{name!r} must be above 0, and at most 1")
     arrays["earlier"] = arrays["earlier"].clip(0)
@@ -84,4 +121,12 @@ def from_arrays(entries: Entries) -> tuple[Values, Standardiser]:
     standardiser = Standardiser(columns)
     standardiser.load_state_dict({name: tensors.pop(name) for name in ("centre", "whitening")})
     log_deviations = tensors.pop("deviations").log()
-    return Values(bool(causal), lead, phases, log_deviations=log_deviations, **tensors), standardiser
+    values = Values(
+        bool(causal),
+        lead,
+        phases,
+        log_deviations=log_deviations,
+        states=_states(entries, rank, phases),
+        **tensors,
+    )
+    return values, standardiser

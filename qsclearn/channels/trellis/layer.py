@@ -10,12 +10,13 @@ from torch.nn.functional import pad
 from qsclearn import limits
 from qsclearn.channels.densities import Standardiser, log_tail
 from qsclearn.channels.trellis.filtering import convolve
-from qsclearn.channels.trellis.phase import step_law, turned
+from qsclearn.channels.trellis.phase import turned
 from qsclearn.channels.trellis.values import Values
 from qsclearn.engine.layer import register
 from qsclearn.engine.layer.messages import safe_log
+from qsclearn.engine.trellis import Hidden, gained
 
-_CELL_BYTES = 80  # that a gradient takes for each use, branch and phase
+_CELL_BYTES = 80  # that a gradient takes for each use, branch and hidden value
 # Of a scaled density. A branch that the weights rule out may fit far better than those they allow. It adds
 # nothing to the value, and is cut further, since the gradient in its input multiplies m + 1 such densities.
 _LARGEST_LOG = 700.0
@@ -27,31 +28,41 @@ def _finite(levels: Tensor) -> Tensor:
 
 
 class _Densities(NamedTuple):
-    """f_b = exp(steady + swings @ [cos theta, sin theta]) + exp(log_floor). The axes are [batch, n, b]."""
+    """f = exp(steady + swings @ [cos theta, sin theta]) + exp(log_floor).
+
+    The axes are [batch, n, b K], for each branch in each of the K hidden `states`.
+    """
 
     steady: Tensor
     swings: Tensor | None  # [..., 2]; None if the phase stands still
     log_floor: Tensor
     phases: int
+    states: int
 
     def best(self) -> Tensor:
-        """The largest exponent, with no gradient."""
+        """The largest exponent of each branch, with no gradient."""
         best = self.steady.detach()
         if self.swings is not None:
             cos, sin = self.swings.detach().unbind(3)
             spacing = 2 * math.pi / self.phases
             nearest = (torch.atan2(sin, cos) / spacing).round() * spacing
             best = best + cos * nearest.cos() + sin * nearest.sin()
+        if self.states > 1:
+            best = best.unflatten(2, (best.shape[2] // self.states, self.states)).amax(3)
         return best.maximum(self.log_floor.detach())
 
     def scaled(self, shifts: Tensor) -> Tensor:
-        """f_b exp(shifts) as [batch, n, branch, phase]."""
+        """f_b exp(shifts) as [batch, n, branch, hidden value]."""
+        branches = shifts.shape[2]
+        if self.states > 1:
+            shifts = shifts.repeat_interleave(self.states, 2)
         logs = self.steady[..., None] + shifts[..., None]
         if self.swings is not None:  # as one product, since each pass over all phases takes long
             angles = torch.arange(self.phases, device=logs.device).double() * (2 * math.pi / self.phases)
             circle = torch.stack([angles.cos(), angles.sin(), torch.ones_like(angles)])
             logs = torch.cat([self.swings, logs], 3) @ circle
-        return logs.exp_() + (self.log_floor + shifts).exp()[..., None]
+        scaled = logs.exp_() + (self.log_floor + shifts).exp()[..., None]
+        return scaled.unflatten(2, (branches, self.states)).mT.flatten(3)
 
 
 class _Uses(NamedTuple):
@@ -72,6 +83,7 @@ class TrellisLayer(NamedTuple):
     values: Values
     standardiser: Standardiser
     initial: Tensor  # [state]
+    chain: Hidden | None
 
     def log_prob(self, x: Tensor, y: Tensor) -> Tensor:
         self._check_memory(y, len(self.values.means) if x.ndim == 3 else 1)
@@ -88,17 +100,16 @@ class TrellisLayer(NamedTuple):
         return shares.unflatten(2, (-1, self.values.inputs)).sum(2)
 
     def _check_memory(self, y: Tensor, branches: int) -> None:
-        uses, cells = y.shape[0] * y.shape[1], branches * self.values.phases
-        job = f"A batch of {uses:,} uses, each with {cells:,} branches and phases,"
+        uses, cells = y.shape[0] * y.shape[1], branches * self.values.phases * self.values.state_count
+        job = f"A batch of {uses:,} uses, each with {cells:,} branches, phases and states,"
         limits.check_memory(job, _CELL_BYTES * uses * cells, "Give fewer or shorter sequences at a time.")
 
     def _start(self, batch: int) -> Tensor:
-        phases = self.values.phases
-        return (self.initial / (self.initial.sum() * phases))[:, None].expand(batch, -1, phases)
+        start = (self.initial / self.initial.sum())[:, None]
+        return (start if self.chain is None else start * self.chain.start).expand(batch, -1, -1)
 
     def _moves(self) -> Tensor:
-        values = self.values
-        return step_law(values.phase_step, values.phases) if values.phases > 1 else values.means.new_ones(1)
+        return self.initial.new_ones(1, 1) if self.chain is None else self.chain.moves
 
     def _floor(self) -> Tensor:
         """All branches share the floor's term, so it must fit into the least chance of arriving."""
@@ -139,10 +150,20 @@ class TrellisLayer(NamedTuple):
         """Those of the `branches`, which are [batch, n, b], or [b] for all uses alike."""
         values = self.values
         arrivals = torch.ones_like(values.log_deviations) if values.arrivals is None else values.arrivals
-        rank, deviations = values.means.shape[1], values.log_deviations
+        means, deviations, rank, count = (
+            values.means,
+            values.log_deviations,
+            values.means.shape[1],
+            values.state_count,
+        )
+        if values.states is not None:
+            means = gained(means[:, None], values.states.gains).flatten(0, 1)
+            deviations = (deviations[:, None] + values.states.log_scales).flatten()
+            arrivals = arrivals.repeat_interleave(count)
+            branches = (branches[..., None] * count + torch.arange(count, device=branches.device)).flatten(-2)
         heights = safe_log(arrivals - self._floor()) - rank * (deviations + 0.5 * math.log(2 * math.pi))
         curvatures = (-0.5 * (-2 * deviations).exp())[branches]
-        squares, swings = self._squares(uses.z, branches)
+        squares, swings = self._squares(uses.z, [column[branches] for column in means.unbind(1)])
         steady = heights[branches] + curvatures * squares
         log_floor, lost = uses.log_floor[..., None], uses.lost[..., None]
         if values.survivals is not None:
@@ -150,12 +171,11 @@ class TrellisLayer(NamedTuple):
             log_floor = log_floor.masked_fill(lost, -math.inf)
         if swings is not None:
             swings = swings * (curvatures * ~lost)[..., None]
-        return _Densities(steady, swings, log_floor, values.phases)
+        return _Densities(steady, swings, log_floor, values.phases, count)
 
-    def _squares(self, z: Tensor, branches: Tensor) -> tuple[Tensor, Tensor | None]:
+    def _squares(self, z: Tensor, means: list[Tensor]) -> tuple[Tensor, Tensor | None]:
         """|z - exp(i theta) mean|**2, as a constant [batch, n, b] and the factors [..., 2] of cos and sin."""
         columns = [column[..., None] for column in z.unbind(2)]
-        means = [column[branches] for column in self.values.means.unbind(1)]
         if self.values.phases == 1:
             squares = [(column - mean).square() for column, mean in zip(columns, means, strict=True)]
             return sum(squares[1:], squares[0]), None

@@ -1,4 +1,9 @@
-"""A wandering carrier phase, on a grid."""
+"""A wandering carrier phase, on a grid.
+
+The grid loses under 0.001 bit if its spacing is at most `1.2 sqrt(step * sigma)`, where step is the deviation
+of the Wiener step, and sigma that of the noise in one dimension over the signal's rms amplitude. That was
+measured on QPSK and 16-QAM. A coarser grid gives a lower figure, which is still a bound.
+"""
 
 import math
 
@@ -7,9 +12,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from qsclearn.engine.backends import takes_kernel
+from qsclearn.engine.trellis import Hidden
 
 MOST_PHASES = 1024
-_SPACING = 1.2  # times sqrt(step * noise): the grid then loses under 0.001 bit
+_SPACING = 1.2  # times sqrt(step * noise)
 _STILL_SPACING = 0.15  # times the noise: fine enough for a phase that doesn't move at all
 _MULTIPLE = 8  # the grid then has the symmetries of QAM and 8-PSK, and fills the kernel's vectors
 _NARROW = 0.7  # cells. A sampled Gaussian that is narrower has too small a variance
@@ -21,6 +27,20 @@ def grid_size(step: float, noise: float) -> int:
     noise = min(noise, 1.0)
     spacing = max(_SPACING * math.sqrt(min(step, noise) * noise), _STILL_SPACING * noise)
     return min(_MULTIPLE * math.ceil(2 * math.pi / spacing / _MULTIPLE), MOST_PHASES)
+
+
+def grid(step: Tensor, phases: int) -> Hidden:
+    """The chain whose value p turns the means anticlockwise by `2 pi p / phases`. It starts uniform."""
+    angles = torch.arange(phases, dtype=step.dtype, device=step.device) * (2 * math.pi / phases)
+    gains, moves = torch.stack([angles.cos(), angles.sin()], 1), circulant(step_law(step, phases), phases)
+    return Hidden(gains, torch.zeros_like(angles), torch.full_like(angles, 1 / phases), moves)
+
+
+def circulant(steps: Tensor, phases: int) -> Tensor:
+    """The probability `[from, to]` of each move around the circle, from those of -w, ..., w cells."""
+    wrapped = pad(steps, (0, -len(steps) % phases)).view(-1, phases).sum(0)
+    cells = torch.arange(phases, device=steps.device)
+    return wrapped[(cells - cells[:, None] + len(steps) // 2) % phases]
 
 
 def step_law(step: Tensor, phases: int) -> Tensor:

@@ -4,10 +4,12 @@ import numpy as np
 import torch
 
 from qsclearn.channels.densities import draw_tail
+from qsclearn.channels.trellis.hidden import draw_states
 from qsclearn.channels.trellis.losses import draw_losses
 from qsclearn.channels.trellis.phase import turned
 from qsclearn.channels.trellis.values import Values, branches_of
 from qsclearn.engine.jit import compiled
+from qsclearn.engine.trellis import gained
 from qsclearn.records.symbols import Symbols
 
 
@@ -30,7 +32,12 @@ def draw(
     branches[early] += states[early] * values.inputs ** (positions[early] + 1) % len(means)
 
     z = rng.normal(size=(len(x), len(bias)))
-    z[:, :rank] = means[branches] + np.exp(log_deviations)[branches, None] * z[:, :rank]
+    means, log_deviations = means[branches], log_deviations[branches]
+    if values.states is not None:
+        path = torch.from_numpy(draw_states(values.states, lengths, rng).astype(np.int64))
+        means = gained(torch.from_numpy(means), values.states.gains.cpu()[path]).numpy()
+        log_deviations = log_deviations + values.states.log_scales.cpu()[path].numpy()
+    z[:, :rank] = means + np.exp(log_deviations)[:, None] * z[:, :rank]
     for columns in (slice(rank), slice(rank, None))[: 1 + (rank < len(bias))]:
         rare = rng.random(len(x)) < float(values.floor)
         z[rare, columns] = spread[columns] * draw_tail(int(rare.sum()), len(spread[columns]), rng)

@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from qsclearn.channels.families import TRELLIS
+from qsclearn.engine.trellis import Hidden
 from qsclearn.errors import InputError
 from qsclearn.records.symbols import Symbols
 
@@ -31,6 +32,7 @@ class Values(NamedTuple):
         frequency: the carrier's offset, in radians per use.
         survivals: `[2]`, and arrivals: `[B]`, as in `losses`. The first is None if no output is ever lost,
             and the second if losses don't depend on the inputs.
+        states: the K hidden states that change the noise and the gain, or None.
     """
 
     causal: bool
@@ -48,10 +50,15 @@ class Values(NamedTuple):
     frequency: Tensor
     survivals: Tensor | None = None
     arrivals: Tensor | None = None
+    states: Hidden | None = None
 
     @property
     def inputs(self) -> int:
         return len(self.earlier)
+
+    @property
+    def state_count(self) -> int:
+        return 1 if self.states is None else len(self.states.start)
 
     @property
     def memory(self) -> int:

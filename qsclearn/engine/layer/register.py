@@ -1,13 +1,13 @@
-"""Sequences on a shift register whose branches carry weights, with a hidden phase on a circle.
+"""Sequences on a shift register whose branches carry weights, beside a hidden Markov chain.
 
-With S states and X inputs, branch `b = state * X + x` leads to the state `b % S`. After each use the phase
-moves. The probability of a sequence is the sum over all paths of the products of their weights.
+With S states and X inputs, branch `b = state * X + x` leads to the state `b % S`. After each use the hidden
+value moves. The probability of a sequence is the sum over all paths of the products of their weights.
 
 The functions take the same float64 arguments, none of them negative:
 
-- `weights`: `[batch, n, S X, P]`, for each branch and phase;
-- `start`: `[batch, S, P]`;
-- `moves`: `[2 w + 1]`, the probability that the phase moves by -w, ..., w. With one phase, it is `[1]`.
+- `weights`: `[batch, n, S X, H]`, for each branch and hidden value;
+- `start`: `[batch, S, H]`;
+- `moves`: `[H, H]`, the chain's transition law `[from, to]`. An entry of 0 may get no gradient.
 """
 
 from collections.abc import Iterable, Sequence
@@ -16,7 +16,6 @@ from functools import partial
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from qsclearn.engine.layer.messages import normalised, passed, safe_log
 from qsclearn.engine.layer.register_kernel import Passes, viterbi
@@ -47,59 +46,50 @@ def best_paths(scores: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
 def emptied(weights: Iterable[Tensor], start: Tensor, moves: Tensor, inputs: int) -> tuple[Tensor, Tensor]:
     """Pass the first uses of sequences whose own inputs are known, so that the state holds only earlier ones.
 
-    Each use drops the oldest of those, and has weights `[batch, state, P]` for the states that are left.
+    Each use drops the oldest of those, and has weights `[batch, state, H]` for the states that are left.
 
     Returns:
-        The message `[batch, 1, P]` after these uses, and the logarithm `[batch]` of its divisor.
+        The message `[batch, 1, H]` after these uses, and the logarithm `[batch]` of its divisor.
     """
-    turn = _circulant(moves, start.shape[2])
 
     def step(message: Tensor, use: Tensor) -> tuple[Tensor, float]:
         terms = message.view_as(use) * use
-        return (terms.unflatten(1, (inputs, -1)).sum(1) @ turn).flatten(1), 0.0
+        return (terms.unflatten(1, (inputs, -1)).sum(1) @ moves).flatten(1), 0.0
 
     messages, log_divisor = passed(step, start.flatten(1), zip(weights))
-    return messages[-1].unflatten(1, (-1, len(turn))).sum(1, keepdim=True), log_divisor
+    return messages[-1].unflatten(1, (-1, len(moves))).sum(1, keepdim=True), log_divisor
 
 
-def _circulant(moves: Tensor, phases: int) -> Tensor:
-    """The probability of each next phase, as [phase, next phase]."""
-    reach = len(moves) // 2
-    wrapped = pad(moves, (-reach % phases, -(reach + 1) % phases)).unflatten(0, (-1, phases)).sum(0)
-    places = torch.arange(phases, device=moves.device)
-    return wrapped[(places - places[:, None]) % phases]
-
-
-def _forward(turn: Tensor, message: Tensor, weights: Tensor) -> tuple[Tensor, float]:
-    message = message.unflatten(1, (-1, 1, len(turn)))
+def _forward(moves: Tensor, message: Tensor, weights: Tensor) -> tuple[Tensor, float]:
+    message = message.unflatten(1, (-1, 1, len(moves)))
     states = message.shape[1]
     terms = (message * weights.unflatten(1, (states, -1))).flatten(1, 2)
-    return (terms.unflatten(1, (-1, states)).sum(1) @ turn).flatten(1), 0.0
+    return (terms.unflatten(1, (-1, states)).sum(1) @ moves).flatten(1), 0.0
 
 
-def _on_branches(turn: Tensor, message: Tensor, branches: int) -> Tensor:
-    """What a backward message [..., S P] gives each branch and phase of the use before it."""
-    moved = message.unflatten(-1, (-1, len(turn))) @ turn.T
+def _on_branches(moves: Tensor, message: Tensor, branches: int) -> Tensor:
+    """What a backward message [..., S H] gives each branch and hidden value of the use before it."""
+    moved = message.unflatten(-1, (-1, len(moves))) @ moves.T
     return moved.tile(branches // moved.shape[-2], 1)
 
 
-def _backward(turn: Tensor, message: Tensor, weights: Tensor) -> tuple[Tensor, float]:
-    terms = weights * _on_branches(turn, message, weights.shape[1])
-    return terms.unflatten(1, (message.shape[1] // len(turn), -1)).sum(2).flatten(1), 0.0
+def _backward(moves: Tensor, message: Tensor, weights: Tensor) -> tuple[Tensor, float]:
+    terms = weights * _on_branches(moves, message, weights.shape[1])
+    return terms.unflatten(1, (message.shape[1] // len(moves), -1)).sum(2).flatten(1), 0.0
 
 
 def _log_probs(weights: Tensor, start: Tensor, moves: Tensor) -> tuple[Tensor]:
-    step = partial(_forward, _circulant(moves, start.shape[2]))
+    step = partial(_forward, moves)
     messages, log_divisor = passed(step, start.flatten(1), zip(weights.unbind(1)))
     return (safe_log(messages[-1].sum(1)) + log_divisor,)
 
 
 def _shares(weights: Tensor, start: Tensor, moves: Tensor) -> tuple[Tensor]:
-    turn, uses, first = _circulant(moves, start.shape[2]), weights.unbind(1), start.flatten(1)
-    forward, _ = passed(partial(_forward, turn), first, zip(uses))
-    backward, _ = passed(partial(_backward, turn), torch.ones_like(first), zip(uses[::-1]))
-    before = torch.stack(forward[:-1], 1).unflatten(2, (-1, 1, len(turn)))
-    after = _on_branches(turn, torch.stack(backward[-2::-1], 1), weights.shape[2])
+    uses, first = weights.unbind(1), start.flatten(1)
+    forward, _ = passed(partial(_forward, moves), first, zip(uses))
+    backward, _ = passed(partial(_backward, moves), torch.ones_like(first), zip(uses[::-1]))
+    before = torch.stack(forward[:-1], 1).unflatten(2, (-1, 1, len(moves)))
+    after = _on_branches(moves, torch.stack(backward[-2::-1], 1), weights.shape[2])
     paths = before * (weights * after).unflatten(2, (start.shape[1], -1))
     return (normalised(paths.sum(4).flatten(2)),)
 

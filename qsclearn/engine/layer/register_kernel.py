@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from qsclearn.engine.bands import Band
 from qsclearn.engine.jit import compiled, inlined
 from qsclearn.engine.simd import Pointer, at, clear, past
 
@@ -17,19 +18,19 @@ class Passes:
     """The forward pass, which finds the `values` [batch], and the backward pass on request."""
 
     def __init__(self, weights: np.ndarray, start: np.ndarray, moves: np.ndarray) -> None:
-        (batch, uses), (_, states, phases) = weights.shape[:2], start.shape
-        self.values, messages = np.empty(batch), np.zeros((batch, uses + 1, states, phases))
+        (batch, uses), (_, states, hidden) = weights.shape[:2], start.shape
+        self.values, messages = np.empty(batch), np.zeros((batch, uses + 1, states, hidden))
         messages[:, 0] = start
-        spare = np.empty((2, states, phases)), np.empty(phases + len(moves) - 1)
-        self._state = weights, moves, messages, self.values, *spare
-        _forward(*self._state)
+        self._band, self._weights, self._messages = Band.of(moves), weights, messages
+        self._spare = np.empty((2, states, hidden)), np.empty(hidden + len(self._band.leaving))
+        _forward(weights, self._band.entering, messages, self.values, *self._spare)
 
     def gradients(self, outer: np.ndarray) -> list[np.ndarray]:
         """Those of `outer @ values` in the weights, the start and the moves."""
-        weights, moves, messages = self._state[:3]
-        found = [np.zeros(array.shape) for array in (weights, messages[:, 0], moves)]
-        _backward(*self._state, outer, *found)
-        return found
+        weights, leaving, messages = self._weights, self._band.leaving, self._messages
+        found = [np.zeros(array.shape) for array in (weights, messages[:, 0], leaving)]
+        _backward(weights, leaving, messages, self.values, *self._spare, outer, *found)
+        return [*found[:2], self._band.as_matrix(found[2])]
 
 
 @_vectorised
@@ -37,14 +38,6 @@ def _sum(values: Pointer, count: int) -> float:
     total = 0.0
     for i in range(count):
         total += values[i]
-    return total
-
-
-@_vectorised
-def _overlap(first: Pointer, second: Pointer, count: int) -> float:
-    total = 0.0
-    for i in range(count):
-        total += first[i] * second[i]
     return total
 
 
@@ -61,29 +54,29 @@ def _add_products(out: Pointer, first: Pointer, second: Pointer, count: int) -> 
 
 
 @inlined
-def _unroll(line: np.ndarray, circle: Pointer, phases: int, factor: float) -> None:
-    """`line[w + p] = factor * circle[p % phases]` for p from -w on, so that no move need wrap around."""
-    reach = (len(line) - phases) // 2
+def _unroll(line: np.ndarray, circle: Pointer, hidden: int, factor: float) -> None:
+    """`line[w + p] = factor * circle[p % hidden]` for p from -w on, so that no move need wrap around."""
+    reach = (len(line) - hidden) // 2
     middle = at(line, reach)
-    for p in range(phases):
+    for p in range(hidden):
         middle[p] = min(max(factor * circle[p], -_LARGEST), _LARGEST)
     for p in range(reach):
-        middle[phases + p], middle[-1 - p] = middle[p], middle[phases - 1 - p]
+        middle[hidden + p], middle[-1 - p] = middle[p], middle[hidden - 1 - p]
 
 
 @inlined
 def _arrive(
-    arrived: Pointer, message: Pointer, weights: Pointer, states: int, inputs: int, phases: int
+    arrived: Pointer, message: Pointer, weights: Pointer, states: int, inputs: int, hidden: int
 ) -> float:
-    """Write the next message as it is before the phase moves, and return its sum."""
-    clear(arrived, states * phases)
+    """Write the next message as it is before the hidden value moves, and return its sum."""
+    clear(arrived, states * hidden)
     target = 0
     for state in range(states):
         for branch in range(state * inputs, (state + 1) * inputs):
-            own = past(message, state * phases), past(weights, branch * phases)
-            _add_products(past(arrived, target * phases), *own, phases)
+            own = past(message, state * hidden), past(weights, branch * hidden)
+            _add_products(past(arrived, target * hidden), *own, hidden)
             target = target + 1 if target + 1 < states else 0
-    return _sum(arrived, states * phases)
+    return _sum(arrived, states * hidden)
 
 
 @compiled
@@ -95,24 +88,24 @@ def _forward(
     spare: np.ndarray,
     line: np.ndarray,
 ) -> None:
-    """Each message is divided by its sum. Those of an impossible sequence stay 0."""
-    (batch, uses, branches, phases), states = weights.shape, messages.shape[2]
-    inputs, cells, arrived = branches // states, states * phases, at(spare, 0)
+    """`moves` is `Band.entering`. Each message is divided by its sum, or stays 0 if it is impossible."""
+    (batch, uses, branches, hidden), states = weights.shape, messages.shape[2]
+    inputs, cells, arrived = branches // states, states * hidden, at(spare, 0)
     for sequence in range(batch):
         value = 0.0
         for t in range(uses):
             message, own = past(at(messages, sequence), t * cells), at(weights, sequence)
-            total = _arrive(arrived, message, past(own, t * branches * phases), states, inputs, phases)
+            total = _arrive(arrived, message, past(own, t * branches * hidden), states, inputs, hidden)
             if not total > _SMALLEST:
                 break
             value += math.log(total)
-            if phases == 1:
+            if hidden == 1:
                 _add_scaled(past(message, cells), arrived, 1 / total, cells)
                 continue
-            for first in range(0, cells, phases):
-                _unroll(line, past(arrived, first), phases, 1 / total)
+            for first in range(0, cells, hidden):
+                _unroll(line, past(arrived, first), hidden, 1 / total)
                 for j in range(len(moves)):
-                    _add_scaled(past(message, cells + first), at(line, len(moves) - 1 - j), moves[j], phases)
+                    _add_products(past(message, cells + first), at(line, j), at(moves, j), hidden)
         last = _sum(past(at(messages, sequence), uses * cells), cells)
         values[sequence] = value + math.log(last) if last > 0 else -math.inf
 
@@ -130,9 +123,9 @@ def _backward(
     in_start: np.ndarray,
     in_moves: np.ndarray,
 ) -> None:
-    """`in_start` holds the gradient in each forward message in turn, from the last to the first."""
-    (batch, uses, branches, phases), states = weights.shape, messages.shape[2]
-    inputs, cells, arrived, in_arrived = branches // states, states * phases, at(spare, 0), at(spare, 1)
+    """`moves` is `Band.leaving`. `in_start` holds the gradient in each forward message, from the last on."""
+    (batch, uses, branches, hidden), states = weights.shape, messages.shape[2]
+    inputs, cells, arrived, in_arrived = branches // states, states * hidden, at(spare, 0), at(spare, 1)
     for sequence in range(batch):
         if values[sequence] == -math.inf:
             continue
@@ -142,22 +135,22 @@ def _backward(
             backward[cell] = coefficient
         for t in range(uses - 1, -1, -1):
             message = past(at(messages, sequence), t * cells)
-            own = past(at(weights, sequence), t * branches * phases)
-            in_own = past(at(in_weights, sequence), t * branches * phases)
-            factor = 1 / _arrive(arrived, message, own, states, inputs, phases)
+            own = past(at(weights, sequence), t * branches * hidden)
+            in_own = past(at(in_weights, sequence), t * branches * hidden)
+            factor = 1 / _arrive(arrived, message, own, states, inputs, hidden)
             clear(in_arrived, cells)
-            for first in range(0, cells, phases):
-                _unroll(line, past(backward, first), phases, factor)
+            for first in range(0, cells, hidden):
+                _unroll(line, past(backward, first), hidden, factor)
                 for j in range(len(moves)):
-                    _add_scaled(past(in_arrived, first), at(line, j), moves[j], phases)
-                    in_moves[j] += _overlap(past(arrived, first), at(line, j), phases)
+                    _add_products(past(in_arrived, first), at(line, j), at(moves, j), hidden)
+                    _add_products(at(in_moves, j), past(arrived, first), at(line, j), hidden)
             clear(backward, cells)
             target = 0
             for state in range(states):
                 for branch in range(state * inputs, (state + 1) * inputs):
-                    later = past(in_arrived, target * phases)
-                    _add_products(past(in_own, branch * phases), later, past(message, state * phases), phases)
-                    _add_products(past(backward, state * phases), later, past(own, branch * phases), phases)
+                    later = past(in_arrived, target * hidden)
+                    _add_products(past(in_own, branch * hidden), later, past(message, state * hidden), hidden)
+                    _add_products(past(backward, state * hidden), later, past(own, branch * hidden), hidden)
                     target = target + 1 if target + 1 < states else 0
 
 

@@ -42,9 +42,9 @@ class Backend(Protocol):
         """The terms, the weighted gradients in z, the log floors and each table, and the new `beta`."""
 
     def marginals(
-        self, chunk: Indices, samples: Samples, alpha: Message, beta: Message, of_phase: bool
+        self, chunk: Indices, samples: Samples, alpha: Message, beta: Message, of_hidden: bool
     ) -> tuple[Tensor, Message]:
-        """The posteriors of the phase `[n, P]` or of the input `[n, X]`, and the new `beta`."""
+        """The posteriors of the hidden value `[n, H]` or of the input `[n, X]`, and the new `beta`."""
 
 
 class Evaluation:
@@ -71,7 +71,7 @@ class Evaluation:
         if given_inputs or pilots is not None:
             sequences.require_alphabet(trellis.inputs)
         source_states = 0 if trellis.source is None else trellis.source.shape[-1]
-        shape = trellis.inputs, trellis.memory, trellis.phases, source_states, given_inputs
+        shape = trellis.inputs, trellis.memory, trellis.hidden_values, source_states, given_inputs
         self._graph = graph_for(*shape)
         self._signal, self._sequences, self._pilots = signal, sequences, None if given_inputs else pilots
         self.tables, self._log_floor, self.valid = tabulate(trellis, given_inputs)
@@ -117,9 +117,9 @@ class Evaluation:
         terms, gradients, self._betas[k] = self.backend.gradients(chunk, clean, *messages)
         return with_broken(terms, broken), gradients
 
-    def marginals(self, k: int, of_phase: bool) -> Tensor:
-        """The posteriors of the phase or of the input, with NaN where a sample is not finite."""
+    def marginals(self, k: int, of_hidden: bool) -> Tensor:
+        """The posteriors of the hidden value or of the input, with NaN where a sample is not finite."""
         clean, broken = self.samples(k).cleaned()
         messages = self._alphas[k], self._betas[k + 1]
-        marginals, self._betas[k] = self.backend.marginals(self.chunk(k), clean, *messages, of_phase)
+        marginals, self._betas[k] = self.backend.marginals(self.chunk(k), clean, *messages, of_hidden)
         return marginals.masked_fill(broken[:, None], math.nan)

@@ -23,7 +23,7 @@ class Layer(NamedTuple):
         edges: `[E, 4]`, each an origin, a target, a row and a prior.
         rows: the number of branches whose metric is needed.
         stride: the distance between those branches.
-        before: the number of states before the use, not counting phases.
+        before: the number of states before the use, not counting hidden values.
         after: the number after it.
     """
 
@@ -39,7 +39,7 @@ class Graph(NamedTuple):
 
     inputs: int
     memory: int
-    phases: int
+    hidden: int
     given_inputs: bool
     has_source: bool
     layers: tuple[Layer, ...]
@@ -51,13 +51,13 @@ class Graph(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def graph_for(inputs: int, memory: int, phases: int, source_states: int, given_inputs: bool) -> Graph:
+def graph_for(inputs: int, memory: int, hidden: int, source_states: int, given_inputs: bool) -> Graph:
     """`source_states` is 0 where the inputs follow priors."""
     if given_inputs:
         layers = tuple(_known_layer(inputs, memory, position) for position in range(memory + 1))
     else:
         layers = (_summed_layer(inputs, memory, source_states),)
-    return Graph(inputs, memory, phases, given_inputs, source_states > 0, layers)
+    return Graph(inputs, memory, hidden, given_inputs, source_states > 0, layers)
 
 
 def _known_layer(inputs: int, memory: int, position: int) -> Layer:

@@ -56,39 +56,40 @@ def posteriors(
     """
     evaluation = Evaluation(trellis, signal, sequences, False, backend, trellis.inputs, pilots)
     result = np.empty((len(sequences.symbols), trellis.inputs))
-    for uses, marginals in _marginals(evaluation, of_phase=False):
+    for uses, marginals in _marginals(evaluation, of_hidden=False):
         result[uses] = marginals
     return result
 
 
 @torch.no_grad()
-def phase_estimates(
-    trellis: Trellis, signal: Signal, sequences: Sequences, *, given_inputs: bool, backend: str = "auto"
+def hidden_averages(
+    trellis: Trellis,
+    signal: Signal,
+    sequences: Sequences,
+    table: np.ndarray,
+    *,
+    given_inputs: bool,
+    backend: str = "auto",
 ) -> np.ndarray:
-    """`arg E[exp(i theta_t) | all z of its sequence]`, with or without the inputs.
+    """`E[table[h_t] | all z of its sequence]` for a `table` [H, columns], as `[n, columns]`.
 
-    The arguments are those of `log_likelihood`. Without the inputs, a constellation that a rotation maps to
-    itself leaves several phases equally likely, and their mean says nothing.
-
-    Returns:
-        `[n]`, in radians from -pi to pi.
+    The other arguments are those of `log_likelihood`.
     """
-    evaluation = Evaluation(trellis, signal, sequences, given_inputs, backend, trellis.phases)
-    angles = 2 * np.pi * np.arange(trellis.phases) / trellis.phases
-    result = np.empty(len(sequences.symbols))
-    for uses, marginals in _marginals(evaluation, of_phase=True):
-        result[uses] = np.arctan2(marginals @ np.sin(angles), marginals @ np.cos(angles))
+    evaluation = Evaluation(trellis, signal, sequences, given_inputs, backend, trellis.hidden_values)
+    result = np.empty((len(sequences.symbols), table.shape[1]))
+    for uses, marginals in _marginals(evaluation, of_hidden=True):
+        result[uses] = marginals @ table
     return result
 
 
-def _marginals(evaluation: Evaluation, of_phase: bool) -> Iterator[tuple[slice, np.ndarray]]:
+def _marginals(evaluation: Evaluation, of_hidden: bool) -> Iterator[tuple[slice, np.ndarray]]:
     """Each chunk's uses and their posteriors, last chunk first."""
     if not evaluation.valid:
         raise InputError("the trellis has a parameter that is out of range or not finite. Fit it again.")
     for k in range(len(evaluation.ranges) - 1):
         evaluation.forward(k, evaluation.chunk(k), evaluation.samples(k))
     for k, (begin, end) in reversed(list(enumerate(evaluation.ranges))):
-        marginals = evaluation.marginals(k, of_phase).cpu().numpy()
+        marginals = evaluation.marginals(k, of_hidden).cpu().numpy()
         totals = marginals.sum(axis=1, keepdims=True)
         if np.isnan(totals).any():
             use = begin + int(np.isnan(totals).argmax())

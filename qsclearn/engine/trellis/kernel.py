@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from qsclearn.engine import onepass, pool
+from qsclearn.engine.bands import Band
 from qsclearn.engine.trellis.chunks import Chunk, Samples
 from qsclearn.engine.trellis.graph import Graph
 from qsclearn.engine.trellis.layout import (
@@ -44,7 +45,8 @@ class Kernel:
     """A `Backend` for the CPU. Its messages are flat NumPy arrays."""
 
     def __init__(self, graph: Graph, tables: Tables) -> None:
-        self._graph, self._tables, self._model = graph, tables, model_for(graph, tables)
+        self._band = Band.of(tables.moves.cpu().numpy())
+        self._graph, self._tables, self._model = graph, tables, model_for(graph, tables, self._band)
 
     def costs(self) -> tuple[float, float]:
         sizes = self._model.layers[:, BEFORE] * self._model.message_width / (BLOCK_USES * _MOST_NOTED)
@@ -86,11 +88,11 @@ class Kernel:
             blocks.uses.z_gradient,
             blocks.uses.floor_gradient,
             from_rows(graph, sums.means, branches).transpose(1, 2, 0),
-            from_rows(graph, sums.curvatures, branches).sum(axis=1),
-            from_rows(graph, sums.heights, branches).sum(axis=1),
+            from_rows(graph, sums.curvatures, branches),
+            from_rows(graph, sums.heights, branches),
             sums.priors[: len(tables.priors)],
-            from_rows(graph, sums.start, len(tables.start)).sum(axis=1),
-            sums.steps,
+            from_rows(graph, sums.start, len(tables.start)),
+            self._band.as_matrix(from_rows(graph, sums.leaving, self._model.band)),
             np.zeros(branches),
         ]
         messages = blocks.alphas[-1].copy(), blocks.betas[0].copy()
@@ -102,10 +104,10 @@ class Kernel:
         samples: Samples,
         alpha: np.ndarray | None,
         beta: np.ndarray | None,
-        of_phase: bool,
+        of_hidden: bool,
     ) -> tuple[Tensor, np.ndarray]:
-        branch, phase = np.indices(self._tables.means.shape[:2])
-        labels = to_rows(self._graph, phase if of_phase else branch % self._graph.inputs).astype(np.int64)
+        branch, hidden = np.indices(self._tables.means.shape[:2])
+        labels = to_rows(self._graph, hidden if of_hidden else branch % self._graph.inputs).astype(np.int64)
         blocks = _Blocks(self._model, chunk, samples, alpha, beta, labels)
         blocks.smooth()
         return self._tensor(blocks.uses.marginals), blocks.betas[0].copy()

@@ -1,14 +1,15 @@
 """The arrays that the compiled back end works on. In compiled code each array is a pointer.
 
-A cell is a branch at a phase. Metrics and messages are rows, padded to whole vectors. In general a row holds
-the phases of one branch or state. The output law without a phase or a source instead has all its branches
-in one row and all its states in another: that is the `register` layout.
+A cell is a branch at a hidden value. Metrics and messages are rows, padded to whole vectors. In general a row
+holds the hidden values of one branch or state. The output law without a hidden chain or a source instead has
+all its branches in one row and all its states in another: that is the `register` layout.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from qsclearn.engine.bands import Band
 from qsclearn.engine.trellis.graph import Graph
 from qsclearn.engine.trellis.tables import Tables
 from qsclearn.engine.vectors import WIDE, in_whole_vectors
@@ -29,7 +30,8 @@ class Model(NamedTuple):
     arrivals: Array  # [cells], 0 in the padding
     priors: Array
     start: Array  # a message
-    steps: Array  # [band]
+    leaving: Array  # [band, message_width], as in `Band`
+    entering: Array
     mask: Array  # a message that is 1, and 0 in the padding
     layers: Array  # [layers, COLUMNS]
     edges: Array  # [edges, 4]
@@ -37,13 +39,13 @@ class Model(NamedTuple):
     targets: Array  # register: the state that each branch enters
     newest: Array  # [cells], the input of each cell's branch
     first_branches: Array  # register: the first branch of each state
-    wrapped: Array  # the phases from -w to P + w, modulo P
+    wrapped: Array  # the hidden values from -(band // 2) on, modulo H
     register: bool
     wide: bool  # whether the module `wide` serves the usual uses
     least: float
     inputs: int
     states: int
-    phases: int
+    hidden: int
     dimensions: int
     cells: int
     band: int
@@ -81,7 +83,7 @@ class Sums(NamedTuple):
     heights: Array
     priors: Array
     start: Array
-    steps: Array
+    leaving: Array
 
 
 class Buffers(NamedTuple):
@@ -89,21 +91,21 @@ class Buffers(NamedTuple):
 
     gaussians: Array  # over exp(reference)
     alphas: Array  # the forward message before the use
-    arrivals: Array  # the message after the use, before the phase moves and before scaling
+    arrivals: Array  # the message after the use, before the hidden value moves and before scaling
     beta: Array
     departures: Array  # the backward message before the use, before scaling
     sensitivities: Array  # the gradient in each cell's metric
     products: Array  # register: a number for each branch
-    extended: Array  # each row of a message at the phases `wrapped`
+    extended: Array  # each row of a message at the hidden values `wrapped`
 
 
 def is_register(graph: Graph) -> bool:
-    return graph.phases == 1 and not graph.given_inputs and not graph.has_source
+    return graph.hidden == 1 and not graph.given_inputs and not graph.has_source
 
 
 def to_rows(graph: Graph, values: np.ndarray, padding: float = 0.0) -> np.ndarray:
-    """`[..., branches or states, P or 1]` as flat padded rows."""
-    values = np.broadcast_to(values, (*values.shape[:-1], graph.phases))
+    """`[..., branches or states, H or 1]` as flat padded rows."""
+    values = np.broadcast_to(values, (*values.shape[:-1], graph.hidden))
     values = values.swapaxes(-1, -2) if is_register(graph) else values
     rows = aligned_zeros(*values.shape[:-1], in_whole_vectors(values.shape[-1]))
     rows[..., : values.shape[-1]], rows[..., values.shape[-1] :] = values, padding
@@ -111,17 +113,17 @@ def to_rows(graph: Graph, values: np.ndarray, padding: float = 0.0) -> np.ndarra
 
 
 def from_rows(graph: Graph, rows: np.ndarray, count: int) -> np.ndarray:
-    """Flat padded rows as `[..., count, P]`."""
+    """Flat padded rows as `[..., count, H]`."""
     if is_register(graph):
         return rows[..., :count, None]
-    return rows.reshape(*rows.shape[:-1], count, -1)[..., : graph.phases]
+    return rows.reshape(*rows.shape[:-1], count, -1)[..., : graph.hidden]
 
 
-def model_for(graph: Graph, tables: Tables) -> Model:
-    means, curvatures, heights, priors, start, steps, arrivals = (table.cpu().numpy() for table in tables)
+def model_for(graph: Graph, tables: Tables, band: Band) -> Model:
+    means, curvatures, heights, priors, start, _, arrivals = (table.cpu().numpy() for table in tables)
     register, branches, states = is_register(graph), len(means), len(start)
-    metric_width = in_whole_vectors(branches if register else graph.phases)
-    message_width = in_whole_vectors(states if register else graph.phases)
+    metric_width = in_whole_vectors(branches if register else graph.hidden)
+    message_width = in_whole_vectors(states if register else graph.hidden)
     layers, first_edge = [], 0
     for layer in graph.layers:
         rows, before, after = (1, 1, 1) if register else (layer.rows, layer.before, layer.after)
@@ -129,16 +131,18 @@ def model_for(graph: Graph, tables: Tables) -> Model:
         layers.append((first_edge, first_edge + len(layer.edges), rows, layer.stride, before, after, slot))
         first_edge += len(layer.edges)
     branch = np.arange(in_whole_vectors(branches), dtype=np.int64) % branches
-    phase = np.arange(in_whole_vectors(message_width + len(steps)), dtype=np.int64) - len(steps) // 2
-    cell_heights = to_rows(graph, heights[:, None], -np.inf)
+    diagonals = len(band.leaving)
+    unwrapped = np.arange(in_whole_vectors(message_width + diagonals), dtype=np.int64) - diagonals // 2
+    cell_heights = to_rows(graph, heights, -np.inf)
     return Model(
         means=to_rows(graph, means.transpose(2, 0, 1)),
-        curvatures=to_rows(graph, curvatures[:, None]),
+        curvatures=to_rows(graph, curvatures),
         heights=cell_heights,
         arrivals=to_rows(graph, arrivals[:, None]),
         priors=to_rows(graph, priors[:, None]) if register else priors.copy(),
-        start=to_rows(graph, start[:, None]),
-        steps=steps.copy(),
+        start=to_rows(graph, start),
+        leaving=to_rows(graph, band.leaving),
+        entering=to_rows(graph, band.entering),
         mask=to_rows(graph, np.ones((states, 1))),
         layers=np.array(layers, dtype=np.int64),
         edges=np.concatenate([layer.edges for layer in graph.layers]),
@@ -146,16 +150,16 @@ def model_for(graph: Graph, tables: Tables) -> Model:
         targets=branch % states,
         newest=to_rows(graph, np.arange(branches)[:, None] % graph.inputs, -1.0),
         first_branches=np.arange(in_whole_vectors(states), dtype=np.int64) % states * graph.inputs,
-        wrapped=phase % graph.phases,
+        wrapped=unwrapped % graph.hidden,
         register=register,
         wide=register and states >= WIDE and states.bit_count() == 1 and means.shape[-1] <= 2,
         least=graph.least,
         inputs=graph.inputs,
         states=states,
-        phases=graph.phases,
+        hidden=graph.hidden,
         dimensions=means.shape[-1],
         cells=len(cell_heights),
-        band=len(steps),
+        band=diagonals,
         last_layer=len(layers) - 1,
         metric_width=metric_width,
         message_width=message_width,

@@ -1,16 +1,15 @@
-"""Messages `[..., states, P]` in plain torch, through one use or through many stretches of uses at once."""
+"""Messages `[..., states, H]` in plain torch, through one use or through many stretches of uses at once."""
 
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from qsclearn.engine.trellis.graph import TINY
 
-# Up to this many states times phases, a long stretch is cut into pieces that run side by side. Each piece
-# needs its transfer matrix, which multiplies the arithmetic by that number.
+# Up to this many states times hidden values, a long stretch is cut into pieces that run side by side. Each
+# piece needs its transfer matrix, which multiplies the arithmetic by that number.
 MOST_DENSE_STATES = 256
 # A piece has this many uses, or as many as there are states, so that the matrices take no more memory than
 # the metrics.
@@ -25,8 +24,8 @@ class Transition(NamedTuple):
     Args:
         origins: `[E]`, the state that each edge reads.
         arrivals: `[states, E / states]`, the edges that add to each state. All states have equally many.
-        moves: `[P, P]`, from `phase_moves`, or None without a phase.
-        forward: whether the phase moves after the edges, or moves back before them.
+        moves: `[H, H]`, or None without a hidden chain.
+        forward: whether the hidden value moves after the edges, or moves back before them.
         least: what a tiny entry is rounded to.
     """
 
@@ -37,7 +36,7 @@ class Transition(NamedTuple):
     least: float
 
     def advance(self, message: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
-        """The next message, scaled to sum 1, and the log of its sum. `factors` is `[..., E, P]`."""
+        """The next message, scaled to sum 1, and the log of its sum. `factors` is `[..., E, H]`."""
         if self.moves is not None and not self.forward:
             message = message @ self.moves.T
         products = message.index_select(-2, self.origins) * factors
@@ -48,16 +47,6 @@ class Transition(NamedTuple):
         message = torch.where(message > TINY, message, self.least)
         total = message.sum((-2, -1), keepdim=True)
         return message / total.clamp_min(TINY), total[..., 0, 0].log()
-
-
-def phase_moves(steps: Tensor, phases: int) -> Tensor:
-    """The probability `[from, to]` of each move around the circle, from those of -w, ..., w cells.
-
-    A product with it has a gradient that repeats on CUDA, which a convolution has not.
-    """
-    wrapped = pad(steps, (0, -len(steps) % phases)).view(-1, phases).sum(0)
-    cells = torch.arange(phases, device=steps.device)
-    return wrapped[(cells - cells[:, None] + len(steps) // 2) % phases]
 
 
 class _Cut(NamedTuple):
@@ -113,8 +102,8 @@ def recursion(
     """Run consecutive stretches of uses, each from its own message.
 
     Args:
-        factors: `[n, E, P]`, the prior times the metric on each edge.
-        starts: `[stretches, states, P]`.
+        factors: `[n, E, H]`, the prior times the metric on each edge.
+        starts: `[stretches, states, H]`.
 
     Returns:
         The message before each use, the message after it, and the log of the sum that scaled the latter.

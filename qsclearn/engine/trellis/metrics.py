@@ -69,8 +69,8 @@ def evaluate(model: Model, uses: Uses, t: int, layer: int, gaussians: Pointer) -
     shift, limit = splat(reference), max(LOWEST_EXPONENT, log_floor + NEGLIGIBLE)
     for i in range(0, rows * width, LANES):
         exponent = load(gaussians, i) - shift
-        # Along the phases the negligible terms come in long runs. Along branches, the test costs more.
-        if model.phases > 1 and not any_above(exponent, limit):
+        # Along a grid of phases the negligible terms come in long runs. Elsewhere, the test costs more.
+        if model.hidden > LANES and not any_above(exponent, limit):
             store(gaussians, i, splat(0.0))
         else:
             store(gaussians, i, exp_above(exponent, limit))
@@ -117,7 +117,7 @@ def add_gradients(
         factors, terms = past(sensitivities, row * width), past(gaussians, row * width)
         for i in range(0, width, LANES):
             floor_sum = floor_sum + load(factors, i)
-            if model.phases > 1 and not any_above(load(terms, i), splat(0.0)):
+            if model.hidden > LANES and not any_above(load(terms, i), splat(0.0)):
                 continue
             posterior, cell = load(factors, i) * load(terms, i), start + i
             gradient, squares = _add_moment(model, sums, posterior, first, cell, 0)

@@ -8,6 +8,23 @@ from torch import Tensor
 from qsclearn.errors import InputError
 
 
+class Hidden(NamedTuple):
+    """A Markov chain of H values that runs beside the register, and does not depend on the inputs.
+
+    Args:
+        gains: `[H, 1]`, a factor on the means. If r is 2, it may be complex, as `[H, 2]`.
+        log_scales: `[H]`, added to those of the branches.
+        start: `[H]`, the distribution at the first use of a sequence.
+        moves: `[H, H]`, the transition law `[from, to]`. The kernel's cost goes with its `bands.Band`, and
+            an entry of 0 may get no gradient.
+    """
+
+    gains: Tensor
+    log_scales: Tensor
+    start: Tensor
+    moves: Tensor
+
+
 class Trellis(NamedTuple):
     """Float64 tensors on one device. Each distribution is divided by its sum, which must not be 0.
 
@@ -19,9 +36,7 @@ class Trellis(NamedTuple):
         floor: the weight of the heavy-tailed density, from 0 to 1. At either end its gradient is not exact.
         initial: `[X**m]`, the distribution of the m inputs before a sequence.
         priors: `[B]`, Q(newest input), the same from every state. None if there is a `source`.
-        phases: P. Above 1, r must be 2, and a hidden phase `2 pi p / P` turns each mean anticlockwise. It is
-            uniform at the start of a sequence.
-        steps: `[2 w + 1]`, the probability that p moves by -w, ..., w between uses. None holds it still.
+        hidden: None is a single value, which changes nothing.
         source: `[X, K, K]`, a finite-state source Q(x, next | state), indexed `[x, next, state]`.
         source_start: `[K]`, the distribution of its first state, which is independent of `initial`.
         arrivals: `[B]`, the chance that a use on this branch has samples; None is 1. It gets no gradient.
@@ -34,28 +49,28 @@ class Trellis(NamedTuple):
     floor: Tensor | float
     initial: Tensor
     priors: Tensor | None
-    phases: int = 1
-    steps: Tensor | None = None
+    hidden: Hidden | None = None
     source: Tensor | None = None
     source_start: Tensor | None = None
     arrivals: Tensor | None = None
 
+    @property
+    def hidden_values(self) -> int:
+        """H."""
+        return 1 if self.hidden is None else max(self.hidden.start.numel(), 1)
+
 
 def check_trellis(trellis: Trellis) -> None:
     """Refuse wrong shapes, since the kernels do not check their indices. Reads no tensor's values."""
-    inputs, memory, means, phases = trellis.inputs, trellis.memory, trellis.means, trellis.phases
-    if inputs < 1 or memory < 0 or phases < 1:
-        raise InputError(
-            f"inputs and phases must be 1 or more, and memory 0 or more; got {inputs}, {phases} and {memory}."
-        )
+    inputs, memory, means = trellis.inputs, trellis.memory, trellis.means
+    if inputs < 1 or memory < 0:
+        raise InputError(f"inputs must be 1 or more, and memory 0 or more; got {inputs} and {memory}.")
     if (trellis.priors is None) == (trellis.source is None):
         raise InputError("give either priors or a source, and None for the other.")
     if (trellis.source is None) != (trellis.source_start is None):
         raise InputError("give source and source_start together.")
-    if trellis.steps is not None and (trellis.steps.ndim != 1 or len(trellis.steps) % 2 == 0):
-        raise InputError(f"steps must have an odd length, 2 w + 1; got shape {list(trellis.steps.shape)}.")
     states, branches = inputs**memory, inputs ** (memory + 1)
-    dimensions = 2 if phases > 1 else max(means.shape[-1], 1) if means.ndim == 2 else 1
+    dimensions = max(means.shape[-1], 1) if means.ndim == 2 else 1
     source_states = 1 if trellis.source_start is None else max(trellis.source_start.numel(), 1)
     allowed: dict[str, list[tuple[int, ...]]] = {
         "means": [(branches, dimensions)],
@@ -63,7 +78,6 @@ def check_trellis(trellis: Trellis) -> None:
         "floor": [(), (1,)],
         "initial": [(states,)],
         "priors": [(branches,)],
-        "steps": [] if trellis.steps is None else [tuple(trellis.steps.shape)],
         "source": [(inputs, source_states, source_states)],
         "source_start": [(source_states,)],
         "arrivals": [(branches,)],
@@ -72,6 +86,12 @@ def check_trellis(trellis: Trellis) -> None:
         tensor = getattr(trellis, name)
         if isinstance(tensor, Tensor):
             check_tensor(name, tensor, shapes, means.device)
+    if trellis.hidden is not None:
+        count = trellis.hidden_values
+        gains: list[tuple[int, ...]] = [(count, 1), (count, 2)] if dimensions == 2 else [(count, 1)]
+        allowed = {"gains": gains, "log_scales": [(count,)], "start": [(count,)], "moves": [(count, count)]}
+        for name, shapes in allowed.items():
+            check_tensor(f"hidden.{name}", getattr(trellis.hidden, name), shapes, means.device)
 
 
 def check_tensor(

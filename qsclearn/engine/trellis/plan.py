@@ -64,7 +64,7 @@ def plan_for(chunk: Chunk, graph: Graph, device: torch.device) -> Plan:
             _, wanting, giving = np.intersect1d(needs, uses, return_indices=True)
             if len(wanting):
                 fills.append((origin, indices(wanting, device), indices(giving, device)))
-        size = graph.layers[layer].before * graph.phases
+        size = graph.layers[layer].before * graph.hidden
         schedule = schedule_for(firsts, len(members[layer]), size, device) if layer == deepest else None
         return Pass(len(firsts), fills, schedule)
 

@@ -3,7 +3,7 @@
 The messages are found without autograd. With them held fixed, the likelihood is `alpha' M_t beta` at every
 use t, so one batched step over all uses gives the gradients and the posteriors.
 
-Sequences run side by side, and so do the pieces of a long one if states times phases are at most
+Sequences run side by side, and so do the pieces of a long one if states times hidden values are at most
 `messages.MOST_DENSE_STATES`. Larger trellises leave room for few pieces or none, and take several operations
 a use.
 """
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from qsclearn.engine.trellis.chunks import Samples
 from qsclearn.engine.trellis.graph import LEAST_OVERLAP, Graph
-from qsclearn.engine.trellis.messages import Transition, phase_moves, recursion
+from qsclearn.engine.trellis.messages import Transition, recursion
 from qsclearn.engine.trellis.plan import CARRIED, Group, Plan
 from qsclearn.engine.trellis.tables import Tables
 
@@ -27,20 +27,20 @@ class _Weighted(NamedTuple):
     """A group of uses, with what their samples say."""
 
     group: Group
-    factors: Tensor  # [uses, E, P]: prior times metric, over exp(reference)
+    factors: Tensor  # [uses, E, H]: prior times metric, over exp(reference)
     references: Tensor
 
 
 class Scan:
-    """A `Backend` for any device. Its messages are `[states, P]`, and it takes each chunk as a `Plan`."""
+    """A `Backend` for any device. Its messages are `[states, H]`, and it takes each chunk as a `Plan`."""
 
     def __init__(self, graph: Graph, tables: Tables) -> None:
         self._graph, self._tables = graph, tables
-        self._moves = phase_moves(tables.steps, graph.phases) if graph.phases > 1 else None
+        self._moves = tables.moves if graph.hidden > 1 else None
 
     def costs(self) -> tuple[float, float]:
-        _, phases, dimensions = self._tables.means.shape
-        width = phases * dimensions
+        _, hidden, dimensions = self._tables.means.shape
+        width = hidden * dimensions
         sizes = [len(layer.edges) * width / MOST_NUMBERS for layer in self._graph.layers]
         return sizes[-1], sum(sizes[:-1])
 
@@ -66,13 +66,13 @@ class Scan:
         return terms, list(gradients), beta
 
     def marginals(
-        self, chunk: Plan, samples: Samples, alpha: Tensor | None, beta: Tensor | None, of_phase: bool
+        self, chunk: Plan, samples: Samples, alpha: Tensor | None, beta: Tensor | None, of_hidden: bool
     ) -> tuple[Tensor, Tensor]:
         graph, groups = self._graph, self._weighted(chunk, samples, self._tables)
         terms, joints, beta = self._joints(chunk, groups, self._tables, alpha, beta)
-        result = terms.new_zeros(len(terms), graph.phases if of_phase else graph.inputs)
+        result = terms.new_zeros(len(terms), graph.hidden if of_hidden else graph.inputs)
         for group, joint in zip(chunk.groups, joints, strict=True):
-            if of_phase:
+            if of_hidden:
                 result[group.uses] = joint.sum(1)
             else:
                 result[group.uses] = joint.sum(2)[:, group.by_input].sum(2)
@@ -99,8 +99,8 @@ class Scan:
         start, outputs = self._tables.start, {} if carried is None else {CARRIED: carried[None]}
         terms, alphas = start.new_empty(len(plan.weights)), []
         for group, factors, references in groups:
-            shape = group.forward.stretches, self._graph.layers[group.layer].before, self._graph.phases
-            starts = (start[:, None] if group.layer == 0 else start.new_zeros(())).expand(shape).clone()
+            shape = group.forward.stretches, self._graph.layers[group.layer].before, self._graph.hidden
+            starts = (start if group.layer == 0 else start.new_zeros(())).expand(shape).clone()
             before, outputs[group.layer], logs = self._run(group, True, factors.detach(), starts, outputs)
             terms[group.uses] = logs + references
             alphas.append(before)
@@ -112,7 +112,7 @@ class Scan:
         """The messages after each group's uses, and the message before the chunk."""
         betas, outputs = [], {} if carried is None else {CARRIED: carried[None]}
         for group, factors, _ in reversed(groups):
-            shape = group.backward.stretches, self._graph.layers[group.layer].after, self._graph.phases
+            shape = group.backward.stretches, self._graph.layers[group.layer].after, self._graph.hidden
             starts = self._tables.start.new_ones(shape)
             before, after, _ = self._run(group, False, factors.detach().flip(0), starts, outputs)
             betas.append(before.flip(0))
@@ -136,25 +136,25 @@ class Scan:
     def _joints(
         self, plan: Plan, groups: list[_Weighted], tables: Tables, alpha: Tensor | None, beta: Tensor | None
     ) -> tuple[Tensor, list[Tensor], Tensor]:
-        """The terms, each group's unscaled posteriors `[uses, E, P]`, and the message before the chunk."""
+        """The terms, each group's unscaled posteriors `[uses, E, H]`, and the message before the chunk."""
         alphas, terms, _ = self._alphas(plan, groups, alpha)
         betas, beta = self._betas(plan, groups, beta)
         joints = []
         for (group, factors, _), before, after in zip(groups, alphas, betas, strict=True):
             origins, targets, _, _ = group.edges
             if group.layer == 0:
-                before = torch.where(group.opens[:, None, None], tables.start[:, None], before)
-            if self._graph.phases > 1:
-                after = after @ phase_moves(tables.steps, self._graph.phases).T
+                before = torch.where(group.opens[:, None, None], tables.start, before)
+            if self._graph.hidden > 1:
+                after = after @ tables.moves.T
             joints.append(before[:, origins] * factors * after[:, targets])
         return terms, joints, beta
 
 
 def _metrics(tables: Tables, branches: Tensor, samples: Samples) -> tuple[Tensor, Tensor]:
-    """The metrics `[n, rows, P]` of `branches[n or 1, rows]` over exp(reference), and the references."""
+    """The metrics `[n, rows, H]` of `branches[n or 1, rows]` over exp(reference), and the references."""
     errors = samples.z[:, None, None] - tables.means[branches]
-    exponents = (tables.curvatures[branches][..., None, None] * errors * errors).sum(-1)
-    exponents = exponents + tables.heights[branches][..., None]
+    exponents = (tables.curvatures[branches][..., None] * errors * errors).sum(-1)
+    exponents = exponents + tables.heights[branches]
     references = torch.maximum(exponents.amax((1, 2)), samples.log_floors).detach()
     shift = references.nan_to_num(neginf=0.0)
     metrics = (exponents - shift[:, None, None]).exp() + (samples.log_floors - shift).exp()[:, None, None]

@@ -9,10 +9,10 @@ from qsclearn.engine.trellis.graph import LEAST_OVERLAP
 from qsclearn.engine.trellis.layout import AFTER, BEFORE, COLUMNS, SLOT, Buffers, Model, Sums, Uses
 from qsclearn.engine.trellis.metrics import add_gradients, add_marginals, evaluate, rule_out
 from qsclearn.engine.trellis.transitions import (
-    add_step_gradients,
+    add_move_gradients,
     edges_backward,
     edges_forward,
-    move_phase,
+    move_hidden,
     normalise,
     register_backward,
     register_forward,
@@ -53,8 +53,8 @@ def _forward(model: Model, uses: Uses, buffers: Buffers, begin: int, end: int, k
         if keep:
             slot += model.layers[layer + SLOT]
         alpha = past(buffers.alphas, slot)
-        if model.phases > 1:
-            move_phase(model, buffers, alpha, message, rows, True)
+        if model.hidden > 1:
+            move_hidden(model, buffers, alpha, message, rows, True)
             message = alpha
         uses.totals[t] = normalise(model, alpha, message, rows * model.message_width)
     return slot
@@ -80,15 +80,15 @@ def _backward(
                 wide.evaluate(model, uses, t, buffers.gaussians, smooth)
                 wide.backward(model, buffers, uses.floors[t])
             continue
-        if model.phases > 1:
-            move_phase(model, buffers, buffers.beta, buffers.beta, rows, False)
+        if model.hidden > 1:
+            move_hidden(model, buffers, buffers.beta, buffers.beta, rows, False)
         if smooth:
             slot -= model.layers[layer + SLOT]
             overlap = dot(past(buffers.arrivals, slot), buffers.beta, rows * model.message_width)
             if overlap > LEAST_OVERLAP:
                 scale = (1.0 if uses.columns else uses.weights[t]) / overlap
-            if model.phases > 1:
-                add_step_gradients(model, buffers, sums, slot, rows, scale)
+            if model.hidden > 1:
+                add_move_gradients(model, buffers, sums, slot, rows, scale)
         else:
             evaluate(model, uses, t, layer, buffers.gaussians)
             if uses.pilots[t] >= 0:

@@ -13,15 +13,15 @@ _LARGEST_LOG_SCALE = 300.0
 
 
 class Tables(NamedTuple):
-    """Branch b at phase p has the Gaussian term `exp(heights[b] + curvatures[b] |z - means[b, p]|^2)`.
+    """Branch b at the hidden value h has the Gaussian term `exp(heights + curvatures |z - means|^2)`.
 
     Args:
-        means: `[B, P, r]`.
-        curvatures: `[B]`.
-        heights: `[B]`.
+        means: `[B, H, r]`.
+        curvatures: `[B, H]`.
+        heights: `[B, H]`.
         priors: the flat table that `Layer.edges` points into.
-        start: `[states]`, the message before a sequence, at every phase.
-        steps: `[2 w + 1]`.
+        start: `[states, H]`, the message before a sequence.
+        moves: `[H, H]`.
         arrivals: `[B]`, as in `Trellis`.
     """
 
@@ -30,7 +30,7 @@ class Tables(NamedTuple):
     heights: Tensor
     priors: Tensor
     start: Tensor
-    steps: Tensor
+    moves: Tensor
     arrivals: Tensor
 
 
@@ -61,17 +61,26 @@ def tabulate(trellis: Trellis, given_inputs: bool) -> tuple[Tables, Tensor, Tens
         priors, source_start = distribution(trellis.source, 0, 1), distribution(trellis.source_start, 0)
         if not given_inputs:
             start = torch.outer(source_start, start).flatten()
-    steps = means.new_ones(1) if trellis.steps is None else distribution(trellis.steps, 0)
     arrivals = means.new_ones(branches)
     if trellis.arrivals is not None:
         arrivals = within(trellis.arrivals.detach(), 0, 1)
+    means, log_scales, start, moves = (
+        means[:, None],
+        log_scales[:, None],
+        start[:, None],
+        means.new_ones(1, 1),
+    )
+    if (hidden := trellis.hidden) is not None:
+        means = gained(means, within(hidden.gains, -math.inf, math.inf))
+        log_scales = within(log_scales + hidden.log_scales, -_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)
+        start, moves = start * distribution(hidden.start, 0), distribution(hidden.moves, 1)
     tables = Tables(
-        means=_rotated(means, trellis.phases),
+        means=means,
         curvatures=-0.5 * torch.exp(-2 * log_scales),
-        heights=_log(arrivals - floor) - dimensions * (log_scales + 0.5 * math.log(2 * math.pi)),
+        heights=_log(arrivals - floor)[:, None] - dimensions * (log_scales + 0.5 * math.log(2 * math.pi)),
         priors=means.new_ones(branches) if given_inputs else priors.flatten(),
-        start=start / trellis.phases,
-        steps=steps,
+        start=start,
+        moves=moves,
         arrivals=arrivals,
     )
     return tables, _log(floor), torch.stack(checks).all()
@@ -82,9 +91,9 @@ def _log(value: Tensor) -> Tensor:
     return torch.where(value > 0, torch.where(value > 0, value, 1.0).log(), -math.inf)
 
 
-def _rotated(means: Tensor, phases: int) -> Tensor:
-    if phases == 1:
-        return means[:, None]
-    angles = torch.arange(phases, dtype=means.dtype, device=means.device) * (2 * math.pi / phases)
-    cos, sin, real, imaginary = angles.cos(), angles.sin(), means[:, :1], means[:, 1:]
+def gained(means: Tensor, gains: Tensor) -> Tensor:
+    """`means` [..., r] times real `gains` [..., 1]; or both as complex numbers, if those are [..., 2]."""
+    if gains.shape[-1] == 1:
+        return means * gains
+    (real, imaginary), (cos, sin) = means.unbind(-1), gains.unbind(-1)
     return torch.stack([real * cos - imaginary * sin, real * sin + imaginary * cos], dim=-1)

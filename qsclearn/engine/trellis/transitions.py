@@ -1,7 +1,7 @@
 """Compiled: a message's way through one use, forward and backward."""
 
 from qsclearn.engine.jit import inlined
-from qsclearn.engine.simd import clear, dot, past
+from qsclearn.engine.simd import clear, past
 from qsclearn.engine.trellis.graph import TINY
 from qsclearn.engine.trellis.layout import AFTER, BEFORE, FIRST_EDGE, LAST_EDGE, ROWS, Buffers, Model, Sums
 from qsclearn.engine.vectors import (
@@ -91,7 +91,7 @@ def register_backward(
 
 @inlined
 def edges_forward(model: Model, buffers: Buffers, slot: int, floor: float, layer: int, known: int) -> None:
-    """`arrivals[target] = sum alpha[origin] prior f[row]`, at every phase."""
+    """`arrivals[target] = sum alpha[origin] prior f[row]`, at every hidden value."""
     width = model.message_width
     clear(past(buffers.arrivals, slot), model.layers[layer + AFTER] * width)
     for edge in range(4 * model.layers[layer + FIRST_EDGE], 4 * model.layers[layer + LAST_EDGE], 4):
@@ -142,32 +142,38 @@ def _extended_width(model: Model) -> int:
 
 
 @inlined
-def move_phase(
+def move_hidden(
     model: Model, buffers: Buffers, out: Pointer, message: Pointer, rows: int, forward: bool
 ) -> None:
-    """Convolve each row with the steps, or backward with their mirror image. Fills `buffers.extended`."""
+    """Multiply each row by the moves, or backward by their transpose. Fills `buffers.extended`."""
     width, span = model.message_width, _extended_width(model)
+    chances = model.entering if forward else model.leaving
     for row in range(rows):
-        extended, result = past(buffers.extended, row * span), past(out, row * width)
+        extended = past(buffers.extended, row * span)
         for p in range(0, span, LANES):
             store(extended, p, gather(past(message, row * width), model.wrapped, p))
-        clear(result, width)
-        for k in range(model.band):
-            step, moved = splat(model.steps[model.band - 1 - k if forward else k]), past(extended, k)
-            for p in range(0, width, LANES):
-                store(result, p, load(result, p) + step * load(moved, p))
+    # In a loop of its own: a load across two stores that were just made would wait for both.
+    for row in range(rows):
+        extended = past(buffers.extended, row * span)
+        for p in range(0, width, LANES):
+            moved = splat(0.0)
+            for k in range(model.band):
+                moved = moved + load(chances, k * width + p) * load(extended, k + p)
+            store(out, row * width + p, moved)
 
 
 @inlined
-def add_step_gradients(
+def add_move_gradients(
     model: Model, buffers: Buffers, sums: Sums, slot: int, rows: int, scale: float
 ) -> None:
-    """Correlate the arrivals with the backward message that `move_phase` left in `buffers.extended`."""
+    """Pair the arrivals with the backward message that `move_hidden` left in `buffers.extended`."""
     width, span = model.message_width, _extended_width(model)
     for row in range(rows):
-        arrivals = past(buffers.arrivals, slot + row * width)
-        for k in range(model.band):
-            sums.steps[k] += scale * dot(arrivals, past(buffers.extended, row * span + k), width)
+        for p in range(0, width, LANES):
+            arrived = load(buffers.arrivals, slot + row * width + p) * scale
+            for k in range(model.band):
+                later = load(buffers.extended, row * span + k + p)
+                store(sums.leaving, k * width + p, load(sums.leaving, k * width + p) + arrived * later)
 
 
 @inlined

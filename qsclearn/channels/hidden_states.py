@@ -1,0 +1,56 @@
+"""The hidden states of a link, in the terms of its record."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+from qsclearn.summaries import Block, Row, Table
+
+
+class HiddenState(NamedTuple):
+    """One state of the noise and the gain.
+
+    Args:
+        share: of the uses, in the long run.
+        dwell: the mean number of uses for which it lasts; None if it never ends.
+        noise: the rms noise of a sample, in the record's units. Of coloured noise, the part that is new.
+        gain, turn: the size of its gain and the angle in radians, relative to the commonest state's.
+    """
+
+    share: float
+    dwell: float | None
+    noise: float
+    gain: float
+    turn: float
+
+    def row(self, number: int) -> Row:
+        degrees = round(math.degrees(self.turn))
+        gain = f"gain {self.gain:.2f}" + f" at {degrees} degrees" * bool(degrees)
+        dwell = "never ends" if self.dwell is None else f"lasts {self.dwell:,.{self.dwell < 100:d}f} uses"
+        return Row(
+            f"State {number}",
+            f" {100 * self.share:.3g}% of the uses",
+            f"noise {self.noise:.3g}, {gain}, {dwell}",
+        )
+
+
+@dataclass(frozen=True)
+class HiddenStates:
+    """A model's `states`, in its own order. They have no standard errors."""
+
+    states: tuple[HiddenState, ...]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return ()
+
+    def summary(self) -> list[Block]:
+        title = "Hidden states of the likelihood model: rough, with the rms noise and the mean stay"
+        return [Table(title, [state.row(number) for number, state in enumerate(self.states)])]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"states": [state._asdict() for state in self.states]}
+
+    @classmethod
+    def from_dict(cls, keys: dict[str, Any]) -> Self:
+        return cls(tuple(HiddenState(**state) for state in keys["states"]))
