@@ -164,5 +164,6 @@ def tested(
         parametric=parametric,
         misfit=misfit,
         memory_size=memory_size,
+        hidden_states=likelihood.channel.hidden_states(),
         **vars(receiver),
     )

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qsclearn.channels.base import Channel
+from qsclearn.channels.hidden_states import HiddenStates
 from qsclearn.fitting.findings import Finding
 from qsclearn.pickles import Upgradable
 from qsclearn.rates.bounds import warnings_of
@@ -40,7 +41,12 @@ PLAIN = (
     "ngmi",
     "scoring",
 )
-FINDINGS: dict[str, type[Finding]] = {"parametric": Parametric, "misfit": Misfit, "memory_size": MemorySize}
+FINDINGS: dict[str, type[Finding]] = {
+    "parametric": Parametric,
+    "hidden_states": HiddenStates,
+    "misfit": Misfit,
+    "memory_size": MemorySize,
+}
 
 
 class Curves(NamedTuple):
@@ -101,6 +107,7 @@ class FitResult(Upgradable, Summarised):
             combinations and the `free_gain`.
         misfit: the test of `likelihood_channel` on held-out uses.
         memory_size: the evidence for `least_states` and `least_dimension`.
+        hidden_states: those of a link's noise and gain in `likelihood_channel`, if it has any.
     """
 
     lower_bound: Estimate | None
@@ -135,6 +142,7 @@ class FitResult(Upgradable, Summarised):
     parametric: Parametric | None = field(default=None, repr=False)
     misfit: Misfit | None = field(default=None, repr=False)
     memory_size: MemorySize | None = field(default=None, repr=False)
+    hidden_states: HiddenStates | None = field(default=None, repr=False)
 
     @property
     def findings(self) -> dict[str, Finding]:

@@ -89,7 +89,9 @@ def gaussian_link(
         "phase_step": step,
         "frequency": frequency,
     }
-    tensors = {name: torch.tensor(value, dtype=torch.float64) for name, value in numbers.items()}
+    tensors: dict[str, Any] = {
+        name: torch.tensor(value, dtype=torch.float64) for name, value in numbers.items()
+    }
     channel = TrellisChannel.from_values(Values(True, 0, phases, **tensors), standardiser)
     channel.metadata = Metadata(Coding(Alphabet.of(points), Samples(1, is_complex)))
     return channel

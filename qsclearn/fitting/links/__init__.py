@@ -9,6 +9,7 @@ part chooses among them, and only the best are trained.
 | `delay`, `residuals` | the record's delay, and the structure that a fit leaves |
 | `survey`, `levels` | what the inputs send |
 | `carrier`, `impostors` | whether the carrier's phase moves, and what only passes for that |
+| `switching` | hidden states of the noise and the gain |
 | `regression`, `filters`, `limits` | second moments, their filters, and how far a PRBS lets those read |
 | `branches`, `starts` | the branches behind a filter, and the channel made of both |
 """

@@ -33,7 +33,7 @@ def _needed_phases(survey: Survey) -> int:
 
 def phases(fitter: Fitter, survey: Survey, memory: int) -> int:
     """The size of the grid of phases beside this memory."""
-    room = _MOST_PHASE_EDGES // _edges(fitter, memory) // 8 * 8
+    room = _MOST_PHASE_EDGES // (_edges(fitter, memory) * survey.state_count) // 8 * 8
     return min(_needed_phases(survey), max(room, _PHASES[0]))
 
 
@@ -42,7 +42,7 @@ def memories(fitter: Fitter, survey: Survey) -> range:
     if (size := fitter.settings.size) is not None:
         given = memory_of(fitter.data.parts.train.inputs, size)
         return range(given, given + 1)
-    most = _MOST_PHASE_EDGES // min(_needed_phases(survey), _PHASES[0]) if survey.carrier else _MOST_EDGES
+    most = _MOST_PHASE_EDGES // (min(_needed_phases(survey), _PHASES[0]) * survey.state_count)
     memory, longest = 0, survey.response if fitter.data.parts.train.inputs > 1 else 0
     if (generator := fitter.data.law.screen.generator) is not None:
         longest = min(longest, generator.span - 1)
@@ -54,8 +54,9 @@ def memories(fitter: Fitter, survey: Survey) -> range:
 def cost(fitter: Fitter, channel: TrellisChannel, objective: str) -> float:
     """About the seconds of one gradient, for each use."""
     shape = channel.shape
-    given = _USE_COST + _TAP_COST * shape.taps * shape.columns * shape.width + _PHASE_COST * shape.phases
-    summed = _EDGE_COST * _edges(fitter, channel.memory) * shape.phases * max(1, shape.rank / 2)
+    hidden = shape.phases * shape.states
+    given = _USE_COST + _TAP_COST * shape.taps * shape.columns * shape.width + _PHASE_COST * hidden
+    summed = _EDGE_COST * _edges(fitter, channel.memory) * hidden * max(1, shape.rank / 2)
     return given if objective == "likelihood" else 2 * given + summed
 
 

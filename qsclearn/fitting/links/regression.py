@@ -23,16 +23,18 @@ class Part:
         samples: [use, column], standardised, and 0 where a filter leaves them out.
         usable: [use], false for missing outputs and outliers.
         phase: [use], the carrier's, tracked with the known inputs. None if it stands still.
+        trust: [use], a weight of at most 1, where hidden states make some uses noisier than others.
     """
 
     symbols: Symbols
     samples: np.ndarray
     usable: np.ndarray
     phase: np.ndarray | None = None
+    trust: np.ndarray | float = 1.0
 
     @property
     def weights(self) -> np.ndarray:
-        return self.symbols.use_weights() * self.usable
+        return self.symbols.use_weights() * self.usable * self.trust
 
     def clean_weights(self, lags: range) -> np.ndarray:
         """The weights, less those of uses whose window holds an unusable sample, if enough are left."""

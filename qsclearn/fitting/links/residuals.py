@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from qsclearn.fitting.candidate import Fitted, Fitter
+from qsclearn.fitting.links.switching import Residuals
 from qsclearn.records.symbols import Symbols
 from qsclearn.training import distributed
 
@@ -16,6 +17,7 @@ _WINDOWS = (1, 4, 16, 64, 256)  # uses over which an earlier burst of variance i
 _FAR = 1e-6  # a residual with a smaller Gaussian tail probability is an outlier
 _FEW_OUTLIERS = 0.003  # of the uses: the floor deals with these, and more may be a cluster
 _NOISELESS = 0.1  # deviations: a column with less holds only round-off
+_SWITCHING = 0.002  # bits per use of structure, for hidden states to be looked for
 _CHANCE = 2.0  # standard deviations of each statistic that are put down to chance
 
 
@@ -34,7 +36,7 @@ def _shape(column: np.ndarray, weights: np.ndarray) -> float:
 
 
 def _bursts(energies: np.ndarray, present: np.ndarray, symbols: Symbols) -> float:
-    """What the earlier energies of a sequence say about the next one."""
+    """What the earlier `energies` of a sequence, or any other numbers, say about the next one."""
     centred = np.where(present, energies - energies[present].mean(), 0)
     sums, uses, positions = np.append(0, centred.cumsum()), np.arange(len(centred)), symbols.positions()
     past = np.stack([sums[uses] - sums[uses - np.minimum(positions, each)] for each in _WINDOWS], 1)[present]
@@ -43,15 +45,9 @@ def _bursts(energies: np.ndarray, present: np.ndarray, symbols: Symbols) -> floa
     return _beyond_chance(math.log(ratio) / 2, len(_WINDOWS), present.sum())
 
 
-def unexplained(fitter: Fitter, fitted: Fitted) -> float:
-    """About the bits per use that a model with a hidden state could gain on the causal model's likelihood.
-
-    It adds what the validation residuals show of non-Gaussian shape, of bursts of variance, and of outliers
-    beyond a few in a thousand. For a link with Gaussian noise it is about 0.
-    """
-    symbols = fitter.data.parts.validation.head(_USES)
-    residuals, weights = fitted.likelihood.residuals(symbols), symbols.use_weights()
-    present = np.isfinite(residuals).all(1)
+def _structure(residuals: np.ndarray, symbols: Symbols) -> float:
+    """The bits per use of non-Gaussian shape, of bursts of variance, and of outliers beyond a few in 1,000."""
+    weights, present = symbols.use_weights(), np.isfinite(residuals).all(1)
     if present.sum() < _FEWEST:
         return 0.0
     energies, far = np.nan_to_num(residuals**2).sum(1), special.chdtri(residuals.shape[1], _FAR)
@@ -62,4 +58,24 @@ def unexplained(fitter: Fitter, fitted: Fitted) -> float:
         noisy = [column for column in residuals[usual].T if column.std() > _NOISELESS]
         bits += sum(_shape(column, weights[usual]) for column in noisy)
         bits += _bursts(energies, usual, symbols) if noisy else 0.0
-    return distributed.agreed(float(bits))
+    return float(bits)
+
+
+def unexplained(fitter: Fitter, fitted: Fitted) -> float:
+    """About the bits per use that a model with a hidden state could gain on the causal model's likelihood.
+
+    It is the structure of the validation residuals. For a link with Gaussian noise it is about 0.
+    """
+    symbols = fitter.data.parts.validation.head(_USES)
+    return distributed.agreed(_structure(fitted.likelihood.residuals(symbols), symbols))
+
+
+def calls_for_states(seen: Residuals) -> bool:
+    """Whether the residuals have structure, outliers that come together, or runs of one error in the gain."""
+    if seen.present.sum() < _FEWEST:
+        return False
+    bits = _structure(np.where(seen.present[:, None], seen.standard, np.nan), seen.symbols)
+    energies, far = (seen.standard**2).sum(1), special.chdtri(seen.rank, _FAR)
+    errors = ((seen.z - seen.means) * seen.means.conj()).sum(1) * (energies <= far)
+    series = [energies.clip(max=far), errors.real, *([errors.imag] if np.iscomplexobj(errors) else [])]
+    return bits + sum(_bursts(each, seen.present, seen.symbols) for each in series) > _SWITCHING

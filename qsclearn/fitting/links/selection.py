@@ -9,9 +9,11 @@ from qsclearn.channels.trellis.values import memory_of
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.links import budget, filters
 from qsclearn.fitting.links.branches import Branches
-from qsclearn.fitting.links.residuals import unexplained
+from qsclearn.fitting.links.regression import Part
+from qsclearn.fitting.links.residuals import calls_for_states, unexplained
 from qsclearn.fitting.links.starts import Starts
 from qsclearn.fitting.links.survey import Survey, surveys_of
+from qsclearn.fitting.links.switching import Residuals, find_states
 from qsclearn.fitting.result import Curves
 from qsclearn.training.validation import Validation
 
@@ -22,6 +24,7 @@ _COMPLETE = 0.002  # a causal model that leaves less than this is the channel, a
 _TRAINING_GAIN = 0.01  # the most that tuning is expected to add to a causal model's bound
 
 _CHANCE_BITS = 2.0  # in the whole validation part: what the better of two equal models gains
+_PASSES = 2  # of finding hidden states
 _MISSES = 2  # memories in a row that gain nothing. One is not enough: a response may have a gap
 
 
@@ -93,24 +96,69 @@ class _Judge:
 
 
 def _name(channel: TrellisChannel) -> str:
-    return f"trellis-{channel.size}" + "-causal" * channel.is_law + "-phase" * (channel.shape.phases > 1)
+    hidden = "-phase" * channel.has_carrier + "-states" * (channel.shape.states > 1)
+    return f"trellis-{channel.size}" + "-causal" * channel.is_law + hidden
 
 
 def _memories(fitter: Fitter, survey: Survey, memory: int | None) -> range:
     return budget.memories(fitter, survey) if memory is None else range(memory, memory + 1)
 
 
+def _causal_trials(judge: _Judge, survey: Survey, memory: int | None) -> list[_Trial]:
+    memories = _memories(judge.fitter, survey, memory)
+    _, linear, order = filters.best_order(survey.moments, memories)
+    # An input may act only through products with others, which the linear choice can't see.
+    trial = judge.grown(survey, range(linear, memories.stop), order)
+    if not order or trial.form is trial.starts.branches[0]:
+        return [trial]
+    # A nonlinearity can pass for coloured noise.
+    linear = filters.best_order(survey.moments, memories, orders=[0]).memory
+    return [judge.grown(survey, range(linear, memories.stop), 0), trial]
+
+
+def _residuals(trial: _Trial, part: Part) -> Residuals:
+    return Residuals(trial.starts.without_states(trial.form), part.symbols)
+
+
+def _switching(trial: _Trial) -> Survey | None:
+    """The trial's survey with the hidden states that its residuals show, if any."""
+    survey, seen = trial.survey, _residuals(trial, trial.survey.train)
+    posterior = find_states(seen)
+    if posterior is None:
+        return None
+    states = seen.maximisation(posterior)
+    weights, held_out = (
+        seen.trust(states, posterior),
+        _residuals(trial, survey.validation).expectation(states),
+    )
+    train = replace(survey.train, trust=posterior.chances @ weights)
+    validation = replace(survey.validation, trust=held_out.chances @ weights)
+    return replace(survey, train=train, validation=validation, states=posterior)
+
+
+def _with_states(judge: _Judge, plain: _Trial, memory: int | None) -> list[_Trial]:
+    """Models with hidden states, the latest first.
+
+    The states show in the residuals of a model that they have misled. So they are found again in a better one.
+    """
+    trials = [plain]
+    while len(trials) <= _PASSES and (survey := _switching(trials[-1])) is not None:
+        trials.append(judge.best(_causal_trials(judge, survey, memory)))
+        if not judge.gains(trials[-1].value, plain.value):
+            break
+    return trials[:0:-1]
+
+
 def _causal_start(fitter: Fitter, memory: int | None) -> _Trial:
-    judge, trials = _Judge(fitter, "likelihood"), []
-    for survey in surveys_of(fitter.data):
-        memories = _memories(fitter, survey, memory)
-        _, linear, order = filters.best_order(survey.moments, memories)
-        # An input may act only through products with others, which the linear choice can't see.
-        trials.append(trial := judge.grown(survey, range(linear, memories.stop), order))
-        if order and trial.form is not trial.starts.branches[0]:  # a nonlinearity can pass for coloured noise
-            linear = filters.best_order(survey.moments, memories, orders=[0]).memory
-            trials.insert(-1, judge.grown(survey, range(linear, memories.stop), 0))
-    return judge.best(trials)
+    judge = _Judge(fitter, "likelihood")
+    by_survey = [_causal_trials(judge, survey, memory) for survey in surveys_of(fitter.data)]
+    best = judge.best([trial for trials in by_survey for trial in trials])
+    if best.channel.inputs == 1:
+        return best
+    if not (best.survey.jumps or calls_for_states(_residuals(best, best.survey.train))):
+        return best
+    plain = [judge.best(trials) for trials in by_survey if not trials[0].survey.jumps]
+    return judge.best([best, *(trial for each in plain for trial in _with_states(judge, each, memory))])
 
 
 def _is_complete(fitter: Fitter, start: _Trial, fitted: Fitted) -> bool:
@@ -130,8 +178,8 @@ def _offered(causal: Fitted, channel: TrellisChannel) -> Fitted:
 def _for_the_bound(fitter: Fitter, start: _Trial, causal: Fitted, memory: int | None) -> list[Fitted]:
     judge = _Judge(fitter, "lower-bound")
     value, complete = judge.value(start.channel), _is_complete(fitter, start, causal)
-    trials = list[_Trial]()
-    for survey in surveys_of(fitter.data):
+    trials, switching = list[_Trial](), [] if start.survey.states is None else [start.survey]
+    for survey in [*surveys_of(fitter.data), *switching]:
         memories = _memories(fitter, survey, memory)
         if complete:  # only a smaller trellis could be of use
             memories = range(memories.start, min(memories.stop, start.channel.memory))

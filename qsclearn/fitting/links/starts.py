@@ -1,12 +1,14 @@
 """From a least-squares filter to channels that are ready to be validated and trained."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import linalg, special
 
 from qsclearn.channels.trellis.channel import Linear, TrellisChannel
+from qsclearn.channels.trellis.distribution import TrellisDistribution
 from qsclearn.channels.trellis.losses import counted_losses
 from qsclearn.channels.trellis.values import Values, branch_inputs, branches_of
 from qsclearn.fitting.links.branches import Branches, Observations, forms
@@ -15,6 +17,7 @@ from qsclearn.fitting.links.levels import frequencies_of
 from qsclearn.fitting.links.limits import keeps_means_linear
 from qsclearn.fitting.links.regression import LEAST_VARIANCE, Lagged, covariance_of, inverse_root
 from qsclearn.fitting.links.survey import Survey
+from qsclearn.fitting.links.switching import with_states
 
 _FAR = 1e-7  # a residual with a smaller Gaussian tail probability belongs to the floor
 _HEAVIEST_FLOOR = 0.2
@@ -85,8 +88,8 @@ class Starts:
             gram[: len(both), : len(both)] = moments.train[both][:, both] * np.outer(signs, signs)
         return inverse_root(gram, _LEAST_CURVATURE)
 
-    def channel(self, model: Branches) -> TrellisChannel:
-        """The channel with these branches, scaled so that its noise is white and of unit variance."""
+    def without_states(self, model: Branches) -> TrellisDistribution:
+        """The model with these branches, scaled so that its noise is white and of unit variance."""
         survey, (_, lags, taps, bias, causal), carrier = self._survey, self._filter, self._survey.carrier
         whitening, rank = inverse_root(self._noise(model)), self._seen.z.shape[1]
         own = whitening[:rank, :rank]
@@ -107,12 +110,23 @@ class Starts:
             "phase_step": carrier.step if carrier else 0.0,
             "frequency": carrier.frequency if carrier else 0.0,
         }
-        tensors = {name: torch.tensor(value, dtype=torch.float64) for name, value in numbers.items()}
-        linear = Linear(*map(torch.tensor, (model.features, model.coefficients @ own, self._mixing(model))))
+        tensors: dict[str, Any] = {
+            name: torch.tensor(value, dtype=torch.float64) for name, value in numbers.items()
+        }
+        values = Values(causal, -lags.start, self._phases, **(tensors | self._losses))
+        return TrellisDistribution(values, survey.standardiser)
+
+    def channel(self, model: Branches) -> TrellisChannel:
+        """The same as a channel, with the survey's hidden states."""
+        survey, plain, rank = self._survey, self.without_states(model), self._seen.z.shape[1]
+        values = (
+            plain.values if survey.states is None else with_states(plain, survey.train.symbols, survey.states)
+        )
+        coefficients = model.coefficients @ inverse_root(self._noise(model))[:rank, :rank]
         return TrellisChannel.from_values(
-            Values(causal, -lags.start, self._phases, **tensors, **self._losses),
+            values,
             survey.standardiser,
-            linear,
+            Linear(*map(torch.tensor, (model.features, coefficients, self._mixing(model)))),
             free_means=model.offsets is not None,
             free_deviations=model.variances is not None,
         )

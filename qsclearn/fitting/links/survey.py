@@ -12,6 +12,7 @@ from qsclearn.fitting.links.carrier import Carrier, find_carrier
 from qsclearn.fitting.links.impostors import is_clock, is_hidden_state
 from qsclearn.fitting.links.levels import learn_levels
 from qsclearn.fitting.links.regression import Moments, Part
+from qsclearn.fitting.links.switching import Posterior
 from qsclearn.records.coding import Samples
 from qsclearn.records.ghosts.collisions import Collisions
 from qsclearn.records.ghosts.places import paired_terms
@@ -43,6 +44,7 @@ class Survey:
         response: the lags to either side at which an input is looked for.
         generator: of the inputs, if they are a PRBS.
         jumps: whether the phase only follows a hidden state. A model may do that, but an equaliser may not.
+        states: what the training part shows of hidden states of the noise and the gain, if it has any.
     """
 
     standardiser: Standardiser
@@ -54,6 +56,11 @@ class Survey:
     carrier: Carrier | None = None
     generator: Generator | None = None
     jumps: bool = False
+    states: Posterior | None = None
+
+    @property
+    def state_count(self) -> int:
+        return 1 if self.states is None else len(self.states.moves)
 
     @property
     def reach(self) -> int:

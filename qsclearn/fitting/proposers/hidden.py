@@ -50,8 +50,10 @@ def _gain_to_match(contest: Contest, plain: np.ndarray) -> float | None:
         if entropy - validation.mean(validation.best([link.score, plain])).value < _NEAR_THE_ENTROPY:
             return None
     lead = validation.mean(link.score - plain).value
-    # A hidden state that swaps the blobs can pass for a carrier phase, and leave Gaussian residuals.
-    by_phase = link.tuned.dimension > link.tuned.size and link.tuned.inputs <= _FEW_INPUTS
-    if by_phase or links.unexplained(fitter, link) > np.clip(_UNEXPLAINED * lead, *_UNEXPLAINED_BITS):
+    # A hidden state that swaps the blobs can pass for a carrier phase or a gain, and leave Gaussian residuals.
+    described = link.likelihood
+    imitates = link.tuned.has_carrier or described.dimension > described.size == 1
+    may_be_blobs = imitates and described.inputs <= _FEW_INPUTS
+    if may_be_blobs or links.unexplained(fitter, link) > np.clip(_UNEXPLAINED * lead, *_UNEXPLAINED_BITS):
         return lead * _KEPT_BY_DECISIONS
     return None if lead > _CLEAR_LEAD else max(lead, 0) + _UNEXPLAINED_BITS[0]

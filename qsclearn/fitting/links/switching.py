@@ -1,0 +1,211 @@
+"""Finding hidden states of the noise and the gain by expectation-maximisation, with the known inputs.
+
+The sequences are joined end to end here, and counted once each. This is only a start: training has neither.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from qsclearn.channels.densities import log_tail
+from qsclearn.channels.trellis import diagnostics
+from qsclearn.channels.trellis.distribution import TrellisDistribution
+from qsclearn.channels.trellis.values import Values
+from qsclearn.engine.layer.register_kernel import Passes
+from qsclearn.engine.trellis import Hidden
+from qsclearn.records.symbols import Symbols
+
+MOST_STATES = 4  # they fill one of the kernel's vectors, so they cost about as much as two
+_FEW_ROUNDS, _MOST_ROUNDS = 4, 40
+_SETTLED = 2e-5  # nats per use in a round
+_WORTHWHILE, _CHANCE = 0.002, 15.0  # what a further state must gain: nats per use, and in the whole part
+_SPLIT_STAY = 0.95  # the chance that each half of a split state is followed by itself, not by the other
+_SPLIT_VARIANCE = 2.5  # by which the variance of one half rises, and that of the other falls
+_LEAST_VARIANCE = 1e-4  # of a state, over that with no states. Clipped samples have none at all
+_PRIOR = 0.5  # that is added to the count of each move, and of the floor's uses
+_TINY = 1e-300
+
+
+class States(NamedTuple):
+    """In state k, `z + shift` is `gains[k] (mean + origin)` with `variances[k]` times the model's noise."""
+
+    gains: np.ndarray
+    variances: np.ndarray
+    moves: np.ndarray
+    floor: float
+    origin: np.ndarray
+    shift: np.ndarray
+
+
+class Posterior(NamedTuple):
+    """`chances` [use, state] leave out the floor's share. `moves` are expected counts, and `nats` in all."""
+
+    chances: np.ndarray
+    moves: np.ndarray
+    nats: float
+
+
+class Residuals:
+    """The filtered samples `z` and the `means` of a model with no states, as [use, column].
+
+    Two columns are one complex column, unless a carrier's phase already takes every turn.
+    """
+
+    def __init__(self, model: TrellisDistribution, symbols: Symbols) -> None:
+        values, self.symbols = model.values, symbols
+        means, deviations = diagnostics.expected(model, symbols)
+        self.rank, self._has_carrier = means.shape[1], values.phases > 1
+        z = diagnostics.observed(model, symbols)[:, : self.rank]
+        self.present = np.isfinite(z).all(1)
+        z = np.where(self.present[:, None], z, means)
+        self.standard = (z - means) / deviations
+        self._variances = (deviations**2).mean(1)
+        self._log_tails = log_tail(torch.from_numpy(z), values.spread[: self.rank].detach()).numpy()
+        kind = complex if self.rank == 2 and not self._has_carrier else float
+        self.z, self.means = (np.ascontiguousarray(part).view(kind) for part in (z, means))
+        self.power = max(float(_squares(self.means - self.means.mean(0)).mean()), 1.0)
+
+    def _errors(self, states: States) -> np.ndarray:
+        """Their squared sizes [state, use], in the model's variance."""
+        z, means = self.z + states.shift, self.means + states.origin
+        return np.array([_squares(z - gain * means) for gain in states.gains]) / self._variances
+
+    def expectation(self, states: States) -> Posterior:
+        count, variances = len(states.gains), states.variances[:, None]
+        heights = math.log1p(-states.floor) - self.rank / 2 * np.log(2 * np.pi * variances)
+        logs = heights - self._errors(states) / (2 * variances)
+        tails = math.log(states.floor) + self._log_tails + self.rank / 2 * np.log(self._variances)
+        peaks = np.maximum(logs.max(0), tails)
+        gaussians = np.exp(logs - peaks) * self.present
+        weights = gaussians + np.where(self.present, np.exp(tails - peaks), 1)
+        passes = Passes(weights.T.copy()[None, :, None], np.full((1, 1, count), 1 / count), states.moves)
+        in_weights, _, in_moves = passes.gradients(np.ones(1))
+        nats = float(passes.values[0] + peaks @ self.present)
+        return Posterior(in_weights[0, :, 0] * gaussians.T, in_moves * states.moves, nats)
+
+    def maximisation(self, posterior: Posterior) -> States:
+        weights, uses = posterior.chances.T / self._variances, posterior.chances.sum(0)
+        origin = shift = np.zeros_like(self.z[0])
+        if not self._has_carrier:
+            origin, shift = self._fixed_point(weights)
+        z, means = self.z + shift, self.means + origin
+        # One more use in each state, with the model's own gain and noise, keeps an empty state finite.
+        gains = (weights @ _products(z, means) + self.power) / (weights @ _squares(means) + self.power)
+        moves = posterior.moves + _PRIOR
+        floor = (max(self.present.sum() - uses.sum(), 0) + _PRIOR) / (self.present.sum() + 1)
+        states = States(gains, np.ones(len(gains)), moves / moves.sum(1, keepdims=True), floor, origin, shift)
+        variances = ((posterior.chances.T * self._errors(states)).sum(1) + 1) / (self.rank * uses + 1)
+        return states._replace(variances=variances.clip(_LEAST_VARIANCE))
+
+    def _fixed_point(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The origin and the shift. The gain acts about the point where the states' lines meet.
+
+        That is not the centre of the samples if the signal has a constant part, as an intensity has.
+        """
+        totals = weights.sum(1) + _TINY
+        z, means = (weights @ part / totals[:, None] for part in (self.z, self.means))
+        powers = weights @ _squares(self.means) - totals * _squares(means) + self.power
+        slopes = (
+            weights @ _products(self.z, self.means) - totals * _products(z, means) + self.power
+        ) / powers
+        intercepts = z - slopes[:, None] * means
+        noises = (
+            weights @ _squares(self.z) - totals * _squares(z) - np.abs(slopes) ** 2 * (powers - self.power)
+        )
+        precisions = totals**2 / np.maximum(noises, _LEAST_VARIANCE * totals + _TINY) + _TINY
+        slope, intercept = (np.average(part, 0, precisions) for part in (slopes, intercepts))
+        spread = precisions @ np.abs(slopes - slope) ** 2
+        origin = np.zeros_like(intercept)
+        if spread * self.power > 2 * _CHANCE:  # else the lines are parallel, as far as the data show
+            origin = (precisions * (slopes - slope).conj()) @ (intercepts - intercept) / spread
+        return origin, slope * origin - intercept
+
+    def improved(self, posterior: Posterior, rounds: int) -> Posterior:
+        for _ in range(rounds):
+            before, posterior = posterior.nats, self.expectation(self.maximisation(posterior))
+            if abs(posterior.nats - before) < _SETTLED * len(self.z):
+                break
+        return posterior
+
+    def trust(self, states: States, posterior: Posterior) -> np.ndarray:
+        """Each state's weight in least squares, at most 1: the precision of its noise.
+
+        One filter can't suit several gains, so only the states with the most telling one count.
+        """
+        best = (posterior.chances.sum(0) * np.abs(states.gains) ** 2 / states.variances).argmax()
+        mismatches = np.abs(states.gains - states.gains[best]) ** 2 * self.power
+        precisions = np.exp(-mismatches / (self.rank * states.variances)) / states.variances
+        return precisions / precisions.max()
+
+
+def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("uc,uc->u", first, second.conj())
+
+
+def _squares(values: np.ndarray) -> np.ndarray:
+    return _products(values, values).real
+
+
+def _splits(states: States, seen: Residuals) -> Iterator[States]:
+    """Each state in two, which differ in their noise, in the size of their gain, or in its angle."""
+    count = len(states.gains)
+    for state in range(count):
+        parents, halves = np.append(np.arange(count), state), [state, count]
+        moves = states.moves[np.ix_(parents, parents)]
+        moves[:, halves] /= 2
+        moves[np.ix_(halves, halves)] *= 2 * np.where(np.eye(2), _SPLIT_STAY, 1 - _SPLIT_STAY)
+        signs = np.zeros(count + 1)
+        signs[halves] = -1, 1
+        split = states._replace(gains=states.gains[parents], variances=states.variances[parents], moves=moves)
+        yield split._replace(variances=split.variances * _SPLIT_VARIANCE**signs)
+        step = math.sqrt(states.variances[state] / seen.power) / 2
+        for direction in (1, 1j) if np.iscomplexobj(seen.z) else (1,):
+            yield split._replace(gains=split.gains + direction * step * signs)
+
+
+def _from_floor(states: States, seen: Residuals) -> States:
+    """With a state in the place of the floor, which takes rare bursts for outliers and so hides them from a split."""
+    count = len(states.gains)
+    moves = np.full((count + 1, count + 1), 0.5 / count)
+    moves[:-1, :-1], moves[:-1, -1], moves[-1, -1] = states.moves * (1 - states.floor), states.floor, 0.5
+    gains, variances = np.append(states.gains, 1), np.append(states.variances, seen.power)
+    return states._replace(gains=gains, variances=variances, moves=moves, floor=1 / (len(seen.z) + 1))
+
+
+def find_states(seen: Residuals) -> Posterior | None:
+    """States are split for as long as that pays. None if one state will do."""
+    zero = np.zeros_like(seen.z[0])
+    one = States(np.ones(1, seen.z.dtype), np.ones(1), np.ones((1, 1)), 1 / (len(seen.z) + 1), zero, zero)
+    best = seen.improved(seen.expectation(one), _MOST_ROUNDS)
+    for _ in range(1, MOST_STATES):
+        states = seen.maximisation(best)
+        starts = map(seen.expectation, [*_splits(states, seen), _from_floor(states, seen)])
+        found = max((seen.improved(start, _FEW_ROUNDS) for start in starts), key=lambda each: each.nats)
+        if found.nats < best.nats + _CHANCE:
+            break
+        found = seen.improved(found, _MOST_ROUNDS)
+        if found.nats < best.nats + _CHANCE + _WORTHWHILE * len(seen.z):
+            break
+        best = found
+    return best if len(best.moves) > 1 else None
+
+
+def with_states(model: TrellisDistribution, symbols: Symbols, guess: Posterior) -> Values:
+    """The model's values, with the states that another model of these uses has found. The commonest is first."""
+    seen, values = Residuals(model, symbols), model.values
+    posterior = seen.improved(guess, _FEW_ROUNDS)
+    states, uses = seen.maximisation(posterior), posterior.moves.sum(1)
+    start = _PRIOR + (posterior.chances[symbols.positions() == 0].sum(0) if symbols.is_shots else uses)
+    order = np.argsort(-uses, kind="stable")
+    gains, moves = states.gains[order, None].view(float), states.moves[np.ix_(order, order)]
+    hidden = gains, np.log(states.variances[order]) / 2, start[order] / start.sum(), moves
+    shift = np.pad(states.shift.view(float), (0, len(values.bias) - seen.rank))
+    return values._replace(
+        bias=values.bias + torch.from_numpy(shift),
+        means=values.means + torch.from_numpy(states.origin.view(float)),
+        floor=values.floor.new_tensor(states.floor),
+        states=Hidden(*map(torch.from_numpy, hidden)),
+    )
