@@ -25,7 +25,7 @@ class HiddenState(NamedTuple):
 
     def row(self, number: int) -> Row:
         degrees = round(math.degrees(self.turn))
-        gain = f"gain {self.gain:.2f}" + f" at {degrees} degrees" * bool(degrees)
+        gain = f"gain {self.gain:.2f}" + f" at {degrees} degrees" * bool(degrees and round(self.gain, 2))
         dwell = "never ends" if self.dwell is None else f"lasts {self.dwell:,.{self.dwell < 100:d}f} uses"
         return Row(
             f"State {number}",
@@ -45,7 +45,7 @@ class HiddenStates:
         return ()
 
     def summary(self) -> list[Block]:
-        title = "Hidden states of the likelihood model: rough, with the rms noise and the mean stay"
+        title = "Hidden states, roughly: each one's share, rms noise, gain and mean stay"
         return [Table(title, [state.row(number) for number, state in enumerate(self.states)])]
 
     def to_dict(self) -> dict[str, Any]:

@@ -134,7 +134,15 @@ def about_samples(channel: Channel, law: InputLaw, names: tuple[str, str], recei
             f"The bit error rate and the GMI assume that {names[0]!r} is Gray-coded, unless its values are "
             "strings of bits. --bit-labels gives other bits."
         )
-    return notes + [AMBIGUOUS] * (channel.confuses_inputs(law.source) and law.screen.pilots is None)
+    if receiver.pilot_spacing is not None:
+        notes.append(
+            "The carrier phase wanders, and the constellation looks the same when turned. So the error rates "
+            f"and the GMI are those of a receiver that knows one input in {receiver.pilot_spacing} as a "
+            "pilot. The GMI pays for those uses, and the error rates leave them out. The bound has no pilots."
+        )
+    elif channel.confuses_inputs(law.source) and law.screen.pilots is None:
+        notes.append(AMBIGUOUS)
+    return notes
 
 
 def about_two_models(tuned: Channel, described: Channel) -> str:

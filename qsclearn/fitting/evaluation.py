@@ -126,7 +126,7 @@ def tested(
     notes += caveats.about_constraints(settings.as_dict()["subject_to"])
     receiver = bitwise.Receiver()
     if prepared.coding.analogue:
-        receiver = bitwise.receiver(channel, parts.test, law, bound, tuned.scorer)
+        receiver = bitwise.receiver(channel, parts.test, law, bound, tuned.scorer, parts.validation)
         notes += caveats.about_samples(channel, law, prepared.names, receiver)
     doubt = _doubt_of_likelihood(prepared, tuned, likelihood.channel, bound)
     if doubt and bound.estimate:
@@ -164,6 +164,6 @@ def tested(
         parametric=parametric,
         misfit=misfit,
         memory_size=memory_size,
-        hidden_states=likelihood.channel.hidden_states(),
+        hidden_states=likelihood.channel.hidden_states() or channel.hidden_states(),
         **vars(receiver),
     )

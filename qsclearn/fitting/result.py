@@ -39,6 +39,7 @@ PLAIN = (
     "symbol_error_rate",
     "bit_error_rate",
     "ngmi",
+    "pilot_spacing",
     "scoring",
 )
 FINDINGS: dict[str, type[Finding]] = {
@@ -101,13 +102,14 @@ class FitResult(Upgradable, Summarised):
         linear_equaliser_bound: for analogue outputs, the bound of a linear filter with a Gaussian metric.
         symbol_error_rate, bit_error_rate, gmi, ngmi: for analogue outputs, what a BCJR receiver with
             `channel` achieves. The last three need a labelling of the inputs by bits.
+        pilot_spacing: if that receiver was told one input in so many, to resolve the carrier's phase.
         scoring: "held-out" or "rolling". With the latter, the figures are those of earlier versions of the
             two channels, each on a block that it had not seen, and the test part is all these blocks.
         parametric: for a `ParametricChannel`, its `parameters`, their `correlations`, the `unfixed`
             combinations and the `free_gain`.
         misfit: the test of `likelihood_channel` on held-out uses.
         memory_size: the evidence for `least_states` and `least_dimension`.
-        hidden_states: those of a link's noise and gain in `likelihood_channel`, if it has any.
+        hidden_states: those of a link's noise and gain in `likelihood_channel`, or else in `channel`.
     """
 
     lower_bound: Estimate | None
@@ -143,6 +145,7 @@ class FitResult(Upgradable, Summarised):
     misfit: Misfit | None = field(default=None, repr=False)
     memory_size: MemorySize | None = field(default=None, repr=False)
     hidden_states: HiddenStates | None = field(default=None, repr=False)
+    pilot_spacing: int | None = None
 
     @property
     def findings(self) -> dict[str, Finding]:
@@ -187,7 +190,8 @@ class FitResult(Upgradable, Summarised):
         if self.linear_equaliser_bound:
             rows.append(row("  by a linear equaliser", self.linear_equaliser_bound))
         if self.gmi:
-            rows.append(row("  bit by bit (GMI)", self.gmi, f"NGMI {self.ngmi:.4f}"))
+            pilots = f", with 1 pilot in {self.pilot_spacing}" if self.pilot_spacing else ""
+            rows.append(row("  bit by bit (GMI)", self.gmi, f"NGMI {self.ngmi:.4f}{pilots}"))
         rows.append(row("Log-likelihood", self.log_likelihood))
         return [*rows, row("  with no memory", self.memoryless_log_likelihood)]
 

@@ -47,6 +47,7 @@ def widened(found: Estimate, uses: int, other: Estimate, its_uses: int) -> Estim
 def for_the_models_bursts(found: Estimate, channel: Channel, symbols: Symbols, law: InputLaw) -> Estimate:
     """A short record may lack the bursts that the model knows of. A simulation of the model has them."""
     hidden = channel.size > 1 and channel.matrices() is not None
+    hidden |= channel.is_law and channel.hidden_states() is not None
     if not hidden or symbols.is_shots or symbols.uses >= _SIMULATED_BELOW:
         return found
     rng, lengths = np.random.default_rng(0), np.full(_SIMULATED // symbols.uses, symbols.uses)

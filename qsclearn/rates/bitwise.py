@@ -19,6 +19,9 @@ AMBIGUOUS = (
     "The carrier phase wanders, and the constellation looks the same when turned. The rate allows for that, "
     "but single symbols can't be decided without pilots or a code, so error rates say nothing."
 )
+_SPACINGS = (256, 64, 16, 4)  # uses from one pilot to the next, where the record has none
+_SPACING_USES = 4000  # the most that choose among them
+_WORK, _FEWEST = 1.5e8, 5000  # uses times branches and phases that are then decoded; the fewest uses
 _SMALLEST = 1e-300  # a posterior below this has underflowed, and would make a ratio infinite
 _POSTERIORS = 1 << 25  # uses times inputs that are decoded for these figures: 256 MB
 
@@ -55,12 +58,35 @@ class Receiver:
         symbol_error_rate, bit_error_rate: of the likeliest symbol, and of the likeliest value of each bit.
         gmi: H(X) + sum_i E log2 P(b_i | y), in bits per use: a rate that bit-wise decoding achieves.
         ngmi: 1 - (H(X) - gmi) / m, the highest rate of a binary code that it supports.
+        pilot_spacing: if the receiver was told one input in so many, to tell a turned constellation from
+            the true one. Those uses carry no rate, and the error rates leave them out.
     """
 
     symbol_error_rate: float | None = None
     bit_error_rate: float | None = None
     gmi: Estimate | None = None
     ngmi: float | None = None
+    pilot_spacing: int | None = None
+
+
+def _with_pilots(symbols: Symbols, spacing: int) -> Symbols:
+    return replace(symbols, pilots=symbols.positions() % spacing == 0)
+
+
+def _pilot_spacing(channel: Channel, validation: Symbols, law: InputLaw) -> int:
+    """Pilots cost their own uses, and repair the slips of the phase. They get denser while that pays."""
+
+    def rate(spacing: int) -> float:
+        symbols = _with_pilots(validation, spacing)
+        sent = channel.distribution().posteriors(symbols, law.source)[np.arange(len(symbols)), symbols.x]
+        return estimate(np.log2(sent.clip(_SMALLEST)) - law.source.log_terms(symbols), symbols).value
+
+    best, highest = _SPACINGS[0], rate(_SPACINGS[0])
+    for spacing in _SPACINGS[1:]:
+        if (found := rate(spacing)) <= highest:
+            break
+        best, highest = spacing, found
+    return best
 
 
 @torch.no_grad()
@@ -70,14 +96,30 @@ def receiver(
     law: InputLaw,
     bound: Bound | None = None,
     scorer: Distribution | None = None,
+    validation: Symbols | None = None,
 ) -> Receiver:
     """The figures on these held-out symbols; the rates only where the inputs allow a bound.
 
     The GMI gets the `bound`'s allowances, and at least its error. A `scorer` decodes in place of `channel`.
+
+    Where a turn of the carrier confuses the inputs, evenly spaced ones serve as pilots. Independent inputs
+    could have been agreed on beforehand, so a real link can do the same. `validation` chooses their spacing.
     """
-    if channel.inputs == 1 or (channel.confuses_inputs(law.source) and symbols.pilots is None):
+    if channel.inputs == 1:
         return Receiver()
-    limit = _POSTERIORS // channel.inputs
+    spacing, limit = None, _POSTERIORS // channel.inputs
+    if channel.confuses_inputs(law.source) and symbols.pilots is None:
+        if (
+            validation is None
+            or law.refusal_for(channel)
+            or law.source.states > 1
+            or law.shaping
+            or law.coded
+        ):
+            return Receiver()
+        limit = min(limit, max(int(_WORK / (channel.dimension * channel.inputs)), _FEWEST))
+        spacing = _pilot_spacing(channel, validation.head(min(limit // 4, _SPACING_USES)), law)
+        symbols = _with_pilots(symbols, spacing)
     symbols = symbols.head(limit) if scorer is None else symbols.between(0, limit)
     posteriors, weights = (
         (scorer or channel.distribution()).posteriors(symbols, law.source),
@@ -85,7 +127,10 @@ def receiver(
     )
     if symbols.pilots is not None:
         weights = weights * ~symbols.pilots
-    found = Receiver(float(np.average(posteriors.argmax(1) != symbols.x, weights=weights)))
+    if not weights.any():
+        return Receiver()
+    wrong = posteriors.argmax(1) != symbols.x
+    found = Receiver(float(np.average(wrong, weights=weights)), pilot_spacing=spacing)
     if (bits := _payload_bits(channel, symbols, law)) is None:
         return found
     # Positive where the receiver leans towards the bit that was sent.

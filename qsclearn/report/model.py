@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 
 from qsclearn.channels.base import Matrices
-from qsclearn.channels.forgetting import forgetting
 from qsclearn.fitting.result import FitResult
 from qsclearn.report import checks, digits, graphs, memory, response, statistics
 from qsclearn.report.canvas import Panel, Section, Sheet, is_analogue
@@ -111,9 +110,16 @@ def _link(result: FitResult) -> Section:
         "the test part: where the dots miss them, the model is too small for the link."
     )
     panels = [Panel("Impulse response", partial(response.impulse_response, result), caption)]
-    if len(forgetting(result.likelihood_channel).eigenvalues):
+    if result.likelihood_channel.has_carrier:
         caption = "Rough: the time in which the carrier's phase wanders by 1.4 radians, beyond a steady turn."
+        caption += " The hidden states have bars too." * (result.hidden_states is not None)
         panels.append(Panel("Coherence time of the carrier", partial(memory.time_scales, result), caption))
+    if result.hidden_states is not None:
+        caption = (
+            "The chance of each state of the noise and the gain, given the inputs that were sent, in a "
+            "stretch of the test part that was chosen because the state moves there."
+        )
+        panels.append(Panel("Hidden states along the record", partial(trajectory, result), caption))
     introduction = (
         f"{_LIKELIHOOD_FIT}. It has a mean for each pattern of the last inputs, and Gaussian noise that may "
         "be correlated."

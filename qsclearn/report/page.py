@@ -168,6 +168,11 @@ def _receivers(result: FitResult) -> list[str]:
         "and may be positive: compare it only between models of the same record."
     ) + " The bound does not depend on the units." * (result.lower_bound is not None)
     table = [_text("h2", "What receivers achieve"), _table(("", "Test part", "Meaning"), rows, "explained")]
+    if result.pilot_spacing:
+        remark = (
+            f"The error rates and the GMI are with one input in {result.pilot_spacing} known, as a pilot."
+        )
+        table.append(_text("p", remark, "aside"))
     if result.gmi and result.lower_bound and result.gmi.interval()[1] < result.lower_bound.interval()[0] / 2:
         remark = (
             "The GMI is far below the bound: the outputs say less about each single bit than about how the "

@@ -2,7 +2,6 @@
 
 from functools import partial
 
-from qsclearn.channels.forgetting import forgetting
 from qsclearn.fitting.result import FitResult
 from qsclearn.report import checks, model, rank, search, signals, statistics
 from qsclearn.report.canvas import Panel, Section, is_analogue
@@ -51,7 +50,7 @@ def _samples(result: FitResult) -> Section:
         ]
         return "The samples", introduction, panels
     introduction += " Where inputs interfere, the colour is that of the one with the largest effect."
-    turning = bool(len(forgetting(channel).eigenvalues))
+    turning = channel.has_carrier
     panels = [
         Panel(
             "Before the filter",

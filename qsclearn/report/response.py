@@ -5,7 +5,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from qsclearn.channels.base import Channel
-from qsclearn.channels.forgetting import forgetting
 from qsclearn.fitting.result import FitResult
 from qsclearn.records.coding import Samples
 from qsclearn.records.symbols import Symbols
@@ -34,7 +33,7 @@ def _measured(channel: Channel, test: Symbols, modelled: int) -> tuple[int, np.n
     points, positions = coding.alphabets()[0].points, symbols.positions()
     remaining = np.repeat(symbols.lengths, symbols.lengths) - positions
     uses = np.flatnonzero((positions >= _LAGS[-1]) & (remaining > -_LAGS[0]) & (symbols.y < symbols.outputs))
-    if len(uses) < _USES_EACH * len(_LAGS) or len(forgetting(channel).eigenvalues):  # a turning carrier
+    if len(uses) < _USES_EACH * len(_LAGS) or channel.has_carrier:
         return None
     assert points is not None and isinstance(coding.outputs, Samples)
     samples = views.samples_of(symbols)[uses]

@@ -82,7 +82,7 @@ def _analogue_cost(channel: Channel) -> int:
 
 def affordable_simulation(channel: Channel, uses: int) -> int:
     """Fewer than `uses` where analogue outputs are costly: with many columns, phases or hidden states."""
-    is_link = channel.matrices() is None  # given the inputs, only its phase is unknown
+    is_link = channel.matrices() is None  # given the inputs, only its hidden chain is unknown
     hidden = channel.dimension // channel.size if is_link else channel.dimension**2 // 16
     return int(np.clip(uses * 40 // (10 * _columns(channel) + hidden), uses // 10, uses))
 

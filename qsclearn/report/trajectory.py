@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from qsclearn.channels.hidden_states import HiddenStates
 from qsclearn.channels.trajectories import Memory
 from qsclearn.errors import InputError
 from qsclearn.fitting.result import FitResult
@@ -23,12 +24,13 @@ from qsclearn.report.canvas import (
 )
 
 _SEARCHED, _SHOWN, _SHOTS = 2000, 120, 15  # uses that are searched; the most uses and shots that are shown
+_LINK_SEARCHED, _STAYS = 20_000, 25  # the same for a link, which is shown for so many of its briefest stays
 _COLOURS = PALE, "#5f9fd6", "#8fcf9f", "#f2d27a", "#b8a6d9"  # from the likeliest state on. The rest are grey
 
 
-def _liveliest(populations: np.ndarray, symbols: Symbols) -> slice:
+def _liveliest(populations: np.ndarray, symbols: Symbols, most: int = _SHOWN) -> slice:
     """The stretch in which the state strays furthest from its mean. Shots begin at their beginning."""
-    length = int(min(_SHOWN, _SHOTS * symbols.lengths.max(), len(symbols)))
+    length = int(min(most, _SHOTS * symbols.lengths.max(), len(symbols)))
     sums = np.cumsum(np.vstack([np.zeros(populations.shape[1]), populations]), 0)
     squares = np.cumsum(np.append(0, (populations**2).sum(1)))
     spread = squares[length:] - squares[:-length] - ((sums[length:] - sums[:-length]) ** 2).sum(1) / length
@@ -39,8 +41,7 @@ def _liveliest(populations: np.ndarray, symbols: Symbols) -> slice:
     return slice(first, first + length)
 
 
-def _draw_populations(ax: Axes, populations: np.ndarray, name: str) -> None:
-    order = np.argsort(-populations.mean(0), kind="stable")
+def _draw_populations(ax: Axes, populations: np.ndarray, name: str, order: np.ndarray) -> None:
     named, rest = order[: len(_COLOURS)], order[len(_COLOURS) :]
     layers = [(f"{name} {state}", populations[:, state]) for state in named]
     if len(rest):
@@ -51,11 +52,41 @@ def _draw_populations(ax: Axes, populations: np.ndarray, name: str) -> None:
         below = below + layer
 
 
+def _label(ax: Axes, symbols: Symbols, shown: slice) -> None:
+    breaks = symbols.between(shown.start, shown.stop).offsets[1:-1]
+    ax.vlines(breaks + 0.5, 0, 1, "white", linewidth=1.5)
+    ax.set(
+        xlim=(0.5, shown.stop - shown.start + 0.5),
+        ylim=(0, 1.1),
+        yticks=[0, 0.5, 1],
+        ylabel="chance, stacked",
+    )
+    ax.set_xlabel("use within the stretch" + "; white lines divide sequences" * bool(len(breaks)))
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    legend(ax, 4)
+
+
+def _draw_link(ax: Axes, result: FitResult, found: HiddenStates) -> None:
+    channel, part = result.likelihood_channel, result.described_part
+    if channel.hidden_states() is None:
+        channel, part = result.channel, result.test_part
+    symbols = statistics.subsample(part, _LINK_SEARCHED)
+    chances = channel.state_chances(symbols)
+    assert chances is not None
+    briefest = min(state.dwell or _LINK_SEARCHED for state in found.states)
+    shown = _liveliest(chances, symbols, max(_SHOWN, int(_STAYS * briefest)))
+    _draw_populations(ax, chances[shown], "state", np.arange(len(found.states)))
+    for layer in ax.patches:
+        layer.set_rasterized(True)
+    _label(ax, symbols, shown)
+
+
 def trajectory(result: FitResult, ax: Axes | None = None) -> Axes:
     """The likelihood fit's state after each use, in the liveliest stretch of 2,000 uses of the test part.
 
     The chances of classical states are stacked. So are a quantum memory's populations, in the basis that the
-    outputs tell apart best, with its purity as a line. Ticks mark errors, or other unusual outputs.
+    outputs tell apart best, with its purity as a line. Ticks mark errors, or other unusual outputs. Of a
+    link, it shows the hidden states of the noise and the gain.
 
     Args:
         result: what `fit` returned.
@@ -67,6 +98,9 @@ def trajectory(result: FitResult, ax: Axes | None = None) -> Axes:
     require_result(result)
     with drawing(ax) as ax:
         channel, events = result.likelihood_channel, None
+        if result.hidden_states is not None and len(result.described_part):
+            _draw_link(ax, result, result.hidden_states)
+            return ax
         if channel.matrices() is None:
             raise NothingToShow("The state of a trellis is its last inputs: see the impulse response.")
         if channel.size == 1:
@@ -84,16 +118,12 @@ def trajectory(result: FitResult, ax: Axes | None = None) -> Axes:
         populations = memory.populations(states)
         shown = _liveliest(populations, symbols)
         uses = np.arange(1, shown.stop - shown.start + 1)
-        _draw_populations(ax, populations[shown], "level" if memory.is_quantum else "state")
+        order = np.argsort(-populations[shown].mean(0), kind="stable")
+        _draw_populations(ax, populations[shown], "level" if memory.is_quantum else "state", order)
         if memory.is_quantum:
             ax.plot(uses, (states[shown] ** 2).sum(1), color=INK, linewidth=0.9, label="purity")
         if events is not None:
             marked, name = uses[events.happened[0, shown]], checks.event_name(ax, result, events)
             ax.plot(marked, np.full(len(marked), 1.05), "|", color=ORANGE, markersize=7, label=name)
-        breaks = symbols.between(shown.start, shown.stop).offsets[1:-1]
-        ax.vlines(breaks + 0.5, 0, 1, "white", linewidth=1.5)
-        ax.set(xlim=(0.5, len(uses) + 0.5), ylim=(0, 1.1), yticks=[0, 0.5, 1], ylabel="chance, stacked")
-        ax.set_xlabel("use within the stretch" + "; white lines divide sequences" * bool(len(breaks)))
-        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-        legend(ax, 4)
+        _label(ax, symbols, shown)
     return ax

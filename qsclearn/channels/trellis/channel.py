@@ -272,8 +272,10 @@ class TrellisChannel(Channel):
         losses = len(self.survivals) if shape.has_loss else 0
         if shape.losses_vary:
             losses += len(self.arrivals.unique()) - 1
-        # Their moves; and a gain and a scale for all but one, with the point about which the gain acts.
-        states = (shape.states - 1) * (shape.states + 2 + shape.states_turn) + shape.rank * (shape.states > 1)
+        states = shape.states**2 - 1  # their moves and scales
+        gains = len(self.states.gains.cpu().unique(dim=0)) - 1 if shape.states > 1 else 0
+        if gains:
+            states += gains * (1 + shape.states_turn) + shape.rank  # with the point about which they act
         linear = (shape.taps * shape.columns + 1) * shape.width - rotations
         return linear + means + noise + carrier + losses + states
 
@@ -309,7 +311,7 @@ class TrellisChannel(Channel):
     def hidden_states(self) -> HiddenStates | None:
         outputs = self.metadata.coding.outputs
         assert isinstance(outputs, Samples)
-        if self.shape.states == 1 or not self.is_law:
+        if self.shape.states == 1:
             return None
         return diagnostics.described_states(self.distribution(), outputs.count)
 

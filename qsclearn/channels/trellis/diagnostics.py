@@ -108,17 +108,26 @@ def impulse_response(model: TrellisDistribution, points: np.ndarray) -> np.ndarr
 
 @torch.no_grad()
 def described_states(model: TrellisDistribution, samples: int) -> HiddenStates:
-    """Those of a causal model with so many `samples` a use."""
+    """For so many `samples` a use. A metric's noise is the white one that would give its errors."""
     values, states = model.values, model.values.states
     assert states is not None
     shares, stays = shares_of(states).cpu().numpy(), states.moves.diagonal().tolist()
-    to_record = np.linalg.inv((model.standardiser.whitening @ values.filter[0]).cpu().numpy())
-    powers, rank = (to_record**2).sum(1), values.means.shape[1]
+    taps, rank = (model.standardiser.whitening @ values.filter).cpu().numpy(), values.means.shape[1]
+    if values.causal:  # what a unit of variance in each column of z is worth in y
+        powers = (np.linalg.inv(taps[0]) ** 2).sum(1)
+    else:
+        powers = np.full(rank, taps.shape[1] / (taps**2).sum())
     frequencies = torch.outer(model.initial(), values.earlier).flatten()
     variances = (frequencies @ (2 * (values.log_deviations[:, None] + states.log_scales)).exp()).cpu().numpy()
     noises = np.sqrt((variances * powers[:rank].sum() + powers[rank:].sum()) / samples)
+    gains = states.gains.cpu().numpy() @ [1, 1j][: states.gains.shape[1]]
     # The filter may mirror the plane, and then a turn of z is the opposite turn of y.
-    gains = states.gains.cpu().numpy() @ [1, 1j * np.linalg.slogdet(to_record)[0]][: states.gains.shape[1]]
+    if (
+        np.iscomplexobj(gains)
+        and taps.shape[1] % 2 == 0
+        and np.linalg.det(taps[..., :2].reshape(-1, 2, 2)).sum() < 0
+    ):
+        gains = gains.conj()
     gains = gains / (gains[shares.argmax()] or 1)
     dwells = [1 / (1 - stay) if stay < 1 else None for stay in stays]
     columns = shares.tolist(), dwells, noises.tolist(), np.abs(gains).tolist(), np.angle(gains).tolist()

@@ -42,7 +42,9 @@ def draw_states(states: Hidden, lengths: np.ndarray, rng: np.random.Generator) -
 
 
 class TrainedStates(nn.Module):
-    """Hidden states as shifts from given ones. Their distribution at the first use is not trained.
+    """Hidden states as shifts from given ones.
+
+    Their distribution at the first use is not trained, and nor is a gain that equals the first state's.
 
     Args:
         count: K.
@@ -68,7 +70,8 @@ class TrainedStates(nn.Module):
         """`amplitude` is about that of the means. With it, each unit step matters about equally."""
         gains, log_scales, start, moves = (getattr(self, name).double() for name in Hidden._fields)
         steps = start.clamp_min(_RAREST).rsqrt()
-        gains = gains + self.gain_shifts * (steps * log_scales.exp() / amplitude)[:, None]
+        is_free = (gains != gains[0]).any(1)
+        gains = gains + self.gain_shifts * (is_free * steps * log_scales.exp() / amplitude)[:, None]
         log_scales = log_scales + _within_range(self.scale_shifts * steps)
         flows = (start[:, None] * moves).clamp_min(_RAREST)
         moves = moves * _within_range(self.move_shifts * flows.rsqrt()).exp()

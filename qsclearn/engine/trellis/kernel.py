@@ -108,7 +108,9 @@ class Kernel:
     ) -> tuple[Tensor, np.ndarray]:
         branch, hidden = np.indices(self._tables.means.shape[:2])
         labels = to_rows(self._graph, hidden if of_hidden else branch % self._graph.inputs).astype(np.int64)
-        blocks = _Blocks(self._model, chunk, samples, alpha, beta, labels)
+        blocks = _Blocks(
+            self._model, chunk, samples, alpha, beta, labels, not (of_hidden or self._model.register)
+        )
         blocks.smooth()
         return self._tensor(blocks.uses.marginals), blocks.betas[0].copy()
 
@@ -127,8 +129,9 @@ class _Blocks:
         alpha: np.ndarray | None,
         beta: np.ndarray | None,
         labels: np.ndarray | None = None,
+        by_row: bool = False,
     ) -> None:
-        self._model, self.uses = model, _uses(chunk, samples, labels)
+        self._model, self.uses = model, _uses(chunk, samples, labels, by_row)
         count, slots = len(chunk.known), model.layers[:, SLOT]
         if model.last_layer:
             ends = np.cumsum(slots.take(chunk.positions[:-1], mode="clip"))
@@ -181,7 +184,7 @@ class _Blocks:
         return sums
 
 
-def _uses(chunk: Chunk, samples: Samples, labels: np.ndarray | None) -> Uses:
+def _uses(chunk: Chunk, samples: Samples, labels: np.ndarray | None, by_row: bool) -> Uses:
     z, log_floors, present, watched = (np.ascontiguousarray(tensor.cpu().numpy()) for tensor in samples)
     count, columns = len(z), 0 if labels is None else int(labels.max()) + 1
     return Uses(
@@ -197,5 +200,6 @@ def _uses(chunk: Chunk, samples: Samples, labels: np.ndarray | None) -> Uses:
         floor_gradient=np.zeros(count),
         marginals=np.zeros((count, columns)),
         labels=np.zeros(0, dtype=np.int64) if labels is None else labels,
+        labels_by_row=by_row,
         columns=columns,
     )

@@ -72,6 +72,7 @@ class Uses(NamedTuple):
     floor_gradient: Array
     marginals: Array  # [n, columns]
     labels: Array  # the column of each cell
+    labels_by_row: bool  # whether all cells of a row have one column
     columns: int  # 0 asks for gradients instead
 
 

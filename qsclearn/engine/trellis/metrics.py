@@ -149,6 +149,12 @@ def add_marginals(
     width, out, floor = model.metric_width, past(uses.marginals, t * uses.columns), uses.floors[t]
     for row in range(model.layers[layer + ROWS]):
         cell = (uses.known[t] + row * model.layers[layer + STRIDE]) * width
+        if uses.labels_by_row:
+            posterior = splat(0.0)
+            for j in range(row * width, (row + 1) * width, LANES):
+                posterior = posterior + load(sensitivities, j) * (load(gaussians, j) + floor)
+            out[uses.labels[cell]] += total(posterior)
+            continue
         for i in range(width):
             j = row * width + i
             out[uses.labels[cell + i]] += sensitivities[j] * (gaussians[j] + floor)

@@ -18,6 +18,14 @@ from qsclearn.fitting.links.budget import cost
 from qsclearn.fitting.links.delay import choose_delay
 from qsclearn.fitting.links.limits import about_limits
 from qsclearn.fitting.links.residuals import unexplained
-from qsclearn.fitting.links.selection import fit_links, linear_equaliser
+from qsclearn.fitting.links.selection import FEW_INPUTS, fit_links, linear_equaliser
 
-__all__ = ["about_limits", "choose_delay", "cost", "fit_links", "linear_equaliser", "unexplained"]
+__all__ = [
+    "FEW_INPUTS",
+    "about_limits",
+    "choose_delay",
+    "cost",
+    "fit_links",
+    "linear_equaliser",
+    "unexplained",
+]

@@ -17,7 +17,6 @@ _WINDOWS = (1, 4, 16, 64, 256)  # uses over which an earlier burst of variance i
 _FAR = 1e-6  # a residual with a smaller Gaussian tail probability is an outlier
 _FEW_OUTLIERS = 0.003  # of the uses: the floor deals with these, and more may be a cluster
 _NOISELESS = 0.1  # deviations: a column with less holds only round-off
-_SWITCHING = 0.002  # bits per use of structure, for hidden states to be looked for
 _CHANCE = 2.0  # standard deviations of each statistic that are put down to chance
 
 
@@ -46,7 +45,7 @@ def _bursts(energies: np.ndarray, present: np.ndarray, symbols: Symbols) -> floa
 
 
 def _structure(residuals: np.ndarray, symbols: Symbols) -> float:
-    """The bits per use of non-Gaussian shape, of bursts of variance, and of outliers beyond a few in 1,000."""
+    """The bits per use in a non-Gaussian shape, bursts of variance, and outliers beyond a few in 1,000."""
     weights, present = symbols.use_weights(), np.isfinite(residuals).all(1)
     if present.sum() < _FEWEST:
         return 0.0
@@ -70,12 +69,17 @@ def unexplained(fitter: Fitter, fitted: Fitted) -> float:
     return distributed.agreed(_structure(fitted.likelihood.residuals(symbols), symbols))
 
 
-def calls_for_states(seen: Residuals) -> bool:
-    """Whether the residuals have structure, outliers that come together, or runs of one error in the gain."""
+def promise_of_states(seen: Residuals, *, lasting: bool) -> float:
+    """About the bits per use in runs of large residuals, or of one error in the gain.
+
+    Unless the states must be `lasting`, this adds the residuals' other structure.
+    """
     if seen.present.sum() < _FEWEST:
-        return False
-    bits = _structure(np.where(seen.present[:, None], seen.standard, np.nan), seen.symbols)
+        return 0.0
     energies, far = (seen.standard**2).sum(1), special.chdtri(seen.rank, _FAR)
     errors = ((seen.z - seen.means) * seen.means.conj()).sum(1) * (energies <= far)
     series = [energies.clip(max=far), errors.real, *([errors.imag] if np.iscomplexobj(errors) else [])]
-    return bits + sum(_bursts(each, seen.present, seen.symbols) for each in series) > _SWITCHING
+    bits = sum(_bursts(each, seen.present, seen.symbols) for each in series)
+    if not lasting:
+        bits += _structure(np.where(seen.present[:, None], seen.standard, np.nan), seen.symbols)
+    return bits

@@ -1,7 +1,8 @@
 """Choosing a link's causal model and its metric, on the validation part."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from qsclearn.channels.base import Channel
 from qsclearn.channels.trellis import TrellisChannel
@@ -10,7 +11,7 @@ from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.links import budget, filters
 from qsclearn.fitting.links.branches import Branches
 from qsclearn.fitting.links.regression import Part
-from qsclearn.fitting.links.residuals import calls_for_states, unexplained
+from qsclearn.fitting.links.residuals import promise_of_states, unexplained
 from qsclearn.fitting.links.starts import Starts
 from qsclearn.fitting.links.survey import Survey, surveys_of
 from qsclearn.fitting.links.switching import Residuals, find_states
@@ -22,8 +23,13 @@ _WORTHWHILE = 0.0004  # what a larger or freer model must gain
 _SATURATED = 0.0005  # below the inputs' entropy, where no model can gain more
 _COMPLETE = 0.002  # a causal model that leaves less than this is the channel, and no metric beats it
 _TRAINING_GAIN = 0.01  # the most that tuning is expected to add to a causal model's bound
+_STATE_GAIN = 0.003  # what a hidden state must gain in likelihood, and be able to gain in the bound
+_TRUNCATED = 0.05  # a causal model that leaves out more of the response may not show the states
 
+_OF_TRUNCATION = 0.01  # the share of that loss which the remaining interference can make states gain
+FEW_INPUTS = 4  # a readout has a handful of blobs, so it suits no larger constellation
 _CHANCE_BITS = 2.0  # in the whole validation part: what the better of two equal models gains
+_GLANCE = 45_000  # training uses that say whether to look for hidden states
 _PASSES = 2  # of finding hidden states
 _MISSES = 2  # memories in a row that gain nothing. One is not enough: a response may have a gap
 
@@ -56,6 +62,10 @@ class _Judge:
 
     def is_saturated(self, value: float) -> bool:
         return self._validation.objective == "lower-bound" and value > self._entropy - _SATURATED
+
+    def leaves_room(self, value: float) -> bool:
+        """Whether hidden states could raise this bound enough."""
+        return value < self._entropy - _STATE_GAIN
 
     def trial(self, survey: Survey, starts: Starts, form: Branches) -> _Trial:
         channel = starts.channel(form)
@@ -116,34 +126,58 @@ def _causal_trials(judge: _Judge, survey: Survey, memory: int | None) -> list[_T
     return [judge.grown(survey, range(linear, memories.stop), 0), trial]
 
 
+def _metric_trials(judge: _Judge, survey: Survey, memory: int | None, below: int | None) -> list[_Trial]:
+    memories = _memories(judge.fitter, survey, memory)
+    memories = range(memories.start, memories.stop if below is None else min(memories.stop, below))
+    return [judge.grown(survey, memories, None)] if memories else []
+
+
+def _truncation(causal: _Trial) -> float:
+    return filters.truncation(causal.survey, causal.channel.memory, causal.channel.shape.taps - 1)
+
+
 def _residuals(trial: _Trial, part: Part) -> Residuals:
     return Residuals(trial.starts.without_states(trial.form), part.symbols)
 
 
-def _switching(trial: _Trial) -> Survey | None:
+def _may_be_readout(fitter: Fitter, trial: _Trial) -> bool:
+    """Whether a readout will be tried that suits the record. Clusters and swapped blobs are left to that."""
+    channel = trial.channel
+    return bool(fitter.settings.hidden_families) and channel.memory == 0 and channel.inputs <= FEW_INPUTS
+
+
+def _calls_for_states(fitter: Fitter, trial: _Trial, bits: float) -> bool:
+    lasting = _may_be_readout(fitter, trial) or not trial.channel.is_law  # a metric's errors aren't Gaussian
+    seen = Residuals(trial.starts.without_states(trial.form), trial.survey.train.symbols.head(_GLANCE))
+    return trial.channel.inputs > 1 and promise_of_states(seen, lasting=lasting) > bits / 2
+
+
+def _switching(fitter: Fitter, trial: _Trial, bits: float) -> Survey | None:
     """The trial's survey with the hidden states that its residuals show, if any."""
     survey, seen = trial.survey, _residuals(trial, trial.survey.train)
-    posterior = find_states(seen)
+    posterior = find_states(seen, bits)
     if posterior is None:
         return None
     states = seen.maximisation(posterior)
-    weights, held_out = (
-        seen.trust(states, posterior),
-        _residuals(trial, survey.validation).expectation(states),
-    )
+    if _may_be_readout(fitter, trial) and states.swap_signs:
+        return None
+    weights = seen.trust(states, posterior)
+    held_out = _residuals(trial, survey.validation).expectation(states)
     train = replace(survey.train, trust=posterior.chances @ weights)
     validation = replace(survey.validation, trust=held_out.chances @ weights)
     return replace(survey, train=train, validation=validation, states=posterior)
 
 
-def _with_states(judge: _Judge, plain: _Trial, memory: int | None) -> list[_Trial]:
-    """Models with hidden states, the latest first.
+def _with_states(
+    judge: _Judge, plain: _Trial, grow: Callable[[Survey], list[_Trial]], bits: float
+) -> list[_Trial]:
+    """The best models that `grow` gives with hidden states, the latest first.
 
-    The states show in the residuals of a model that they have misled. So they are found again in a better one.
+    The states first show in a model that they have misled, so they are found again in the better one.
     """
     trials = [plain]
-    while len(trials) <= _PASSES and (survey := _switching(trials[-1])) is not None:
-        trials.append(judge.best(_causal_trials(judge, survey, memory)))
+    while len(trials) <= _PASSES and (survey := _switching(judge.fitter, trials[-1], bits)) is not None:
+        trials.append(judge.best(grow(survey)))
         if not judge.gains(trials[-1].value, plain.value):
             break
     return trials[:0:-1]
@@ -151,20 +185,32 @@ def _with_states(judge: _Judge, plain: _Trial, memory: int | None) -> list[_Tria
 
 def _causal_start(fitter: Fitter, memory: int | None) -> _Trial:
     judge = _Judge(fitter, "likelihood")
-    by_survey = [_causal_trials(judge, survey, memory) for survey in surveys_of(fitter.data)]
+    grow = partial(_causal_trials, judge, memory=memory)
+    by_survey = [grow(survey) for survey in surveys_of(fitter.data)]
     best = judge.best([trial for trials in by_survey for trial in trials])
-    if best.channel.inputs == 1:
-        return best
-    if not (best.survey.jumps or calls_for_states(_residuals(best, best.survey.train))):
+    bits = _STATE_GAIN + _OF_TRUNCATION * max(_truncation(best), 0)
+    if not (best.survey.jumps or _calls_for_states(fitter, best, bits)):
         return best
     plain = [judge.best(trials) for trials in by_survey if not trials[0].survey.jumps]
-    return judge.best([best, *(trial for each in plain for trial in _with_states(judge, each, memory))])
+    return judge.best([best, *(trial for each in plain for trial in _with_states(judge, each, grow, bits))])
 
 
-def _is_complete(fitter: Fitter, start: _Trial, fitted: Fitted) -> bool:
-    channel = start.channel
-    truncation = filters.truncation(start.survey, channel.memory, channel.shape.taps - 1)
-    return truncation < _COMPLETE and unexplained(fitter, fitted) < _COMPLETE
+def _metric_start(judge: _Judge, causal: _Trial, memory: int | None, complete: bool) -> _Trial | None:
+    """Beside a `complete` causal model, only a smaller trellis could be of use."""
+    fitter, trials = judge.fitter, list[_Trial]()
+    grow = partial(_metric_trials, judge, memory=memory, below=causal.channel.memory if complete else None)
+    for survey in surveys_of(fitter.data):
+        if not any(judge.is_saturated(trial.value) for trial in trials):
+            trials += grow(survey)
+    if not trials:
+        return None
+    best = judge.best(trials)
+    if judge.leaves_room(best.value):
+        if causal.survey.states is not None:
+            trials += grow(causal.survey)
+        elif _truncation(causal) > _TRUNCATED and _calls_for_states(fitter, best, _STATE_GAIN):
+            trials += _with_states(judge, best, grow, _STATE_GAIN)
+    return judge.best(trials)
 
 
 def _offered(causal: Fitted, channel: TrellisChannel) -> Fitted:
@@ -177,15 +223,9 @@ def _offered(causal: Fitted, channel: TrellisChannel) -> Fitted:
 
 def _for_the_bound(fitter: Fitter, start: _Trial, causal: Fitted, memory: int | None) -> list[Fitted]:
     judge = _Judge(fitter, "lower-bound")
-    value, complete = judge.value(start.channel), _is_complete(fitter, start, causal)
-    trials, switching = list[_Trial](), [] if start.survey.states is None else [start.survey]
-    for survey in [*surveys_of(fitter.data), *switching]:
-        memories = _memories(fitter, survey, memory)
-        if complete:  # only a smaller trellis could be of use
-            memories = range(memories.start, min(memories.stop, start.channel.memory))
-        if memories and not any(judge.is_saturated(trial.value) for trial in trials):
-            trials.append(judge.grown(survey, memories, None))
-    metric = judge.best(trials) if trials else None
+    value = judge.value(start.channel)
+    complete = _truncation(start) < _COMPLETE and unexplained(fitter, causal) < _COMPLETE
+    metric = _metric_start(judge, start, memory, complete)
     if complete and (metric is None or metric.value < value - _WORTHWHILE / 2):
         return [causal]
     assert metric is not None

@@ -113,7 +113,8 @@ class Starts:
         tensors: dict[str, Any] = {
             name: torch.tensor(value, dtype=torch.float64) for name, value in numbers.items()
         }
-        values = Values(causal, -lags.start, self._phases, **(tensors | self._losses))
+        tensors |= self._losses
+        values = Values(causal, -lags.start, self._phases, **tensors)
         return TrellisDistribution(values, survey.standardiser)
 
     def channel(self, model: Branches) -> TrellisChannel:

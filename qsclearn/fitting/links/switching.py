@@ -5,6 +5,7 @@ The sequences are joined end to end here, and counted once each. This is only a 
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +21,12 @@ from qsclearn.records.symbols import Symbols
 
 MOST_STATES = 4  # they fill one of the kernel's vectors, so they cost about as much as two
 _FEW_ROUNDS, _MOST_ROUNDS = 4, 40
-_SETTLED = 2e-5  # nats per use in a round
-_WORTHWHILE, _CHANCE = 0.002, 15.0  # what a further state must gain: nats per use, and in the whole part
+_SETTLED = 0.01  # of what a state must gain: a round that gains less is the last
+_CHANCE = 15.0  # nats in the whole part that a needless state may gain
 _SPLIT_STAY = 0.95  # the chance that each half of a split state is followed by itself, not by the other
 _SPLIT_VARIANCE = 2.5  # by which the variance of one half rises, and that of the other falls
 _LEAST_VARIANCE = 1e-4  # of a state, over that with no states. Clipped samples have none at all
+_HEAVIEST_FLOOR = 0.003  # a heavier one passes for bursts, which no state can then take from it
 _PRIOR = 0.5  # that is added to the count of each move, and of the floor's uses
 _TINY = 1e-300
 
@@ -38,6 +40,12 @@ class States(NamedTuple):
     floor: float
     origin: np.ndarray
     shift: np.ndarray
+
+    @property
+    def swap_signs(self) -> bool:
+        """Whether two of the gains point in opposite directions, more or less."""
+        products = np.outer(self.gains, self.gains.conj()).real
+        return bool(products.min() < -products.max() / 2)
 
 
 class Posterior(NamedTuple):
@@ -95,7 +103,8 @@ class Residuals:
         # One more use in each state, with the model's own gain and noise, keeps an empty state finite.
         gains = (weights @ _products(z, means) + self.power) / (weights @ _squares(means) + self.power)
         moves = posterior.moves + _PRIOR
-        floor = (max(self.present.sum() - uses.sum(), 0) + _PRIOR) / (self.present.sum() + 1)
+        outliers = max(self.present.sum() - uses.sum(), 0)
+        floor = min((outliers + _PRIOR) / (self.present.sum() + 1), _HEAVIEST_FLOOR)
         states = States(gains, np.ones(len(gains)), moves / moves.sum(1, keepdims=True), floor, origin, shift)
         variances = ((posterior.chances.T * self._errors(states)).sum(1) + 1) / (self.rank * uses + 1)
         return states._replace(variances=variances.clip(_LEAST_VARIANCE))
@@ -123,10 +132,18 @@ class Residuals:
             origin = (precisions * (slopes - slope).conj()) @ (intercepts - intercept) / spread
         return origin, slope * origin - intercept
 
-    def improved(self, posterior: Posterior, rounds: int) -> Posterior:
+    def tied(self, states: States, posterior: Posterior, first: int) -> States:
+        """With the `first` state's gain for those whose own differs from it only by chance."""
+        powers = posterior.chances.T @ (_squares(self.means + states.origin) / self._variances)
+        errors = states.variances / (powers + _TINY)
+        differs = np.abs(states.gains - states.gains[first]) ** 2 > _CHANCE * (errors + errors[first])
+        return states._replace(gains=np.where(differs, states.gains, states.gains[first]))
+
+    def improved(self, posterior: Posterior, rounds: int, nats: float = 0.0) -> Posterior:
+        """After so many `rounds`, or after one that gains less than these `nats`."""
         for _ in range(rounds):
             before, posterior = posterior.nats, self.expectation(self.maximisation(posterior))
-            if abs(posterior.nats - before) < _SETTLED * len(self.z):
+            if abs(posterior.nats - before) < nats:
                 break
         return posterior
 
@@ -167,7 +184,7 @@ def _splits(states: States, seen: Residuals) -> Iterator[States]:
 
 
 def _from_floor(states: States, seen: Residuals) -> States:
-    """With a state in the place of the floor, which takes rare bursts for outliers and so hides them from a split."""
+    """With a new state for the floor's uses, among which rare bursts hide from a split."""
     count = len(states.gains)
     moves = np.full((count + 1, count + 1), 0.5 / count)
     moves[:-1, :-1], moves[:-1, -1], moves[-1, -1] = states.moves * (1 - states.floor), states.floor, 0.5
@@ -175,31 +192,34 @@ def _from_floor(states: States, seen: Residuals) -> States:
     return states._replace(gains=gains, variances=variances, moves=moves, floor=1 / (len(seen.z) + 1))
 
 
-def find_states(seen: Residuals) -> Posterior | None:
-    """States are split for as long as that pays. None if one state will do."""
+def find_states(seen: Residuals, bits: float) -> Posterior | None:
+    """States are split for as long as that gains so many `bits` per use. None if one state will do."""
     zero = np.zeros_like(seen.z[0])
     one = States(np.ones(1, seen.z.dtype), np.ones(1), np.ones((1, 1)), 1 / (len(seen.z) + 1), zero, zero)
-    best = seen.improved(seen.expectation(one), _MOST_ROUNDS)
+    worthwhile = bits * math.log(2) * len(seen.z)
+    improved = partial(seen.improved, nats=_SETTLED * worthwhile)
+    best = improved(seen.expectation(one), _MOST_ROUNDS)
     for _ in range(1, MOST_STATES):
         states = seen.maximisation(best)
         starts = map(seen.expectation, [*_splits(states, seen), _from_floor(states, seen)])
-        found = max((seen.improved(start, _FEW_ROUNDS) for start in starts), key=lambda each: each.nats)
+        found = max((improved(start, _FEW_ROUNDS) for start in starts), key=lambda each: each.nats)
         if found.nats < best.nats + _CHANCE:
             break
-        found = seen.improved(found, _MOST_ROUNDS)
-        if found.nats < best.nats + _CHANCE + _WORTHWHILE * len(seen.z):
+        found = improved(found, _MOST_ROUNDS)
+        if found.nats < best.nats + _CHANCE + worthwhile:
             break
         best = found
     return best if len(best.moves) > 1 else None
 
 
 def with_states(model: TrellisDistribution, symbols: Symbols, guess: Posterior) -> Values:
-    """The model's values, with the states that another model of these uses has found. The commonest is first."""
+    """The model's values, with the states that another model found in these uses; the commonest first."""
     seen, values = Residuals(model, symbols), model.values
     posterior = seen.improved(guess, _FEW_ROUNDS)
-    states, uses = seen.maximisation(posterior), posterior.moves.sum(1)
+    uses = posterior.moves.sum(1)
     start = _PRIOR + (posterior.chances[symbols.positions() == 0].sum(0) if symbols.is_shots else uses)
     order = np.argsort(-uses, kind="stable")
+    states = seen.tied(seen.maximisation(posterior), posterior, order[0])
     gains, moves = states.gains[order, None].view(float), states.moves[np.ix_(order, order)]
     hidden = gains, np.log(states.variances[order]) / 2, start[order] / start.sum(), moves
     shift = np.pad(states.shift.view(float), (0, len(values.bias) - seen.rank))

@@ -12,7 +12,6 @@ _NEAR_THE_ENTROPY = 0.002  # bits per use: no model can gain more than the input
 _UNEXPLAINED = 0.01  # of a trellis's lead: more structure in its residuals makes hidden memory worth a search
 _UNEXPLAINED_BITS = (0.0005, 0.01)  # per use: from the least that counts, to what counts behind any lead
 _KEPT_BY_DECISIONS = 0.5  # hard decisions keep about this much of what the samples gain from a memory
-_FEW_INPUTS = 4  # a readout has a handful of blobs; a larger constellation that turns has a real carrier
 _CLEAR_LEAD = 0.005  # bits per use by which a trellis with Gaussian residuals must lead to end the choice
 
 
@@ -50,10 +49,10 @@ def _gain_to_match(contest: Contest, plain: np.ndarray) -> float | None:
         if entropy - validation.mean(validation.best([link.score, plain])).value < _NEAR_THE_ENTROPY:
             return None
     lead = validation.mean(link.score - plain).value
-    # A hidden state that swaps the blobs can pass for a carrier phase or a gain, and leave Gaussian residuals.
+    # A hidden state that swaps the blobs can pass for a phase or a gain, and leave Gaussian residuals.
     described = link.likelihood
     imitates = link.tuned.has_carrier or described.dimension > described.size == 1
-    may_be_blobs = imitates and described.inputs <= _FEW_INPUTS
+    may_be_blobs = imitates and described.inputs <= links.FEW_INPUTS
     if may_be_blobs or links.unexplained(fitter, link) > np.clip(_UNEXPLAINED * lead, *_UNEXPLAINED_BITS):
         return lead * _KEPT_BY_DECISIONS
     return None if lead > _CLEAR_LEAD else max(lead, 0) + _UNEXPLAINED_BITS[0]
