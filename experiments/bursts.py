@@ -8,15 +8,16 @@ same test part, by a forward recursion that uses nothing of the package. The sec
 import argparse
 import itertools
 import time
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
 
 import qsclearn
 from experiments.tables import Row, complete
 
-USES = 60_000
+USES, SHORT = 60_000, 10_000
+HELD_OUT_SEEDS = range(9000, 9010)  # these links played no part in development
 PAM4 = np.array([-3, -1, 1, 3]) / np.sqrt(5)
 CONSTELLATIONS = {
     "pam2": np.array([-1.0, 1.0]),
@@ -45,7 +46,7 @@ class Link(NamedTuple):
     states: tuple[State, ...]
 
     def chain(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The shares, the moves [from, to], the gains and the rms noises. Each state returns to the usual one."""
+        """The shares, moves [from, to], gains and rms noises. Each state returns to the usual one."""
         shares = np.array(
             [1 - sum(each.share for each in self.states), *(each.share for each in self.states)]
         )
@@ -125,3 +126,99 @@ def measure(link: Link, seed: int, uses: int) -> Row:
         "warnings": len(result.warnings),
         "cpu_seconds": seconds,
     }
+
+
+def named(link: str, uses: int) -> Row:
+    return measure(NAMED[link], 0, uses)
+
+
+def random_link(seed: int) -> Link:
+    """Gaussian taps, and one or two further states. Each has more noise, another gain, or both."""
+    rng, constellation = np.random.default_rng([seed, 0]), list(CONSTELLATIONS)[seed % len(CONSTELLATIONS)]
+    points = CONSTELLATIONS[constellation]
+    is_complex, most_taps = np.iscomplexobj(points), {2: 6, 4: 4, 16: 2}[len(points)]
+    taps = rng.normal(size=(rng.integers(1, most_taps + 1), 2)) @ [1, 1j * is_complex]
+    states = []
+    for kind in rng.choice(["noise", "gain", "both"], rng.integers(1, 3), p=[0.5, 0.25, 0.25]):
+        share, dwell = np.exp(rng.uniform(np.log([0.01, 3]), np.log([0.3, 500])))
+        gain = rng.uniform(0.2, 0.8) * (np.exp(1j * rng.uniform(-1, 1)) if is_complex else 1)
+        states.append(
+            State(share, dwell, rng.uniform(5, 30) * (kind != "gain"), 1 if kind == "noise" else gain)
+        )
+    snr_db = rng.uniform(0, 8) + {"pam2": 3, "on-off": 8, "pam4": 12, "qam4": 6, "qam16": 14}[constellation]
+    return Link(constellation, tuple(taps if is_complex else taps.real), snr_db, tuple(states))
+
+
+def random(seed: int) -> Row:
+    link = random_link(seed)
+    drawn = {"constellation": link.constellation, "taps": len(link.taps), "true_states": len(link.states) + 1}
+    return drawn | measure(link, seed, USES)
+
+
+def prbs15(rng: np.random.Generator, count: int) -> np.ndarray:
+    bits = [1, *rng.integers(2, size=14).tolist()]
+    while len(bits) < count:
+        bits.append(bits[-15] ^ bits[-14])
+    return np.array(bits)
+
+
+def _intervals(records: Iterable[tuple[np.ndarray, np.ndarray]], truth: float) -> Row:
+    """How often the interval lies above the true rate. Only trellises are tried, so each has its chance."""
+    results = (qsclearn.fit(qsclearn.Record(x, y), model="trellis", progress=False) for x, y in records)
+    rows = [
+        (each.lower_bound.value, each.lower_bound.interval()[0], bool(each.hidden_states)) for each in results
+    ]
+    bounds, lower_ends, has_states = np.array(rows).T
+    found = {"mean_bound": bounds.mean(), "highest_bound": bounds.max(), "with_states": int(has_states.sum())}
+    return {"truth": truth, **found, "above": int((lower_ends > truth).sum())}
+
+
+def independent(link: str, inputs: str, seeds: int) -> Row:
+    """The link's outputs, beside inputs that it never saw."""
+
+    def record(seed: int) -> tuple[np.ndarray, np.ndarray]:
+        rng = np.random.default_rng([seed, 2])
+        x = prbs15(rng, SHORT) if inputs == "prbs15" else rng.integers(2, size=SHORT)
+        return 2.0 * x - 1, NAMED[link].draw(rng, SHORT)[1]
+
+    return _intervals(map(record, range(seeds)), 0.0)
+
+
+def coverage(link: str, seeds: int) -> Row:
+    truth = NAMED[link].rate(*NAMED[link].draw(np.random.default_rng(0), 2_000_000))
+    return _intervals(
+        (NAMED[link].draw(np.random.default_rng([seed, 3]), SHORT) for seed in range(seeds)), truth
+    )
+
+
+FIRST, SECOND, *_ = NAMED
+SECTIONS = {
+    "named": (
+        named,
+        [{"link": name, "uses": USES} for name in NAMED]
+        + [{"link": name, "uses": 10 * USES} for name in (FIRST, SECOND)],
+    ),
+    "random": (random, [{"seed": seed} for seed in HELD_OUT_SEEDS]),
+    "independent": (
+        independent,
+        [
+            {"link": name, "inputs": inputs, "seeds": 50}
+            for name in (FIRST, SECOND)
+            for inputs in ("random", "prbs15")
+        ],
+    ),
+    "coverage": (
+        coverage,
+        [{"link": name, "seeds": 200} for name in (FIRST, "PAM4, a gain that drops", "4-QAM, long bursts")],
+    ),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; by default all")
+    chosen = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(chosen) - set(SECTIONS):
+        parser.error(f"there is no section {min(unknown)!r}")
+    for section in chosen:
+        run, cases = SECTIONS[section]
+        print(complete(f"bursts_{section}", cases, run).to_string())

@@ -111,7 +111,8 @@ class Response(NamedTuple):
 class Regression(NamedTuple):
     """`coefficients` [regressor, target], the training error's `covariance`, and the validation `cost`.
 
-    The cost is the error's Gaussian code length in bits per use, up to a constant.
+    The cost is the error's Gaussian code length in bits per use, up to a constant. The noise's level is
+    the validation part's own: if that part has more bursts, the worst fit would else seem the best.
     """
 
     coefficients: np.ndarray
@@ -167,7 +168,8 @@ class Moments:
         coefficients = solve(train[: len(given), : len(given)], train[: len(given), len(given) :])
         error = np.vstack([-coefficients, np.eye(len(targets))])
         covariance = error.T @ train @ error + LEAST_VARIANCE * np.eye(len(targets))
-        held_out = error.T @ validation @ error
-        nats = (np.linalg.slogdet(covariance)[1] + np.trace(np.linalg.solve(covariance, held_out))) / 2
+        held_out = error.T @ validation @ error + LEAST_VARIANCE * np.eye(len(targets))
+        level = max(np.trace(np.linalg.solve(covariance, held_out)) / len(targets), LEAST_VARIANCE)
+        nats = (np.linalg.slogdet(covariance)[1] + len(targets) * math.log(level)) / 2
         penalty = bits * coefficients.size / self._validated
         return Regression(coefficients, covariance, float(nats / math.log(2) + penalty))

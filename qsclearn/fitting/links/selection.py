@@ -155,12 +155,10 @@ def _calls_for_states(fitter: Fitter, trial: _Trial, bits: float) -> bool:
 def _switching(fitter: Fitter, trial: _Trial, bits: float) -> Survey | None:
     """The trial's survey with the hidden states that its residuals show, if any."""
     survey, seen = trial.survey, _residuals(trial, trial.survey.train)
-    posterior = find_states(seen, bits)
+    posterior = find_states(seen, bits, may_swap=not _may_be_readout(fitter, trial))
     if posterior is None:
         return None
     states = seen.maximisation(posterior)
-    if _may_be_readout(fitter, trial) and states.swap_signs:
-        return None
     weights = seen.trust(states, posterior)
     held_out = _residuals(trial, survey.validation).expectation(states)
     train = replace(survey.train, trust=posterior.chances @ weights)
@@ -168,19 +166,19 @@ def _switching(fitter: Fitter, trial: _Trial, bits: float) -> Survey | None:
     return replace(survey, train=train, validation=validation, states=posterior)
 
 
-def _with_states(
-    judge: _Judge, plain: _Trial, grow: Callable[[Survey], list[_Trial]], bits: float
-) -> list[_Trial]:
-    """The best models that `grow` gives with hidden states, the latest first.
+def _with_states(judge: _Judge, plain: _Trial, grow: Callable[[Survey], list[_Trial]], bits: float) -> _Trial:
+    """The best model that `grow` gives with hidden states, or else the `plain` one.
 
     The states first show in a model that they have misled, so they are found again in the better one.
     """
-    trials = [plain]
-    while len(trials) <= _PASSES and (survey := _switching(judge.fitter, trials[-1], bits)) is not None:
-        trials.append(judge.best(grow(survey)))
-        if not judge.gains(trials[-1].value, plain.value):
+    best = plain
+    for _ in range(_PASSES):
+        survey = _switching(judge.fitter, best, bits)
+        rival = plain if survey is None else judge.best(grow(survey))
+        if not judge.gains(rival.value, plain.value):
             break
-    return trials[:0:-1]
+        best = rival
+    return best
 
 
 def _causal_start(fitter: Fitter, memory: int | None) -> _Trial:
@@ -192,7 +190,7 @@ def _causal_start(fitter: Fitter, memory: int | None) -> _Trial:
     if not (best.survey.jumps or _calls_for_states(fitter, best, bits)):
         return best
     plain = [judge.best(trials) for trials in by_survey if not trials[0].survey.jumps]
-    return judge.best([best, *(trial for each in plain for trial in _with_states(judge, each, grow, bits))])
+    return judge.best([best, *(_with_states(judge, each, grow, bits) for each in plain)])
 
 
 def _metric_start(judge: _Judge, causal: _Trial, memory: int | None, complete: bool) -> _Trial | None:
@@ -209,7 +207,7 @@ def _metric_start(judge: _Judge, causal: _Trial, memory: int | None, complete: b
         if causal.survey.states is not None:
             trials += grow(causal.survey)
         elif _truncation(causal) > _TRUNCATED and _calls_for_states(fitter, best, _STATE_GAIN):
-            trials += _with_states(judge, best, grow, _STATE_GAIN)
+            trials.append(_with_states(judge, best, grow, _STATE_GAIN))
     return judge.best(trials)
 
 

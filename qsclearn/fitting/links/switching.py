@@ -192,8 +192,11 @@ def _from_floor(states: States, seen: Residuals) -> States:
     return states._replace(gains=gains, variances=variances, moves=moves, floor=1 / (len(seen.z) + 1))
 
 
-def find_states(seen: Residuals, bits: float) -> Posterior | None:
-    """States are split for as long as that gains so many `bits` per use. None if one state will do."""
+def find_states(seen: Residuals, bits: float, *, may_swap: bool) -> Posterior | None:
+    """States are split for as long as that gains so many `bits` per use. None if one state will do.
+
+    Unless they `may_swap` the signs, it is also None where they do.
+    """
     zero = np.zeros_like(seen.z[0])
     one = States(np.ones(1, seen.z.dtype), np.ones(1), np.ones((1, 1)), 1 / (len(seen.z) + 1), zero, zero)
     worthwhile = bits * math.log(2) * len(seen.z)
@@ -208,6 +211,8 @@ def find_states(seen: Residuals, bits: float) -> Posterior | None:
         found = improved(found, _MOST_ROUNDS)
         if found.nats < best.nats + _CHANCE + worthwhile:
             break
+        if not may_swap and seen.maximisation(found).swap_signs:
+            return None
         best = found
     return best if len(best.moves) > 1 else None
 
