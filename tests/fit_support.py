@@ -25,3 +25,10 @@ class Steps(pl.Callback):
     @property
     def stages(self):
         return list(dict.fromkeys(name for name, _ in self.rows))
+
+
+def link_fitters(record, folder=None, **settings):
+    """The fitter at each delay. It takes few steps, since least squares starts near the optimum."""
+    runner = Runner(torch.device("cpu"), 1, folder, Observers(progress=False))
+    prepared = prepare(record, Settings.of({"max_steps": 20} | settings))
+    return lambda delay: prepared.fitter(runner, delay)

@@ -22,6 +22,7 @@ import torch
 import yaml
 
 import qsclearn
+from experiments import bursts
 from experiments.own_models import Bursts, DrivenQubit
 from qsclearn.checking import cases, comparing
 from qsclearn.engine import likelihood
@@ -50,6 +51,11 @@ def record_of(example, uses=400, shots=1, pilots=False, losses=False, seed=0, **
     return (
         qsclearn.Record(x, y) if shots == 1 else qsclearn.Record(x.reshape(shots, -1), y.reshape(shots, -1))
     )
+
+
+def bursty_record(seed=0):
+    link = bursts.Link("pam2", (1, 0.5), 10, (bursts.State(0.2, 20, 15, 0.5),))
+    return qsclearn.Record(*link.draw(np.random.default_rng(seed), 1000))
 
 
 def fit(record, kind, **settings):
@@ -230,6 +236,9 @@ CASES = {
         lambda result: result.channel.shape.phases > 1,
         model="trellis",
         size=1,
+    ),
+    "bursts": partial(
+        a_fit, bursty_record, lambda result: result.channel.shape.states > 1, model="trellis", size=2
     ),
     "rolling, adam": partial(
         a_fit, partial(record_of, "dicode"), model="trellis", size=1, scoring="rolling", batch_size=100

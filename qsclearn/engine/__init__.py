@@ -22,7 +22,7 @@ Read `reference` first: it is the whole method in a few lines. Two back ends fin
 
 The packages `readout` and `trellis` do the same for analogue outputs. `chunked` takes a long record through
 either, and `onepass` spares every engine a second forward pass. The package `layer` serves batches of
-tensors, with a value for each sequence.
+tensors, with a value for each sequence. Both it and `trellis` read a hidden chain's moves through `bands`.
 
 All kernels are built from `emitter`, `simd` and `vectors` (vector arithmetic), `jit` and `stamps` (compiling
 and caching), `workspace` (memory) and `pool` (threads). Nothing here imports a channel or a record.

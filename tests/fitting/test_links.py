@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from fit_support import link_fitters as fitters
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -12,22 +13,12 @@ import qsclearn
 from qsclearn import InputError, Record, example
 from qsclearn.fitting import links
 from qsclearn.fitting.links.regression import Lagged
-from qsclearn.fitting.preparation import prepare
-from qsclearn.fitting.settings import Settings
 from qsclearn.records.symbols import Symbols
 from qsclearn.training.module import ChannelModule
-from qsclearn.training.runner import Observers, Runner
 from qsclearn.training.validation import Validation
 
 USES = 10_000
-STEPS = 20  # least squares starts near the optimum
 PAM4 = example("gaussian-interference", taps=[0.4, 0.9, 0.3], constellation="pam4", snr_db=14)
-
-
-def fitters(record, folder=None, **settings):
-    runner = Runner(torch.device("cpu"), 1, folder, Observers(progress=False))
-    prepared = prepare(record, Settings.of({"max_steps": STEPS} | settings))
-    return lambda delay: prepared.fitter(runner, delay)
 
 
 def bound(fitter, channel):
@@ -215,13 +206,11 @@ def test_the_test_part_chooses_nothing(pam4, rng):
     assert all(np.array_equal(first[name], second[name]) for name in first)
 
 
-def test_bursts_and_clusters_are_unexplained(pam4, rng):
+def test_a_shape_that_no_states_give_is_unexplained(pam4, rng):
     x, y, _ = pam4
-    bursts = np.repeat(rng.random(USES // 50) < 0.3, 50) * rng.normal(0, 0.5, USES)
-    for extra in bursts, rng.choice([-0.4, 0.4], USES):
-        fitter = fitters(Record(x, y + extra), objective="likelihood")(0)
-        (fitted,) = links.fit_links(fitter, 16)
-        assert fitted.tuned is fitted.likelihood and links.unexplained(fitter, fitted) > 0.02
+    fitter = fitters(Record(x, y + rng.choice([-0.4, 0.4], USES)), objective="likelihood")(0)
+    (fitted,) = links.fit_links(fitter, 16)
+    assert fitted.tuned is fitted.likelihood and links.unexplained(fitter, fitted) > 0.02
 
 
 def test_a_size_must_be_a_power_of_the_inputs(pam4):

@@ -27,6 +27,7 @@ EVERY_KIND = (
 FURTHER = (
     "models",
     "large models",
+    "bursts",
     "rolling, adam",
     "a series",
     "an own model",

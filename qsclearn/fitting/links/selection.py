@@ -136,6 +136,11 @@ def _truncation(causal: _Trial) -> float:
     return filters.truncation(causal.survey, causal.channel.memory, causal.channel.shape.taps - 1)
 
 
+def _may_hide_states(causal: _Trial) -> bool:
+    """Whether its residuals are mostly interference, or have directions with no noise."""
+    return _truncation(causal) > _TRUNCATED or causal.starts.is_singular(causal.form)
+
+
 def _residuals(trial: _Trial, part: Part) -> Residuals:
     return Residuals(trial.starts.without_states(trial.form), part.symbols)
 
@@ -206,7 +211,7 @@ def _metric_start(judge: _Judge, causal: _Trial, memory: int | None, complete: b
     if judge.leaves_room(best.value):
         if causal.survey.states is not None:
             trials += grow(causal.survey)
-        elif _truncation(causal) > _TRUNCATED and _calls_for_states(fitter, best, _STATE_GAIN):
+        elif _may_hide_states(causal) and _calls_for_states(fitter, best, _STATE_GAIN):
             trials.append(_with_states(judge, best, grow, _STATE_GAIN))
     return judge.best(trials)
 
