@@ -166,11 +166,22 @@ def _intervals(records: Iterable[tuple[np.ndarray, np.ndarray]], truth: float) -
     """How often the interval lies above the true rate. Only trellises are tried, so each has its chance."""
     results = (qsclearn.fit(qsclearn.Record(x, y), model="trellis", progress=False) for x, y in records)
     rows = [
-        (each.lower_bound.value, each.lower_bound.interval()[0], bool(each.hidden_states)) for each in results
+        (
+            each.lower_bound.value,
+            each.lower_bound.interval()[0],
+            bool(each.hidden_states),
+            bool(each.warnings),
+        )
+        for each in results
     ]
-    bounds, lower_ends, has_states = np.array(rows).T
-    found = {"mean_bound": bounds.mean(), "highest_bound": bounds.max(), "with_states": int(has_states.sum())}
-    return {"truth": truth, **found, "above": int((lower_ends > truth).sum())}
+    bounds, lower_ends, has_states, is_warned = map(np.array, zip(*rows, strict=True))
+    above = lower_ends > truth
+    counts = {
+        "with_states": has_states.sum(),
+        "above": above.sum(),
+        "above_unwarned": (above & ~is_warned).sum(),
+    }
+    return {"truth": truth, "mean_bound": bounds.mean(), "highest_bound": bounds.max(), **counts}
 
 
 def independent(link: str, inputs: str, seeds: int) -> Row:

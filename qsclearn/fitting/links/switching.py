@@ -19,7 +19,7 @@ from qsclearn.engine.layer.register_kernel import Passes
 from qsclearn.engine.trellis import Hidden
 from qsclearn.records.symbols import Symbols
 
-MOST_STATES = 4  # they fill one of the kernel's vectors, so they cost about as much as two
+_MOST_STATES = 4  # they fill one of the kernel's vectors, so they cost about as much as two
 _FEW_ROUNDS, _MOST_ROUNDS = 4, 40
 _SETTLED = 0.01  # of what a state must gain: a round that gains less is the last
 _CHANCE = 15.0  # nats in the whole part that a needless state may gain
@@ -116,14 +116,11 @@ class Residuals:
         """
         totals = weights.sum(1) + _TINY
         z, means = (weights @ part / totals[:, None] for part in (self.z, self.means))
-        powers = weights @ _squares(self.means) - totals * _squares(means) + self.power
-        slopes = (
-            weights @ _products(self.z, self.means) - totals * _products(z, means) + self.power
-        ) / powers
+        powers = weights @ _squares(self.means) - totals * _squares(means)
+        products = weights @ _products(self.z, self.means) - totals * _products(z, means)
+        slopes = (products + self.power) / (powers + self.power)
         intercepts = z - slopes[:, None] * means
-        noises = (
-            weights @ _squares(self.z) - totals * _squares(z) - np.abs(slopes) ** 2 * (powers - self.power)
-        )
+        noises = weights @ _squares(self.z) - totals * _squares(z) - np.abs(slopes) ** 2 * powers
         precisions = totals**2 / np.maximum(noises, _LEAST_VARIANCE * totals + _TINY) + _TINY
         slope, intercept = (np.average(part, 0, precisions) for part in (slopes, intercepts))
         spread = precisions @ np.abs(slopes - slope) ** 2
@@ -202,7 +199,7 @@ def find_states(seen: Residuals, bits: float, *, may_swap: bool) -> Posterior | 
     worthwhile = bits * math.log(2) * len(seen.z)
     improved = partial(seen.improved, nats=_SETTLED * worthwhile)
     best = improved(seen.expectation(one), _MOST_ROUNDS)
-    for _ in range(1, MOST_STATES):
+    for _ in range(1, _MOST_STATES):
         states = seen.maximisation(best)
         starts = map(seen.expectation, [*_splits(states, seen), _from_floor(states, seen)])
         found = max((improved(start, _FEW_ROUNDS) for start in starts), key=lambda each: each.nats)
