@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qsclearn.channels.base import Channel
+from qsclearn.channels.hidden_states import HiddenStates
 from qsclearn.fitting.findings import Finding
 from qsclearn.pickles import Upgradable
 from qsclearn.rates.bounds import warnings_of
@@ -39,11 +40,13 @@ PLAIN = (
     "symbol_error_rate",
     "bit_error_rate",
     "ngmi",
+    "pilot_spacing",
     "scoring",
 )
 FINDINGS: dict[str, type[Finding]] = {
     "clock": Clock,
     "parametric": Parametric,
+    "hidden_states": HiddenStates,
     "misfit": Misfit,
     "memory_size": MemorySize,
 }
@@ -101,6 +104,7 @@ class FitResult(Upgradable, Summarised):
         linear_equaliser_bound: for analogue outputs, the bound of a linear filter with a Gaussian metric.
         symbol_error_rate, bit_error_rate, gmi, ngmi: for analogue outputs, what a BCJR receiver with
             `channel` achieves. The last three need a labelling of the inputs by bits.
+        pilot_spacing: if that receiver was told one input in so many, to resolve the carrier's phase.
         scoring: "held-out" or "rolling". With the latter, the figures are those of earlier versions of the
             two channels, each on a block that it had not seen, and the test part is all these blocks.
         parametric: for a `ParametricChannel`, its `parameters`, their `correlations`, the `unfixed`
@@ -108,6 +112,7 @@ class FitResult(Upgradable, Summarised):
         misfit: the test of `likelihood_channel` on held-out uses.
         memory_size: the evidence for `least_states` and `least_dimension`.
         clock: for a capture that was resampled, its sampling clock's `ppm` and `wander`.
+        hidden_states: those of a link's noise and gain in `likelihood_channel`, or else in `channel`.
     """
 
     lower_bound: Estimate | None
@@ -143,6 +148,8 @@ class FitResult(Upgradable, Summarised):
     misfit: Misfit | None = field(default=None, repr=False)
     memory_size: MemorySize | None = field(default=None, repr=False)
     clock: Clock | None = field(default=None, repr=False)
+    hidden_states: HiddenStates | None = field(default=None, repr=False)
+    pilot_spacing: int | None = None
 
     @property
     def findings(self) -> dict[str, Finding]:
@@ -187,7 +194,8 @@ class FitResult(Upgradable, Summarised):
         if self.linear_equaliser_bound:
             rows.append(row("  by a linear equaliser", self.linear_equaliser_bound))
         if self.gmi:
-            rows.append(row("  bit by bit (GMI)", self.gmi, f"NGMI {self.ngmi:.4f}"))
+            pilots = f", with 1 pilot in {self.pilot_spacing}" if self.pilot_spacing else ""
+            rows.append(row("  bit by bit (GMI)", self.gmi, f"NGMI {self.ngmi:.4f}{pilots}"))
         rows.append(row("Log-likelihood", self.log_likelihood))
         return [*rows, row("  with no memory", self.memoryless_log_likelihood)]
 

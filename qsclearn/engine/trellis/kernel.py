@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from qsclearn.engine import onepass, pool
+from qsclearn.engine.bands import Band
 from qsclearn.engine.trellis.chunks import Chunk, Samples
 from qsclearn.engine.trellis.graph import Graph
 from qsclearn.engine.trellis.layout import (
@@ -44,7 +45,8 @@ class Kernel:
     """A `Backend` for the CPU. Its messages are flat NumPy arrays."""
 
     def __init__(self, graph: Graph, tables: Tables) -> None:
-        self._graph, self._tables, self._model = graph, tables, model_for(graph, tables)
+        self._band = Band.of(tables.moves.cpu().numpy())
+        self._graph, self._tables, self._model = graph, tables, model_for(graph, tables, self._band)
 
     def costs(self) -> tuple[float, float]:
         sizes = self._model.layers[:, BEFORE] * self._model.message_width / (BLOCK_USES * _MOST_NOTED)
@@ -86,11 +88,11 @@ class Kernel:
             blocks.uses.z_gradient,
             blocks.uses.floor_gradient,
             from_rows(graph, sums.means, branches).transpose(1, 2, 0),
-            from_rows(graph, sums.curvatures, branches).sum(axis=1),
-            from_rows(graph, sums.heights, branches).sum(axis=1),
+            from_rows(graph, sums.curvatures, branches),
+            from_rows(graph, sums.heights, branches),
             sums.priors[: len(tables.priors)],
-            from_rows(graph, sums.start, len(tables.start)).sum(axis=1),
-            sums.steps,
+            from_rows(graph, sums.start, len(tables.start)),
+            self._band.as_matrix(from_rows(graph, sums.leaving, self._model.band)),
             np.zeros(branches),
         ]
         messages = blocks.alphas[-1].copy(), blocks.betas[0].copy()
@@ -102,11 +104,13 @@ class Kernel:
         samples: Samples,
         alpha: np.ndarray | None,
         beta: np.ndarray | None,
-        of_phase: bool,
+        of_hidden: bool,
     ) -> tuple[Tensor, np.ndarray]:
-        branch, phase = np.indices(self._tables.means.shape[:2])
-        labels = to_rows(self._graph, phase if of_phase else branch % self._graph.inputs).astype(np.int64)
-        blocks = _Blocks(self._model, chunk, samples, alpha, beta, labels)
+        branch, hidden = np.indices(self._tables.means.shape[:2])
+        labels = to_rows(self._graph, hidden if of_hidden else branch % self._graph.inputs).astype(np.int64)
+        blocks = _Blocks(
+            self._model, chunk, samples, alpha, beta, labels, not (of_hidden or self._model.register)
+        )
         blocks.smooth()
         return self._tensor(blocks.uses.marginals), blocks.betas[0].copy()
 
@@ -125,8 +129,9 @@ class _Blocks:
         alpha: np.ndarray | None,
         beta: np.ndarray | None,
         labels: np.ndarray | None = None,
+        by_row: bool = False,
     ) -> None:
-        self._model, self.uses = model, _uses(chunk, samples, labels)
+        self._model, self.uses = model, _uses(chunk, samples, labels, by_row)
         count, slots = len(chunk.known), model.layers[:, SLOT]
         if model.last_layer:
             ends = np.cumsum(slots.take(chunk.positions[:-1], mode="clip"))
@@ -179,7 +184,7 @@ class _Blocks:
         return sums
 
 
-def _uses(chunk: Chunk, samples: Samples, labels: np.ndarray | None) -> Uses:
+def _uses(chunk: Chunk, samples: Samples, labels: np.ndarray | None, by_row: bool) -> Uses:
     z, log_floors, present, watched = (np.ascontiguousarray(tensor.cpu().numpy()) for tensor in samples)
     count, columns = len(z), 0 if labels is None else int(labels.max()) + 1
     return Uses(
@@ -195,5 +200,6 @@ def _uses(chunk: Chunk, samples: Samples, labels: np.ndarray | None) -> Uses:
         floor_gradient=np.zeros(count),
         marginals=np.zeros((count, columns)),
         labels=np.zeros(0, dtype=np.int64) if labels is None else labels,
+        labels_by_row=by_row,
         columns=columns,
     )

@@ -23,16 +23,18 @@ class Part:
         samples: [use, column], standardised, and 0 where a filter leaves them out.
         usable: [use], false for missing outputs and outliers.
         phase: [use], the carrier's, tracked with the known inputs. None if it stands still.
+        trust: [use], a weight of at most 1, where hidden states make some uses noisier than others.
     """
 
     symbols: Symbols
     samples: np.ndarray
     usable: np.ndarray
     phase: np.ndarray | None = None
+    trust: np.ndarray | float = 1.0
 
     @property
     def weights(self) -> np.ndarray:
-        return self.symbols.use_weights() * self.usable
+        return self.symbols.use_weights() * self.usable * self.trust
 
     def clean_weights(self, lags: range) -> np.ndarray:
         """The weights, less those of uses whose window holds an unusable sample, if enough are left."""
@@ -109,7 +111,8 @@ class Response(NamedTuple):
 class Regression(NamedTuple):
     """`coefficients` [regressor, target], the training error's `covariance`, and the validation `cost`.
 
-    The cost is the error's Gaussian code length in bits per use, up to a constant.
+    The cost is the error's Gaussian code length in bits per use, up to a constant. The noise's level is
+    the validation part's own: if that part has more bursts, the worst fit would else seem the best.
     """
 
     coefficients: np.ndarray
@@ -165,7 +168,8 @@ class Moments:
         coefficients = solve(train[: len(given), : len(given)], train[: len(given), len(given) :])
         error = np.vstack([-coefficients, np.eye(len(targets))])
         covariance = error.T @ train @ error + LEAST_VARIANCE * np.eye(len(targets))
-        held_out = error.T @ validation @ error
-        nats = (np.linalg.slogdet(covariance)[1] + np.trace(np.linalg.solve(covariance, held_out))) / 2
+        held_out = error.T @ validation @ error + LEAST_VARIANCE * np.eye(len(targets))
+        level = max(np.trace(np.linalg.solve(covariance, held_out)) / len(targets), LEAST_VARIANCE)
+        nats = (np.linalg.slogdet(covariance)[1] + len(targets) * math.log(level)) / 2
         penalty = bits * coefficients.size / self._validated
         return Regression(coefficients, covariance, float(nats / math.log(2) + penalty))
