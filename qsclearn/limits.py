@@ -6,6 +6,7 @@ from numbers import Integral
 from qsclearn.errors import InputError
 
 MAX_SYMBOLS = 1024
+MAX_STREAMS = 16
 MAX_STARTS = 100_000  # of a search, which keeps the curve of each in every checkpoint
 MAX_BYTES = 8 << 30
 _PROCESSES = 16  # that any machine may start: each needs about half a GiB

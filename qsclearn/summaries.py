@@ -51,6 +51,10 @@ def bound_row(found: Figure | None) -> Row:
     return row("Lower bound", found, "see the warnings" if found is None else interval(found))
 
 
+def stream_rows(found: Iterable[Figure]) -> list[Row]:
+    return [row(f"  of stream {number}", each, interval(each)) for number, each in enumerate(found, 1)]
+
+
 def rounded(label: object) -> str:
     """An input's label, with a constellation's point cut to four digits."""
     return f"{label:.4g}" if isinstance(label, float | complex) else str(label)

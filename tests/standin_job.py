@@ -93,7 +93,7 @@ def a_fit(make_record, holds=None, **settings):
     assert holds is None or holds(expected), "the record no longer gives the model that it was meant for"
     before = standin.operations
     with (
-        mock.patch.object(bounds, "terms", off_the_device(bounds.terms)),
+        mock.patch.object(bounds, "by_stream", off_the_device(bounds.by_stream)),
         mock.patch.object(scoring, "terms", off_the_device(scoring.terms)),
     ):
         found = fit(record, "cuda", **settings)

@@ -1,6 +1,7 @@
 """What every channel offers: to users, and to the code that trains, scores and draws it."""
 
 import copy
+import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -322,6 +323,16 @@ class Channel(nn.Module, ABC):
         """False for a decoding metric that is no distribution of y. That can only bound and decode."""
         return True
 
+    @property
+    def feeds_back(self) -> bool:
+        """Whether its metric reads the inputs before each use. It then bounds, but can't decode."""
+        return False
+
+    @property
+    def tracks_over(self) -> float:
+        """The earlier uses from which it follows a gain that moves; infinite if it follows none."""
+        return math.inf
+
     def confuses_inputs(self, source: Source) -> bool:
         """Whether a turn of the carrier phase explains the outputs as well with other inputs."""
         return False
@@ -409,7 +420,8 @@ class Channel(nn.Module, ABC):
     def entries(self) -> dict[str, Any]:
         """All that the model file holds."""
         meta, described = self.metadata, self.metadata.likelihood
-        header = {"format_version": meta.format_version, "kind": self.kind, "meta": meta.to_json()}
+        version = 3 if self.family.is_metric else meta.format_version
+        header = {"format_version": version, "kind": self.kind, "meta": meta.to_json()}
         nested = {} if described is None else described.entries()
         return header | self.arrays() | {LIKELIHOOD + key: value for key, value in nested.items()}
 
@@ -464,11 +476,12 @@ def require_channel(name: str, value: object) -> None:
 
 
 def require_law(channel: Channel, lack: str) -> None:
-    if not channel.is_law:
-        raise InputError(
-            f"This model filters the outputs, so it is a decoding metric and {lack}. Use the fit's "
-            "likelihood.npz (result.likelihood_channel), which describes the channel."
-        )
+    if channel.is_law:
+        return
+    remedy = "Use the fit's likelihood.npz (result.likelihood_channel), which describes the channel."
+    if channel.family.is_metric and channel.metadata.likelihood is None:
+        remedy = "Its fit made no model of the channel."
+    raise InputError(f"This model filters the outputs, so it is a decoding metric and {lack}. {remedy}")
 
 
 def law_of(channel: Channel, lack: str) -> Channel:

@@ -25,6 +25,7 @@ class Family:
         largest: the largest size that may be built.
         sizes: for a hidden memory that is found by a search, the candidates of a fit that is given no size.
         is_register: whether its state is the last inputs.
+        is_metric: whether it is never a law of the outputs, and so has no objective but the bound.
         options: the settings of a fit that its constructor takes.
         optimizers: the methods that can train it.
         caution: what a reader must not conclude when it fits better than the other kinds.
@@ -40,6 +41,7 @@ class Family:
     largest: int = 256
     sizes: tuple[int, ...] = ()
     is_register: bool = False
+    is_metric: bool = False
     options: tuple[str, ...] = ()
     optimizers: tuple[str, ...] = ("lbfgs", "adam")
     caution: str | None = None
@@ -108,6 +110,9 @@ TRELLIS = Family(
     reads_samples=True,
     largest=4096,
     is_register=True,
+)
+EQUALISER = Family(
+    "equaliser", "an equaliser", reads_labels=False, reads_samples=True, largest=1, is_metric=True
 )
 
 

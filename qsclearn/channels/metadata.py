@@ -82,7 +82,8 @@ class Metadata:
             has_loss = meta.get("output_loss") is True
             labelled = outputs - 1 if has_loss else outputs
             read = _samples(meta, own) if isinstance(own, Samples) else _alphabet(meta, "output", labelled)
-            coding = Coding(_alphabet(meta, "input", inputs), read, meta.get("delay") or 0)
+            sent = _alphabet(meta, "input", inputs)
+            coding = replace(self.coding, inputs=sent, outputs=read, delay=meta.get("delay") or 0)
             if has_loss and not coding.analogue:
                 coding = coding.with_loss()
             if coding.sizes != self.coding.sizes:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
-from qsclearn.channels.families import CLASSICAL, QUANTUM, TRELLIS, Family
+from qsclearn.channels.families import CLASSICAL, EQUALISER, QUANTUM, TRELLIS, Family
 from qsclearn.errors import InputError
 
 
@@ -55,3 +55,4 @@ def _imported(target: Any) -> Any:
 register(CLASSICAL, "qsclearn:FiniteStateChannel", "qsclearn.fitting.proposers.hidden:propose")
 register(QUANTUM, "qsclearn:QuantumStateChannel", "qsclearn.fitting.proposers.hidden:propose")
 register(TRELLIS, "qsclearn.channels.trellis:TrellisChannel", "qsclearn.fitting.proposers.trellis:propose")
+register(EQUALISER, "qsclearn.channels.equaliser:EqualiserChannel", "qsclearn.fitting.equalisers:propose")

@@ -8,7 +8,10 @@ from qsclearn.fitting.settings import NOT_FOR_TRACKING, Settings
 from qsclearn.version import __version__
 
 READING = {
-    "x": ("COL", "the input's column or variable, by name or number; 'none' for no input"),
+    "x": (
+        "COL",
+        "the input's column or variable, by name or number, or 'none'; repeat it for several streams",
+    ),
     "y": ("COL", "the output's column or variable; repeat it for I and Q, or for several columns"),
     "sequence": ("COL", "the column that says which shot a row belongs to"),
     "count": ("COL", "the column that says how often a shot occurred"),
@@ -16,8 +19,8 @@ READING = {
     "text": ("COL", "a column whose cells are labels exactly as written; may be repeated"),
     "layout": (
         "HOW",
-        "variables, such as I and Q, in 'columns' or 'rows'; or a shot in each row ('shots') or column "
-        "('shot-columns')",
+        "variables, such as I and Q or streams, in 'columns' or 'rows'; or a shot in each row ('shots') "
+        "or column ('shot-columns')",
     ),
     "header": ("LINE", "the line of the column names, or 'none'"),
     "delimiter": ("CHAR", "a character, 'tab' or 'space'"),

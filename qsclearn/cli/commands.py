@@ -223,14 +223,17 @@ def decode(arguments: Namespace) -> Output:
     columns = {}
     if len(record.lengths) > 1:
         columns["sequence"] = np.repeat(np.arange(len(record.lengths)), record.lengths)
-    columns["decision"] = decoded.decisions
+    found = {"decision": decoded.decisions.T}
     labels = plain_labels(decoded.labels)
     if not arguments.llr:
-        columns |= {f"p_{label}": column for label, column in zip(labels, decoded.posteriors.T, strict=True)}
+        found |= {f"p_{label}": column for label, column in zip(labels, decoded.posteriors.T, strict=True)}
     elif decoded.llrs is None:
         raise InputError("The inputs are no PAM, QAM or PSK constellation of 2**m points. Give --bit-labels.")
     else:
-        columns |= {f"llr_{bit}": column for bit, column in enumerate(decoded.llrs.T)}
+        found |= {f"llr_{bit}": column for bit, column in enumerate(decoded.llrs.T)}
+    for name, values in found.items():
+        streams = enumerate(values, 1) if values.ndim > 1 else ()
+        columns |= {f"{name}_stream_{number}": column for number, column in streams} or {name: values}
     write_table(arguments.out, columns)
     return decoded.to_dict() | {"out": arguments.out}, as_text(*decoded.summary(arguments.out))
 
@@ -307,10 +310,8 @@ def inputs(arguments: Namespace) -> Output:
     law = _law(arguments, channel := _channel(arguments.channel))
     columns = input_columns(channel, law, arguments.length, arguments.shots, seed)
     write_table(arguments.out, columns)
-    uses, line = (
-        len(columns["x"]),
-        f"Wrote {len(columns['x']):,} inputs to {arguments.out}, with seed {seed}.",
-    )
+    uses = arguments.length * arguments.shots
+    line = f"Wrote {uses:,} inputs to {arguments.out}, with seed {seed}."
     if law is None and channel.source is None:
         line += f" They are uniform, since {arguments.channel} has no source."
     else:

@@ -114,7 +114,9 @@ def about_models(tuned: Channel, channel: Channel, parts: Parts, converged: bool
 
 def about_symbols(channel: Channel, parts: Parts, names: tuple[str, str]) -> list[str]:
     notes, alphabets = [], channel.metadata.coding.alphabets()
-    for column, alphabet, name in zip((parts.train.x, parts.train.y), alphabets, names, strict=True):
+    for column, alphabet, name in zip(
+        (parts.train.all_inputs(), parts.train.y), alphabets, names, strict=True
+    ):
         present = set(np.unique(column).tolist())
         if absent := [repr(label) for index, label in enumerate(alphabet.labels) if index not in present]:
             listed = ", ".join(absent[:8]) + (", ..." if len(absent) > 8 else "")
@@ -125,10 +127,11 @@ def about_symbols(channel: Channel, parts: Parts, names: tuple[str, str]) -> lis
 
 
 def about_samples(channel: Channel, law: InputLaw, names: tuple[str, str], receiver: Receiver) -> list[str]:
-    notes = [
-        f"{names[1]!r} is analogue, and was fitted as it is: {channel.metadata.coding.outputs}. Its "
-        "log-likelihood is that of a density, so it depends on the units."
-    ]
+    notes = [f"{names[1]!r} is analogue, and was fitted as it is: {channel.metadata.coding.outputs}."]
+    if channel.is_law or channel.metadata.likelihood is not None:
+        notes[0] += " Its log-likelihood is that of a density, so it depends on the units."
+    else:
+        notes[0] += " An equaliser is no law of the outputs, so there is no log-likelihood."
     if receiver.bit_error_rate is not None and channel.inputs > 2 and channel.metadata.bit_labels is None:
         notes.append(
             f"The bit error rate and the GMI assume that {names[0]!r} is Gray-coded, unless its values are "

@@ -28,7 +28,8 @@ class Choice:
         chosen: the candidate that is best at the fit's objective.
         described: the one whose likelihood fit is best.
         tried: all candidates, smallest first.
-        memoryless: the model with no memory, at its own best delay, which is fair to it.
+        memoryless: the model with no memory, at its own best delay, which is fair to it. There is none
+            beside a metric that came without a likelihood fit.
         equaliser: for analogue outputs, the linear equaliser.
         delays: the validation score of each delay that was tried.
         notes: what a reader needs to follow the choice.
@@ -39,7 +40,7 @@ class Choice:
     chosen: Fitted
     described: Fitted
     tried: list[Fitted]
-    memoryless: Channel
+    memoryless: Channel | None
     equaliser: Channel | None
     delays: dict[int, Estimate]
     notes: tuple[str, ...]
@@ -125,9 +126,14 @@ def choose(contest: Contest) -> Choice:
     if prepared is not contest.prepared:
         notes.append(caveats.about_codes(contest.prepared.coding, prepared.names))
     link = next((each.tuned for each in tried if each.tuned.family.is_register), None)
-    if analogue and link is not None:
+    if analogue and link is not None and not chosen.tuned.family.is_metric:
         notes += links.about_limits(contest.fitter_of(link), chosen.tuned)
-    plain, equaliser = _beside_samples(contest) if analogue else (_beside_labels(contest), None)
+    plain = equaliser = None
+    if described.likelihood.is_law:
+        plain, equaliser = _beside_samples(contest) if analogue else (_beside_labels(contest), None)
+    if chosen.tuned.family.is_metric:  # the short filter's figure would understate a linear equaliser's
+        is_linear = not (chosen.tuned.feeds_back or chosen.tuned.window[0])
+        equaliser = chosen.tuned if is_linear and equaliser is not None else None
     delays = compared.scores if compared.best == chosen.tuned.delay else {}
     return Choice(prepared, fitter, chosen, described, tried, plain, equaliser, delays, tuple(notes))
 

@@ -1,5 +1,6 @@
 """The only place where a fit scores the test part. Held-out figures are the saved files' own."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -16,6 +17,7 @@ from qsclearn.fitting.result import Candidate, FitResult
 from qsclearn.fitting.rolling import InBlocks, Rolled
 from qsclearn.fitting.sizing import memory_size_of
 from qsclearn.rates import allowances, bitwise, bounds, losses, scoring
+from qsclearn.rates.estimates import Estimate
 from qsclearn.rates.parameters import Parametric
 from qsclearn.records.splitting import Parts
 
@@ -35,6 +37,11 @@ class _Final:
         if rolled is None:
             return cls(saved, parts)
         return cls(saved, parts._replace(test=rolled.scored), rolled.scorer)
+
+    def log_likelihood(self) -> Estimate | None:
+        return (
+            scoring.likelihood_of(self.channel, self.parts.test, self.scorer) if self.channel.is_law else None
+        )
 
 
 def _candidate(fitter: Fitter, fitted: Fitted, chosen: bool) -> Candidate:
@@ -59,8 +66,10 @@ def _doubt_of_likelihood(
     prepared: Prepared, tuned: _Final, likelihood: Channel, bound: bounds.Bound
 ) -> str | None:
     """Why the likelihood fit may not stand in for the channel, though the bound holds."""
-    if prepared.whole.inputs == 1:
+    if prepared.whole.inputs == 1 or not likelihood.is_law:
         return None
+    if tuned.channel.family.is_metric:
+        return fidelity.BESIDE_AN_EQUALISER
     if bound.estimate is None:
         return fidelity.UNCHECKED
     if prepared.law.shaping is not None:
@@ -80,7 +89,7 @@ def tested(
     """The result of a fit. With rolling scoring, `rolled` has the tuned model and the likelihood fit."""
     prepared, fitter, chosen = found.prepared, found.fitter, found.chosen
     settings, law = prepared.settings, prepared.law
-    described, plain = found.described.likelihood, on_cpu(found.memoryless)
+    described, plain = found.described.likelihood, found.memoryless and on_cpu(found.memoryless)
 
     @cache
     def parts_at(delay: int) -> Parts:
@@ -101,18 +110,24 @@ def tested(
         opening, blocks = parts.train.uses + parts.validation.uses, len(rolled[0].scorer.models) - 1
         notes.append(caveats.about_rolling(opening, blocks, found.equaliser is not None))
     bound = bounds.bound(channel, parts.test, law, parts.train, scorer=tuned.scorer, repeats=prepared.repeats)
+    drift = None
+    if plain is not None and math.isinf(channel.tracks_over):  # a tracker follows what would pass for drift
+        drift = caveats.drift(parts_at(described.delay), on_cpu(described), parts_at(plain.delay), plain)
     remarks = [
         *prepared.doubts,
         *bound.cautions,
         about_device(chosen.tuned, parts.test, fitter.objective, law.source),
-        caveats.drift(parts_at(described.delay), on_cpu(described), parts_at(plain.delay), plain),
+        drift,
         *caveats.about_models(chosen.tuned, described, parts, chosen.converged),
         *losses.warnings_about(channel.metadata.coding, prepared.whole, bound.estimate),
     ]
-    if prepared.start is not None and parametric is None:
+    if prepared.start is not None and parametric is None and plain is not None:
         remarks.append(caveats.about_poor_start(on_cpu(described), plain, parts_at(plain.delay)))
-    misfit = misfit_of(found, likelihood.channel, likelihood.parts, likelihood.scorer)
-    memory_size = memory_size_of(found, likelihood.channel, likelihood.parts, likelihood.scorer)
+    misfit = memory_size = None
+    if not channel.family.is_metric:  # it won, so the likelihood fit is known to fall short
+        misfit = misfit_of(found, likelihood.channel, likelihood.parts, likelihood.scorer)
+    if described.is_law:
+        memory_size = memory_size_of(found, likelihood.channel, likelihood.parts, likelihood.scorer)
     remarks += [text for finding in (parametric, misfit, memory_size) if finding for text in finding.warnings]
     cautions = [text for text in remarks if text]
     if feedback := about_feedback(prepared, channel, bound):
@@ -128,6 +143,7 @@ def tested(
     if prepared.coding.analogue:
         receiver = bitwise.receiver(channel, parts.test, law, bound, tuned.scorer)
         notes += caveats.about_samples(channel, law, prepared.names, receiver)
+        notes += allowances.about_decision_feedback(channel)
     doubt = _doubt_of_likelihood(prepared, tuned, likelihood.channel, bound)
     if doubt and bound.estimate:
         notes.append(doubt)
@@ -137,9 +153,12 @@ def tested(
     channel.metadata = replace(channel.metadata, cautions=carried)
     return FitResult(
         lower_bound=bound.estimate,
-        log_likelihood=scoring.likelihood_of(likelihood.channel, likelihood.parts.test, likelihood.scorer),
-        memoryless_bound=bound_of(plain).estimate,
-        memoryless_log_likelihood=scoring.likelihood_of(plain, parts_at(plain.delay).test),
+        streams=bound.streams,
+        log_likelihood=likelihood.log_likelihood(),
+        memoryless_bound=None if plain is None else bound_of(plain).estimate,
+        memoryless_log_likelihood=None
+        if plain is None
+        else _Final(plain, parts_at(plain.delay)).log_likelihood(),
         model=channel.kind,
         size=channel.size,
         delay=channel.delay,

@@ -18,7 +18,7 @@ def likeliest(chosen: Fitted, tried: Sequence[Fitted], fitter_of: Callable[[Chan
     for fitted in (chosen, *tried):  # several metrics may share one causal model
         by_model.setdefault(id(fitted.likelihood), fitted)
     candidates = list(by_model.values())
-    if len(candidates) == 1:
+    if len(candidates) == 1 or not chosen.likelihood.is_law:
         return chosen
     scored = [_by_output(fitted.likelihood, fitter_of(fitted.likelihood)) for fitted in candidates]
     shared = np.logical_and.reduce([paired for _, paired in scored])

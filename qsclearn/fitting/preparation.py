@@ -8,7 +8,7 @@ from qsclearn.channels.parametric import own_model
 from qsclearn.fitting import ownmodel
 from qsclearn.fitting import start as starting
 from qsclearn.fitting.candidate import Fitter
-from qsclearn.fitting.reading import coding_of, in_order_of_labels, may_be_codes
+from qsclearn.fitting.reading import coding_of, for_streams, in_order_of_labels, may_be_codes
 from qsclearn.fitting.settings import Settings
 from qsclearn.rates import losses
 from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, screen_of
@@ -92,7 +92,7 @@ def prepare(
     With `quantise`, a continuous output is cut into levels even where the settings name none. With
     `older`, counts are divided by the seed alone, and lists follow the sorted labels.
     """
-    skip = Rows.parsed(settings.skip, record)
+    settings, skip = for_streams(settings, record), Rows.parsed(settings.skip, record)
     seed = settings.seed if older else seed_for(record, settings.seed)
     split = Split(record, settings.held_out, seed, skip)
     if start is None:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from qsclearn.channels import registry
-from qsclearn.channels.families import TRELLIS
+from qsclearn.channels.families import EQUALISER, TRELLIS
 from qsclearn.channels.sources import Source, as_source
 from qsclearn.channels.trellis.values import memory_of
 from qsclearn.errors import InputError
@@ -11,7 +11,7 @@ from qsclearn.fitting.settings import Settings
 from qsclearn.records.coding import Coding, Samples, distinct
 from qsclearn.records.labelling import bit_labels
 from qsclearn.records.quantising import choose_coding, fit_order
-from qsclearn.records.record import Record
+from qsclearn.records.record import Record, streams_of
 from qsclearn.records.splitting import Split
 from qsclearn.training.objectives import BASELINES
 
@@ -46,6 +46,19 @@ def _check_samples(coding: Coding, name: str) -> None:
             f"{name!r} has {coding.outputs}, and the limit is {MOST_COLUMNS:,} real numbers, since a model "
             "holds their covariances. Sum or decimate the samples of each use first."
         )
+
+
+def for_streams(settings: Settings, record: Record) -> Settings:
+    """Only an equaliser reads several streams."""
+    if streams_of(record) == 1:
+        return settings
+    opening = f"{record.names[0]!r} has {streams_of(record)} streams, which only an equaliser reads."
+    if settings.model not in ("auto", EQUALISER.name):
+        raise InputError(f"{opening} For another model, give one stream as the input.")
+    try:
+        return settings.changed(model=EQUALISER.name)
+    except InputError as error:
+        raise InputError(f"{opening} {error}") from None
 
 
 def in_order_of_labels(settings: Settings) -> tuple[Settings, list[str]]:
@@ -83,7 +96,7 @@ def coding_of(record: Record, settings: Settings, split: Split, quantise: bool) 
     if not settings.reads_labels:
         if record.y.dtype.kind == "U":
             raise InputError(
-                f"A {settings.model} model needs numbers as outputs, but {record.names[1]!r} holds text."
+                f"The {settings.model} model needs numbers as outputs, but {record.names[1]!r} holds text."
             )
         coding = replace(coding, outputs=Samples.of(record.y))
     if record.missing is not None and settings.losses == "outcome":

@@ -9,12 +9,12 @@ from qsclearn.fitting.findings import Finding
 from qsclearn.pickles import Upgradable
 from qsclearn.rates.bounds import warnings_of
 from qsclearn.rates.estimates import Estimate
-from qsclearn.rates.figures import figures
+from qsclearn.rates.figures import figures, stream_figures
 from qsclearn.rates.memory_size import MemorySize
 from qsclearn.rates.misfit import Misfit
 from qsclearn.rates.parameters import Parameter, Parametric
 from qsclearn.records.symbols import Symbols
-from qsclearn.summaries import UNITS, Block, Remarks, Row, Summarised, Table, bound_row, row
+from qsclearn.summaries import UNITS, Block, Remarks, Row, Summarised, Table, bound_row, row, stream_rows
 from qsclearn.version import __version__
 
 # The fields that result.json holds under their own names: with a standard error, and as they are.
@@ -78,7 +78,8 @@ class FitResult(Upgradable, Summarised):
 
     Attributes:
         lower_bound: (log2 A(y | x) - log2 (QA)(y)) / n for A = `channel`, or None.
-        log_likelihood: log2 A(y | x) / n for A = `likelihood_channel`.
+        streams: the bound of each stream, if there are several. `lower_bound` is their sum.
+        log_likelihood: log2 A(y | x) / n for A = `likelihood_channel`. None if only an equaliser was fitted.
         memoryless_bound, memoryless_log_likelihood: the same for a model with no memory.
         model, size, delay: what was chosen.
         objective: what `channel` was tuned and chosen for.
@@ -104,9 +105,9 @@ class FitResult(Upgradable, Summarised):
     """
 
     lower_bound: Estimate | None
-    log_likelihood: Estimate
+    log_likelihood: Estimate | None
     memoryless_bound: Estimate | None
-    memoryless_log_likelihood: Estimate
+    memoryless_log_likelihood: Estimate | None
     model: str
     size: int
     delay: int
@@ -135,6 +136,7 @@ class FitResult(Upgradable, Summarised):
     parametric: Parametric | None = field(default=None, repr=False)
     misfit: Misfit | None = field(default=None, repr=False)
     memory_size: MemorySize | None = field(default=None, repr=False)
+    streams: tuple[Estimate, ...] = ()
 
     @property
     def findings(self) -> dict[str, Finding]:
@@ -173,13 +175,15 @@ class FitResult(Upgradable, Summarised):
         return f"Report: {self.out}/report.html    Curves: tensorboard --logdir {self.out}"
 
     def _figures(self) -> list[Row]:
-        rows = [bound_row(self.lower_bound)]
-        if self.lower_bound:
+        rows = [bound_row(self.lower_bound), *stream_rows(self.streams)]
+        if self.lower_bound and self.log_likelihood:
             rows.append(row("  with no memory", self.memoryless_bound))
         if self.linear_equaliser_bound:
             rows.append(row("  by a linear equaliser", self.linear_equaliser_bound))
         if self.gmi:
             rows.append(row("  bit by bit (GMI)", self.gmi, f"NGMI {self.ngmi:.4f}"))
+        if self.log_likelihood is None:
+            return rows
         rows.append(row("Log-likelihood", self.log_likelihood))
         return [*rows, row("  with no memory", self.memoryless_log_likelihood)]
 
@@ -223,6 +227,7 @@ class FitResult(Upgradable, Summarised):
         return {
             **{key: value for name in ESTIMATES for key, value in figures(name, getattr(self, name)).items()},
             "lower_bound_interval": self.lower_bound and list(self.lower_bound.interval()),
+            **stream_figures(self.streams),
             **{name: getattr(self, name) for name in PLAIN},
             "parameters": {name: figure.to_dict() for name, figure in self.parameters.items()},
             "least_states": self.least_states,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +11,11 @@ from torch import Tensor
 from qsclearn.channels.base import Channel
 from qsclearn.channels.distribution import Distribution
 from qsclearn.channels.sources import Source
-from qsclearn.fitting import links
+from qsclearn.fitting import equalisers, links
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.confirmation import on_cpu
 from qsclearn.fitting.preparation import Prepared
+from qsclearn.rates.terms import by_stream
 from qsclearn.records.splitting import Parts
 from qsclearn.records.symbols import MANY, Symbols, joined
 from qsclearn.training.runner import Runner
@@ -30,14 +31,19 @@ class InBlocks:
 
     models: Sequence[Distribution]
     edges: Sequence[int]
+    before: Sequence[np.ndarray | None] = ()  # each block's earlier samples
 
     def _each(self, symbols: Symbols, figures: Callable[[Distribution, Symbols], np.ndarray]) -> np.ndarray:
-        blocks = (symbols.between(*span) for span in pairwise(self.edges))
+        blocks = [symbols.between(*span) for span in pairwise(self.edges)]
+        blocks = [replace(block, before=its) for block, its in zip_longest(blocks, self.before)]
         pairs = zip(self.models, blocks, strict=True)
         return np.concatenate([figures(model, block) for model, block in pairs if len(block)])
 
     def log_terms(self, symbols: Symbols, source: Source | None = None) -> np.ndarray:
         return self._each(symbols, lambda model, block: model.log_terms(block, source))
+
+    def stream_terms(self, symbols: Symbols, source: Source) -> np.ndarray:
+        return self._each(symbols, lambda model, block: by_stream(model, block, source))
 
     def posteriors(self, symbols: Symbols, source: Source) -> np.ndarray:
         return self._each(symbols, lambda model, block: model.posteriors(block, source))
@@ -58,6 +64,8 @@ class Rolled(NamedTuple):
 
 
 def _trained_on(fitter: Fitter, name: str, start: Any, objective: str, stage: str) -> Channel:
+    if start.family.is_metric:
+        return equalisers.refitted(fitter, start)
     channel, uses = start.copy(), len(fitter.data.parts.train)
     fitter.data.attach(channel)
     if channel.family.is_register:
@@ -81,4 +89,4 @@ def roll(prepared: Prepared, runner: Runner, name: str, channel: Channel, object
     scored, edges = joined(blocks), np.cumsum([0, *map(len, blocks)]).tolist()
     if len(prepared.whole.lengths) == 1 or not (prepared.whole.is_shots or len(scored.lengths) < MANY):
         scored = replace(scored, pieces=True)
-    return Rolled(scored, InBlocks(models, edges), channel)
+    return Rolled(scored, InBlocks(models, edges, [block.before for block in blocks]), channel)

@@ -129,7 +129,11 @@ class Settings:
 
     def objective_under(self, refusal: str | None) -> str:
         """What the models are trained and chosen for: with no bound to maximise, their likelihood."""
-        return "likelihood" if refusal else self.objective
+        return "likelihood" if refusal and not self.only_metrics else self.objective
+
+    @property
+    def only_metrics(self) -> bool:
+        return all(family.is_metric for family in self.families)
 
     def channel_options(self, size: int) -> dict[str, Any]:
         """The keywords of a channel's constructor, for the families that take them."""
@@ -171,11 +175,13 @@ class Settings:
             "Rolling scoring scores all that follows the validation part: leave test out.": (
                 self.scoring == "rolling" and self.test != Settings.test
             ),
-            f"A {self.model} reads the samples as they are, with lbfgs or adam: leave levels and y_alphabet "
-            "out.": (
+            f"The {self.model} reads the samples as they are, with lbfgs or adam: leave levels and "
+            "y_alphabet out.": (
                 not self.reads_labels
                 and (self.levels is not None or self.y_alphabet is not None or self.optimizer in BASELINES)
             ),
+            f"The {self.model} is made for the bound: leave objective out.": self.only_metrics
+            and self.objective != "lower-bound",
             "The optimizer 'em' trains classical models only.": self.optimizer
             not in ("auto", *self.families[0].optimizers),
             "The constraint 'cvxpylayers' belongs to quantum models.": self.constraint == "cvxpylayers"

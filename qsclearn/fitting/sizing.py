@@ -62,6 +62,7 @@ def _caveats(prepared: Prepared, delay: int) -> tuple[str, ...]:
 
 
 def _tested(found: Choice, parts: Parts) -> MemorySize:
+    assert found.memoryless is not None
     prepared, channel, plain = found.prepared, on_cpu(found.described.likelihood), on_cpu(found.memoryless)
     refusal = _refusal(prepared, channel)
     if refusal:

@@ -58,7 +58,7 @@ def coding_from(start: Channel, record: Record, settings: Settings) -> Coding:
     own = start.metadata.coding
     try:
         inputs, outputs = own.alphabets(record)
-        coding = Coding(inputs, own.outputs if own.analogue else outputs)
+        coding = Coding(inputs, own.outputs if own.analogue else outputs, streams=own.streams)
         recorded = coding.encode(record)
     except InputError as error:
         cause = str(error).partition(" To allow more")[0]

@@ -19,6 +19,7 @@ from qsclearn.io import modelfile
 from qsclearn.io.files import write_text
 from qsclearn.io.reading import read_record
 from qsclearn.rates.estimates import FEWEST_BATCHES, Estimate, estimate
+from qsclearn.rates.figures import figures
 from qsclearn.rates.scoring import held_out_part
 from qsclearn.rates.terms import terms
 from qsclearn.records.symbols import Symbols
@@ -39,6 +40,7 @@ def write_result(result: FitResult, out: Path) -> None:
         "candidates": [(astuple(tried.validation), tried.curves) for tried in result.candidates],
         "delays": [astuple(score) for score in result.delays.values()],
         "subtracted": result.subtracted,
+        "streams": [astuple(each) for each in result.streams],
     }
     arrays: dict[str, Any] = {"format_version": 1, "details": json.dumps(details).encode()}
     for name in _PARTS:
@@ -68,12 +70,15 @@ def _with_its_interval(bound: Estimate | None, interval: list[float] | None) -> 
 
 
 def _from_json(keys: dict[str, Any], channel: Channel, likelihood: Channel, out: Path) -> FitResult:
-    figures: dict[str, Any] = {name: _estimate(keys, name) for name in ESTIMATES}
-    figures["lower_bound"] = _with_its_interval(figures["lower_bound"], keys.get("lower_bound_interval"))
-    figures |= {name: keys[name] for name in PLAIN if name in keys}
-    figures |= {name: kind.from_dict(keys[name]) for name, kind in FINDINGS.items() if keys.get(name)}
+    found: dict[str, Any] = {name: _estimate(keys, name) for name in ESTIMATES}
+    found["lower_bound"] = _with_its_interval(found["lower_bound"], keys.get("lower_bound_interval"))
+    found["streams"] = tuple(_estimate(row, "lower_bound") for row in keys.get("streams", ()))
+    if not likelihood.is_law:
+        found["log_likelihood"] = found["memoryless_log_likelihood"] = None
+    found |= {name: keys[name] for name in PLAIN if name in keys}
+    found |= {name: kind.from_dict(keys[name]) for name, kind in FINDINGS.items() if keys.get(name)}
     warnings, refusal = list(keys["warnings"]), None
-    if figures["lower_bound"] is None:
+    if found["lower_bound"] is None:
         refusal = warnings.pop(0).removeprefix(_NO_BOUND)
     scores: dict[str, Any] = {
         name: [_estimate(row, "validation") for row in keys[name]] for name in ("candidates", "delays")
@@ -92,7 +97,7 @@ def _from_json(keys: dict[str, Any], channel: Channel, likelihood: Channel, out:
     ]
     nothing = np.zeros(0, np.uint8)
     return FitResult(
-        **figures,
+        **found,
         refusal=refusal,
         cautions=tuple(warnings),
         notes=tuple(keys["notes"]),
@@ -117,8 +122,10 @@ def _part(entries: modelfile.Entries, name: str) -> Symbols | None:
 def _with_details(result: FitResult, entries: modelfile.Entries) -> FitResult:
     details = json.loads(entries.scalar("details"))
     changes: dict[str, Any] = {name: Estimate(*numbers) for name, numbers in details["estimates"].items()}
-    if changes["log_likelihood"].to_dict() != result.log_likelihood.to_dict():
+    name = "log_likelihood" if result.log_likelihood else "lower_bound"
+    if figures(name, changes.get(name)) != figures(name, getattr(result, name)):
         raise InputError("it belongs to another fit.")
+    changes["streams"] = tuple(Estimate(*numbers) for numbers in details.get("streams", ()))
     changes |= {name: _part(entries, name) for name in _PARTS}
     candidates = [
         replace(tried, validation=Estimate(*score), curves=Curves(searches, list(map(tuple, stages))))

@@ -174,9 +174,8 @@ class Tracker:
         bound = bounds.bound(channel, test, law, train)
         feedback = about_feedback(record, channel, bound)
         warnings = (*bound.warnings, *([feedback.text] if feedback and feedback.is_warning else []))
-        likelihood = likelihood_of(
-            described, _as_one_stretch(record.split.parts(record.whole, described.delay).test)
-        )
+        its_test = _as_one_stretch(record.split.parts(record.whole, described.delay).test)
+        likelihood = likelihood_of(described, its_test) if described.is_law else None
         return TrackedBlock(self._rows(index), bound.estimate, likelihood, warnings, channel)
 
     def __iter__(self) -> Iterator[TrackedBlock]:
@@ -186,6 +185,5 @@ class Tracker:
             with self.runner.progress.part(1 / (count - index), f"block {index + 1} of {count}"):
                 model = self._fitted(index, 1) if model is None else self._next(index, model, _steady(levels))
                 block = self._scored(index, model)
-            assert block.log_likelihood is not None
-            levels.append(block.log_likelihood)
+            levels.append(block.log_likelihood or model.score)
             yield block

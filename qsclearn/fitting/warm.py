@@ -14,6 +14,10 @@ _MORE_NOISE = 0.003, 0.01, 0.03, 0.1, 0.3
 _PATIENCE = 3  # epochs without a gain on validation
 
 
+def _by_least_squares(channel: Channel) -> bool:
+    return channel.family.is_register or channel.family.is_metric
+
+
 def _ready(contest: Contest, start: Channel, delay: int, objective: str) -> tuple[Channel, bool]:
     """The start with as much noise as the training part shows, and whether that is more than it had.
 
@@ -30,7 +34,7 @@ def _ready(contest: Contest, start: Channel, delay: int, objective: str) -> tupl
         return channel, training.score(fitter.attached(channel))
 
     least = with_noise(min(_NOISE, _NOISY_USES / fitter.data.parts.train.uses))
-    trials = [least, *map(with_noise, () if start.family.is_register else _MORE_NOISE)]
+    trials = [least, *map(with_noise, () if _by_least_squares(start) else _MORE_NOISE)]
     channel, score = max(trials, key=lambda trial: training.mean(trial[1]).value)
     return (channel, True) if training.beats(score, least[1]) else (least[0], False)
 
@@ -39,7 +43,7 @@ def _train(
     contest: Contest, fitted: Fitted, channel: Channel, objective: str, *, only_if_better: bool = False
 ) -> bool:
     """In place. Says whether that gained anything."""
-    if channel.family.is_register:  # least squares refits a trellis better, and within a PRBS's limits
+    if _by_least_squares(channel):  # that refits it better, and within a PRBS's limits
         return False
     fitter = contest.fitter_of(channel)
     return fitter.train(
@@ -79,4 +83,4 @@ def propose(contest: Contest, start: Channel) -> tuple[Fitted, bool]:
 
 def wants_rivals(contest: Contest, start: Channel) -> bool:
     """Whether the start's kind is also fitted afresh: if starts were asked for, or if it needs no search."""
-    return contest.settings.starts is not None or start.family.is_register
+    return contest.settings.starts is not None or _by_least_squares(start)

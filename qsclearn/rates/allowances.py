@@ -44,6 +44,12 @@ def widened(found: Estimate, uses: int, other: Estimate, its_uses: int) -> Estim
     return Estimate(found.value, scaled, freedom)
 
 
+def settled(channel: Channel, uses: int) -> slice:
+    """Of so many uses from a record's start, those at which a long filter has its samples; half at least."""
+    _, ahead, back = channel.window if channel.family.is_metric else (0, 0, 0)
+    return slice(min(back, uses // 3), uses - min(ahead, uses // 6))
+
+
 def for_the_models_bursts(found: Estimate, channel: Channel, symbols: Symbols, law: InputLaw) -> Estimate:
     """A short record may lack the bursts that the model knows of. A simulation of the model has them."""
     hidden = channel.size > 1 and channel.matrices() is not None
@@ -76,7 +82,7 @@ def refusal_by_placebo(channel: Channel, symbols: Symbols, law: InputLaw) -> str
     sent, received = (
         symbols.gather(each, np.full(count, length), None) for each in (first, np.roll(first, 1))
     )
-    mixed = replace(received, x=sent.x, pilots=sent.pilots)
+    mixed = replace(received, x=sent.x, pilots=sent.pilots, others=sent.others)
     found = estimate(terms(channel.distribution(), mixed, "lower-bound", law.source), mixed)
     beyond = found.value - law.excess(symbols)
     if beyond < _PLACEBO * found.stderr or beyond * mixed.uses < -math.log2(FALSE_ALARM):
@@ -124,9 +130,9 @@ def repeated_noise(channel: Channel, earlier: Symbols, symbols: Symbols) -> floa
     both = joined([earlier, symbols.between(0, _SAMPLE // 2)])
     first, edge = first_occurrences(both.payload().x, WINDOW), len(earlier.payload())
     later = edge + np.flatnonzero(first[edge:] < edge)
-    if len(later) < 2 or (not channel.is_law and channel.metadata.likelihood is None):
+    if len(later) < 2 or not (channel.is_law or channel.metadata.likelihood or channel.family.is_metric):
         return 0.0
-    law = law_of(channel, "has no noise")
+    law = channel if channel.family.is_metric else law_of(channel, "has no noise")
     noise = at_other_delay(both, law.delay - channel.delay, partial(_noise, law))[0]
     noise = noise if both.pilots is None else noise[~both.pilots]
     products = (noise[later + WINDOW // 2] * noise[first[later] + WINDOW // 2]).mean(1)
@@ -140,6 +146,18 @@ def memorised(channel: Channel, share: float, distinct: float) -> float:
     By Akaike's rule, each parameter adds one nat in all.
     """
     return share * channel.free_parameters / distinct / math.log(2)
+
+
+def about_decision_feedback(channel: Channel) -> list[str]:
+    if not channel.feeds_back:
+        return []
+    task = "cancel their interference"
+    if math.isfinite(channel.tracks_over):
+        task = f"follow a gain that moves, over about {channel.tracks_over:,.0f} uses"
+    return [
+        "The bound is the rate of a receiver with decision feedback: it reads the inputs before each use, "
+        f"to {task}. That needs a code which has decided them by then, so there is no GMI or error rate."
+    ]
 
 
 class Remark(NamedTuple):

@@ -75,27 +75,33 @@ def receiver(
 
     The GMI gets the `bound`'s allowances, and at least its error. A `scorer` decodes in place of `channel`.
     """
-    if channel.inputs == 1 or (channel.confuses_inputs(law.source) and symbols.pilots is None):
+    if (
+        channel.inputs == 1
+        or channel.feeds_back
+        or (channel.confuses_inputs(law.source) and symbols.pilots is None)
+    ):
         return Receiver()
-    limit = _POSTERIORS // channel.inputs
+    limit = _POSTERIORS // (channel.inputs * symbols.streams)
     symbols = symbols.head(limit) if scorer is None else symbols.between(0, limit)
     posteriors, weights = (
         (scorer or channel.distribution()).posteriors(symbols, law.source),
         symbols.use_weights(),
     )
+    posteriors, x = posteriors.reshape(len(symbols), symbols.streams, -1), symbols.all_inputs()
     if symbols.pilots is not None:
         weights = weights * ~symbols.pilots
-    found = Receiver(float(np.average(posteriors.argmax(1) != symbols.x, weights=weights)))
+    found = Receiver(float(np.average((posteriors.argmax(2) != x).mean(1), weights=weights)))
     if (bits := _payload_bits(channel, symbols, law)) is None:
         return found
     # Positive where the receiver leans towards the bit that was sent.
-    margins = llrs(posteriors, bits) * (1 - 2.0 * bits[symbols.x])
+    ratios = llrs(posteriors.reshape(-1, channel.inputs), bits)
+    margins = (ratios * (1 - 2.0 * bits[x.ravel()])).reshape(len(symbols), -1)
     errors = np.average(((margins < 0) + (margins == 0) / 2).mean(1), weights=weights)
     found = replace(found, bit_error_rate=float(errors))
     if law.refusal_for(channel):
         return found
     doubt = np.logaddexp(0, -margins).sum(1) / np.log(2)
-    gmi = estimate(-law.source.log_terms(symbols) - doubt, symbols)
+    gmi = estimate(-sum(map(law.source.log_terms, symbols.each_stream())) - doubt, symbols)
     if bound is not None and bound.estimate is not None:
         gmi = replace(gmi, value=gmi.value - bound.subtracted, stderr=max(gmi.stderr, bound.estimate.stderr))
-    return replace(found, gmi=gmi, ngmi=1 - float(np.average(doubt, weights=weights)) / bits.shape[1])
+    return replace(found, gmi=gmi, ngmi=1 - float(np.average(doubt, weights=weights)) / margins.shape[1])

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from qsclearn.channels.base import Channel
@@ -12,7 +13,7 @@ from qsclearn.rates import allowances
 from qsclearn.rates.conditions import InputLaw
 from qsclearn.rates.estimates import Estimate, estimate, for_skew, is_slow
 from qsclearn.rates.ghosts import about_ghosts
-from qsclearn.rates.terms import terms
+from qsclearn.rates.terms import by_stream
 from qsclearn.records.symbols import Symbols
 
 _EARLIER = 2_000_000  # uses that are read for their spread
@@ -26,13 +27,14 @@ def warnings_of(refusal: str | None, cautions: tuple[str, ...]) -> tuple[str, ..
 class Bound(NamedTuple):
     """A lower bound or the reason why there is none, and what else a reader must know.
 
-    `subtracted` is by how much it is below the mean of its terms.
+    `subtracted` is by how much it is below the mean of its terms. If it is a sum, `streams` has its parts.
     """
 
     estimate: Estimate | None
     refusal: str | None = None
     cautions: tuple[str, ...] = ()
     subtracted: float = 0.0
+    streams: tuple[Estimate, ...] = ()
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -46,7 +48,8 @@ def _for_shared_noise(
     if law.duplicates is None and law.screen.distinct is None and not repeats:
         return 0.0, []
     # Near the inputs' entropy there is no noise to learn, and a figure of 0 needs no correction.
-    entropy = -estimate(law.source.log_terms(head := symbols.head(_EARLIER)), head).value
+    head = symbols.head(_EARLIER)
+    entropy = -sum(estimate(law.source.log_terms(stream), head).value for stream in head.each_stream())
     most = max(min(entropy - value, value), 0.0)
     if (twins := law.duplicates) is not None and (earlier is None or law.screen.distinct is None):
         text = (
@@ -80,6 +83,26 @@ def _for_shared_noise(
     return bits, [text] * (bits > _WORTH_SAYING)
 
 
+def _with_its_error(
+    per_use: np.ndarray, symbols: Symbols, law: InputLaw, earlier: tuple[np.ndarray, Symbols] | None
+) -> Estimate:
+    """The mean of the terms. `earlier` has those of the training part, and that part."""
+    found = for_skew(estimate(per_use, symbols), per_use, symbols)
+    if law.screen.distinct is not None:
+        found = allowances.for_repeats(found, per_use, symbols)
+    # An error-free record has no spread, yet an error as rare as 1 in n, costing log2 n bits, may be unseen.
+    found = replace(found, stderr=max(found.stderr, math.log2(symbols.uses) / symbols.uses))
+    if earlier is None:
+        return found
+    return allowances.widened(found, symbols.uses, estimate(*earlier), earlier[1].uses)
+
+
+def _trained_terms(channel: Channel, train: Symbols, law: InputLaw) -> tuple[np.ndarray, Symbols]:
+    """Those [use, stream] that show the channel's own spread, and their uses."""
+    kept = slice(0, len(train)) if train.is_shots else allowances.settled(channel, len(train))
+    return by_stream(channel.distribution(), train, law.source)[kept], train.between(kept.start, kept.stop)
+
+
 @torch.no_grad()
 def bound(
     channel: Channel,
@@ -101,27 +124,29 @@ def bound(
     refusal = law.refusal_for(channel) or allowances.refusal_by_placebo(channel, symbols, law)
     if refusal:
         return Bound(None, refusal)
-    per_use = terms(scorer or channel.distribution(), symbols, "lower-bound", law.source)
+    each = by_stream(scorer or channel.distribution(), symbols, law.source)
+    per_use = each.sum(1)
     found = estimate(per_use, symbols)
     if not math.isfinite(found.value):
         return Bound(None, "The model gives probability 0 to something in the record.")
     if not math.isfinite(found.stderr):
         return Bound(None, "One sequence alone gives no standard error.")
-    found = for_skew(found, per_use, symbols)
-    if law.screen.distinct is not None:
-        found = allowances.for_repeats(found, per_use, symbols)
-    # An error-free record has no spread, yet an error as rare as 1 in n, costing log2 n bits, may be unseen.
-    found = replace(found, stderr=max(found.stderr, math.log2(symbols.uses) / symbols.uses))
+    trained = None if earlier is None else _trained_terms(channel, earlier.head(_EARLIER), law)
+
+    def summed(streams: slice) -> Estimate:
+        other = trained and (trained[0][:, streams].sum(1), trained[1])
+        return _with_its_error(each[:, streams].sum(1), symbols, law, other)
+
+    found = summed(slice(None))
     if earlier is None:
         found = allowances.for_the_models_bursts(found, channel, symbols, law)
-    else:
-        head = earlier.head(_EARLIER)
-        other = estimate(terms(channel.distribution(), head, "lower-bound", law.source), head)
-        found = allowances.widened(found, symbols.uses, other, head.uses)
     memorised, warnings = _for_shared_noise(channel, symbols, law, earlier, repeats, found.value)
     warnings += law.warnings()
-    subtracted = law.excess(symbols) + memorised
-    found = replace(found, value=found.value - subtracted)
+    shares = [excess + memorised / symbols.streams for excess in law.excess_by_stream(symbols)]
+    found, streams = replace(found, value=found.value - sum(shares)), []
+    for index, share in enumerate(shares if symbols.streams > 1 else ()):
+        own = summed(slice(index, index + 1))
+        streams.append(replace(own, value=own.value - share))
 
     warnings += about_ghosts(channel, symbols if earlier is None else earlier, law, found)
     if found.value < 0:
@@ -135,4 +160,4 @@ def bound(
             "The record is short. If the channel has bursts of errors that it happens to lack, the whole "
             "interval may be too high."
         )
-    return Bound(found, None, tuple(warnings), subtracted)
+    return Bound(found, None, tuple(warnings), sum(shares), tuple(streams))

@@ -13,7 +13,7 @@ from qsclearn.channels.families import Family
 from qsclearn.channels.sources import Source, as_source
 from qsclearn.errors import InputError
 from qsclearn.rates.estimates import estimate
-from qsclearn.records import markov
+from qsclearn.records import markov, streams
 from qsclearn.records.coding import Coding
 from qsclearn.records.inputs import departures
 from qsclearn.records.inputs.blocks import Shaped
@@ -23,9 +23,10 @@ from qsclearn.records.inputs.screening import Screen, screen_inputs
 from qsclearn.records.inputs.tables import sample, spaced
 from qsclearn.records.rows import Rows
 from qsclearn.records.splitting import Parts
-from qsclearn.records.symbols import Symbols
+from qsclearn.records.symbols import Symbols, joined
 
 LEAST_USES = 50  # in the part that is scored; fewer give no usable standard error
+LEAST_MEMORY = 16.0  # uses over which a tracker must average a PRBS, so that no few of them decide
 _LEAST_SURPRISE = 40  # bits, in all the inputs together
 _LOWER_ORDER = 1e-5  # the chance of passing over the true order
 _MOST_UNUSED = 1.5  # bits in a block. A matcher that takes whole bits leaves under 1; the rest is for chance
@@ -44,6 +45,7 @@ class InputLaw:
         duplicates: of the record's rows.
         shaping: a shaper's blocks in words, and their rate loss, which the bound pays for.
         coded: whether the inputs' bits obey parity checks.
+        others: the same source for any further streams, with what their own tests found.
     """
 
     source: Source
@@ -54,6 +56,11 @@ class InputLaw:
     duplicates: Duplicates | None = None
     shaping: tuple[str, float] | None = None
     coded: bool = False
+    others: tuple["InputLaw", ...] = ()
+
+    @property
+    def has_generator(self) -> bool:
+        return any(law.screen.generator is not None for law in (self, *self.others))
 
     @property
     def order(self) -> int:
@@ -65,7 +72,11 @@ class InputLaw:
         With Q' in place of Q, the usual formula is too high by the divergence of Q from Q'. This measures
         that divergence on the scored inputs, and errs on the high side.
         """
-        return self.misfit(symbols) + (0.0 if self.shaping is None else self.shaping[1])
+        return sum(self.excess_by_stream(symbols))
+
+    def excess_by_stream(self, symbols: Symbols) -> list[float]:
+        pairs = zip((self, *self.others), symbols.each_stream(), strict=True)
+        return [law.misfit(stream) + (law.shaping[1] if law.shaping else 0.0) for law, stream in pairs]
 
     def misfit(self, symbols: Symbols) -> float:
         """The part of the `excess` that another law could avoid: all but a shaper's rate loss."""
@@ -81,6 +92,11 @@ class InputLaw:
     def refusal_for(self, channel: Channel) -> str | None:
         """Why this model can give no bound, if so: it may be too long for the inputs' generator."""
         generator, period = self.screen.generator, self.screen.period
+        if not self.refusal and self.has_generator and channel.tracks_over < LEAST_MEMORY:
+            return (
+                f"The model follows a gain over only {channel.tracks_over:.0f} uses, so it could follow the "
+                "inputs' PRBS too. Fit this record itself, or send random inputs."
+            )
         if self.refusal or generator is None:
             return self.refusal
         if period is not None and 2 * abs(channel.delay) >= period:
@@ -100,7 +116,7 @@ class InputLaw:
         return math.inf if generator is None else family.largest_within(generator.span, self.source.inputs)
 
     def warnings(self) -> list[str]:
-        if self.refusal or not self.coded:
+        if self.refusal or not any(law.coded for law in (self, *self.others)):
             return []
         return [
             "The inputs' bits obey parity checks, as those of a code or a shift register do, so they carry "
@@ -123,7 +139,7 @@ class InputLaw:
                 f"The inputs depart a little from that law: {self.departure[0]}. That could add "
                 f"{self.departure[1]:.2g} bit to the figure, which was therefore subtracted."
             )
-        return notes
+        return streams.notes(notes, [law.notes() for law in self.others])
 
     def _assumed(self) -> list[str]:
         if _is_generators(self.source, self.screen):
@@ -157,6 +173,8 @@ def screen_of(
     whole: Symbols, coding: Coding, declared: Source | None, skip: Rows | None = None, bits: Any = None
 ) -> Screen:
     """`whole` is the record as `coding` reads it, with no delay."""
+    if whole.streams > 1:
+        return streams.merged([screen_of(each, coding, declared, skip, bits) for each in whole.each_stream()])
     if whole.inputs == 1:
         return Screen(len(whole), {"as asked": skip} if skip else {})
     return screen_inputs(
@@ -176,7 +194,7 @@ def refitted(source: Source, symbols: Symbols) -> Source:
 
 def _sources(train: Symbols) -> Iterator[Source]:
     """The Markov source of the lowest order that the training inputs don't contradict, and the next."""
-    seen = sample(train).payload()
+    seen = joined([sample(stream).payload() for stream in train.each_stream()])
     highest = min(markov.highest_order(train.inputs), seen.lengths.max() - 1) if train.pilots is None else 0
 
     @cache
@@ -274,6 +292,12 @@ def _refusal(law: InputLaw, found: departures.Departure, where: str) -> str:
 
 def judge(source: Source, estimated: bool, whole: Symbols, scored: Symbols, screen: Screen) -> InputLaw:
     """Test the inputs against `source`: those of the `whole` record that `screen` kept, and its last part."""
+    if whole.streams > 1:
+        parts = zip(whole.each_stream(), scored.each_stream(), (screen, *screen.others), strict=True)
+        laws = [
+            judge(source, estimated, own, own if scored is whole else last, its) for own, last, its in parts
+        ]
+        return _together(laws, whole)
     law = InputLaw(source.frozen(), estimated, screen.refusal, None, screen)
     if whole.inputs == 1:
         return replace(law, refusal="The record has no input that varies, so it has no information rate.")
@@ -294,8 +318,17 @@ def judge(source: Source, estimated: bool, whole: Symbols, scored: Symbols, scre
     return law if law.refusal else replace(law, duplicates=find_duplicates(whole))
 
 
+def _together(laws: list[InputLaw], symbols: Symbols) -> InputLaw:
+    """The law of several streams. The sum of their bounds is one only if they are independent."""
+    refusal = streams.refusal([law.refusal for law in laws]) or streams.dependence(symbols)
+    return replace(laws[0], refusal=refusal, others=tuple(laws[1:]))
+
+
 def judged_again(law: InputLaw, stretch: Symbols, first: int) -> InputLaw:
     """The law with what a stretch from the kept use `first` shows, which the whole record may dilute."""
+    if stretch.streams > 1 and not law.refusal:
+        pairs = zip((law, *law.others), stretch.each_stream(), strict=True)
+        return _together([judged_again(own, stream, first) for own, stream in pairs], stretch)
     if law.refusal or _is_generators(law.source, law.screen):
         return law
     seen = spaced(stretch)

@@ -12,7 +12,7 @@ from qsclearn.errors import InputError
 from qsclearn.rates import bitwise
 from qsclearn.rates.figures import plain_labels
 from qsclearn.records.alignment import align, shift
-from qsclearn.records.coding import Coding, Label
+from qsclearn.records.coding import Label
 from qsclearn.records.record import Record
 from qsclearn.summaries import Block, Remarks, Summarised
 
@@ -23,7 +23,8 @@ class Decoded(Summarised):
 
     `decisions` holds the likeliest labels. `error_rate` is None where the record has no inputs. As in a
     bound, it leaves out the end of a long record whose outputs the delay puts outside the record. Where the
-    inputs have bit labels, `llrs[t, i]` is ln P(bit i = 0 | y) / P(bit i = 1 | y).
+    inputs have bit labels, `llrs[t, i]` is ln P(bit i = 0 | y) / P(bit i = 1 | y). With several streams,
+    each array has an axis for them after t.
     """
 
     labels: tuple[Label, ...]
@@ -79,24 +80,26 @@ def decode(
     if channel.inputs == 1:
         raise InputError("The model has no input, so there is nothing to decode.")
     known = isinstance(record, Record) and record.x is not None
-    coding = (
-        replace(channel.metadata.coding, delay=0) if known else Coding(1, channel.metadata.coding.outputs)
-    )
+    coding = replace(channel.metadata.coding, delay=0)
+    coding = coding if known else replace(coding, inputs=1)
     recorded = coding.encode(record)
     symbols = shift(recorded, channel.delay)
     posteriors = channel.distribution().posteriors(symbols, source)
-    best = posteriors.argmax(1)
+    best = posteriors.argmax(-1)
+    sent = recorded.all_inputs().reshape(best.shape)
     inputs = channel.metadata.coding.alphabets(record)[0]
 
     def rate_of(errors: np.ndarray) -> float | None:
-        paired = align(replace(recorded, x=errors, samples=None), channel.delay)
+        paired = align(
+            replace(recorded, x=errors.reshape(len(best), -1).mean(1), samples=None), channel.delay
+        )
         return float(np.average(paired.x, weights=paired.use_weights())) if known else None
 
-    found = Decoded(inputs.labels, posteriors, np.array(inputs.labels)[best], rate_of(best != recorded.x))
+    found = Decoded(inputs.labels, posteriors, np.array(inputs.labels)[best], rate_of(best != sent))
     if channel.confuses_inputs(source):
         found = replace(found, warnings=(bitwise.AMBIGUOUS,))
     declared = channel.metadata.bit_labels if bit_labels is None else bit_labels
     if (bits := bitwise.bits_of(inputs, declared)) is None:
         return found
     llrs = bitwise.llrs(posteriors, bits)
-    return replace(found, llrs=llrs, bit_error_rate=rate_of(((llrs < 0) != bits[recorded.x]).mean(1)))
+    return replace(found, llrs=llrs, bit_error_rate=rate_of((llrs < 0) != bits[sent]))

@@ -14,6 +14,10 @@ def figures(name: str, found: Figure | None) -> dict[str, float | None]:
     return {name: value, f"{name}_stderr": stderr}
 
 
+def stream_figures(found: Iterable[Figure]) -> dict[str, list[dict[str, float | None]]]:
+    return {"streams": [figures("lower_bound", each) for each in found]}
+
+
 def plain_labels(labels: Iterable[Any]) -> list[Any]:
     """JSON has no complex numbers, so a constellation's points become text."""
     return [str(label).strip("()") if isinstance(label, complex) else label for label in labels]

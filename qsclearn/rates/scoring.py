@@ -13,11 +13,11 @@ from qsclearn.channels.distribution import Distribution
 from qsclearn.channels.sources import Source
 from qsclearn.errors import InputError
 from qsclearn.rates import losses
-from qsclearn.rates.allowances import about_feedback
+from qsclearn.rates.allowances import about_decision_feedback, about_feedback
 from qsclearn.rates.bounds import bound
 from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, judge, screen_of
 from qsclearn.rates.estimates import Estimate, estimate
-from qsclearn.rates.figures import figures
+from qsclearn.rates.figures import figures, stream_figures
 from qsclearn.rates.terms import minus, terms
 from qsclearn.records.alignment import align, at_other_delay
 from qsclearn.records.coding import Coding
@@ -27,7 +27,7 @@ from qsclearn.records.record import Record
 from qsclearn.records.rows import Rows
 from qsclearn.records.splitting import Parts, Split
 from qsclearn.records.symbols import Symbols
-from qsclearn.summaries import UNITS, Block, Remarks, Summarised, Table, bound_row, interval, row
+from qsclearn.summaries import UNITS, Block, Remarks, Summarised, Table, bound_row, interval, row, stream_rows
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class Score(Summarised):
         log_likelihood: None only for a decoding metric without its likelihood fit, as in a checkpoint.
         lower_bound_gain, log_likelihood_gain: the model's figure less the baseline's, if one was given.
         notes: what was assumed of the inputs, and the rows that were left out.
+        streams: the bound of each stream, if there are several. `lower_bound` is their sum.
     """
 
     lower_bound: Estimate | None
@@ -47,11 +48,19 @@ class Score(Summarised):
     lower_bound_gain: Estimate | None = None
     log_likelihood_gain: Estimate | None = None
     notes: tuple[str, ...] = ()
+    streams: tuple[Estimate, ...] = ()
 
     def summary(self) -> list[Block]:
         gains = {"Lower bound": self.lower_bound_gain, "Log-likelihood": self.log_likelihood_gain}
         return [
-            Table(UNITS, [bound_row(self.lower_bound), row("Log-likelihood", self.log_likelihood)]),
+            Table(
+                UNITS,
+                [
+                    bound_row(self.lower_bound),
+                    *stream_rows(self.streams),
+                    row("Log-likelihood", self.log_likelihood),
+                ],
+            ),
             Table(
                 "Gain over the baseline, paired use by use on held-out data",
                 [row(name, gain, interval(gain)) for name, gain in gains.items() if gain],
@@ -65,8 +74,10 @@ class Score(Summarised):
         keys: dict[str, Any] = {}
         for name in "lower_bound", "log_likelihood":
             keys |= figures(name, getattr(self, name))
-            if self.log_likelihood_gain is not None:
+            if self.log_likelihood_gain or self.lower_bound_gain:
                 keys |= figures(f"{name}_gain", getattr(self, f"{name}_gain"))
+        if self.streams:
+            keys |= stream_figures(self.streams)
         return keys | {"warnings": list(self.warnings), "notes": list(self.notes)}
 
 
@@ -256,7 +267,7 @@ def score(
     if channel.is_law or channel.metadata.likelihood is not None:
         described = law_of(channel, "has no likelihood")
         likelihood = likelihood_of(described, align(skipped.dropped(recorded), described.delay))
-    warnings, notes = [*found.warnings], law.notes()
+    warnings, notes = [*found.warnings], [*law.notes(), *about_decision_feedback(channel)]
     if unseen.warning:
         warnings.insert(found.refusal is not None, unseen.warning)
     if likelihood is not None and likelihood.value == -math.inf and law.refusal:
@@ -266,12 +277,12 @@ def score(
     if record.missing is not None:
         notes.append(losses.about_reading(coding))
     warnings += [*losses.warnings_about(coding, kept, found.estimate), *remarks, *doubts(record)]
-    result = Score(found.estimate, likelihood, tuple(warnings), notes=tuple(notes))
+    result = Score(found.estimate, likelihood, tuple(warnings), notes=tuple(notes), streams=found.streams)
     if baseline is None:
         return result
     _check_baseline(channel, baseline, record, screen, unseen.symbols)
     return replace(
         result,
         lower_bound_gain=found.estimate and _bound_gain(channel, baseline, scored, law),
-        log_likelihood_gain=_likelihood_gain(channel, baseline, scored),
+        log_likelihood_gain=likelihood and _likelihood_gain(channel, baseline, scored),
     )

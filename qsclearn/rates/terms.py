@@ -4,6 +4,8 @@ With A the auxiliary channel, the objectives are the parts of the paper's eqs. (
 "lower-bound" is log A(y | x) - log (QA)(y), "output" is log (QA)(y), and "likelihood" is log A(y | x).
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -26,6 +28,13 @@ def terms(model: Distribution, symbols: Symbols, objective: str, source: Source 
     assert source is not None
     output = model.log_terms(symbols, source)
     return output if objective == "output" else minus(model.log_terms(symbols), output)
+
+
+def by_stream(model: Any, symbols: Symbols, source: Source) -> np.ndarray:
+    """The bound's terms as [use, stream]. A model of several streams gives them itself."""
+    if symbols.streams > 1:
+        return model.stream_terms(symbols, source)
+    return terms(model, symbols, "lower-bound", source)[:, None]
 
 
 def total(model: Distribution, symbols: Symbols, objective: str, source: Source | None = None) -> Tensor:

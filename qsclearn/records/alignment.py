@@ -69,7 +69,10 @@ def align(symbols: Symbols, delay: int) -> Symbols:
     if delay == 0 or symbols.is_shots:
         return shifted
     starts, lengths = symbols.offsets[:-1] + max(delay, 0), symbols.lengths - abs(delay)
-    return shifted.gather(starts[lengths > 0], lengths[lengths > 0], None)
+    aligned = shifted.gather(starts[lengths > 0], lengths[lengths > 0], None)
+    if delay > 0 or symbols.samples is None or lengths[0] <= 0:
+        return aligned
+    return replace(aligned, before=symbols.between(0, -delay).observed())
 
 
 def _symbol_signals(values: np.ndarray, size: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from qsclearn.errors import InputError
 from qsclearn.records.alignment import align
 from qsclearn.records.alphabets import Alphabet, Label, distinct, positional
-from qsclearn.records.record import Record
+from qsclearn.records.record import Record, streams_of
 from qsclearn.records.symbols import Symbols
 
 __all__ = ["Alphabet", "Coding", "Label", "Samples", "distinct", "positional"]
@@ -70,11 +70,15 @@ class Samples:
 
 @dataclass(frozen=True)
 class Coding:
-    """How a model reads a record. An alphabet given as a size has no labels of its own."""
+    """How a model reads a record. An alphabet given as a size has no labels of its own.
+
+    All `streams` have the one alphabet of inputs.
+    """
 
     inputs: Alphabet | int
     outputs: Alphabet | Samples | int
     delay: int = 0
+    streams: int = 1
 
     def __post_init__(self) -> None:
         if isinstance(self.inputs, Alphabet) and self.inputs.has_loss:
@@ -128,12 +132,19 @@ class Coding:
 
     def _symbols(self, record: Record) -> Symbols:
         inputs, outputs = self.alphabets(record)
-        if record.x is not None:
-            x = inputs.encode(record.x, record.names[0])
-        elif len(inputs) == 1:
-            x = np.zeros(len(record), np.uint8)
-        else:
+        if record.x is None and len(inputs) > 1:
             raise InputError(f"The record has no input, but the channel has {len(inputs)} input symbols.")
+        if record.x is not None and streams_of(record) != self.streams:
+            raise InputError(
+                f"{record.names[0]!r} has {streams_of(record)} stream{'s' * (record.x.ndim > 1)} of inputs, "
+                f"but the model reads {self.streams}. Read the record with the --layout and --x that the "
+                "model was made for."
+            )
+        sent = np.zeros((len(record), self.streams), np.uint8)
+        if record.x is not None:
+            columns = record.x.reshape(len(record), -1).T
+            sent = np.stack([inputs.encode(column, record.names[0]) for column in columns]).T
+        x, others = np.ascontiguousarray(sent[:, 0]), sent[:, 1:] if self.streams > 1 else None
         weights = None if record.counts is None else record.counts.astype(float)
         if not isinstance(self.outputs, Samples):
             y = outputs.encode(record.y, record.names[1], record.missing)
@@ -141,7 +152,7 @@ class Coding:
         samples = self.outputs.encode(record.y, record.names[1], record.missing)
         y = np.zeros(len(record), np.uint8) if record.missing is None else record.missing.astype(np.uint8)
         lost = y.astype(bool) if self.has_loss else None
-        return Symbols(x, y, record.lengths, weights, len(inputs), 1, samples, lost=lost)
+        return Symbols(x, y, record.lengths, weights, len(inputs), 1, samples, lost=lost, others=others)
 
     def losses(self, symbols: Symbols) -> np.ndarray:
         """Where symbols in this coding have a lost output, as [use]."""

@@ -54,16 +54,13 @@ def _other_reading(record: Record, shots: int, uses: int) -> str | None:
     if shots == 2:
         return f"If the two rows are I and Q, {wrong}: pass --layout rows{no_input}." if real else None
     if not real:
-        return f"If each column is a polarisation or a mode, {wrong}: pass --layout shot-columns."
+        return f"If each column is a polarisation or a mode, {wrong}: pass --layout columns."
     if uses == 2:
         return (
             f"If the columns are I and Q, {wrong}: pass --layout columns{no_input}. If each is a signal of "
             "its own, such as a polarisation, pass --layout shot-columns."
         )
-    return (
-        f"If the columns are I and Q of two polarisations, {wrong}: save one complex column for each, and "
-        "pass --layout shot-columns."
-    )
+    return f"If the columns are I and Q of two polarisations, {wrong}: pass --layout columns."
 
 
 def _tall(values: np.ndarray, shots: int) -> np.ndarray:

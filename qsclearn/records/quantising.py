@@ -7,7 +7,7 @@ import numpy as np
 from qsclearn.errors import InputError
 from qsclearn.records.alphabets import ROUNDING, Alphabet, Label, constellation, distinct
 from qsclearn.records.coding import Coding, Samples
-from qsclearn.records.record import Record
+from qsclearn.records.record import Record, streams_of
 from qsclearn.records.splitting import Split
 
 _FEW = 32  # a numeric column with more distinct values than this is taken to be continuous
@@ -75,7 +75,8 @@ def choose_coding(
     With `analogue`, and neither `levels` nor `y_alphabet`, a continuous output is kept as `Samples`.
     """
     uses = len(record) if record.counts is None else int(record.counts @ record.lengths)
-    sent, received = _found(record.x, None), _found(record.y, record.missing)
+    pooled = None if record.x is None else record.x.reshape(-1)  # of all streams
+    sent, received = _found(pooled, None), _found(record.y, record.missing)
     shared = _share_an_alphabet(sent, received)
     continuous_x, continuous_y = (not shared and _is_continuous(found, uses) for found in (sent, received))
     keep_samples = analogue and continuous_y and levels is None and y_alphabet is None
@@ -94,7 +95,7 @@ def choose_coding(
     notes: list[str] = []
 
     def alphabet(side: int, found: np.ndarray, count: int | None, labels: Sequence[Label] | None) -> Alphabet:
-        values, gaps = (record.y, record.missing) if side else (record.x, None)
+        values, gaps = (record.y, record.missing) if side else (pooled, None)
         name, flag = record.names[side], ("--x-levels", "--levels")[side]
         if values is None:
             return Alphabet((0,))
@@ -125,7 +126,7 @@ def choose_coding(
         )
     inputs = alphabet(0, sent, x_levels, x_alphabet)
     outputs = Samples.of(record.y) if keep_samples else alphabet(1, received, levels, y_alphabet)
-    return Coding(inputs, outputs), notes
+    return Coding(inputs, outputs, streams=streams_of(record)), notes
 
 
 def _is_scalar(values: np.ndarray) -> bool:

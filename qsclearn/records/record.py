@@ -25,14 +25,16 @@ class Record:
 
     Args:
         x: the inputs: [n], [shots, time] or a list of sequences; None if there are none. Numbers, booleans
-            or text. If they are complex, their distinct points are the constellation.
+            or text. If they are complex, their distinct points are the constellation. Several complex
+            streams, such as two polarisations, are [shots, time, streams] or a list of [time, streams].
         y: the outputs, real, complex, boolean or text, in the shape of `x`. For k samples or columns a use,
             add a last axis: [n, k], [shots, time, k] or a list of [time, k]. With no `x`, two axes are
             [shots, time]. NaN, None or a masked entry makes its use a missing output.
         counts: [sequences], how often each sequence occurred.
 
     Attributes:
-        x, y: the sequences end to end, read-only: `x` is [uses] or None, and `y` is [uses] or [uses, k].
+        x, y: the sequences end to end, read-only: `x` is [uses], [uses, streams] or None, and `y` is
+            [uses] or [uses, k].
         missing: [uses], true where `y` holds only a filler; None if no output is missing.
         lengths: [sequences], the uses in each. `len(record)` is their sum.
         counts: [sequences] or None.
@@ -92,6 +94,10 @@ class Record:
         return f"{text}: {x} -> {y}" + (">" if self.missing is None else f", {self.missing.sum():,} missing>")
 
 
+def streams_of(record: Record) -> int:
+    return 1 if record.x is None or record.x.ndim == 1 else record.x.shape[1]
+
+
 def joined(records: Sequence[Record]) -> Record:
     """One record with the sequences of all these, in their order."""
     return records[0] if len(records) == 1 else _made_from(records, cutting.end_to_end(records))
@@ -124,20 +130,22 @@ def assemble(
 
     `lengths` cuts flat columns into sequences. With it, y is [n] or [n, k] even where there is no x.
     """
-    inputs = None if x is None else read_column(x, names[0], place)
     flat = None if lengths is None else np.array([np.sum(lengths)])
+    inputs = None if x is None else read_column(x, names[0], place, flat)
     outputs = read_column(y, names[1], place, flat if inputs is None else inputs.lengths)
     if inputs is not None:
-        if inputs.values.ndim > 1:
+        if inputs.values.ndim > 1 and inputs.values.dtype.kind != "c":
             raise InputError(
                 f"{names[0]!r} has {inputs.values.shape[1]} values for each use, but an input is one label "
-                "or number. Give I and Q as one complex number."
+                "or number, or a complex one for each stream. Give I and Q as one complex number."
             )
         _check_lengths(inputs.lengths, outputs.lengths, names)
     lengths = np.array(outputs.lengths if lengths is None else lengths, dtype=np.int64)
     if lengths.sum() != len(outputs.values):
         raise InputError(f"The sequences add up to {lengths.sum():,} uses, not to {len(outputs.values):,}.")
     said = list(notes)
+    if inputs is not None and inputs.values.ndim > 1:
+        said = list(dict.fromkeys([*said, f"{names[0]!r} has {inputs.values.shape[1]} streams."]))
     if counts is not None:
         counts = _counts(counts)
         if len(lengths) == 1 < len(counts) == lengths[0]:
@@ -154,6 +162,8 @@ def assemble(
             raise UseError(
                 f"{where}: the input {names[0]!r} is missing (empty or NaN). Only outputs may be missing: "
                 "fill it in, or end the sequence there."
+                + " Its streams must have the same length."
+                * (inputs.values.ndim > 1)
             )
     if keep is not None:
         said.append("Empty entries at the end of a shot were taken as padding, so the shots are shorter.")

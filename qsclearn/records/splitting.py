@@ -16,6 +16,7 @@ from qsclearn.records.rows import Rows
 from qsclearn.records.symbols import MANY, Symbols
 
 _BLOCKS = 4  # of rolling scoring: each model then has three quarters of the uses that the next one has
+_BEFORE = 1 << 16  # real numbers before a part, which a long filter may read
 
 
 class Parts(NamedTuple):
@@ -112,10 +113,10 @@ class Split:
         """
         if self.weights is not None:
             return Parts(*map(shift(symbols, delay).reweighted, self.weights))
-        if symbols.is_shots or not any((delay, *rivals)):
+        if symbols.is_shots:
             shifted = shift(symbols, delay)
             return Parts(*(shifted.between(*span) for span in pairwise(self.edges)))
-        if not self.allows(symbols, (delay, *rivals)):
+        if any((delay, *rivals)) and not self.allows(symbols, (delay, *rivals)):
             raise InputError(f"A delay of {delay} leaves a part of the record with nothing to pair.")
         return Parts(*(_taken(symbols, delay, rivals, *span) for span in pairwise(self.edges)))
 
@@ -146,11 +147,23 @@ class Split:
 
 def _taken(symbols: Symbols, delay: int, rivals: Sequence[int], start: int, stop: int) -> Symbols:
     """The outputs from `start` to `stop`, each with its input."""
-    if symbols.is_shots or not any((delay, *rivals)):
+    if symbols.is_shots:
         return shift(symbols, delay).between(start, stop)
+    if not any((delay, *rivals)):
+        return _continuing(symbols.between(start, stop), symbols, start)
     first, lengths = _paired(symbols, (delay, *rivals), start, stop)
     sent = replace(symbols, samples=None).gather(first + delay, lengths, None)
-    return replace(symbols.gather(first, lengths, None), x=sent.x, pilots=sent.pilots)
+    part = replace(symbols.gather(first, lengths, None), x=sent.x, pilots=sent.pilots, others=sent.others)
+    return _continuing(part, symbols, int(first[0])) if len(first) else part
+
+
+def _continuing(part: Symbols, whole: Symbols, start: int) -> Symbols:
+    """The part that begins at `start`, with the earlier samples of its sequence. It gets no later ones."""
+    if whole.samples is None:
+        return part
+    opening = whole.offsets[np.searchsorted(whole.offsets, start, side="right") - 1]
+    first = max(int(opening), start - _BEFORE // whole.samples.shape[1])
+    return replace(part, before=whole.between(first, start).observed()) if first < start else part
 
 
 def _paired(symbols: Symbols, delays: Sequence[int], start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:

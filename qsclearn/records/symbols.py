@@ -28,6 +28,9 @@ class Symbols:
 
     `pilots` is true where the input is known to the receiver. `pieces` says that the sequences were cut from
     a long record, so that they are no shots however many they are.
+
+    Where several streams are sent side by side, `x` is the first, and `others` [uses, streams - 1] the rest.
+    `before` has the samples that precede the first sequence in its record, as `observed` gives them.
     """
 
     x: np.ndarray
@@ -40,6 +43,8 @@ class Symbols:
     pilots: np.ndarray | None = None
     pieces: bool = False
     lost: np.ndarray | None = None
+    others: np.ndarray | None = None
+    before: np.ndarray | None = None
 
     @classmethod
     def of_samples(
@@ -72,6 +77,25 @@ class Symbols:
     def is_shots(self) -> bool:
         return self.weights is not None or (len(self.lengths) >= MANY and not self.pieces)
 
+    @property
+    def streams(self) -> int:
+        return 1 if self.others is None else 1 + self.others.shape[1]
+
+    def all_inputs(self) -> np.ndarray:
+        """[use, stream]."""
+        return self.x[:, None] if self.others is None else np.column_stack([self.x, self.others])
+
+    def each_stream(self) -> list["Symbols"]:
+        """Each stream's inputs, with all the outputs."""
+        if self.others is None:
+            return [self]
+        return [replace(self, x=np.ascontiguousarray(x), others=None) for x in (self.x, *self.others.T)]
+
+    def observed(self) -> np.ndarray:
+        """The samples as float64, with NaN where the output is missing."""
+        assert self.samples is not None
+        return np.where((self.y < self.outputs)[:, None], self.samples.astype(float), np.nan)
+
     def positions(self) -> np.ndarray:
         """The place of each use within its sequence."""
         return np.arange(len(self)) - np.repeat(self.offsets[:-1], self.lengths)
@@ -84,7 +108,8 @@ class Symbols:
         lengths = np.diff(np.clip(self.offsets, start, stop))
         kept = lengths > 0
         weights = None if self.weights is None else self.weights[kept]
-        return self._taken(lambda column: column[start:stop], lengths[kept], weights)
+        before = self.before if start == 0 else None
+        return self._taken(lambda column: column[start:stop], lengths[kept], weights, before)
 
     def gather(self, starts: np.ndarray, lengths: np.ndarray, weights: np.ndarray | None) -> "Symbols":
         """New sequences, copied from the given stretches."""
@@ -95,14 +120,18 @@ class Symbols:
         return self._taken(lambda column: column[index], lengths, weights)
 
     def _taken(
-        self, take: Callable[[np.ndarray], np.ndarray], lengths: np.ndarray, weights: np.ndarray | None
+        self,
+        take: Callable[[np.ndarray], np.ndarray],
+        lengths: np.ndarray,
+        weights: np.ndarray | None,
+        before: np.ndarray | None = None,
     ) -> "Symbols":
         columns: dict[str, Any] = {name: take(values) for name, values in self.columns().items()}
-        return replace(self, lengths=lengths, weights=weights, **columns)
+        return replace(self, lengths=lengths, weights=weights, before=before, **columns)
 
     def columns(self) -> dict[str, Any]:
         """The fields that have an entry for each use."""
-        named = {"x": self.x, "y": self.y, "samples": self.samples, "pilots": self.pilots, "lost": self.lost}
+        named = {name: getattr(self, name) for name in ("x", "y", "samples", "pilots", "lost", "others")}
         return {name: values for name, values in named.items() if values is not None}
 
     def payload(self) -> "Symbols":
@@ -136,7 +165,7 @@ class Symbols:
 
     def digest(self) -> str:
         digest = hashlib.sha256()
-        for column in (self.x, self.y, self.lengths, self.weights):
+        for column in (self.x, self.y, self.lengths, self.weights, self.others):
             if column is not None:
                 digest.update(np.ascontiguousarray(column).data)
         if self.samples is not None:

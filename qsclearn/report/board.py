@@ -34,7 +34,8 @@ def conclude(board: Board, result: "FitResult", settings: dict[str, Any]) -> Non
     if len(result.candidates) > 1:
         pictures["result/models_tried"] = rendered(partial(model_sizes, result))
     if is_analogue(result.channel):
-        stage = "filtered" if result.channel.family.is_register else "received"
+        family = result.channel.family
+        stage = "filtered" if family.is_register or family.is_metric else "received"
         pictures["result/samples"] = rendered(partial(constellation, result, stage=stage))
     chosen = {"chosen_model": f"{result.model}-{result.size}", "chosen_delay": result.delay}
     board.conclude(result, result.by_tags(), pictures, chosen | settings)

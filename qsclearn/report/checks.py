@@ -15,6 +15,7 @@ from qsclearn.report.canvas import (
     LITERAL,
     ORANGE,
     PALE,
+    NothingToShow,
     drawing,
     is_analogue,
     label,
@@ -54,6 +55,8 @@ def _draw_correlation(ax: Axes, result: FitResult, found: statistics.Comparison,
 
 
 def _residuals(result: FitResult) -> analogue.Residuals:
+    if not result.likelihood_channel.is_law:
+        raise NothingToShow("The fit made only an equaliser, which predicts no outputs.")
     return analogue.simulated(result.likelihood_channel, result.described_part)
 
 
@@ -212,6 +215,8 @@ def along_record(result: FitResult, ax: Axes | None = None) -> Axes:
     require_result(result)
     with drawing(ax) as ax:
         if (whole := result.lower_bound) is None:
+            if result.log_likelihood is None:
+                raise NothingToShow("There is neither a bound nor a likelihood.")
             whole, name = result.log_likelihood, "log-likelihood"
             starts, stops, means = statistics.stretches(
                 result.likelihood_channel, result.described_part, "likelihood"

@@ -92,6 +92,8 @@ def _figure(found: Estimate | None) -> str:
 def _memory(result: FitResult) -> str:
     """The chosen model's kind and size, in words."""
     family = result.channel.family
+    if family.is_metric:
+        return family.wording
     if family.title is None or result.size == 1:
         return f"one with {family.describe(result.size)}"
     qubits = _QUBITS.get(result.size, "") if family.power == 2 else ""
@@ -117,6 +119,10 @@ def _verdict(result: FitResult) -> list[str]:
         f"Its 95% interval is {low} to {high}. It was evaluated once, on {result.n_test:,} uses that played "
         f"no part in fitting or choosing {scorer}. The true rate may be higher."
     ]
+    if result.streams:
+        sentences.append(f"It is the sum over the streams: {' and '.join(map(_figure, result.streams))}.")
+    if result.channel.feeds_back:
+        sentences.append("It is the rate of a receiver with decision feedback.")
     if (plain := result.memoryless_bound) is not None:
         sentences.append(f"A model with no memory gives {plain.value:.4f}.")
     if (linear := result.linear_equaliser_bound) is not None:
@@ -174,7 +180,7 @@ def _receivers(result: FitResult) -> list[str]:
             "bits go together. To reach the bound, a decoder must use its code and this model jointly."
         )
         table.append(_text("p", remark, "aside"))
-    return [_text("p", density, "aside"), *(table if rows else [])]
+    return [_text("p", density, "aside")] * bool(result.log_likelihood) + table * bool(rows)
 
 
 def _opening(result: FitResult) -> list[str]:
@@ -191,6 +197,7 @@ def _summary(result: FitResult) -> list[str]:
     findings = [block for finding in result.findings.values() for block in finding.summary()]
     figures = [
         ("Lower bound", result.lower_bound, result.memoryless_bound),
+        *((f"Stream {number}", each, None) for number, each in enumerate(result.streams, 1)),
         ("Log-likelihood", result.log_likelihood, result.memoryless_log_likelihood),
     ]
     rows = [((name, _figure(own), _figure(plain)), False) for name, own, plain in figures if own is not None]

@@ -4,7 +4,7 @@ from functools import partial
 
 from qsclearn.channels.forgetting import forgetting
 from qsclearn.fitting.result import FitResult
-from qsclearn.report import checks, model, rank, search, signals, statistics
+from qsclearn.report import checks, equaliser, model, rank, search, signals, statistics
 from qsclearn.report.canvas import Panel, Section, is_analogue
 
 _STARTS = (
@@ -20,12 +20,29 @@ _READOUT = (
 
 def sections(result: FitResult) -> list[Section]:
     """With no inputs, the model comes first."""
+    if result.channel.family.is_metric:
+        along = "Is the link steady?", "This is the test part, stretch by stretch.", [_along_record(result)]
+        shown = [_equalised(result), equaliser.section(result), along, rank.section(result)]
+        return [each for each in shown if each]
     described = [each for each in (model.section(result), rank.section(result)) if each]
     if not is_analogue(result.channel):
         return [*described, _checks(result), _search(result)]
     if result.channel.inputs == 1:
         return [*described, _samples(result), _residuals(result), _search(result)]
     return [_samples(result), _residuals(result), *described, _search(result)]
+
+
+def _equalised(result: FitResult) -> Section:
+    draw, has_streams = partial(signals.constellation, result), result.channel.metadata.coding.streams > 1
+    introduction = "These are the outputs of the test part, coloured by the input that was sent"
+    caption = "Each input's estimate, in units where the inputs have the power 1."
+    if result.channel.feeds_back or result.channel.window[0]:
+        caption += " It uses the inputs that were sent before."
+    panels = [
+        Panel("As received", draw, "Noise and interference spread each colour."),
+        Panel("Behind the equaliser", partial(draw, stage="filtered"), caption),
+    ]
+    return "The samples", introduction + " in the first stream" * has_streams + ".", panels
 
 
 def _samples(result: FitResult) -> Section:

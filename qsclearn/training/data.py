@@ -219,7 +219,7 @@ class RecordDataModule(PartsDataModule):
         coding, bits = channel.metadata.coding, channel.metadata.bit_labels
         whole = replace(coding, delay=0).encode(record)
         inputs, outputs = coding.alphabets(record)
-        coding = Coding(inputs, coding.outputs if coding.analogue else outputs, channel.delay)
+        coding = Coding(inputs, coding.outputs if coding.analogue else outputs, channel.delay, coding.streams)
         declared = declared_source(input_law, whole.inputs)
         screen = screen_of(whole, coding, declared, bits=bits)
         split, kept = Split(record, held_out, seed_for(record, seed), screen.rows), screen.applied(whole)

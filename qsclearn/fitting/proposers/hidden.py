@@ -1,5 +1,7 @@
 """The proposer of classical and quantum memories: for labels as they are, or behind a readout."""
 
+import math
+
 import numpy as np
 
 from qsclearn.fitting import links
@@ -39,6 +41,10 @@ def _gain_to_match(contest: Contest, plain: np.ndarray) -> float | None:
 
     `plain` is the memoryless model's score.
     """
+    equaliser = next((fitted.tuned for fitted in contest.tried if fitted.tuned.family.is_metric), None)
+    # A few hidden states may be what passes for a moving gain, but they hold no long response.
+    if equaliser and (math.isinf(equaliser.tracks_over) or equaliser.inputs > _FEW_INPUTS):
+        return None
     trellises = [fitted for fitted in contest.tried if fitted.tuned.family.is_register]
     if not trellises:
         return 0.0

@@ -57,12 +57,14 @@ def read_record(
         outputs: a second source, which holds y.
         x: a column or variable, by name or by number from 1; "none"; or a list of two, the real and imaginary
             parts. Columns named like I and Q, or re and im, are one complex signal unless one is named alone.
+            Several complex columns, or several pairs, are streams.
         y: a column or variable, or a list of k, which makes `record.y` [n, k]. I and Q are joined as for x.
         sequence, count: a column or variable, or "none".
         missing: words or numbers that stand for a missing output.
         text: columns whose cells are labels exactly as written.
         layout: variables in "columns" or "rows"; or a shot in each row ("shots") or column ("shot-columns").
-            With "columns", real inputs and outputs of shape [n, 2] are n uses of I and Q.
+            With "columns", real inputs and outputs of shape [n, 2] are n uses of I and Q, and complex ones
+            are two streams, as are real ones of shape [n, 4].
         header: the line of the column names, or "none".
         delimiter, decimal, encoding: of a text file. The delimiter is a character, "tab" or "space".
         sheet: of a workbook, by name or by number from 1.
@@ -219,8 +221,12 @@ def _pair(tables: list[Table], options: Options) -> Selection:
             if flag == role
             or (flag not in ("x", "y") and (name == "none" or table in _holders(tables, name, flag)))
         }
-        if role == "x" or getattr(sides[0].values["x"], "dtype", np.dtype(object)).kind == "c":
-            table = as_i_and_q(table, role, options)
+        if (
+            role == "x"
+            or sides[0].streams
+            or getattr(sides[0].values["x"], "dtype", np.dtype(object)).kind == "c"
+        ):
+            table = as_i_and_q(table, role, options, streams=role == "x" or sides[0].streams)
         sides.append(select(table, roles, role, options))
     first, second = sides
     for role in set(first.values) & set(second.values):

@@ -60,7 +60,8 @@ def synchronise(selection: Selection, samples: int, notes: list[str]) -> None:
     shots = selection.lengths is not None and len(selection.lengths) > 1
     if shots or "count" in selection.values or len(x.lengths) > 1 or len(y.lengths) > 1 or x.values.ndim > 1:
         raise InputError(
-            "--sync needs one pattern and one capture, with a row for each sample, not shots or counts."
+            "--sync needs one pattern and one capture, with a row for each sample, not shots or counts. "
+            "It takes one stream."
         )
     x = _without_padding(x)
     if x.gaps is not None:

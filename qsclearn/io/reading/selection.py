@@ -29,6 +29,7 @@ class Selection:
     lengths: np.ndarray | None = None
     wide: bool = False  # whether y is [uses, k], joined from k columns
     split: set[str] = field(default_factory=set)  # the roles whose shots were strings of bits
+    streams: bool = field(default=False, kw_only=True)  # whether x was joined from several signals
 
 
 def select(table: Table, given: dict[str, str], needed: str, options: Options) -> Selection:
@@ -61,12 +62,16 @@ def select(table: Table, given: dict[str, str], needed: str, options: Options) -
     for role, name in roles.items():
         if name in signals:
             values[role] = join(signals[name], loaded[role], table.origin, place)
-            table.notes.append(describe(name, signals[name]))
+            if role != "x" or len(signals[name]) == 1:  # the record itself tells of its streams
+                table.notes.append(describe(name, signals[name]))
         else:
             values[role] = loaded[role][name]
     wide = len(signals.get(roles.get("y", ""), ())) > 1 and getattr(values["y"], "ndim", 0) == 2
+    streams = len(signals.get(roles.get("x", ""), ())) > 1
+    if streams and "sequence" not in roles and np.ndim(values["x"][0]) == 1:
+        values["x"] = [values["x"]]  # one sequence of several streams, and no shots
     names = {role: name if table.named else role for role, name in roles.items()}
-    return Selection(values, names, None if shots else table.place, wide=wide, split=shots)
+    return Selection(values, names, None if shots else table.place, wide=wide, split=shots, streams=streams)
 
 
 def _with_settled(table: Table, given: dict[str, str], needed: str) -> dict[str, str]:
@@ -170,7 +175,7 @@ def cut(selection: Selection, origin: str, notes: list[str]) -> None:
         del values["sequence"]  # it only numbers shots that are already apart
         return
     shapes = [
-        c.shape[:1] if role == "y" and selection.wide else c.shape
+        c.shape[:1] if selection.wide and (role == "y" or c.dtype.kind == "c") else c.shape
         for role, c in columns.items()
         if role != "count"
     ]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsclearn.errors import InputError
+from qsclearn.io.reading.cells import complex_number
 from qsclearn.io.reading.names import key, kind
 from qsclearn.io.reading.pairs import complex_pairs, numbered_sets
 from qsclearn.io.reading.roles import find
@@ -57,6 +58,8 @@ def group(table: Table, roles: dict[str, str], several: dict[str, tuple[str, ...
     for stem, members in numbered_sets(free).items():
         if stem not in free:
             signals[stem] = [sample for name in members for sample in signals.pop(name, [(name,)])]
+    if not {"x", "y"} & set(roles):
+        roles |= _joined_streams(signals)
     if not signals:
         return Grouped(table, roles, signals)
     owner = {column: name for name, signal in signals.items() for column in columns_of(signal)}
@@ -67,6 +70,19 @@ def group(table: Table, roles: dict[str, str], several: dict[str, tuple[str, ...
     return Grouped(joined, roles, signals)
 
 
+def _joined_streams(signals: dict[str, Signal]) -> dict[str, str]:
+    """Join complex signals such as tx1, tx2, rx1 and rx2 by their sides, and give those their roles."""
+    sides = {
+        role: [name for name in signals if kind(re.split(r"[\W\d_]|(?<=[a-z])[A-Z]", name)[0]) == role]
+        for role in "xy"
+    }
+    if any(len(names) < 2 or any(len(signals[name]) > 1 for name in names) for names in sides.values()):
+        return {}
+    for names in sides.values():
+        signals[", ".join(names)] = [signals.pop(name)[0] for name in names]
+    return {role: ", ".join(names) for role, names in sides.items()}
+
+
 def columns_of(signal: Signal) -> list[str]:
     return [column for sample in signal for column in sample]
 
@@ -75,13 +91,22 @@ def _listed(table: Table, columns: list[str], role: str) -> tuple[str, Signal]:
     pairs = complex_pairs(columns)
     if len(pairs) == 1 and len(columns) == 2:
         return _name(table, pairs[0].stem, pairs[0][:2], {}), [pairs[0][:2]]
-    if role == "x" and len(columns) > 2:
-        raise InputError(f"{table.origin}: --x takes one {table.noun}, or two: the real and imaginary parts.")
-    if role == "x":
-        return _name(table, "", (columns[0], columns[1]), {}), [tuple(columns)]
     if 2 * len(pairs) == len(columns):
         return ", ".join(columns), [pair[:2] for pair in pairs]
-    return ", ".join(columns), [(column,) for column in columns]
+    if role != "x" or all(is_complex(table.peek(column)) for column in columns):
+        return ", ".join(columns), [(column,) for column in columns]
+    if len(columns) % 2:
+        raise InputError(
+            f"{table.origin}: --x takes one {table.noun}, or a real and an imaginary one for each stream."
+        )
+    name = _name(table, "", (columns[0], columns[1]), {}) if len(columns) == 2 else ", ".join(columns)
+    return name, list(zip(columns[::2], columns[1::2], strict=True))
+
+
+def is_complex(head: np.ndarray) -> bool:
+    if head.dtype.kind == "U":
+        return any(complex_number(cell) is not None for cell in head.flat)
+    return head.dtype.kind == "c"
 
 
 def _name(table: Table, stem: str, parts: tuple[str, str], signals: dict[str, Signal]) -> str:
@@ -120,7 +145,8 @@ def join(signal: Signal, data: dict[str, Any], origin: str, place: Place) -> Any
             )
         if column.values.shape != first.values.shape or not np.array_equal(column.lengths, first.lengths):
             raise InputError(
-                f"{origin}: {first_name!r} and {name!r} are parts of one signal, but differ in shape."
+                f"{origin}: {first_name!r} and {name!r} are parts of one signal, but differ in shape: "
+                f"they have {len(first.values):,} and {len(column.values):,} values."
             )
     samples = [_sample([columns[name].values for name in names], names, origin) for names in signal]
     values = samples[0] if len(samples) == 1 else np.column_stack(samples)

@@ -161,7 +161,9 @@ def _transposed(values: Any, name: str) -> Any:
         return values
     column = read_column(values, name)
     if len(column.lengths) > 1 and not column.rectangular:
-        raise InputError(f"The lists in {name!r} differ in length, so each is a shot. Leave out --layout.")
+        raise InputError(
+            f"The lists in {name!r} differ in length, so each is a shot, and no stream. Leave out --layout."
+        )
     return column.nested().T
 
 

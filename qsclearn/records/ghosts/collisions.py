@@ -28,7 +28,7 @@ def overshoot(power: float, lost: float) -> float:
     return 2 * (lost ** (1 / (1 + power)) - lost)
 
 
-def _is_in_span(words: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def is_in_span(words: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Whether each word is an exclusive-or of some of the `basis`."""
     basis = basis.ravel()
     for index in range(len(basis)):
@@ -57,7 +57,7 @@ class Collisions:
     def _in_register(self, memory: int) -> np.ndarray:
         """[shift], the power in that sample which the register predicts without holding its factors."""
         terms, first = self.terms, _FARTHEST - self.terms.lags[0]
-        predicted = _is_in_span(self._words, terms.generator.words(range(first, first + memory + 1)))
+        predicted = is_in_span(self._words, terms.generator.words(range(first, first + memory + 1)))
         held = (terms.newest[:, None] + self._shifts >= 0) & (terms.oldest[:, None] + self._shifts <= memory)
         powers = terms.powers
         if memory == 0:  # a linear term is then just another look at the one input, beside those it has

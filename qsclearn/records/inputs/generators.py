@@ -161,15 +161,19 @@ class Generator:
         """The most consecutive symbols that take every joint value equally often, as random ones do."""
         return self._basis(range(_FARTHEST))[1]
 
+    def visible(self, levels: np.ndarray) -> np.ndarray:
+        """The exclusive-ors of a symbol's bits that show in its `levels` [x, level], as masks [mask, bit]."""
+        width, centred = len(self.streams), levels[self.used] - levels[self.used].mean(0)
+        masks = np.arange(1, 2**width)[:, None] >> np.arange(width) & 1
+        powers = (((1 - 2.0 * (masks @ self.bits[self.used].T % 2)) @ centred) ** 2).sum(1)
+        return masks[powers > _VISIBLE * powers.sum()]
+
     def reach(self, memory: int, levels: np.ndarray) -> tuple[int, int]:
         """How many uses a linear filter may read ahead and back, beside a register of `memory` inputs.
 
         It stops short of the first symbol whose `levels` [x, level] the register's symbols predict.
         """
-        width, centred = len(self.streams), levels[self.used] - levels[self.used].mean(0)
-        masks = np.arange(1, 2**width)[:, None] >> np.arange(width) & 1
-        powers = (((1 - 2.0 * (masks @ self.bits[self.used].T % 2)) @ centred) ** 2).sum(1)
-        visible, basis = masks[powers > _VISIBLE * powers.sum()], self._basis(range(memory + 1))[0]
+        visible, basis = self.visible(levels), self._basis(range(memory + 1))[0]
 
         def predicted(lag: int) -> bool:
             columns = np.array(self._columns(lag), object)

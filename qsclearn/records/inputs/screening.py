@@ -50,6 +50,7 @@ class Screen:
         refusal: why no law can give a bound, if that is clear already.
         rails, bits: what a shaper or a code may have made of the inputs. `bits` is [x, bit].
         blocks: those of a shaper, if it has any.
+        others: the screens of any further streams.
     """
 
     length: int
@@ -63,6 +64,7 @@ class Screen:
     rails: tuple[Rail, ...] = ()
     bits: np.ndarray | None = None
     blocks: tuple[Blocks, ...] = ()
+    others: tuple["Screen", ...] = ()
 
     @property
     def rows(self) -> Rows:

@@ -1,0 +1,14 @@
+"""A decoding metric for long responses, several streams and moving gains. It computes on the CPU.
+
+| module | holds |
+| --- | --- |
+| `stages` | the numbers, and each input's estimate and variance |
+| `tracking` | gains that move, from earlier uses |
+| `metric` | the bound's terms, given those estimates |
+| `register` | the same from a trellis behind the filter |
+| `channel` | the model and its file |
+"""
+
+from qsclearn.channels.equaliser.channel import EqualiserChannel
+
+__all__ = ["EqualiserChannel"]

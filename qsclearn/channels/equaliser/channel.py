@@ -1,0 +1,146 @@
+"""The equaliser as a model, and its file."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from torch import nn
+
+from qsclearn.channels.base import Channel
+from qsclearn.channels.distribution import Distribution
+from qsclearn.channels.equaliser.metric import EqualiserDistribution
+from qsclearn.channels.equaliser.register import BehindFilter
+from qsclearn.channels.equaliser.stages import Stages, estimates
+from qsclearn.channels.families import EQUALISER
+from qsclearn.channels.indecomposability import Forgetting
+from qsclearn.channels.sources import Source
+from qsclearn.errors import InputError
+from qsclearn.io import modelfile
+from qsclearn.records.coding import Coding, Samples
+from qsclearn.records.symbols import Symbols
+
+# The axes of each array in the file. Complex ones have a further axis, for their two parts.
+_COMPLEX = {"points": 1, "taps": 3, "gains": 2, "noise": 2, "feedback": 2, "register": 1}
+_REAL = {"centre": 1, "remaining": 1, **dict.fromkeys(("scale", "memory", "spread", "tail"), 0)}
+_WHOLE = "lead", "moving", "freedom"
+MEMORIES = 4.0, 4096.0  # the shortest and the longest of a tracker
+
+
+class EqualiserChannel(Channel):
+    """A long linear filter of the outputs, then a Gaussian metric for each use and stream.
+
+    Its `stages` have the equations. It is found by least squares, so it has no parameters to train.
+    """
+
+    family = EQUALISER
+
+    def __init__(self, stages: Stages) -> None:
+        outputs = Samples(len(stages.centre), is_complex=False)
+        super().__init__(Coding(len(stages.points), outputs, streams=len(stages.remaining)), size=1)
+        self.stages = stages
+
+    def extra_repr(self) -> str:
+        stages = self.stages
+        parts = ", ".join(f"{name}={len(getattr(stages, name))}" for name in ("taps", "register", "feedback"))
+        return f"inputs={self.inputs}, streams={len(stages.remaining)}, {parts}, moving={bool(stages.moving)}"
+
+    def distribution(self) -> Distribution:
+        return BehindFilter(self.stages) if len(self.stages.register) else EqualiserDistribution(self.stages)
+
+    def trained_parameters(self, learn_start: bool) -> list[nn.Parameter]:
+        raise InputError(
+            "An equaliser is found by least squares, and has nothing to train. Use qsclearn.fit."
+        )
+
+    def constraint_residual(self) -> float:
+        return 0.0
+
+    def matrices(self) -> None:
+        return None
+
+    def forgetting(self, source: Source) -> Forgetting:
+        """It has no hidden state."""
+        return Forgetting(0.0, 0.0, np.zeros(0, complex))
+
+    @property
+    def is_law(self) -> bool:
+        return False
+
+    @property
+    def feeds_back(self) -> bool:
+        return bool(self.stages.moving or len(self.stages.feedback))
+
+    @property
+    def tracks_over(self) -> float:
+        return self.stages.memory if self.stages.moving else math.inf
+
+    @property
+    def window(self) -> tuple[int, int, int]:
+        stages = self.stages
+        return len(stages.register), stages.lead, len(stages.taps) - 1 - stages.lead + len(stages.feedback)
+
+    @property
+    def free_parameters(self) -> int:
+        return self.stages.freedom
+
+    def filtered(self, symbols: Symbols) -> tuple[np.ndarray, np.ndarray]:
+        """Of the first stream."""
+        found = self._estimates(symbols)[0][:, :1]
+        return self._parts(found), self._parts(self.stages.points[symbols.x, None])
+
+    def residuals(self, symbols: Symbols) -> np.ndarray:
+        """The errors of the estimates. Unlike those of a law, they need not be white."""
+        found, variances = self._estimates(symbols)
+        errors = self._parts((found - self.stages.points[symbols.all_inputs()]) / np.sqrt(variances))
+        return errors * math.sqrt(errors.shape[1] / symbols.streams)
+
+    def _parts(self, values: np.ndarray) -> np.ndarray:
+        return np.hstack([values.real, values.imag]) if self.stages.points.imag.any() else values.real
+
+    def _estimates(self, symbols: Symbols) -> tuple[np.ndarray, np.ndarray]:
+        """For pictures and checks, less what a register expects of the earlier inputs."""
+        (found, variances), stages = estimates(self.stages, symbols), self.stages
+        for lag, tap in enumerate(stages.register, 1):
+            found[lag:, 0] -= tap / stages.gains[0, 0] * stages.points[symbols.x[:-lag]]
+        return found, variances
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        arrays = {name: np.asarray(value) for name, value in self.stages._asdict().items()}
+        return arrays | {name: np.stack([arrays[name].real, arrays[name].imag], -1) for name in _COMPLEX}
+
+    @classmethod
+    def from_arrays(cls, entries: modelfile.Entries) -> Self:
+        found: dict[str, Any] = {name: int(entries.scalar(name)) for name in _WHOLE}
+        for name, axes in (_COMPLEX | _REAL).items():
+            values = entries[name].astype(float)
+            if name in ("feedback", "register") and not values.size:  # a blueprint's list loses its shape
+                values = values.reshape(0, *[entries["remaining"].size] * (axes - 1), 2)
+            if values.shape[axes:] != (2,) * (name in _COMPLEX) or values.ndim < axes:
+                raise InputError(f"{name!r} has the shape {values.shape}.")
+            if not np.isfinite(values).all():
+                raise InputError(f"{name!r} is not finite.")
+            found[name] = values @ [1, 1j] if name in _COMPLEX else values if axes else float(values)
+        return cls(_checked(Stages(**found)))
+
+
+def _checked(stages: Stages) -> Stages:
+    (taps, columns, width), streams = stages.taps.shape, len(stages.remaining)
+    shapes = stages.centre.shape, stages.gains.shape, stages.noise.shape, stages.feedback.shape[1]
+    if shapes != ((columns,), (streams + 1, width), (width, width), streams) or not streams * width:
+        raise InputError("the shapes of its arrays don't agree.")
+    faults = {
+        "'lead' must be one of the taps.": not 0 <= stages.lead < taps,
+        "'moving' must be 0, the number of streams, or one more.": stages.moving
+        not in (0, streams, streams + 1),
+        "'memory' must lie between {:g} and {:g}.".format(*MEMORIES): not MEMORIES[0]
+        <= stages.memory
+        <= MEMORIES[1],
+        "a 'register' needs one stream, with no feedback and no gain that moves.": len(stages.register) > 0
+        and (streams, width, stages.moving, len(stages.feedback)) != (1, 1, 0, 0),
+        "'noise' must be a covariance.": np.linalg.eigvalsh(stages.noise).min() <= 0,
+        "'scale', 'spread' and 'tail' must be positive.": min(stages.scale, stages.spread, stages.tail) <= 0,
+    }
+    for message, is_fault in faults.items():
+        if is_fault:
+            raise InputError(message)
+    return stages
