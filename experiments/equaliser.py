@@ -30,6 +30,7 @@ class Link(NamedTuple):
     taps: tuple[tuple[int, complex], ...] = ((0, 1),)
     dispersion: int = 0  # the symbols that it spreads a pulse over
     bend: float = 0.0
+    smear: float = 0.0  # a further tap, after the bend
     doppler: float = 0.0
     rice: float = 0.0  # the steady path's power over the scattered ones'
     streams: int = 1
@@ -69,6 +70,7 @@ class Link(NamedTuple):
         )
         v = np.fft.ifft(np.fft.fft(x, axis=0) * response[:, None], axis=0)[margin:-margin]
         v = (v + self.bend * np.abs(v) ** 2) * gains[:, None]
+        v = v + self.smear * np.roll(v, 1, 0)
         if self.streams == 2:
             angles = (0.6 + self.turn * np.arange(uses))[:, None]
             v = (np.cos(angles) * v + np.sin(angles) * v[:, ::-1] * [1, -1]) * np.exp([0.3j, -1.1j])

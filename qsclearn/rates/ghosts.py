@@ -12,7 +12,7 @@ from qsclearn.rates.terms import terms as per_use
 from qsclearn.records.alignment import find_peaks
 from qsclearn.records.ghosts.collisions import TOLERANCE, Collisions, overshoot
 from qsclearn.records.ghosts.places import paired_terms, rival_delay
-from qsclearn.records.ghosts.terms import Expansion, head_of
+from qsclearn.records.ghosts.terms import LONGEST_RESPONSE, Expansion, head_of
 from qsclearn.records.symbols import Symbols
 
 _REPLAYED = 10_000  # uses
@@ -23,6 +23,9 @@ def about_ghosts(channel: Channel, symbols: Symbols, law: InputLaw, bound: Estim
     """`symbols` are uses of the bound's record, with the model's delay applied."""
     generator, symbols = law.screen.generator, head_of(symbols)
     if generator is None or symbols.weights is not None or (symbols.y == symbols.outputs).all():
+        return []
+    # An equaliser's fit keeps clear of ghosts, and its long response would pass for some here.
+    if channel.family.is_metric and sum(channel.window) > LONGEST_RESPONSE:
         return []
     expansion = Expansion(symbols, generator, channel.carrier_phase(symbols))
     terms, warnings = paired_terms(expansion), []

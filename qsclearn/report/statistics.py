@@ -285,7 +285,7 @@ def stretches(channel: Channel, test: Symbols, objective: str) -> tuple[np.ndarr
     kept: np.ndarray | slice = slice(None)
     if len(test) > limit:
         stops = snapped(starts + length)
-        margin = _SETTLING * is_analogue(channel)
+        margin = max(_SETTLING * is_analogue(channel), *channel.window)
         firsts, lasts = (starts - margin).clip(0), (stops + margin).clip(max=len(test))
         pieces = [test.between(first, last) for first, last in zip(firsts, lasts, strict=True)]
         lengths = np.concatenate([piece.lengths for piece in pieces])

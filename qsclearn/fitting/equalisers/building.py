@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -21,8 +22,9 @@ from qsclearn.channels.equaliser.stages import (
     with_ones,
 )
 from qsclearn.fitting.equalisers.design import design
-from qsclearn.fitting.equalisers.ghosts import without_ghosts
+from qsclearn.fitting.equalisers.ghosts import bend_of, without_ghosts
 from qsclearn.fitting.equalisers.response import Response, find_response
+from qsclearn.fitting.equalisers.signs import has_moving_gain
 from qsclearn.rates import allowances
 from qsclearn.rates.conditions import LEAST_MEMORY, InputLaw
 from qsclearn.records.coding import Samples
@@ -33,15 +35,34 @@ _USES, _NUMBERS = 300_000, 1_200_000  # for the response: 1,000 taps then lose 0
 _TUNED_USES, _TUNED_CELLS = 20_000, 400_000  # for the tracker's memory; times the inputs, for the metric
 _REACH, _REACH_CELLS = 8192, 1 << 19  # lags to either side, and those times the columns squared
 _USES_PER_LAG = 5
-_BLOCKS = 16, 64, 256, 1024  # uses over which a gain's error is averaged, to see whether it moves
 _SIGNIFICANT = 5.0  # standard deviations
 _NOTICEABLE = 0.005  # of the noise's power
+_STRONG = 0.1  # of the strongest tap's energy: such taps show whether a PRBS meets a bend
+_GHOST = 2.0  # times the usual energy of a bend's strongest ghosts, that a tap must have
 _INTACT = 1e-4  # of the filtered samples' power
 _MOST_BRANCHES, _LONGEST = 4096, 9  # of a trellis behind the filter, and the inputs in a branch
 _WORTH_A_LAG = 0.01  # of the error's power
 _TAILS = 1, 30, 1000  # outliers in the training part, that the metric's floor may stand for
 _SPREADS = 0.4, 6.0
 _LEAST_NOISE = 1e-9
+
+
+def reach_in(symbols: Symbols) -> int:
+    """The lags to either side at which a tap is sought."""
+    assert symbols.samples is not None
+    return min(
+        _REACH, _REACH_CELLS // symbols.samples.shape[1] ** 2, int(symbols.lengths.max()) // _USES_PER_LAG
+    )
+
+
+def normalised(points: np.ndarray, symbols: Symbols) -> np.ndarray:
+    """Complex, with mean 0 and power 1 in these uses."""
+    shares = np.bincount(symbols.all_inputs().ravel(), minlength=len(points)) / (
+        symbols.streams * len(symbols)
+    )
+    centred = points / (np.abs(points).max() or 1) + 0j
+    centred -= shares @ centred
+    return centred / (math.sqrt(shares @ np.abs(centred) ** 2) or 1)
 
 
 class Builder:
@@ -54,18 +75,15 @@ class Builder:
             law,
             outputs.is_complex or (points.imag.any() and outputs.columns % 2 == 0),
         )
-        shares = np.bincount(self.train.all_inputs().ravel(), minlength=len(points)) / self.train.streams
-        shares /= shares.sum()
-        centred = points / (np.abs(points).max() or 1) + 0j
-        centred -= shares @ centred
-        self.points = centred / (math.sqrt(shares @ np.abs(centred) ** 2) or 1)
+        self.points = normalised(points, self.train)
         self.sent = self.points[self.train.all_inputs()]
         standardiser = Standardiser.of(self.train, isotropic=True)
         self.centre, self.scale = standardiser.centre.numpy(), 1 / float(standardiser.whitening[0, 0])
         self.signal, self.usable = standardised(self.train.observed(), self.centre, self.scale)
 
-    def _vetted(self, energies: np.ndarray, kept: np.ndarray) -> np.ndarray:
-        """Column p is a stream, or the conjugate of one."""
+    def _vetted(self, weakest: float, energies: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """Column p is a stream, or the conjugate of one. `weakest` is a share of the strongest tap's energy."""
+        kept &= energies >= weakest * energies.max()
         streams, laws = self.train.each_stream(), (self.law, *self.law.others)
         for index, (stream, law) in enumerate(zip(streams, laws, strict=False)):
             if law.screen.generator is not None:
@@ -75,10 +93,24 @@ class Builder:
         return kept
 
     def _response(self, sent: np.ndarray) -> Response:
-        lengths, columns = self.train.lengths, self.signal.shape[1]
-        reach = min(_REACH, _REACH_CELLS // columns**2, int(lengths.max()) // _USES_PER_LAG)
+        lengths, reach = self.train.lengths, reach_in(self.train)
         received = self.signal.view(complex) if self.is_complex else self.signal
-        return find_response(sent - sent.mean(0), received, self.usable, lengths, reach, self._vetted)
+
+        def found_in(target: np.ndarray, weakest: float) -> Response:
+            vetted = partial(self._vetted, weakest)
+            return find_response(sent - sent.mean(0), target, self.usable, lengths, reach, vetted)
+
+        if not self.law.has_generator:
+            return found_in(received, 0)
+        strong = found_in(received, _STRONG).residuals
+        predicted = (received - strong) * strong.any(1, keepdims=True)
+        bend = bend_of(predicted, strong)
+        # A product is as much weaker than the strongest tap as the whole bend is than the signal.
+        found = found_in(
+            received - bend, min(_GHOST * bend.var(0).sum() / (predicted.var(0).sum() + _LEAST_NOISE), 1)
+        )
+        white = np.random.default_rng(0).permutation(bend)  # ghosts colour it, which the filter must not use
+        return found._replace(residuals=found.residuals + white * found.residuals.any(1, keepdims=True))
 
     def _real(self, values: np.ndarray) -> np.ndarray:
         """Complex [..., K] as the samples' columns."""
@@ -162,17 +194,8 @@ class Builder:
         return self._behind(pairs[None], 0, 0)
 
     def moves(self, stages: Stages) -> bool:
-        """Whether the errors go with the inputs in one way here, and in another there."""
         errors = np.concatenate([each[1] for each in self._followed(stages, self.train)])
-        products = (self.sent.conj()[:, :, None] * errors[:, None]).reshape(len(errors), -1)
-        for block in _BLOCKS:
-            blocks = products[: len(products) // block * block].reshape(-1, block, products.shape[1])
-            if len(blocks) > 1:
-                # Each block is set against its own noise, so that a burst counts for nothing.
-                ratios = np.abs(blocks.sum(1)) ** 2 / ((np.abs(blocks) ** 2).sum(1) + _LEAST_NOISE)
-                if ratios.mean() - 1 > max(_SIGNIFICANT * math.sqrt(2 / len(blocks)), _NOTICEABLE * block):
-                    return True
-        return False
+        return has_moving_gain(self.sent, errors)
 
     def _followed(self, stages: Stages, symbols: Symbols) -> Iterator[tuple[np.ndarray, ...]]:
         """For each stretch: the inputs through the gains, the errors that leaves, and the noise's factors."""

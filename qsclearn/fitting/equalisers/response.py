@@ -121,4 +121,5 @@ def find_response(
         kept, read = found, _with_history(positions, ahead, usable, lags[found.any(1)])
         taps = least_squares(convolution, received, read, lags, kept)
         residuals = (received - convolution(lags, taps)) * read[:, None]
+        residuals = residuals if np.iscomplexobj(received) else residuals.real
     return Response(lags[kept.any(1)], taps[kept.any(1)], residuals, int(read.sum()))

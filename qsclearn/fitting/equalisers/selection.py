@@ -11,7 +11,8 @@ from qsclearn.channels.families import EQUALISER
 from qsclearn.errors import InputError
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.contest import Contest
-from qsclearn.fitting.equalisers.building import Builder, without_feedback
+from qsclearn.fitting.equalisers.building import Builder, normalised, reach_in, without_feedback
+from qsclearn.fitting.equalisers.signs import has_distant_taps, has_moving_gain
 from qsclearn.fitting.links.survey import surveys_of
 from qsclearn.records.coding import Samples
 from qsclearn.training import distributed
@@ -19,8 +20,9 @@ from qsclearn.training.validation import Validation
 
 _MOST_COLUMNS = 32  # real numbers of a use: the design inverts a matrix of them at every frequency
 _FEWEST_USES = 200  # that were observed in the training part
-_SHORT = 12  # lags. A trellis and its own filter do better on such a response
-_AHEAD = 0.01  # of a filter's energy, that may read samples after its use
+_SIGN_USES, _OUTLIER = 42_000, 5.0  # a trellis's residuals that are read, and where they are clipped
+_SHORT = 12  # lags that a filter may read ahead at little cost
+_SPREAD, _AHEAD = 0.2, 0.01  # of a filter's energy, on later samples: what moves the delay, and what is left
 _REFINEMENTS = 3  # of the points
 _VALIDATION_USES = 30_000  # that compare the forms
 # Bits per use that an equaliser must gain on another kind, or on a simpler form. Reading earlier inputs costs
@@ -29,24 +31,28 @@ _WORTHWHILE, _WORTH_FEEDBACK = 0.003, 0.01
 _ERRORS = 2.0
 
 
-def _builder(fitter: Fitter, points: np.ndarray | None = None) -> Builder:
-    """By default, the points are the labels' values. Indices and words get levels from the samples."""
-    data, coding = fitter.data, fitter.data.metadata.coding
+def _points(fitter: Fitter) -> np.ndarray:
+    """The labels' values. Indices and words get levels from the samples."""
+    coding = fitter.data.metadata.coding
     assert isinstance(coding.outputs, Samples)
-    points = coding.alphabets()[0].points if points is None else points
+    points = coding.alphabets()[0].points
     if points is None or (len(points) > 2 and points.dtype.kind != "c" and points.min() >= 0):
-        levels = surveys_of(data)[0].levels[:, : 1 + coding.outputs.is_complex]
+        levels = surveys_of(fitter.data)[0].levels[:, : 1 + coding.outputs.is_complex]
         points = levels @ np.array([1, 1j])[: levels.shape[1]]
-    return Builder(data.parts.train, coding.outputs, data.law, points)
+    return points
 
 
-def _forms(fitter: Fitter, only_if_needed: bool) -> Iterator[tuple[Builder, Stages]]:
-    """The simplest first. With `only_if_needed`, there are none for a short response that stands still."""
-    builder = _builder(fitter)
+def _builder(fitter: Fitter, points: np.ndarray) -> Builder:
+    outputs = fitter.data.metadata.coding.outputs
+    assert isinstance(outputs, Samples)
+    return Builder(fitter.data.parts.train, outputs, fitter.data.law, points)
+
+
+def _forms(fitter: Fitter) -> Iterator[tuple[Builder, Stages]]:
+    """The simplest first."""
+    builder = _builder(fitter, _points(fitter))
     still, lags = builder.still()
     moves = builder.moves(still if len(lags) else builder.unfiltered())
-    if only_if_needed and not moves and (not len(lags) or np.ptp(lags) <= _SHORT):
-        return
     for _ in range(0 if moves else _REFINEMENTS):
         points = builder.moved_points(still)
         if points is None:
@@ -75,14 +81,15 @@ def _gains(validation: Validation, score: np.ndarray, on: np.ndarray, loses_the_
     return validation.mean(score - on).value > least and validation.beats(score, on, errors=_ERRORS)
 
 
-def _best(fitter: Fitter, only_if_needed: bool) -> EqualiserChannel | None:
+def _best(fitter: Fitter) -> EqualiserChannel:
     validation = replace(fitter.validation, symbols=fitter.validation.symbols.head(_VALIDATION_USES))
     best, its_score = None, np.zeros(0)
-    for builder, stages in _forms(fitter, only_if_needed):
+    for builder, stages in _forms(fitter):
         channel = EqualiserChannel(builder.calibrated(stages))
         score = validation.score(channel)
         if best is None or _gains(validation, score, its_score, channel.feeds_back and not best.feeds_back):
             best, its_score = channel, score
+    assert best is not None
     return best
 
 
@@ -103,7 +110,20 @@ def _may_gain(fitter: Fitter, rival: Fitted) -> bool:
     if fitter.objective != "lower-bound" or fitter.settings.size or fitter.data.parts.train.is_shots:
         return False
     entropy = -fitter.data.law.source.log_terms(fitter.validation.symbols).mean()
-    return not _obstacle(fitter) and entropy - rival.score.mean() > _WORTHWHILE
+    if _obstacle(fitter) or entropy - rival.score.mean() < _WORTHWHILE:
+        return False
+    law = rival.likelihood
+    if (
+        law.dimension > law.size and rival.score.mean() < entropy / 2
+    ):  # a false carrier would scramble the signs
+        return True
+    train, validation = (part.head(_SIGN_USES) for part in fitter.data.parts[:2])
+    points = normalised(_points(fitter), train)
+    for part in validation, train:
+        sent, errors = points[part.all_inputs()], np.nan_to_num(law.residuals(part)).clip(-_OUTLIER, _OUTLIER)
+        if has_moving_gain(sent, errors):
+            return True
+    return has_distant_taps(sent, errors, reach_in(train))
 
 
 def _at_its_delay(contest: Contest, fitter: Fitter, stages: Stages) -> tuple[Fitter, Stages]:
@@ -112,7 +132,8 @@ def _at_its_delay(contest: Contest, fitter: Fitter, stages: Stages) -> tuple[Fit
     later = stages.lead - int(np.searchsorted(energies, _AHEAD * energies[-1]))
     later = min(later, len(fitter.validation.symbols) // 2)  # so that no training output holds a scored input
     delay, is_free = fitter.data.metadata.coding.delay - later, contest.settings.delay is None
-    if later > _SHORT and is_free and not fitter.data.parts.train.is_shots and contest.admit(delay):
+    is_spread = stages.lead > _SHORT and energies[stages.lead - _SHORT - 1] > _SPREAD * energies[-1]
+    if is_spread and is_free and not fitter.data.parts.train.is_shots and contest.admit(delay):
         return contest.fitter_at(delay, analogue=True), stages._replace(lead=stages.lead - later)
     return fitter, stages
 
@@ -126,14 +147,12 @@ def propose(contest: Contest) -> list[Fitted]:
         obstacle = _obstacle(fitter)
         if obstacle:
             raise InputError(f"An equaliser, which is also the model for several streams, {obstacle}.")
-    elif rival and _may_gain(contest.fitter_of(rival.tuned), rival):
+    elif rival and distributed.agreed(_may_gain(contest.fitter_of(rival.tuned), rival)):
         fitter, to_beat = contest.fitter_of(rival.tuned), rival.score
     else:
         return []
     fitter.runner.progress.show("an equaliser: least squares")
-    best = distributed.agreed(_best(fitter, only_if_needed=to_beat is not None))
-    if best is None:
-        return []
+    best = distributed.agreed(_best(fitter))
     if to_beat is not None and not _gains(
         fitter.validation, fitter.validation.score(best), to_beat, best.feeds_back
     ):
