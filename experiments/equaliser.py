@@ -1,16 +1,27 @@
 """Long responses, two streams and moving gains: `python -m experiments.equaliser [SECTION ...]`.
 
-Each record is drawn with plain NumPy. The reference is the rate of a receiver that knows the gains and sees
-no interference, by quadrature, on the same test part. The sections are "named", "fresh", "coverage", "null" and
-"prbs".
+Each record is drawn with plain NumPy. The reference, by quadrature, is the rate of a receiver that knows the
+gains and meets no interference. So it is the true rate only for a flat response, and else lies above that.
+
+| section | measures |
+| --- | --- |
+| named, fresh | the gap of a fit with no flags; the fresh links played no part in development |
+| coverage | how often the interval lies above the reference, over 200 seeds |
+| null | the same against 0, with outputs that are independent of the inputs |
+| prbs | what a model that was fitted to a PRBS loses on random inputs |
 """
 
+import argparse
+import time
 from typing import NamedTuple
 
 import numpy as np
 from scipy import signal, special
 
 import qsclearn
+from experiments.tables import Row, complete
+from qsclearn.fitting.result import FitResult
+from qsclearn.rates.estimates import Estimate
 
 USES = 60_000
 _TAPS = {15: 14, 31: 28}
@@ -103,5 +114,139 @@ NAMED = {
     "turning": Link(4, True, 15, streams=2, turn=2e-5),
     "rician": Link(4, True, 18, doppler=1e-3, rice=5),
     "rayleigh": Link(4, True, 18, doppler=1e-3),
-    "two-64-qam": Link(8, True, 20, streams=2, dispersion=150),
+    "two 64-qam": Link(8, True, 20, streams=2, dispersion=150),
+    "echo and interference": Link(4, False, 16, ((0, 1), (1, 0.6), (2, 0.3), (300, 0.2))),
 }
+BENT = {
+    "bent dispersion": Link(2, True, 5, dispersion=30, bend=0.4),
+    "bent and smeared": Link(2, True, 5, dispersion=100, bend=0.3, smear=0.6),
+    "bent echo": Link(2, False, 6, ((0, 1), (1, 0.6), (200, 0.5)), bend=0.1),
+}
+FORMS = "dispersion", "echo", "polarisations", "turning", "rayleigh", "echo and interference"
+FRESH_SEEDS, SEEDS, SHORT = range(9100, 9108), 200, 20_000
+
+
+def measure(link: Link, seed: int, uses: int = USES) -> Row:
+    x, y, gains = link.draw(seed, uses)
+    start = time.process_time()
+    result = qsclearn.fit(record_of(x, y), progress=False)
+    reference, bound = link.reference(gains[-uses // 5 :]), result.lower_bound
+    figures = {
+        "reference": reference,
+        "bound": bound.value,
+        "stderr": bound.stderr,
+        "gap": reference - bound.value,
+    }
+    return figures | {"model": result.model, "cpu_seconds": time.process_time() - start}
+
+
+def named(link: str, uses: int, seed: int) -> Row:
+    return measure(NAMED[link], seed, uses)
+
+
+def fresh(seed: int) -> Row:
+    """In turn: dispersion, an echo, two streams that turn behind dispersion, and fading."""
+    rng = np.random.default_rng([seed, 0])
+    levels = int(rng.choice([2, 4, 8]))
+    flat = Link(levels, True, round(6 * np.log2(levels) + rng.uniform(0, 5), 1))
+    echo = (0, 1), (int(rng.integers(200, 4000)), round(rng.uniform(0.1, 0.3), 2))
+    link = [
+        flat._replace(dispersion=int(rng.integers(100, 500))),
+        flat._replace(is_complex=False, taps=echo),
+        flat._replace(streams=2, dispersion=int(rng.integers(200)), turn=round(rng.uniform(1e-5, 5e-5), 6)),
+        flat._replace(doppler=round(rng.uniform(3e-4, 1e-3), 5), rice=int(rng.integers(4))),
+    ][seed % 4]
+    drawn = {name: value for name, value in link._asdict().items() if value != link._field_defaults.get(name)}
+    return {"link": str(drawn)} | measure(link, seed)
+
+
+def _too_high(bounds: list[Estimate], truth: float) -> Row:
+    values = np.array([bound.value for bound in bounds])
+    return {
+        "truth": truth,
+        "mean": values.mean(),
+        "spread": values.std(ddof=1),
+        "stderr": np.mean([bound.stderr for bound in bounds]),
+        "too_high": np.mean([bound.interval()[0] > truth for bound in bounds]),
+    }
+
+
+def _equalised(x: np.ndarray, y: np.ndarray) -> FitResult:
+    return qsclearn.fit(record_of(x, y), model="equaliser", progress=False)
+
+
+def coverage(link: str) -> Row:
+    """The truth is the reference over all the records' gains."""
+    drawn, bounds, references = (NAMED[link].draw(seed, SHORT) for seed in range(SEEDS)), [], []
+    for x, y, gains in drawn:
+        bounds.append(_equalised(x, y).lower_bound)
+        references.append(NAMED[link].reference(gains))
+    return _too_high(bounds, float(np.mean(references)))
+
+
+def null(link: str, degree: int) -> Row:
+    """The link's outputs beside other inputs: for its own model, and for one that was fitted to that pair."""
+    own, scored, fitted = _equalised(*NAMED[link].draw(SEEDS, SHORT, degree)[:2]).channel, [], []
+    for seed in range(SEEDS // 5):
+        x, y = (
+            NAMED[link].inputs(SHORT, np.random.default_rng(seed), degree),
+            NAMED[link].draw(seed, SHORT)[1],
+        )
+        scored.append(qsclearn.score(own, record_of(x, y)).lower_bound)
+        fitted.append(_equalised(x, y).lower_bound)
+    return _too_high([bound for bound in fitted if bound], 0) | {
+        "scored_most": max(b.value for b in scored if b)
+    }
+
+
+def ghosts(link: str, degree: int) -> Row:
+    """Means over five records, each scored beside one of random inputs with the same gains."""
+    own, on_random = [], []
+    for seed in range(5):
+        result = _equalised(*(NAMED | BENT)[link].draw(seed, USES, degree)[:2])
+        x, y, _ = (NAMED | BENT)[link].draw(seed, USES)
+        own.append(result.lower_bound.value)
+        on_random.append(qsclearn.score(result.channel, record_of(x, y)[-USES // 5 :]).lower_bound.value)
+    return {
+        "bound": np.mean(own),
+        "on_random": np.mean(on_random),
+        "stderr": np.std(np.subtract(own, on_random), ddof=1) / 5**0.5,
+    }
+
+
+SECTIONS = {
+    "named": (
+        named,
+        [
+            {"link": link, "uses": uses, "seed": seed}
+            for link in NAMED
+            for uses, seed in ((USES, 0), (USES, 1), (USES, 2), (10 * USES, 0))
+        ],
+    ),
+    "fresh": (fresh, [{"seed": seed} for seed in FRESH_SEEDS]),
+    "coverage": (
+        coverage,
+        [{"link": link} for link in ("dispersion", "polarisations", "turning", "rician", "rayleigh")],
+    ),
+    "null": (
+        null,
+        [
+            {"link": link, "degree": degree}
+            for link in FORMS
+            for degree in (0, 15, 31)
+            if degree != 15 or NAMED[link].streams == 1
+        ],
+    ),
+    "prbs": (
+        ghosts,
+        [{"link": link, "degree": degree} for link in (*BENT, "rayleigh") for degree in (15, 31)],
+    ),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; by default all")
+    for section in parser.parse_args().sections or SECTIONS:
+        if section not in SECTIONS:
+            parser.error(f"there is no section {section!r}")
+        print(complete(f"equaliser_{section}", SECTIONS[section][1], SECTIONS[section][0]).to_string())

@@ -22,6 +22,8 @@ import torch
 import yaml
 
 import qsclearn
+from experiments.equaliser import Link
+from experiments.equaliser import record_of as record_of_link
 from experiments.own_models import Bursts, DrivenQubit
 from qsclearn.checking import cases, comparing
 from qsclearn.engine import likelihood
@@ -153,6 +155,17 @@ def a_series():
     assert tracks[0].blocks[2].lower_bound.value == pytest.approx(tracks[1].blocks[2].lower_bound.value)
 
 
+def an_equaliser():
+    """It computes on the CPU, beside a trellis on the device or alone."""
+    for link in Link(4, False, 20, ((0, 1), (60, 0.4))), Link(2, True, 8, streams=2, turn=1e-3):
+        record = record_of_link(*link.draw(0, 2000)[:2])
+        found, expected = (fit(record, kind) for kind in ("cuda", "cpu"))
+        assert found.model == "equaliser" and found.warnings == expected.warnings
+        scored = qsclearn.score(found.channel.copy().to(standin.DEVICE), record)
+        for bound in found.lower_bound, scored.lower_bound:
+            assert bound.value == pytest.approx(expected.lower_bound.value)
+
+
 def an_own_model():
     """Its function builds on constants that are on the CPU."""
     record = qsclearn.simulate(DrivenQubit(), 2000, seed=0)
@@ -202,6 +215,7 @@ CASES = {
     "large models": partial(models, cases.LARGE, 2000),
     "classical, shots, losses, resumed": resuming,
     "a series": a_series,
+    "an equaliser": an_equaliser,
     "an own model": an_own_model,
     "a wrong device": a_wrong_device,
     "quantum, pilots": partial(

@@ -164,7 +164,10 @@ class Peaks(NamedTuple):
 
 
 def find_peaks(
-    symbols: Symbols, points: np.ndarray | None = None, period: float | None = None
+    symbols: Symbols,
+    points: np.ndarray | None = None,
+    period: float | None = None,
+    farthest: int = MAX_LATENCY,
 ) -> Peaks | None:
     """None if no delay stands out from chance.
 
@@ -177,7 +180,7 @@ def find_peaks(
     symbols = symbols.head(min(_SAMPLE, _NUMBERS // columns))
     if symbols.weights is not None or (symbols.y == symbols.outputs).all():
         return None
-    reach = min(MAX_LATENCY, len(symbols) // len(symbols.lengths) // 2)
+    reach = min(farthest, len(symbols) // len(symbols.lengths) // 2)
     reach = reach if period is None else int(min(reach, period / 2 - _BESIDE - 1))
     if not reach:
         return None

@@ -55,7 +55,8 @@ def dependence(symbols: Symbols) -> str | None:
     for (first, one), (second, other) in combinations(enumerate(streams, 1), 2):
         known = np.zeros(len(other), bool) if other.pilots is None else other.pilots
         pair = replace(one, y=np.where(known, other.inputs, other.x.astype(np.int32)), outputs=other.inputs)
-        peaks = find_peaks(pair) or find_peaks(pair.between(len(pair) * 4 // 5, len(pair)))
+        last = pair.between(len(pair) * 4 // 5, len(pair))  # the whole would dilute what is scored
+        peaks = find_peaks(pair, farthest=len(pair)) or find_peaks(last)
         if peaks is not None and peaks.strongest:
             when = f"{abs(peaks.strongest):,} uses {'later' if peaks.strongest < 0 else 'earlier'}"
             return f"The inputs of stream {first} show again in stream {second}, {when}. {_REMEDY}"

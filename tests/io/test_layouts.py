@@ -96,7 +96,7 @@ def test_the_default_is_shots_with_a_warning(tmp_path, kind):
         pytest.param(
             BITS, BITS @ [[0.8, 0.6], [-0.6, 0.8]] + NOISE.real, "--layout columns", id="turned bits"
         ),
-        pytest.param(X.reshape(-1, 2), Y.reshape(-1, 2), "--layout shot-columns", id="polarisations"),
+        pytest.param(X.reshape(-1, 2), Y.reshape(-1, 2), "--layout columns", id="polarisations"),
         pytest.param(np.c_[TX, TX[::-1]], np.c_[RX, RX[::-1]], "two polarisations", id="four columns"),
     ],
 )
@@ -160,7 +160,7 @@ def test_a_layout_with_no_effect_is_noted(source, layout):
 @pytest.mark.parametrize(
     ("source", "layout", "message"),
     [
-        ({"tx": X.reshape(-1, 2), "rx": Y.reshape(-1, 2)}, "columns", "2 complex values.*shot-columns"),
+        ({"tx": X.reshape(2, -1), "rx": Y.reshape(2, -1)}, "columns", "20 complex values.*shot-columns"),
         ({"tx": TX, "rx": RX}, "rows", "40 values for each use"),
         ({"tx": [[0, 1], [1]], "rx": [[0, 1], [1]]}, "columns", "must have one length"),
         ({"tx": [[0, 1], [1]], "rx": [[0, 1], [1]]}, "shot-columns", "differ in length"),

@@ -29,6 +29,7 @@ FURTHER = (
     "large models",
     "rolling, adam",
     "a series",
+    "an equaliser",
     "an own model",
     "cvxpylayers, unital",
     "em",

@@ -1,5 +1,6 @@
 """Each form of equaliser, from the training part alone."""
 
+import copy
 import math
 from collections.abc import Iterator
 from functools import partial
@@ -9,57 +10,45 @@ from scipy.optimize import minimize_scalar
 from scipy.signal import fftconvolve
 
 from qsclearn.channels.densities import Standardiser
-from qsclearn.channels.equaliser.channel import MEMORIES, EqualiserChannel
-from qsclearn.channels.equaliser.metric import metric, weighted
+from qsclearn.channels.equaliser.channel import MEMORIES
 from qsclearn.channels.equaliser.stages import (
     Stages,
-    estimates,
     filtered,
     gains_along,
-    least_squares,
     sequences,
     standardised,
     with_ones,
 )
 from qsclearn.fitting.equalisers.design import design
-from qsclearn.fitting.equalisers.ghosts import bend_of, without_ghosts
+from qsclearn.fitting.equalisers.ghosts import real_response, without_ghosts
 from qsclearn.fitting.equalisers.response import Response, find_response
 from qsclearn.fitting.equalisers.signs import has_moving_gain
-from qsclearn.rates import allowances
 from qsclearn.rates.conditions import LEAST_MEMORY, InputLaw
 from qsclearn.records.coding import Samples
-from qsclearn.records.features import sums_by
 from qsclearn.records.symbols import Symbols
 
 _USES, _NUMBERS = 300_000, 1_200_000  # for the response: 1,000 taps then lose 0.005 bit at most
-_TUNED_USES, _TUNED_CELLS = 20_000, 400_000  # for the tracker's memory; times the inputs, for the metric
+_TRACKED_USES = 20_000  # that choose the tracker's memory
 _REACH, _REACH_CELLS = 8192, 1 << 19  # lags to either side, and those times the columns squared
 _USES_PER_LAG = 5
-_SIGNIFICANT = 5.0  # standard deviations
-_NOTICEABLE = 0.005  # of the noise's power
-_STRONG = 0.1  # of the strongest tap's energy: such taps show whether a PRBS meets a bend
-_GHOST = 2.0  # times the usual energy of a bend's strongest ghosts, that a tap must have
-_INTACT = 1e-4  # of the filtered samples' power
+_OPENING = 0.125  # of the training part
+_INTACT = 1e-4  # of the filtered samples' power, that a window may lack
 _MOST_BRANCHES, _LONGEST = 4096, 9  # of a trellis behind the filter, and the inputs in a branch
 _WORTH_A_LAG = 0.01  # of the error's power
-_TAILS = 1, 30, 1000  # outliers in the training part, that the metric's floor may stand for
-_SPREADS = 0.4, 6.0
 _LEAST_NOISE = 1e-9
 
 
 def reach_in(symbols: Symbols) -> int:
     """The lags to either side at which a tap is sought."""
     assert symbols.samples is not None
-    return min(
-        _REACH, _REACH_CELLS // symbols.samples.shape[1] ** 2, int(symbols.lengths.max()) // _USES_PER_LAG
-    )
+    affordable = _REACH_CELLS // symbols.samples.shape[1] ** 2
+    return min(_REACH, affordable, int(symbols.lengths.max()) // _USES_PER_LAG)
 
 
 def normalised(points: np.ndarray, symbols: Symbols) -> np.ndarray:
     """Complex, with mean 0 and power 1 in these uses."""
-    shares = np.bincount(symbols.all_inputs().ravel(), minlength=len(points)) / (
-        symbols.streams * len(symbols)
-    )
+    shares = np.bincount(symbols.all_inputs().ravel(), minlength=len(points))
+    shares = shares / shares.sum()
     centred = points / (np.abs(points).max() or 1) + 0j
     centred -= shares @ centred
     return centred / (math.sqrt(shares @ np.abs(centred) ** 2) or 1)
@@ -71,46 +60,23 @@ class Builder:
     def __init__(self, train: Symbols, outputs: Samples, law: InputLaw, points: np.ndarray) -> None:
         self.train = train.head(min(_USES, _NUMBERS // outputs.columns))
         # Beside complex inputs, real columns in pairs may be I and Q under other names.
-        self.law, self.is_complex = (
-            law,
-            outputs.is_complex or (points.imag.any() and outputs.columns % 2 == 0),
-        )
+        self.is_complex = outputs.is_complex or bool(points.imag.any() and outputs.columns % 2 == 0)
+        self.law = law
         self.points = normalised(points, self.train)
         self.sent = self.points[self.train.all_inputs()]
         standardiser = Standardiser.of(self.train, isotropic=True)
         self.centre, self.scale = standardiser.centre.numpy(), 1 / float(standardiser.whitening[0, 0])
         self.signal, self.usable = standardised(self.train.observed(), self.centre, self.scale)
 
-    def _vetted(self, weakest: float, energies: np.ndarray, kept: np.ndarray) -> np.ndarray:
-        """Column p is a stream, or the conjugate of one. `weakest` is a share of the strongest tap's energy."""
-        kept &= energies >= weakest * energies.max()
-        streams, laws = self.train.each_stream(), (self.law, *self.law.others)
-        for index, (stream, law) in enumerate(zip(streams, laws, strict=False)):
-            if law.screen.generator is not None:
-                own = np.s_[:, index :: len(streams)]
-                found = energies[own].sum(1), np.asarray(kept[own].any(1))
-                kept[own] &= without_ghosts(stream, law.screen.generator, self.points, *found)[:, None]
-        return kept
-
     def _response(self, sent: np.ndarray) -> Response:
-        lengths, reach = self.train.lengths, reach_in(self.train)
         received = self.signal.view(complex) if self.is_complex else self.signal
-
-        def found_in(target: np.ndarray, weakest: float) -> Response:
-            vetted = partial(self._vetted, weakest)
-            return find_response(sent - sent.mean(0), target, self.usable, lengths, reach, vetted)
-
-        if not self.law.has_generator:
-            return found_in(received, 0)
-        strong = found_in(received, _STRONG).residuals
-        predicted = (received - strong) * strong.any(1, keepdims=True)
-        bend = bend_of(predicted, strong)
-        # A product is as much weaker than the strongest tap as the whole bend is than the signal.
-        found = found_in(
-            received - bend, min(_GHOST * bend.var(0).sum() / (predicted.var(0).sum() + _LEAST_NOISE), 1)
+        search = partial(
+            find_response, sent - sent.mean(0), self.usable, self.train.lengths, reach_in(self.train)
         )
-        white = np.random.default_rng(0).permutation(bend)  # ghosts colour it, which the filter must not use
-        return found._replace(residuals=found.residuals + white * found.residuals.any(1, keepdims=True))
+        if not self.law.has_generator:
+            return search(received)
+        generators = [law.screen.generator for law in (self.law, *self.law.others)]
+        return real_response(search, received, partial(without_ghosts, self.train, generators, self.points))
 
     def _real(self, values: np.ndarray) -> np.ndarray:
         """Complex [..., K] as the samples' columns."""
@@ -119,7 +85,7 @@ class Builder:
     def _designed(self, found: Response, by_part: list[np.ndarray], powers: np.ndarray) -> Stages:
         response = self._real(np.stack(by_part, 2))
         made = design(found.lags, response, powers, self._real(found.residuals), found.uses)
-        freedom = int(np.count_nonzero(self._real(found.taps))) + made.freedom
+        freedom = found.freedom + made.freedom
         return self._behind(made.taps, made.lead, freedom)._replace(feedback=made.feedback)
 
     def _behind(self, taps: np.ndarray, lead: int, freedom: int, register: int = 0) -> Stages:
@@ -165,27 +131,32 @@ class Builder:
 
         if memory is None:
             branches, generator = _MOST_BRANCHES / self.law.source.states**2, self.law.screen.generator
-            most = min(
-                int(math.log(branches + 0.5, len(self.points))), generator.span if generator else _LONGEST
-            )
-            left = [whitened(lags)[1] for lags in range(max(min(most, _LONGEST), 1))]
+            longest = min(int(math.log(branches + 0.5, len(self.points))), _LONGEST)
+            longest = longest if generator is None else min(longest, generator.span)
+            left = [whitened(lags)[1] for lags in range(max(longest, 1))]
             memory = next(lags for lags, power in enumerate(left) if power <= (1 + _WORTH_A_LAG) * left[-1])
         if not memory or len(np.unique(self.points)) < len(self.points):
             return None
         taps = fftconvolve(still.taps, whitened(memory)[0][:, None, None], axes=0)
         return self._behind(taps, still.lead, still.freedom + 2 * memory, memory)
 
-    def still(self) -> tuple[Stages, np.ndarray]:
-        """The equaliser of a link that doesn't change, and the lags of its response."""
+    def still(self) -> tuple[Stages, float]:
+        """The equaliser of a link that doesn't change, and the energy of its response."""
         streams = self.train.streams
         if not self.points.imag.any():
             found = self._response(self.sent.real)
-            return self._designed(found, [found.taps], np.eye(1)), found.lags
+            return self._designed(found, [found.taps], np.eye(1)), found.energy
         # The conjugates have taps only where I and Q are treated unlike, so most links pay nothing for them.
         found = self._response(np.hstack([self.sent, self.sent.conj()]))
         direct, mirrored = found.taps[:, :streams], found.taps[:, streams:]
         powers = np.cov(self.sent.real.ravel(), self.sent.imag.ravel()) + _LEAST_NOISE * np.eye(2)
-        return self._designed(found, [direct + mirrored, 1j * (direct - mirrored)], powers), found.lags
+        return self._designed(found, [direct + mirrored, 1j * (direct - mirrored)], powers), found.energy
+
+    def opening(self) -> tuple[Stages, float]:
+        """The same from the first uses alone. Over all of them, a gain that turns may have the mean 0."""
+        first = copy.copy(self)
+        first.usable = self.usable & (self.usable.cumsum() <= _OPENING * self.usable.sum())
+        return first.still()
 
     def unfiltered(self) -> Stages:
         """One that passes each use's samples on. A gain of mean 0 leaves no response to build a filter on."""
@@ -207,7 +178,7 @@ class Builder:
 
     def tracking(self, stages: Stages, offset: bool) -> Stages:
         """With the memory that predicts best. With `offset`, the samples' mean moves too."""
-        head, moving = self.train.head(_TUNED_USES), self.train.streams + offset
+        head, moving = self.train.head(_TRACKED_USES), self.train.streams + offset
 
         def errors_at(log_memory: float) -> tuple[np.ndarray, np.ndarray]:
             found = self._followed(stages._replace(moving=moving, memory=math.exp(log_memory)), head)
@@ -226,55 +197,15 @@ class Builder:
         """A filter from the response to the inputs times a tracker's gains, so that those are no noise."""
         if self.points.imag.any() and not self.is_complex:  # such samples hold the conjugates too
             return stages
-        passed = np.concatenate([each[0] for each in self._followed(stages, self.train)])
-        found = self._response(passed / (passed.std(0) + _LEAST_NOISE))
-        if self.is_complex:
-            return self._designed(found, [found.taps, 1j * found.taps], np.eye(2) / 2)
-        return self._designed(found, [found.taps], np.eye(1))
-
-    def moved_points(self, stages: Stages) -> np.ndarray | None:
-        """Where the estimates put the points, if that is clearly not where they were taken to be."""
-        found, variances = (each.ravel() for each in estimates(without_feedback(stages), self.train))
-        x, weights = self.train.all_inputs().ravel(), 1 / variances
-        errors = (found - self.points[x]) * weights
-        totals = np.bincount(x, weights, len(self.points)) + _LEAST_NOISE
-        shifts = sums_by(x, np.stack([errors.real, errors.imag], 1), len(totals)) @ [1, 1j] / totals
-        gain = totals @ np.abs(shifts) ** 2 - 2 * len(totals) - _SIGNIFICANT * math.sqrt(len(totals))
-        is_real = not self.points.imag.any()
-        return self.points + (shifts.real if is_real else shifts) if gain > _NOTICEABLE * len(x) else None
-
-    def calibrated(self, stages: Stages) -> Stages:
-        """With the share of the error that its feedback leaves, and the metric that scores best."""
-        if len(stages.register):
-            return stages
-        channel = EqualiserChannel(stages)
-        head = self.train.head(_TUNED_USES + sum(channel.window))
-        middle = allowances.settled(channel, len(head))
-        if len(stages.feedback):
-            before, after = (
-                (np.abs(self.points[head.all_inputs()] - least_squares(each, head)[0])[middle] ** 2).mean(0)
-                for each in (without_feedback(stages), stages)
-            )
-            stages = stages._replace(remaining=(after + _LEAST_NOISE) / (before + _LEAST_NOISE))
-        step = -(-(middle.stop - middle.start) * head.streams * head.inputs // _TUNED_CELLS)
-        columns = head.all_inputs(), *estimates(stages, head)
-        x, found, variances = (each[middle][::step].ravel() for each in columns)
-        priors = np.broadcast_to(np.bincount(x, minlength=head.inputs) / len(x), (len(x), head.inputs))
-
-        def loss(log_spread: float, tail: float) -> float:
-            scaled = math.exp(log_spread) * variances
-            sums = sum(
-                np.log(each.sum(1)).sum() for each in weighted(self.points, priors, found, scaled, tail)
-            )
-            return float(sums - np.log(metric(self.points[x], found, scaled, tail)).sum())
-
-        tails = [count * stages.tail for count in _TAILS]
-        spread = minimize_scalar(loss, bounds=np.log(_SPREADS), args=(tails[0],), options={"xatol": 0.03}).x
-        return stages._replace(spread=math.exp(spread), tail=min(tails, key=lambda tail: loss(spread, tail)))
-
-
-def without_feedback(stages: Stages) -> Stages:
-    return stages._replace(feedback=stages.feedback[:0])
+        for _ in range(2):  # the mean gain may be so weak that the first filter is a rough one
+            followed = self._followed(self.tracking(stages, offset=False), self.train)
+            passed = np.concatenate([each[0] for each in followed])
+            found = self._response(passed / (passed.std(0) + _LEAST_NOISE))
+            parts = [found.taps, 1j * found.taps][: 1 + self.is_complex]
+            stages = self._designed(found, parts, np.eye(len(parts)) / len(parts))
+            if len(found.lags) <= 1:
+                break
+        return stages
 
 
 def _earlier(values: np.ndarray, lags: int) -> np.ndarray:

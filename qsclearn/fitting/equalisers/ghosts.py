@@ -2,13 +2,16 @@
 
 In a PRBS, a product of a few inputs is a distant input, so a nonlinear link seems to have echoes.
 
-- A tap is suspect if its input follows from those of the strongest taps, or of the lags about 0. It stays only
-  amid like taps that are not.
+- A tap is suspect if its input follows from those of the strongest taps, or of the lags about 0. It stays
+  only amid like taps that are not.
 - A long response has too many products for that. They are sought as a bend of its prediction.
 """
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
+from qsclearn.fitting.equalisers.response import Response, Vetting
 from qsclearn.records.ghosts.collisions import is_in_span
 from qsclearn.records.inputs.generators import MOST_DEGREE, Generator
 from qsclearn.records.symbols import Symbols
@@ -18,6 +21,8 @@ _MOST_BITS = 16
 _SPARE_BITS = 5  # of the generator's degree, so that few lags are suspect by chance
 _AMID = 5  # lags to either side
 _ALIKE = 20.0  # times the median energy of those, that a suspect tap may have
+_STRONG = 0.1  # of the strongest tap's energy: such taps predict the samples whose bend is sought
+_GHOST = 2.0  # times the usual energy of a bend's strongest ghosts, that a tap must have
 _SMEAR = range(-2, 3)  # the lags over which a filter may spread a bend
 _BEND_USES = 20_000
 _NEGLIGIBLE = 0.005  # of the noise's power
@@ -45,7 +50,7 @@ def _suspects(stream: Symbols, generator: Generator, levels: np.ndarray, lags: n
     return suspects
 
 
-def without_ghosts(
+def _real_taps(
     stream: Symbols, generator: Generator, points: np.ndarray, energies: np.ndarray, kept: np.ndarray
 ) -> np.ndarray:
     """Of one stream's taps that were `kept` [lag], with lag 0 in the middle, those that are surely real."""
@@ -63,7 +68,7 @@ def without_ghosts(
     return real
 
 
-def bend_of(predicted: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+def _bend(predicted: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     """What of the `residuals` [use, K] is a square or a cube of the prediction; zeros if next to nothing."""
     bend, read = np.zeros(residuals.shape, complex), np.flatnonzero(residuals.any(1))[:_BEND_USES]
     power = (np.abs(predicted) ** 2).sum(1)
@@ -77,3 +82,40 @@ def bend_of(predicted: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     is_bent = np.linalg.norm(bend[read]) ** 2 > (_NEGLIGIBLE + chance) * np.linalg.norm(residuals[read]) ** 2
     bend *= is_bent * residuals.any(1, keepdims=True)
     return bend if residuals.imag.any() else bend.real
+
+
+def without_ghosts(
+    symbols: Symbols,
+    generators: Sequence[Generator | None],
+    points: np.ndarray,
+    energies: np.ndarray,
+    kept: np.ndarray,
+) -> np.ndarray:
+    """The same for `kept` [lag, P], whose columns are the streams and then perhaps their conjugates."""
+    real = kept.copy()
+    for index, (stream, generator) in enumerate(zip(symbols.each_stream(), generators, strict=False)):
+        own = np.s_[:, index :: symbols.streams]
+        if generator is not None:
+            found = _real_taps(stream, generator, points, energies[own].sum(1), np.asarray(kept[own].any(1)))
+            real[own] &= found[:, None]
+    return real
+
+
+def real_response(
+    search: Callable[[np.ndarray, Vetting], Response], received: np.ndarray, vetted: Vetting
+) -> Response:
+    """What `search` finds once any bend is taken out, in taps that are too strong for its ghosts."""
+
+    def stronger_than(share: float, target: np.ndarray) -> Response:
+        return search(
+            target, lambda energies, kept: vetted(energies, kept & (energies >= share * energies.max()))
+        )
+
+    residuals = stronger_than(_STRONG, received).residuals
+    predicted = (received - residuals) * residuals.any(1, keepdims=True)
+    bend = _bend(predicted, residuals)
+    # A product is about as much weaker than the strongest tap as the whole bend is than the signal.
+    share = _GHOST * bend.var(0).sum() / (predicted.var(0).sum() or 1)
+    found = stronger_than(min(share, 1), received - bend)
+    white = np.random.default_rng(0).permutation(bend)  # ghosts colour it, which the filter must not use
+    return found._replace(residuals=found.residuals + white * found.residuals.any(1, keepdims=True))

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import fft, ndimage, special
 from scipy.sparse.linalg import LinearOperator, cg
 
-_ROUNDS = 4  # the strong taps hide the weak ones, until they are fitted
+_ROUNDS = 5  # the strong taps hide the weak ones, and mimic others, until they are fitted
+_SETTLED = 0.01  # of the taps, that may still come or go
 _WIDTHS = 1, 3, 9, 33, 129  # lags whose energies are judged together
 _FALSE_TAP = 1e-3  # the chance for all lags together, at each width
 _WORTH_A_TAP = 2.0  # times the energy of its own error, by Akaike's rule
@@ -19,12 +20,20 @@ Vetting = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Response(NamedTuple):
-    """`taps` [lag, P, K] at the ascending `lags`, and the `residuals` [use, K], which are 0 where unread."""
+    """`taps` [lag, P, K] at the ascending `lags`, and the `residuals` [use, K], which are 0 where unread.
+
+    `freedom` counts the real numbers that were fitted.
+    """
 
     lags: np.ndarray
     taps: np.ndarray
     residuals: np.ndarray
     uses: int
+    freedom: int
+
+    @property
+    def energy(self) -> float:
+        return float((np.abs(self.taps) ** 2).sum())
 
 
 class Convolution:
@@ -88,13 +97,35 @@ def _with_history(
     return whole if 2 * whole.sum() > usable.sum() else usable
 
 
+def _covariance(residuals: np.ndarray, read: np.ndarray) -> np.ndarray:
+    return residuals.T.conj() @ residuals / read.sum() + _LEAST_NOISE * np.eye(residuals.shape[1])
+
+
+def _of_low_rank(taps: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, int]:
+    """Less the shapes in time that only noise has, and how many numbers that leaves.
+
+    Paths often share one shape, as two polarisations share the dispersion. `errors` [K, K] are a tap's.
+    """
+    if not len(taps):
+        return taps, 0
+    root, count = np.linalg.cholesky(errors).conj().T, int(np.count_nonzero(taps))
+    shapes, sizes, paths = np.linalg.svd(
+        (taps @ np.linalg.inv(root)).reshape(len(taps), -1), full_matrices=False
+    )
+    each = len(taps) + int(taps.any(0).sum())
+    rank = max(int((sizes**2 > _WORTH_A_TAP * each).sum()), 1)
+    if rank * each >= count:
+        return taps, count
+    return (shapes[:, :rank] * sizes[:rank] @ paths[:rank]).reshape(taps.shape) @ root, rank * each
+
+
 def find_response(
     sent: np.ndarray,
-    received: np.ndarray,
     usable: np.ndarray,
     lengths: np.ndarray,
     reach: int,
-    vetted: Vetting,
+    received: np.ndarray,
+    vetted: Vetting = lambda _, kept: kept,
 ) -> Response:
     """The taps within +-`reach` that stand out from the noise.
 
@@ -113,13 +144,17 @@ def find_response(
     for _ in range(_ROUNDS):
         rough = taps + convolution.adjoint(lags, residuals) / read.sum()
         # Samples of one use may share their noise, which must not count several times.
-        noise = residuals.T.conj() @ residuals / read.sum() + _LEAST_NOISE * np.eye(residuals.shape[1])
-        energies = (rough @ np.linalg.inv(noise) * rough.conj()).real.mean(2) * read.sum()
+        energies = (rough @ np.linalg.inv(_covariance(residuals, read)) * rough.conj()).real.mean(
+            2
+        ) * read.sum()
         found = vetted(energies, standing_out(energies, freedom))
-        if not (found & ~kept).any():
+        if (found ^ kept).sum() <= _SETTLED * kept.sum():
             break
         kept, read = found, _with_history(positions, ahead, usable, lags[found.any(1)])
         taps = least_squares(convolution, received, read, lags, kept)
         residuals = (received - convolution(lags, taps)) * read[:, None]
         residuals = residuals if np.iscomplexobj(received) else residuals.real
-    return Response(lags[kept.any(1)], taps[kept.any(1)], residuals, int(read.sum()))
+    taps, count = _of_low_rank(taps[kept.any(1)], _covariance(residuals, read) / read.sum())
+    return Response(
+        lags[kept.any(1)], taps, residuals, int(read.sum()), count * (1 + np.iscomplexobj(received))
+    )

@@ -1,6 +1,5 @@
 """The proposer of equalisers: which forms are tried, and when one is worth a place beside the other kinds."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,8 @@ from qsclearn.channels.families import EQUALISER
 from qsclearn.errors import InputError
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.contest import Contest
-from qsclearn.fitting.equalisers.building import Builder, normalised, reach_in, without_feedback
+from qsclearn.fitting.equalisers.building import Builder, normalised, reach_in
+from qsclearn.fitting.equalisers.calibration import calibrated, moved_points, without_feedback
 from qsclearn.fitting.equalisers.signs import has_distant_taps, has_moving_gain
 from qsclearn.fitting.links.survey import surveys_of
 from qsclearn.records.coding import Samples
@@ -23,12 +23,15 @@ _FEWEST_USES = 200  # that were observed in the training part
 _SIGN_USES, _OUTLIER = 42_000, 5.0  # a trellis's residuals that are read, and where they are clipped
 _SHORT = 12  # lags that a filter may read ahead at little cost
 _SPREAD, _AHEAD = 0.2, 0.01  # of a filter's energy, on later samples: what moves the delay, and what is left
+_MOST_OF_IT = 0.5  # of the samples' power. A response that explains less may be the mean of one that turns
 _REFINEMENTS = 3  # of the points
 _VALIDATION_USES = 30_000  # that compare the forms
 # Bits per use that an equaliser must gain on another kind, or on a simpler form. Reading earlier inputs costs
 # the decoder and the GMI, so it must gain more.
 _WORTHWHILE, _WORTH_FEEDBACK = 0.003, 0.01
 _ERRORS = 2.0
+# A gain that is large needs no such errors: if it comes from one deep fade, it is hardly more than its own.
+_LARGE, _CHANCE_BITS = 0.03, 20.0
 
 
 def _points(fitter: Fitter) -> np.ndarray:
@@ -48,44 +51,44 @@ def _builder(fitter: Fitter, points: np.ndarray) -> Builder:
     return Builder(fitter.data.parts.train, outputs, fitter.data.law, points)
 
 
-def _forms(fitter: Fitter) -> Iterator[tuple[Builder, Stages]]:
-    """The simplest first."""
+def _still_or_opening(builder: Builder) -> tuple[Stages, float]:
+    still, energy = builder.still()
+    if energy > _MOST_OF_IT * builder.signal.shape[1]:
+        return still, energy
+    opening, its_energy = builder.opening()
+    return (opening, its_energy) if its_energy > 2 * energy else (still, energy)
+
+
+def _forms(fitter: Fitter) -> tuple[Builder, list[Stages]]:
+    """The simplest first. Each may also be tried without its feedback."""
     builder = _builder(fitter, _points(fitter))
-    still, lags = builder.still()
-    moves = builder.moves(still if len(lags) else builder.unfiltered())
-    for _ in range(0 if moves else _REFINEMENTS):
-        points = builder.moved_points(still)
+    still, energy = _still_or_opening(builder)
+    if builder.moves(still if energy else builder.unfiltered()):
+        filters = [builder.unfiltered(), *([builder.behind_gains(still)] if energy else [])]
+        offsets = [False] if builder.is_complex else [False, True]  # a fading intensity takes its mean along
+        return builder, [still, *(builder.tracking(each, offset) for each in filters for offset in offsets)]
+    for _ in range(_REFINEMENTS):
+        points = moved_points(still, builder.train)
         if points is None:
             break
         builder = _builder(fitter, points)
         still = builder.still()[0]
-    found = [still]
-    if not moves and builder.train.streams == 1:
-        found += filter(None, [builder.shortening(still)])
-    if moves:
-        found.append(builder.tracking(builder.unfiltered(), offset=False))
-        if len(lags):
-            refined = builder.behind_gains(builder.tracking(still, offset=False))
-            found.append(builder.tracking(refined, offset=False))
-        if not builder.is_complex:  # a fading intensity takes its mean along
-            found.append(builder.tracking(found[-1], offset=True))
-    for stages in found:
-        yield builder, without_feedback(stages)
-    for stages in found:
-        if len(stages.feedback):
-            yield builder, stages
+    shortening = builder.shortening(still) if builder.train.streams == 1 else None
+    return builder, [still] if shortening is None else [still, shortening]
 
 
 def _gains(validation: Validation, score: np.ndarray, on: np.ndarray, loses_the_decoder: bool) -> bool:
     least = _WORTH_FEEDBACK if loses_the_decoder else _WORTHWHILE
-    return validation.mean(score - on).value > least and validation.beats(score, on, errors=_ERRORS)
+    gain = validation.mean(score - on).value
+    is_large = gain > _LARGE + _CHANCE_BITS / validation.symbols.uses
+    return is_large or (gain > least and validation.beats(score, on, errors=_ERRORS))
 
 
 def _best(fitter: Fitter) -> EqualiserChannel:
     validation = replace(fitter.validation, symbols=fitter.validation.symbols.head(_VALIDATION_USES))
-    best, its_score = None, np.zeros(0)
-    for builder, stages in _forms(fitter):
-        channel = EqualiserChannel(builder.calibrated(stages))
+    (builder, forms), best, its_score = _forms(fitter), None, np.zeros(0)
+    for stages in [*map(without_feedback, forms), *(each for each in forms if len(each.feedback))]:
+        channel = EqualiserChannel(calibrated(stages, builder.train))
         score = validation.score(channel)
         if best is None or _gains(validation, score, its_score, channel.feeds_back and not best.feeds_back):
             best, its_score = channel, score
@@ -113,9 +116,8 @@ def _may_gain(fitter: Fitter, rival: Fitted) -> bool:
     if _obstacle(fitter) or entropy - rival.score.mean() < _WORTHWHILE:
         return False
     law = rival.likelihood
-    if (
-        law.dimension > law.size and rival.score.mean() < entropy / 2
-    ):  # a false carrier would scramble the signs
+    # A carrier phase that explains so little may be a false one, which would scramble the residuals.
+    if law.dimension > law.size and rival.score.mean() < entropy / 2:
         return True
     train, validation = (part.head(_SIGN_USES) for part in fitter.data.parts[:2])
     points = normalised(_points(fitter), train)
@@ -153,9 +155,8 @@ def propose(contest: Contest) -> list[Fitted]:
         return []
     fitter.runner.progress.show("an equaliser: least squares")
     best = distributed.agreed(_best(fitter))
-    if to_beat is not None and not _gains(
-        fitter.validation, fitter.validation.score(best), to_beat, best.feeds_back
-    ):
+    validation = fitter.validation
+    if to_beat is not None and not _gains(validation, validation.score(best), to_beat, best.feeds_back):
         return []
     fitter, stages = _at_its_delay(contest, fitter, best.stages)
     channel = fitter.attached(EqualiserChannel(stages))
@@ -168,14 +169,12 @@ def propose(contest: Contest) -> list[Fitted]:
 def refitted(fitter: Fitter, start: EqualiserChannel) -> EqualiserChannel:
     """An equaliser of the same form as `start`, from this fitter's training part."""
     builder, own = _builder(fitter, start.stages.points), start.stages
-    stages, offset = builder.still()[0], own.moving > len(own.remaining)
+    stages, offset = _still_or_opening(builder)[0], own.moving > len(own.remaining)
     if len(own.register):
         stages = builder.shortening(stages, len(own.register)) or stages
     if own.moving:
         is_filtered = len(own.taps) > 1 or len(own.feedback)
-        stages = (
-            builder.behind_gains(builder.tracking(stages, False)) if is_filtered else builder.unfiltered()
-        )
+        stages = builder.behind_gains(stages) if is_filtered else builder.unfiltered()
         stages = builder.tracking(stages, offset)
-    stages = builder.calibrated(stages if len(own.feedback) else without_feedback(stages))
+    stages = calibrated(stages if len(own.feedback) else without_feedback(stages), builder.train)
     return fitter.attached(EqualiserChannel(distributed.agreed(stages)))
