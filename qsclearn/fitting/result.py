@@ -10,13 +10,13 @@ from qsclearn.fitting.findings import Finding
 from qsclearn.pickles import Upgradable
 from qsclearn.rates.bounds import warnings_of
 from qsclearn.rates.estimates import Estimate
-from qsclearn.rates.figures import figures
+from qsclearn.rates.figures import figures, stream_figures
 from qsclearn.rates.memory_size import MemorySize
 from qsclearn.rates.misfit import Misfit
 from qsclearn.rates.parameters import Parameter, Parametric
 from qsclearn.records.clock import Clock
 from qsclearn.records.symbols import Symbols
-from qsclearn.summaries import UNITS, Block, Remarks, Row, Summarised, Table, bound_row, row
+from qsclearn.summaries import UNITS, Block, Remarks, Row, Summarised, Table, bound_row, row, stream_rows
 from qsclearn.version import __version__
 
 # The fields that result.json holds under their own names: with a standard error, and as they are.
@@ -87,7 +87,8 @@ class FitResult(Upgradable, Summarised):
 
     Attributes:
         lower_bound: (log2 A(y | x) - log2 (QA)(y)) / n for A = `channel`, or None.
-        log_likelihood: log2 A(y | x) / n for A = `likelihood_channel`.
+        streams: the bound of each stream, if there are several. `lower_bound` is their sum.
+        log_likelihood: log2 A(y | x) / n for A = `likelihood_channel`. None if only an equaliser was fitted.
         memoryless_bound, memoryless_log_likelihood: the same for a model with no memory.
         model, size, delay: what was chosen.
         objective: what `channel` was tuned and chosen for.
@@ -116,9 +117,9 @@ class FitResult(Upgradable, Summarised):
     """
 
     lower_bound: Estimate | None
-    log_likelihood: Estimate
+    log_likelihood: Estimate | None
     memoryless_bound: Estimate | None
-    memoryless_log_likelihood: Estimate
+    memoryless_log_likelihood: Estimate | None
     model: str
     size: int
     delay: int
@@ -150,6 +151,7 @@ class FitResult(Upgradable, Summarised):
     clock: Clock | None = field(default=None, repr=False)
     hidden_states: HiddenStates | None = field(default=None, repr=False)
     pilot_spacing: int | None = None
+    streams: tuple[Estimate, ...] = ()
 
     @property
     def findings(self) -> dict[str, Finding]:
@@ -188,14 +190,16 @@ class FitResult(Upgradable, Summarised):
         return f"Report: {self.out}/report.html    Curves: tensorboard --logdir {self.out}"
 
     def _figures(self) -> list[Row]:
-        rows = [bound_row(self.lower_bound)]
-        if self.lower_bound:
+        rows = [bound_row(self.lower_bound), *stream_rows(self.streams)]
+        if self.lower_bound and self.log_likelihood:
             rows.append(row("  with no memory", self.memoryless_bound))
         if self.linear_equaliser_bound:
             rows.append(row("  by a linear equaliser", self.linear_equaliser_bound))
         if self.gmi:
             pilots = f", with 1 pilot in {self.pilot_spacing}" if self.pilot_spacing else ""
             rows.append(row("  bit by bit (GMI)", self.gmi, f"NGMI {self.ngmi:.4f}{pilots}"))
+        if self.log_likelihood is None:
+            return rows
         rows.append(row("Log-likelihood", self.log_likelihood))
         return [*rows, row("  with no memory", self.memoryless_log_likelihood)]
 
@@ -239,6 +243,7 @@ class FitResult(Upgradable, Summarised):
         return {
             **{key: value for name in ESTIMATES for key, value in figures(name, getattr(self, name)).items()},
             "lower_bound_interval": self.lower_bound and list(self.lower_bound.interval()),
+            **stream_figures(self.streams),
             **{name: getattr(self, name) for name in PLAIN},
             "parameters": {name: figure.to_dict() for name, figure in self.parameters.items()},
             "least_states": self.least_states,

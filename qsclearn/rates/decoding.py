@@ -13,7 +13,7 @@ from qsclearn.rates import bitwise
 from qsclearn.rates.figures import plain_labels
 from qsclearn.rates.sampling import sampled_for
 from qsclearn.records.alignment import align, shift
-from qsclearn.records.coding import Coding, Label
+from qsclearn.records.coding import Label
 from qsclearn.records.record import Record
 from qsclearn.summaries import Block, Remarks, Summarised
 
@@ -24,7 +24,8 @@ class Decoded(Summarised):
 
     `decisions` holds the likeliest labels. `error_rate` is None where the record has no inputs. As in a
     bound, it leaves out the end of a long record whose outputs the delay puts outside the record. Where the
-    inputs have bit labels, `llrs[t, i]` is ln P(bit i = 0 | y) / P(bit i = 1 | y).
+    inputs have bit labels, `llrs[t, i]` is ln P(bit i = 0 | y) / P(bit i = 1 | y). With several streams,
+    each array has an axis for them after t.
     """
 
     labels: tuple[Label, ...]
@@ -81,29 +82,30 @@ def decode(
         raise InputError("The model has no input, so there is nothing to decode.")
     as_recorded, record = record, sampled_for(channel, record)
     known = isinstance(record, Record) and record.x is not None
-    coding = (
-        replace(channel.metadata.coding, delay=0) if known else Coding(1, channel.metadata.coding.outputs)
-    )
+    coding = replace(channel.metadata.coding, delay=0)
+    coding = coding if known else replace(coding, inputs=1)
     recorded = coding.encode(record)
     symbols = shift(recorded, channel.delay)
     posteriors = channel.distribution().posteriors(symbols, source)
     held = slice(len(record))
     if len(record) < len(as_recorded):  # the capture ends before these symbols
-        posteriors = np.pad(posteriors, ((0, len(as_recorded) - len(record)), (0, 0)), "mean")
-    best = posteriors.argmax(1)
+        unknown = posteriors.mean(0, keepdims=True).repeat(len(as_recorded) - len(record), 0)
+        posteriors = np.concatenate([posteriors, unknown])
+    best = posteriors.argmax(-1)
+    sent = recorded.all_inputs().reshape(best[held].shape)
     inputs = channel.metadata.coding.alphabets(record)[0]
 
     def rate_of(errors: np.ndarray) -> float | None:
-        paired = align(replace(recorded, x=errors, samples=None), channel.delay)
+        paired = align(
+            replace(recorded, x=errors.reshape(len(record), -1).mean(1), samples=None), channel.delay
+        )
         return float(np.average(paired.x, weights=paired.use_weights())) if known else None
 
-    found = Decoded(
-        inputs.labels, posteriors, np.array(inputs.labels)[best], rate_of(best[held] != recorded.x)
-    )
+    found = Decoded(inputs.labels, posteriors, np.array(inputs.labels)[best], rate_of(best[held] != sent))
     if channel.confuses_inputs(source):
         found = replace(found, warnings=(bitwise.AMBIGUOUS,))
     declared = channel.metadata.bit_labels if bit_labels is None else bit_labels
     if (bits := bitwise.bits_of(inputs, declared)) is None:
         return found
     llrs = bitwise.llrs(posteriors, bits)
-    return replace(found, llrs=llrs, bit_error_rate=rate_of(((llrs[held] < 0) != bits[recorded.x]).mean(1)))
+    return replace(found, llrs=llrs, bit_error_rate=rate_of((llrs[held] < 0) != bits[sent]))

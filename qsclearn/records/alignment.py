@@ -69,7 +69,10 @@ def align(symbols: Symbols, delay: int) -> Symbols:
     if delay == 0 or symbols.is_shots:
         return shifted
     starts, lengths = symbols.offsets[:-1] + max(delay, 0), symbols.lengths - abs(delay)
-    return shifted.gather(starts[lengths > 0], lengths[lengths > 0], None)
+    aligned = shifted.gather(starts[lengths > 0], lengths[lengths > 0], None)
+    if delay > 0 or symbols.samples is None or lengths[0] <= 0:
+        return aligned
+    return replace(aligned, before=symbols.between(0, -delay).observed())
 
 
 def _symbol_signals(values: np.ndarray, size: int) -> np.ndarray:
@@ -161,7 +164,10 @@ class Peaks(NamedTuple):
 
 
 def find_peaks(
-    symbols: Symbols, points: np.ndarray | None = None, period: float | None = None
+    symbols: Symbols,
+    points: np.ndarray | None = None,
+    period: float | None = None,
+    farthest: int = MAX_LATENCY,
 ) -> Peaks | None:
     """None if no delay stands out from chance.
 
@@ -174,7 +180,7 @@ def find_peaks(
     symbols = symbols.head(min(_SAMPLE, _NUMBERS // columns))
     if symbols.weights is not None or (symbols.y == symbols.outputs).all():
         return None
-    reach = min(MAX_LATENCY, len(symbols) // len(symbols.lengths) // 2)
+    reach = min(farthest, len(symbols) // len(symbols.lengths) // 2)
     reach = reach if period is None else int(min(reach, period / 2 - _BESIDE - 1))
     if not reach:
         return None

@@ -31,6 +31,7 @@ FURTHER = (
     "bursts",
     "rolling, adam",
     "a series",
+    "an equaliser",
     "an own model",
     "cvxpylayers, unital",
     "em",

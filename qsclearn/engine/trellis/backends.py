@@ -51,7 +51,7 @@ class Backend(Protocol):
 
 def _goes_use_by_use(graph: Graph, sequences: Sequences) -> bool:
     """Whether the scan could run hardly any uses side by side. The CPU is then far quicker than a GPU."""
-    is_wide = graph.layers[-1].before * graph.phases > messages.MOST_DENSE_STATES
+    is_wide = graph.layers[-1].before * graph.hidden > messages.MOST_DENSE_STATES
     return is_wide and len(sequences.lengths) < _FEWEST_SEQUENCES
 
 
