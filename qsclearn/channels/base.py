@@ -335,6 +335,11 @@ class Channel(nn.Module, ABC):
         return False
 
     @property
+    def reads_values(self) -> bool:
+        """Whether it reads continuous inputs as they are, and not as the levels of its alphabet."""
+        return False
+
+    @property
     def tracks_over(self) -> float:
         """The earlier uses from which it follows a gain that moves; infinite if it follows none."""
         return math.inf

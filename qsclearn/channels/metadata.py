@@ -36,8 +36,8 @@ class Metadata:
 
     @property
     def format_version(self) -> int:
-        """Format 1 has neither samples nor complex labels, and only format 3 has lost outputs."""
-        if self.coding.has_loss:
+        """Format 1 has neither samples nor complex labels, and only format 3 has losses and grids."""
+        if self.coding.has_loss or self.coding.alphabets()[0].is_grid:
             return 3
         sides = self.coding.inputs, self.coding.outputs
         return 2 if self.coding.analogue or any(map(_is_complex, sides)) else 1
@@ -49,6 +49,7 @@ class Metadata:
                 meta["output_samples"] = {"count": int(side.count), "complex": bool(side.is_complex)}
             elif isinstance(side, Alphabet) and _is_complex(side):
                 meta[f"{name}_points"] = [[point.real, point.imag] for point in map(complex, side.labels)]
+                meta |= {f"{name}_cuts": side.cuts} if side.is_grid else {}
             elif isinstance(side, Alphabet):
                 meta[f"{name}_labels"] = side.labels
                 meta[f"{name}_cuts"] = side.cuts
@@ -121,9 +122,9 @@ def _samples(meta: dict[str, Any], own: Samples) -> Samples:
 
 
 def _alphabet(meta: dict[str, Any], name: str, size: int) -> Alphabet | int:
-    if (points := meta.get(f"{name}_points")) is not None:
-        return Alphabet(tuple(complex(real, imaginary) for real, imaginary in points))
     labels, cuts = meta.get(f"{name}_labels"), meta.get(f"{name}_cuts")
+    if (points := meta.get(f"{name}_points")) is not None:
+        labels = [complex(real, imaginary) for real, imaginary in points]
     if labels is None and cuts is None:
         return size
     if not isinstance(labels, list | None):

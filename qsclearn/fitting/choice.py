@@ -1,13 +1,13 @@
 """The choice of a model: every kind that may read the record proposes candidates, and one ranking decides."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from qsclearn.channels import registry
 from qsclearn.channels.base import Channel
 from qsclearn.channels.parametric import ordinary, own_model
 from qsclearn.errors import InputError
-from qsclearn.fitting import caveats, links, memoryless, parametric, warm
+from qsclearn.fitting import caveats, equalisers, links, memoryless, parametric, warm
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.contest import Contest
 from qsclearn.fitting.likeliest import likeliest
@@ -33,6 +33,7 @@ class Choice:
         equaliser: for analogue outputs, the linear equaliser.
         delays: the validation score of each delay that was tried.
         notes: what a reader needs to follow the choice.
+        unfiltered: beside a model that reads continuous inputs as they are, one with no memory that does too.
     """
 
     prepared: Prepared
@@ -44,6 +45,7 @@ class Choice:
     equaliser: Channel | None
     delays: dict[int, Estimate]
     notes: tuple[str, ...]
+    unfiltered: Channel | None = None
 
     @property
     def is_tuned(self) -> bool:
@@ -135,7 +137,10 @@ def choose(contest: Contest) -> Choice:
         is_linear = not (chosen.tuned.feeds_back or chosen.tuned.window[0])
         equaliser = chosen.tuned if is_linear and equaliser is not None else None
     delays = compared.scores if compared.best == chosen.tuned.delay else {}
-    return Choice(prepared, fitter, chosen, described, tried, plain, equaliser, delays, tuple(notes))
+    found = Choice(prepared, fitter, chosen, described, tried, plain, equaliser, delays, tuple(notes))
+    if plain is None or not chosen.tuned.reads_values:
+        return found
+    return replace(found, unfiltered=equalisers.unfiltered(contest.fitter_of(plain)))
 
 
 def _beside_labels(contest: Contest) -> Channel:

@@ -19,6 +19,7 @@ from qsclearn.fitting.sizing import memory_size_of
 from qsclearn.rates import allowances, bitwise, bounds, losses, scoring
 from qsclearn.rates.estimates import Estimate
 from qsclearn.rates.parameters import Parametric
+from qsclearn.records.quantising import about_levels
 from qsclearn.records.splitting import Parts
 
 
@@ -143,7 +144,10 @@ def tested(
     if prepared.coding.analogue:
         receiver = bitwise.receiver(channel, parts.test, law, bound, tuned.scorer, parts.validation)
         notes += caveats.about_samples(channel, law, prepared.names, receiver)
-        notes += allowances.about_decision_feedback(channel)
+        notes = allowances.with_the_receiver(notes, channel, parts.test, law)
+    if channel.reads_values:
+        quantised = about_levels(channel.metadata.coding.alphabets()[0], prepared.names[0], "--x-levels")
+        notes = [note for note in notes if note != quantised]
     doubt = _doubt_of_likelihood(prepared, tuned, likelihood.channel, bound)
     if doubt and bound.estimate:
         notes.append(doubt)
@@ -155,7 +159,7 @@ def tested(
         lower_bound=bound.estimate,
         streams=bound.streams,
         log_likelihood=likelihood.log_likelihood(),
-        memoryless_bound=None if plain is None else bound_of(plain).estimate,
+        memoryless_bound=None if plain is None else bound_of(found.unfiltered or plain).estimate,
         memoryless_log_likelihood=None
         if plain is None
         else _Final(plain, parts_at(plain.delay)).log_likelihood(),

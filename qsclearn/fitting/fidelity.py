@@ -18,8 +18,9 @@ from qsclearn.records.symbols import Symbols
 
 UNCHECKED = "It gave no bound, so the record can't confirm the model's rate under random inputs."
 BESIDE_AN_EQUALISER = (
-    "The likelihood model lacks the long response or the moving gain that the equaliser found. The bound is "
-    "not affected, but the rate, capacity and simulations of that model are not the channel's."
+    "The likelihood model lacks what the equaliser reads: a long response, a moving gain or continuous "
+    "inputs. The bound is not affected, but the rate, capacity and simulations of that model are not the "
+    "channel's."
 )
 
 _WORK = 2e7  # uses times the products in one step, for each of the two figures

@@ -105,7 +105,7 @@ def receiver(
     Where a turn of the carrier confuses the inputs, evenly spaced ones serve as pilots. Independent inputs
     could have been agreed on beforehand, so a real link can do the same. `validation` chooses their spacing.
     """
-    if channel.inputs == 1 or channel.feeds_back:
+    if channel.inputs == 1 or channel.feeds_back or channel.reads_values:
         return Receiver()
     spacing, limit = None, _POSTERIORS // (channel.inputs * symbols.streams)
     if channel.confuses_inputs(law.source) and symbols.pilots is None:

@@ -50,7 +50,7 @@ def _for_shared_noise(
     # Near the inputs' entropy there is no noise to learn, and a figure of 0 needs no correction.
     head = symbols.head(_EARLIER)
     entropy = -sum(estimate(law.source.log_terms(stream), head).value for stream in head.each_stream())
-    most = max(min(entropy - value, value), 0.0)
+    most = max(value if channel.reads_values else min(entropy - value, value), 0.0)
     if (twins := law.duplicates) is not None and (earlier is None or law.screen.distinct is None):
         text = (
             f"Rows are duplicated: {twins.share:.0%} of them occur again, {twins.times:.2g} times each on "

@@ -68,6 +68,13 @@ class InputLaw:
         return any(law.screen.generator is not None for law in (self, *self.others))
 
     @property
+    def is_independent(self) -> bool:
+        """Whether no input tells of another, as far as the tests found."""
+        laws = self, *self.others
+        patterned = any(law.shaping or law.coded or law.departure for law in laws)
+        return self.source.states == 1 and not (patterned or self.has_generator)
+
+    @property
     def order(self) -> int:
         return _order(self.source)
 
@@ -106,6 +113,11 @@ class InputLaw:
                 f"The model follows a gain over only {channel.tracks_over:.0f} uses, so it could follow the "
                 "inputs' PRBS too. Fit this record itself, or send random inputs."
             )
+        if not self.refusal and channel.reads_values and not self.is_independent:
+            return (
+                "The model reads continuous inputs as they are, which needs independent draws. These have "
+                "memory or a pattern: fit them as levels, with --x-levels."
+            )
         if self.refusal or generator is None:
             return self.refusal
         if period is not None and 2 * abs(channel.delay) >= period:
@@ -137,7 +149,7 @@ class InputLaw:
         """What the bound assumes of the inputs. Only this says so, lest two notes disagree."""
         if self.refusal:
             return self.screen.notes()
-        notes = [*self.screen.notes(), *self._assumed()]
+        notes = [*self.screen.notes(), *self.assumed()]
         if self.shaping is not None:
             notes.append(
                 f"The inputs are shaped: {self.shaping[0]}. Such blocks carry less than independent draws, "
@@ -150,7 +162,7 @@ class InputLaw:
             )
         return streams.notes(notes, [law.notes() for law in self.others])
 
-    def _assumed(self) -> list[str]:
+    def assumed(self) -> list[str]:
         if _is_generators(self.source, self.screen):
             return []
         shares = ", ".join(f"{each:.3f}" for each in self.source.law.ravel())

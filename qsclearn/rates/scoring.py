@@ -13,7 +13,7 @@ from qsclearn.channels.distribution import Distribution
 from qsclearn.channels.sources import Source
 from qsclearn.errors import InputError
 from qsclearn.rates import losses
-from qsclearn.rates.allowances import about_decision_feedback, about_feedback
+from qsclearn.rates.allowances import about_feedback, with_the_receiver
 from qsclearn.rates.bounds import bound
 from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, judge, screen_of
 from qsclearn.rates.estimates import Estimate, estimate
@@ -271,7 +271,7 @@ def score(
         described = law_of(channel, "has no likelihood")
         likelihood = likelihood_of(described, align(skipped.dropped(recorded), described.delay))
     warnings = [*found.warnings]
-    notes = [*about_sampling(channel, record), *law.notes(), *about_decision_feedback(channel)]
+    notes = with_the_receiver([*about_sampling(channel, record), *law.notes()], channel, scored, law)
     if unseen.warning:
         warnings.insert(found.refusal is not None, unseen.warning)
     if likelihood is not None and likelihood.value == -math.inf and law.refusal:

@@ -87,6 +87,8 @@ def _key(label: Label) -> complex | str:
 class Alphabet:
     """The symbols of one column. With `cuts`, symbol k stands for cuts[k - 1] < value <= cuts[k].
 
+    With complex labels, the cuts divide both axes, and the real part's level is the leading digit.
+
     With `has_loss`, one more symbol follows those of the `labels`, and stands for a lost output.
     """
 
@@ -100,12 +102,23 @@ class Alphabet:
         if len(set(self.labels)) != len(self.labels):
             raise InputError(f"An alphabet repeats a label: {_listed(self.labels)}.")
         if self.cuts is not None and not (
-            len(self.cuts) == len(self.labels) - 1 and (np.diff([-np.inf, *self.cuts, np.inf]) > 0).all()
+            (len(self.cuts) + 1) ** (1 + self.is_grid) == len(self.labels)
+            and (np.diff([-np.inf, *self.cuts, np.inf]) > 0).all()
         ):
             raise InputError(f"{len(self.labels)} levels need {len(self.labels) - 1} increasing cuts.")
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @property
+    def is_grid(self) -> bool:
+        """Whether it cuts the complex plane."""
+        return self.cuts is not None and isinstance(self.labels[0], complex)
+
+    def on_both_axes(self) -> "Alphabet":
+        """The grid of these cuts."""
+        levels = self.decode(np.arange(len(self)))
+        return Alphabet(tuple((levels[:, None] + 1j * levels).ravel().tolist()), self.cuts)
 
     @property
     def names(self) -> tuple[Label | None, ...]:
@@ -136,7 +149,7 @@ class Alphabet:
                 f"{name!r} has {columns} samples a use, but the model was not made for that many. Its "
                 f"symbols are {_listed(self.labels)}. Check --y and --samples."
             )
-        if self.cuts is not None and values.dtype.kind == "c":
+        if self.cuts is not None and values.dtype.kind == "c" and not self.is_grid:
             raise InputError(f"Column {name!r} is complex, but the model quantises real numbers there.")
         if self.cuts is not None and values.dtype.kind == "U":
             raise InputError(f"Column {name!r} holds text, but the model quantises numbers there.")
@@ -144,7 +157,9 @@ class Alphabet:
         for start in range(0, len(values), CHUNK):
             piece = slice(start, start + CHUNK)
             if self.cuts is not None:
-                index = np.searchsorted(self.cuts, values[piece])
+                index = np.searchsorted(self.cuts, values[piece].real)
+                if self.is_grid:
+                    index = index * (len(self.cuts) + 1) + np.searchsorted(self.cuts, values[piece].imag)
             elif columns == 1:
                 found = np.unique(values[piece])
                 index = self._look_up(found)[np.searchsorted(found, values[piece])]
@@ -188,7 +203,7 @@ class Alphabet:
 
         An index after the labels, of a loss or a gap, gets the last label's value as a filler.
         """
-        if not self.cuts:
+        if not self.cuts or self.is_grid:
             labels = np.array(self.labels)
             if labels.dtype.kind == "i":
                 labels = labels.astype(np.min_scalar_type(-int(np.abs(labels).max()) - 1))

@@ -152,7 +152,10 @@ class Coding:
         samples = self.outputs.encode(record.y, record.names[1], record.missing)
         y = np.zeros(len(record), np.uint8) if record.missing is None else record.missing.astype(np.uint8)
         lost = y.astype(bool) if self.has_loss else None
-        return Symbols(x, y, record.lengths, weights, len(inputs), 1, samples, lost=lost, others=others)
+        coded = Symbols(x, y, record.lengths, weights, len(inputs), 1, samples, lost=lost, others=others)
+        if record.x is None or inputs.cuts is None:
+            return coded
+        return replace(coded, values=record.x.reshape(len(record), -1))
 
     def losses(self, symbols: Symbols) -> np.ndarray:
         """Where symbols in this coding have a lost output, as [use]."""

@@ -77,10 +77,12 @@ def empirical_entropy(symbols: Symbols, order: int) -> float:
 
 
 def unevenness(symbols: Symbols) -> tuple[float, float]:
-    """The chi-squared divergence of the inputs' law from the uniform one, and its error if they are uniform.
+    """The chi-squared divergence of the inputs' law from the uniform one, and its error if there is none."""
+    return from_equal_pairs(np.bincount(symbols.x), symbols.inputs)
 
-    It comes from the share of pairs of inputs that are equal, so it has no bias however few they are.
-    """
-    seen = np.bincount(symbols.x).astype(float)
-    pairs = max(len(symbols) * (len(symbols) - 1), 1)
-    return symbols.inputs * float(seen @ (seen - 1)) / pairs - 1, math.sqrt(2 * (symbols.inputs - 1) / pairs)
+
+def from_equal_pairs(counts: np.ndarray, cells: int) -> tuple[float, float]:
+    """The same from how many draws fell in each cell. Counting pairs leaves no bias, however few they are."""
+    seen = counts.astype(float)
+    pairs = max(seen.sum() * (seen.sum() - 1), 1)
+    return cells * float(seen @ (seen - 1)) / pairs - 1, math.sqrt(2 * (cells - 1) / pairs)

@@ -83,8 +83,16 @@ def choose_coding(
         _check_varies(
             split.training_values(record.y, record.missing)[0] if keep_samples else received, record
         )
-    if sent.dtype.kind == "c" or (keep_samples and _are_levels(sent, uses)):
+    if sent.dtype.kind == "c":  # points that don't recur are no constellation
+        continuous_x = len(sent) > min(max(uses // 2, _SYMBOLS), MAX_SYMBOLS)
+    elif keep_samples and _are_levels(sent, uses):
         continuous_x = False
+    on_a_grid = continuous_x and sent.dtype.kind == "c"
+    if on_a_grid and not keep_samples:
+        raise InputError(
+            f"The complex input {record.names[0]!r} has too many distinct points for a constellation, and "
+            "continuous ones need analogue outputs. Give the symbols that were sent."
+        )
 
     usual = 2 if uses < 1000 else 4 if uses < 20_000 else 8
     if x_levels is None and continuous_x:
@@ -102,6 +110,12 @@ def choose_coding(
             raise InputError(f"{name!r} has {Samples.of(values)}, so --y-alphabet can't list its values.")
         if labels is not None:
             return _declared(labels, values, gaps, name)
+        if on_a_grid and not side:
+            assert count is not None
+            parts, weights = split.training_values(values, gaps)
+            grid = quantiser(np.append(parts.real, parts.imag), np.tile(weights, 2), count).on_both_axes()
+            notes.append(about_levels(grid, name, flag))
+            return grid
         if count is None or len(found) <= count:
             return Alphabet.of(found)
         if values.dtype.kind == "U":
@@ -112,21 +126,19 @@ def choose_coding(
                 f"Fit it as it is, without {flag}, or choose one real column."
             )
         quantised = quantiser(*split.training_values(values, gaps), count)
-        notes.append(
-            f"Column {name!r} was quantised to {len(quantised)} levels, at quantiles of the training "
-            f"part ({flag} changes that)."
-        )
+        notes.append(about_levels(quantised, name, flag))
         return quantised
 
-    most = min(max(uses // 2, _SYMBOLS), MAX_SYMBOLS)  # points that don't recur are no constellation
-    if sent.dtype.kind == "c" and len(sent) > most:
-        raise InputError(
-            f"The complex input {record.names[0]!r} has more than {most:,} distinct points, too many "
-            "for a constellation. Give the symbols that were sent, before any pulse shaping or noise."
-        )
     inputs = alphabet(0, sent, x_levels, x_alphabet)
     outputs = Samples.of(record.y) if keep_samples else alphabet(1, received, levels, y_alphabet)
     return Coding(inputs, outputs, streams=streams_of(record)), notes
+
+
+def about_levels(alphabet: Alphabet, name: str, flag: str) -> str:
+    return (
+        f"Column {name!r} was quantised to {len(alphabet)} levels, at quantiles of the training part ({flag} "
+        "changes that)."
+    )
 
 
 def _are_levels(sent: np.ndarray, uses: int) -> bool:

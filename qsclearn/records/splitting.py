@@ -153,7 +153,7 @@ def _taken(symbols: Symbols, delay: int, rivals: Sequence[int], start: int, stop
         return _continuing(symbols.between(start, stop), symbols, start)
     first, lengths = _paired(symbols, (delay, *rivals), start, stop)
     sent = replace(symbols, samples=None).gather(first + delay, lengths, None)
-    part = replace(symbols.gather(first, lengths, None), x=sent.x, pilots=sent.pilots, others=sent.others)
+    part = symbols.gather(first, lengths, None).with_inputs_of(sent)
     return _continuing(part, symbols, int(first[0])) if len(first) else part
 
 

@@ -31,6 +31,7 @@ class Symbols:
 
     Where several streams are sent side by side, `x` is the first, and `others` [uses, streams - 1] the rest.
     `before` has the samples that precede the first sequence in its record, as `observed` gives them.
+    Where continuous inputs beside samples were cut into levels, `values` [uses, streams] has them as sent.
     """
 
     x: np.ndarray
@@ -45,6 +46,7 @@ class Symbols:
     lost: np.ndarray | None = None
     others: np.ndarray | None = None
     before: np.ndarray | None = None
+    values: np.ndarray | None = None
 
     @classmethod
     def of_samples(
@@ -89,7 +91,13 @@ class Symbols:
         """Each stream's inputs, with all the outputs."""
         if self.others is None:
             return [self]
-        return [replace(self, x=np.ascontiguousarray(x), others=None) for x in (self.x, *self.others.T)]
+        streams = [replace(self, x=np.ascontiguousarray(x), others=None) for x in (self.x, *self.others.T)]
+        if self.values is None:
+            return streams
+        return [replace(own, values=self.values[:, index, None]) for index, own in enumerate(streams)]
+
+    def with_inputs_of(self, other: "Symbols") -> "Symbols":
+        return replace(self, x=other.x, pilots=other.pilots, others=other.others, values=other.values)
 
     def observed(self) -> np.ndarray:
         """The samples as float64, with NaN where the output is missing."""
@@ -131,7 +139,8 @@ class Symbols:
 
     def columns(self) -> dict[str, Any]:
         """The fields that have an entry for each use."""
-        named = {name: getattr(self, name) for name in ("x", "y", "samples", "pilots", "lost", "others")}
+        names = "x", "y", "samples", "pilots", "lost", "others", "values"
+        named = {name: getattr(self, name) for name in names}
         return {name: values for name, values in named.items() if values is not None}
 
     def payload(self) -> "Symbols":

@@ -49,7 +49,7 @@ def _gains(result: FitResult, stages: Stages, ax: Axes | None = None) -> None:
             raise NothingToShow("The test part is not at hand.")
         test = result.test_part.between(0, min(_USES, int(result.test_part.lengths[0])))
         z, damage = filtered(stages, test)
-        _, gains, _ = next(gains_along(stages, z, stages.points[test.all_inputs()], damage))
+        _, gains, _ = next(gains_along(stages, z, stages.sent(test), damage))
         uses = np.unique(np.linspace(min(stages.memory, len(test) / 20), len(test) - 1, _POINTS).astype(int))
         for stream, output in np.ndindex(test.streams, gains.shape[2]):
             name = f"stream {stream + 1} to output {output + 1}"
@@ -60,6 +60,16 @@ def _gains(result: FitResult, stages: Stages, ax: Axes | None = None) -> None:
         ax.xaxis.set_major_formatter("{x:,.0f}")
         if 1 < len(ax.lines) <= 4:
             legend(ax, 2)
+
+
+def _against_inputs(result: FitResult, ax: Axes | None = None) -> None:
+    with drawing(ax) as ax:
+        if not len(result.test_part):
+            raise NothingToShow("The test part is not at hand.")
+        found, sent = (each[:, 0] for each in result.channel.filtered(result.test_part.between(0, _USES)))
+        ax.plot(sent, found, ".", color=BLUE, markersize=1.5, alpha=0.4, rasterized=True)
+        ax.axline((0, 0), slope=1, color=ORANGE, linewidth=1)
+        ax.set(xlabel=f"input's real part{sampled(len(sent), result)}", ylabel="its estimate")
 
 
 def section(result: FitResult) -> Section:
@@ -74,6 +84,12 @@ def section(result: FitResult) -> Section:
         "The bound comes from this model, saved as model.npz. It filters the samples, and then reads "
     )
     introduction += "them on a trellis." if len(stages.register) else "each use and stream alone."
+    if stages.is_continuous:
+        caption = (
+            "In units where the inputs have the power 1. A bend away from the line is a nonlinearity, which "
+            "the bound counts as noise."
+        )
+        panels.append(Panel("Continuous inputs", partial(_against_inputs, result), caption))
     if stages.moving:
         caption = (
             f"Behind the filter, as estimated from about {stages.memory:,.0f} earlier uses and their inputs. "

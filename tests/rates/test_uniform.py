@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from experiments.timing import dense
-from qsclearn import InputError, Record
+from qsclearn import Record
 from qsclearn.fitting.preparation import prepare
 from qsclearn.fitting.settings import Settings
 
@@ -37,8 +37,7 @@ def test_a_departure_in_the_test_part_alone_is_paid_for():
 def test_a_constellation_may_have_1024_points():
     x = np.random.default_rng(0).permutation(4100)
     assert judged(x % 1024)[0].source.inputs == 1024
-    with pytest.raises(InputError, match="more than 1,024 distinct points"):
-        judged(x % 1025)
+    assert judged(x % 1025)[0].source.inputs <= 16  # the levels of a continuous input
 
 
 @pytest.mark.slow

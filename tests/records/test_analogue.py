@@ -118,7 +118,7 @@ def test_hard_decisions_are_labels():
         (None, noise(0, 300), {"levels": 4}, "without --levels"),
         (None, noise(0, 300), {"analogue": False}, "1 complex sample"),
         (np.zeros(300), noise(0, (300, 2)).real, {"y_alphabet": [0, 1]}, "--y-alphabet"),
-        (noise(1, 300), noise(0, 300), {}, "more than 256 distinct points"),
+        (noise(1, 300), np.arange(300) % 2, {}, "too many distinct points"),
         (None, np.full(300, 1 + 1j), {}, "'y' is constant"),
         (np.zeros(300), np.tile([0.5, 2], (300, 1)), {}, "'y' is constant"),
         (None, np.r_[np.zeros(220), noise(0, 80).real], {}, "'y' is constant"),

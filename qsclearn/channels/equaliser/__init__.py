@@ -4,7 +4,7 @@
 | --- | --- |
 | `stages` | the numbers, and each input's estimate and variance |
 | `tracking` | gains that move, from earlier uses |
-| `metric` | the bound's terms, given those estimates |
+| `metric`, `means` | the bound's terms, given those estimates |
 | `register` | the same from a trellis behind the filter |
 | `channel` | the model and its file |
 """

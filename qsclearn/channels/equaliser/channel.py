@@ -20,7 +20,7 @@ from qsclearn.records.coding import Coding, Samples
 from qsclearn.records.symbols import Symbols
 
 # The axes of each array in the file. Complex ones have a further axis, for their two parts.
-_COMPLEX = {"points": 1, "taps": 3, "gains": 2, "noise": 2, "feedback": 2, "register": 1}
+_COMPLEX = {"points": 1, "taps": 3, "gains": 2, "noise": 2, "feedback": 2, "register": 1, "units": 1}
 _REAL = {"centre": 1, "remaining": 1, **dict.fromkeys(("scale", "memory", "spread", "tail"), 0)}
 _WHOLE = "lead", "moving", "freedom"
 MEMORIES = 4.0, 4096.0  # the shortest and the longest of a tracker
@@ -71,6 +71,10 @@ class EqualiserChannel(Channel):
         return bool(self.stages.moving or len(self.stages.feedback))
 
     @property
+    def reads_values(self) -> bool:
+        return self.stages.is_continuous
+
+    @property
     def tracks_over(self) -> float:
         return self.stages.memory if self.stages.moving else math.inf
 
@@ -86,12 +90,12 @@ class EqualiserChannel(Channel):
     def filtered(self, symbols: Symbols) -> tuple[np.ndarray, np.ndarray]:
         """Of the first stream."""
         found = self._estimates(symbols)[0][:, :1]
-        return self._parts(found), self._parts(self.stages.points[symbols.x, None])
+        return self._parts(found), self._parts(self.stages.sent(symbols)[:, :1])
 
     def residuals(self, symbols: Symbols) -> np.ndarray:
         """The errors of the estimates. Unlike those of a law, they need not be white."""
         found, variances = self._estimates(symbols)
-        errors = self._parts((found - self.stages.points[symbols.all_inputs()]) / np.sqrt(variances))
+        errors = self._parts((found - self.stages.sent(symbols)) / np.sqrt(variances))
         return errors * math.sqrt(errors.shape[1] / symbols.streams)
 
     def _parts(self, values: np.ndarray) -> np.ndarray:
@@ -113,7 +117,9 @@ class EqualiserChannel(Channel):
         found: dict[str, Any] = {name: int(entries.scalar(name)) for name in _WHOLE}
         for name, axes in (_COMPLEX | _REAL).items():
             values = entries[name].astype(float)
-            if name in ("feedback", "register") and not values.size:  # a blueprint's list loses its shape
+            if (
+                name in ("feedback", "register", "units") and not values.size
+            ):  # a blueprint's list loses its shape
                 values = values.reshape(0, *[entries["remaining"].size] * (axes - 1), 2)
             if values.shape[axes:] != (2,) * (name in _COMPLEX) or values.ndim < axes:
                 raise InputError(f"{name!r} has the shape {values.shape}.")
@@ -137,6 +143,8 @@ def _checked(stages: Stages) -> Stages:
         <= MEMORIES[1],
         "a 'register' needs one stream, with no feedback and no gain that moves.": len(stages.register) > 0
         and (streams, width, stages.moving, len(stages.feedback)) != (1, 1, 0, 0),
+        "'units' must be empty, or an origin and a scale beside no 'register'.": stages.is_continuous
+        and (len(stages.units) != 2 or not stages.units[1] or len(stages.register) > 0),
         "'noise' must be a covariance.": np.linalg.eigvalsh(stages.noise).min() <= 0,
         "'scale', 'spread' and 'tail' must be positive.": min(stages.scale, stages.spread, stages.tail) <= 0,
     }

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qsclearn.channels.equaliser.means import mean_metric, metric
 from qsclearn.channels.equaliser.stages import Stages, estimates
 from qsclearn.channels.sources import Source
 from qsclearn.errors import InputError
@@ -17,12 +18,6 @@ from qsclearn.records.symbols import Symbols
 
 NO_LAW = "An equaliser filters the outputs, so it is a decoding metric and can't be simulated."
 _CELLS = 1 << 18  # uses times inputs that are held at once
-
-
-def metric(points: np.ndarray, estimate: np.ndarray, variance: np.ndarray, tail: float) -> np.ndarray:
-    """f for these points: a Gaussian, above a floor that bounds what an outlier costs. Arrays broadcast."""
-    distances = (points.real - estimate.real) ** 2 + (points.imag - estimate.imag) ** 2
-    return np.exp(-distances / variance) + tail
 
 
 def weighted(
@@ -49,7 +44,12 @@ class EqualiserDistribution:
         points, tail, found = self.stages.points, self.stages.tail, []
         for stream, estimate, variance in self._streams(symbols):
             if source is None:
-                found.append(metric(points[stream.x], estimate, variance, tail))
+                found.append(metric(self.stages.sent(stream)[:, 0], estimate, variance, tail))
+            elif self.stages.is_continuous:
+                sent = self.stages.sent(stream)[:, 0]
+                free = np.ones(len(sent), bool) if stream.pilots is None else ~stream.pilots
+                found.append(metric(sent, estimate, variance, tail))  # a pilot has no rivals
+                found[-1][free] = mean_metric(sent[free], estimate[free], variance[free], tail)
             else:
                 stretches = weighted(points, source.predictions(stream), estimate, variance, tail)
                 found.append(np.concatenate([each.sum(1) for each in stretches]))
@@ -76,6 +76,10 @@ class EqualiserDistribution:
             )
         independent = Source(source.frequencies())
         for stream, estimate, variance in self._streams(symbols):
+            if stages.is_continuous:  # the inputs scatter about their level's point
+                variance = variance + stages.spread * (
+                    1 - independent.law.ravel() @ abs(stages.points) ** 2
+                ).clip(0)
             stretches = weighted(
                 stages.points, independent.predictions(stream), estimate, variance, stages.tail
             )

@@ -37,6 +37,8 @@ class Stages(NamedTuple):
         remaining: [S], the share of m's squared error that m' has.
         spread, tail: the metric's factor on the variances, and its floor.
         freedom: how many real numbers were fitted.
+        units: complex [2] for continuous inputs, and else empty. (value - units[0]) / units[1] then takes the
+            place of points[x], and the points are the means of the levels, which only serve decoding.
     """
 
     points: np.ndarray
@@ -54,6 +56,17 @@ class Stages(NamedTuple):
     spread: float
     tail: float
     freedom: int
+    units: np.ndarray = np.zeros(0, complex)
+
+    @property
+    def is_continuous(self) -> bool:
+        return len(self.units) > 0
+
+    def sent(self, symbols: Symbols) -> np.ndarray:
+        """The inputs as points, [use, S]."""
+        if self.is_continuous and symbols.values is not None:
+            return (symbols.values - self.units[0]) / self.units[1]
+        return self.points[symbols.all_inputs()]
 
 
 def standardised(samples: np.ndarray, centre: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
@@ -115,7 +128,7 @@ def gains_along(
 def _of_sequence(stages: Stages, symbols: Symbols) -> tuple[np.ndarray, np.ndarray]:
     from scipy.signal import oaconvolve
 
-    sent, (z, damage) = stages.points[symbols.all_inputs()], filtered(stages, symbols)
+    sent, (z, damage) = stages.sent(symbols), filtered(stages, symbols)
     means, errors, precision = np.empty_like(sent), np.empty(sent.shape), np.linalg.inv(stages.noise)
     for own, gains, factors in gains_along(stages, z, sent, damage):
         matched = precision @ gains[:, :-1].conj().swapaxes(1, 2) / factors[:, None, None]

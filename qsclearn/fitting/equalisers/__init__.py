@@ -11,6 +11,6 @@
 | `selection` | which forms are tried, and the proposer |
 """
 
-from qsclearn.fitting.equalisers.selection import propose, refitted
+from qsclearn.fitting.equalisers.selection import propose, refitted, unfiltered
 
-__all__ = ["propose", "refitted"]
+__all__ = ["propose", "refitted", "unfiltered"]

@@ -25,6 +25,7 @@ from qsclearn.fitting.equalisers.response import Response, find_response
 from qsclearn.fitting.equalisers.signs import has_moving_gain
 from qsclearn.rates.conditions import LEAST_MEMORY, InputLaw
 from qsclearn.records.coding import Samples
+from qsclearn.records.features import sums_by
 from qsclearn.records.symbols import Symbols
 
 _USES, _NUMBERS = 300_000, 1_200_000  # for the response: 1,000 taps then lose 0.005 bit at most
@@ -54,16 +55,28 @@ def normalised(points: np.ndarray, symbols: Symbols) -> np.ndarray:
     return centred / (math.sqrt(shares @ np.abs(centred) ** 2) or 1)
 
 
-class Builder:
-    """`points` [x] are the inputs' values, in any units."""
+def _from_values(symbols: Symbols) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each level's mean, the inputs [use, stream] of mean 0 and power 1, and the units that give those."""
+    assert symbols.values is not None
+    values, levels = symbols.values.astype(complex), symbols.all_inputs().ravel()
+    units = np.array([values.mean(), values.std() or 1])
+    sent = (values - units[0]) / units[1]
+    sums = sums_by(levels, sent.reshape(-1, 1).view(float), symbols.inputs) @ [1, 1j]
+    return sums / np.bincount(levels, minlength=symbols.inputs).clip(1), sent, units
 
-    def __init__(self, train: Symbols, outputs: Samples, law: InputLaw, points: np.ndarray) -> None:
-        self.train = train.head(min(_USES, _NUMBERS // outputs.columns))
+
+class Builder:
+    """`points` [x] are the inputs' values, in any units. None takes continuous inputs as they are."""
+
+    def __init__(self, train: Symbols, outputs: Samples, law: InputLaw, points: np.ndarray | None) -> None:
+        self.train, self.law = train.head(min(_USES, _NUMBERS // outputs.columns)), law
+        if points is None:
+            self.points, self.sent, self.units = _from_values(self.train)
+        else:
+            self.points, self.units = normalised(points, self.train), np.zeros(0, complex)
+            self.sent = self.points[self.train.all_inputs()]
         # Beside complex inputs, real columns in pairs may be I and Q under other names.
-        self.is_complex = outputs.is_complex or bool(points.imag.any() and outputs.columns % 2 == 0)
-        self.law = law
-        self.points = normalised(points, self.train)
-        self.sent = self.points[self.train.all_inputs()]
+        self.is_complex = outputs.is_complex or bool(self.points.imag.any() and outputs.columns % 2 == 0)
         standardiser = Standardiser.of(self.train, isotropic=True)
         self.centre, self.scale = standardiser.centre.numpy(), 1 / float(standardiser.whitening[0, 0])
         self.signal, self.usable = standardised(self.train.observed(), self.centre, self.scale)
@@ -107,6 +120,7 @@ class Builder:
             spread=1.0,
             tail=1 / (self.train.uses + 2),
             freedom=freedom + 2 * (streams + 1) * width,
+            units=self.units,
         )
         z, whole = self._intact(stages)
         inputs = np.hstack([with_ones(self.sent), _earlier(self.sent, register)])[whole]
@@ -171,7 +185,7 @@ class Builder:
     def _followed(self, stages: Stages, symbols: Symbols) -> Iterator[tuple[np.ndarray, ...]]:
         """For each stretch: the inputs through the gains, the errors that leaves, and the noise's factors."""
         for sequence in sequences(symbols):
-            sent, (z, damage) = self.points[sequence.all_inputs()], filtered(stages, sequence)
+            sent, (z, damage) = stages.sent(sequence), filtered(stages, sequence)
             for own, gains, factors in gains_along(stages, z, sent, damage):
                 passed = (sent[own, None] @ gains[:, :-1])[:, 0]
                 yield passed, z[own] - passed - gains[:, -1], factors

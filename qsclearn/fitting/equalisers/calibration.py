@@ -6,7 +6,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from qsclearn.channels.equaliser import EqualiserChannel
-from qsclearn.channels.equaliser.metric import metric, weighted
+from qsclearn.channels.equaliser.means import closed_form, metric
+from qsclearn.channels.equaliser.metric import weighted
 from qsclearn.channels.equaliser.stages import Stages, estimates, least_squares
 from qsclearn.rates.allowances import settled
 from qsclearn.records.features import sums_by
@@ -45,22 +46,27 @@ def calibrated(stages: Stages, train: Symbols) -> Stages:
     middle = settled(channel, len(head))
     if len(stages.feedback):
         errors = (
-            points[head.all_inputs()] - least_squares(each, head)[0]
-            for each in (without_feedback(stages), stages)
+            stages.sent(head) - least_squares(each, head)[0] for each in (without_feedback(stages), stages)
         )
         before, after = ((np.abs(each[middle]) ** 2).mean(0) + _TINY for each in errors)
         stages = stages._replace(remaining=after / before)
     step = math.ceil((middle.stop - middle.start) * head.streams * len(points) / _CELLS)
-    x, found, variances = (
-        each[middle][::step].ravel() for each in (head.all_inputs(), *estimates(stages, head))
+    x, sent, found, variances = (
+        each[middle][::step].ravel()
+        for each in (head.all_inputs(), stages.sent(head), *estimates(stages, head))
     )
     priors = np.broadcast_to(np.bincount(x, minlength=len(points)) / len(x), (len(x), len(points)))
 
     def loss(log_spread: float, tail: float) -> float:
         scaled = math.exp(log_spread) * variances
-        sums = np.concatenate([each.sum(1) for each in weighted(points, priors, found, scaled, tail)])
-        return float(np.log(sums / metric(points[x], found, scaled, tail)).sum())
+        if stages.is_continuous:  # near enough to tune two numbers, whatever the law
+            sums = closed_form(sent, found, scaled) + tail
+        else:
+            sums = np.concatenate([each.sum(1) for each in weighted(points, priors, found, scaled, tail)])
+        return float(np.log(sums / metric(sent, found, scaled, tail)).sum())
 
-    tails = [count * stages.tail for count in _TAILS]
+    # A sharp metric covers few continuous inputs, and its floor must stay below that share.
+    covered = float(np.median(closed_form(sent, found, variances))) if stages.is_continuous else 1.0
+    tails = [count * stages.tail * max(covered, _TINY) for count in _TAILS]
     spread = minimize_scalar(loss, bounds=np.log(_SPREADS), args=(tails[0],), options={"xatol": 0.03}).x
     return stages._replace(spread=math.exp(spread), tail=min(tails, key=lambda tail: loss(spread, tail)))

@@ -45,7 +45,15 @@ def _points(fitter: Fitter) -> np.ndarray:
     return points
 
 
-def _builder(fitter: Fitter, points: np.ndarray) -> Builder:
+def _reads_values(fitter: Fitter) -> bool:
+    """Whether the inputs are continuous and independent, and nobody asked for their levels."""
+    data = fitter.data
+    return (
+        data.parts.train.values is not None and fitter.settings.x_levels is None and data.law.is_independent
+    )
+
+
+def _builder(fitter: Fitter, points: np.ndarray | None) -> Builder:
     outputs = fitter.data.metadata.coding.outputs
     assert isinstance(outputs, Samples)
     return Builder(fitter.data.parts.train, outputs, fitter.data.law, points)
@@ -61,12 +69,14 @@ def _still_or_opening(builder: Builder) -> tuple[Stages, float]:
 
 def _forms(fitter: Fitter) -> tuple[Builder, list[Stages]]:
     """The simplest first. Each may also be tried without its feedback."""
-    builder = _builder(fitter, _points(fitter))
+    builder = _builder(fitter, None if _reads_values(fitter) else _points(fitter))
     still, energy = _still_or_opening(builder)
     if builder.moves(still if energy else builder.unfiltered()):
         filters = [builder.unfiltered(), *([builder.behind_gains(still)] if energy else [])]
         offsets = [False] if builder.is_complex else [False, True]  # a fading intensity takes its mean along
         return builder, [still, *(builder.tracking(each, offset) for each in filters for offset in offsets)]
+    if still.is_continuous:
+        return builder, [still]
     for _ in range(_REFINEMENTS):
         points = moved_points(still, builder.train)
         if points is None:
@@ -110,10 +120,12 @@ def _obstacle(fitter: Fitter) -> str | None:
 
 def _may_gain(fitter: Fitter, rival: Fitted) -> bool:
     """Whether an equaliser is worth a try beside a trellis. A shot's filter would mostly lack its samples."""
-    if fitter.objective != "lower-bound" or fitter.settings.size or fitter.data.parts.train.is_shots:
+    if fitter.objective != "lower-bound" or fitter.settings.size or _obstacle(fitter):
         return False
+    if _reads_values(fitter):
+        return True
     entropy = -fitter.data.law.source.log_terms(fitter.validation.symbols).mean()
-    if _obstacle(fitter) or entropy - rival.score.mean() < _WORTHWHILE:
+    if fitter.data.parts.train.is_shots or entropy - rival.score.mean() < _WORTHWHILE:
         return False
     law = rival.likelihood
     # A carrier phase that explains so little may be a false one, which would scramble the residuals.
@@ -156,6 +168,8 @@ def propose(contest: Contest) -> list[Fitted]:
     fitter.runner.progress.show("an equaliser: least squares")
     best = distributed.agreed(_best(fitter))
     validation = fitter.validation
+    if best.reads_values and not best.feeds_back:  # it is the simpler model, so the ranking decides
+        to_beat = None
     if to_beat is not None and not _gains(validation, validation.score(best), to_beat, best.feeds_back):
         return []
     fitter, stages = _at_its_delay(contest, fitter, best.stages)
@@ -168,7 +182,8 @@ def propose(contest: Contest) -> list[Fitted]:
 
 def refitted(fitter: Fitter, start: EqualiserChannel) -> EqualiserChannel:
     """An equaliser of the same form as `start`, from this fitter's training part."""
-    builder, own = _builder(fitter, start.stages.points), start.stages
+    own = start.stages
+    builder = _builder(fitter, None if own.is_continuous else own.points)
     stages, offset = _still_or_opening(builder)[0], own.moving > len(own.remaining)
     if len(own.register):
         stages = builder.shortening(stages, len(own.register)) or stages
@@ -178,3 +193,9 @@ def refitted(fitter: Fitter, start: EqualiserChannel) -> EqualiserChannel:
         stages = builder.tracking(stages, offset)
     stages = calibrated(stages if len(own.feedback) else without_feedback(stages), builder.train)
     return fitter.attached(EqualiserChannel(distributed.agreed(stages)))
+
+
+def unfiltered(fitter: Fitter) -> EqualiserChannel:
+    """One that reads continuous inputs as they are, and only each use's own samples."""
+    builder = _builder(fitter, None)
+    return fitter.attached(EqualiserChannel(calibrated(builder.unfiltered(), builder.train)))

@@ -41,9 +41,11 @@ def _gain_to_match(contest: Contest, plain: np.ndarray) -> float | None:
     `plain` is the memoryless model's score.
     """
     equaliser = next((fitted.tuned for fitted in contest.tried if fitted.tuned.family.is_metric), None)
-    # A few hidden states may be what passes for a moving gain, but they hold no long response.
-    if equaliser and (math.isinf(equaliser.tracks_over) or equaliser.inputs > links.FEW_INPUTS):
-        return None
+    if equaliser is not None:
+        # A few hidden states hold no long response. But they may beat a moving gain, or exact inputs.
+        is_long = math.isinf(equaliser.tracks_over) and not equaliser.reads_values
+        if is_long or equaliser.inputs > links.FEW_INPUTS:
+            return None
     trellises = [fitted for fitted in contest.tried if fitted.tuned.family.is_register]
     if not trellises:
         return 0.0
