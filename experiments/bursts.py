@@ -177,9 +177,9 @@ def _intervals(records: Iterable[tuple[np.ndarray, np.ndarray]], truth: float) -
     bounds, lower_ends, has_states, is_warned = map(np.array, zip(*rows, strict=True))
     above = lower_ends > truth
     counts = {
-        "with_states": has_states.sum(),
-        "above": above.sum(),
-        "above_unwarned": (above & ~is_warned).sum(),
+        "with_states": has_states.sum().item(),
+        "above": above.sum().item(),
+        "above_unwarned": (above & ~is_warned).sum().item(),
     }
     return {"truth": truth, "mean_bound": bounds.mean(), "highest_bound": bounds.max(), **counts}
 

@@ -102,13 +102,16 @@ def about_models(tuned: Channel, channel: Channel, parts: Parts, converged: bool
             "give a better fit."
         )
     # A register forgets at once, and the rate is the same at every carrier phase, however slowly that moves.
-    if not parts.train.is_shots and channel.size > 1 and channel.matrices() is not None:
+    slowest = 0.0
+    if (found := channel.hidden_states()) is not None:
+        slowest = max((state.dwell or math.inf) * (1 - state.share) for state in found.states)
+    elif not parts.train.is_shots and channel.size > 1 and channel.matrices() is not None:
         slowest = channel.slowest_time_scale(source_of(channel, None))
-        if 20 * slowest > parts.test.uses:
-            warnings.append(
-                f"The fitted memory lasts about {slowest:,.0f} uses, against {parts.test.uses:,} in the test "
-                "part. The rate may depend on the initial state, and the standard errors may be too small."
-            )
+    if not parts.train.is_shots and 20 * slowest > parts.test.uses:
+        warnings.append(
+            f"The fitted memory lasts about {slowest:,.0f} uses, against {parts.test.uses:,} in the test "
+            "part. The rate may depend on the initial state, and the standard errors may be too small."
+        )
     return warnings
 
 

@@ -26,6 +26,8 @@ _CLEARLY = 1.5  # two errors from 32 batches each differ by this factor in one r
 _ONE_OUTPUT = 0.7  # of the figure. A precursor or interference spreads over several
 _SIGNIFICANT = 4  # standard deviations
 _PLACEBO = 6  # standard errors
+_FEWEST_STAYS = 3  # degrees of freedom. With fewer, an interval would say nothing
+_ABSENT = 1e-9  # uses
 _OUTLIER = 4  # a residual counts as at most this many
 
 
@@ -54,6 +56,29 @@ def for_the_models_bursts(found: Estimate, channel: Channel, symbols: Symbols, l
     drawn = channel.distribution().sample(law.source.sample(lengths, rng), lengths, rng)
     means = terms(channel.distribution(), drawn, "lower-bound", law.source).reshape(len(lengths), -1).mean(1)
     return replace(found, stderr=max(found.stderr, means.std(ddof=1))) if np.isfinite(means).all() else found
+
+
+def for_long_stays(
+    found: Estimate, uses: int, channel: Channel, earlier: Symbols, per_use: np.ndarray
+) -> Estimate:
+    """Batches are too short to show hidden states that last. Each stay in one has a length of its own.
+
+    `per_use` has the terms of the `earlier` uses, which give each state's level.
+    """
+    described = channel.hidden_states()
+    if described is None or earlier.is_shots:
+        return found
+    head = earlier.between(0, _SIMULATED)
+    chances = channel.state_chances(head)
+    assert chances is not None
+    levels = chances.T @ per_use[: len(head)] / chances.sum(0).clip(_ABSENT)
+    shares, dwells = np.array([(state.share, state.dwell or uses) for state in described.states]).T
+    variances = shares * dwells.clip(max=uses) * (levels - shares @ levels) ** 2 / uses
+    if not variances.sum() > found.stderr**2:
+        return found
+    stays = float((len(earlier) * shares / dwells)[variances.argmax()])  # from which their length was learned
+    freedom = min(found.degrees_of_freedom, max(stays, _FEWEST_STAYS))
+    return Estimate(found.value, math.sqrt(variances.sum()), freedom)
 
 
 def refusal_by_placebo(channel: Channel, symbols: Symbols, law: InputLaw) -> str | None:

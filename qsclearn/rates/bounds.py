@@ -116,8 +116,9 @@ def bound(
         found = allowances.for_the_models_bursts(found, channel, symbols, law)
     else:
         head = earlier.head(_EARLIER)
-        other = estimate(terms(channel.distribution(), head, "lower-bound", law.source), head)
-        found = allowances.widened(found, symbols.uses, other, head.uses)
+        its_terms = terms(channel.distribution(), head, "lower-bound", law.source)
+        found = allowances.widened(found, symbols.uses, estimate(its_terms, head), head.uses)
+        found = allowances.for_long_stays(found, symbols.uses, channel, head, its_terms)
     memorised, warnings = _for_shared_noise(channel, symbols, law, earlier, repeats, found.value)
     warnings += law.warnings()
     subtracted = law.excess(symbols) + memorised

@@ -4,13 +4,17 @@ import json
 
 import numpy as np
 import pytest
+import torch
 from fit_support import link_fitters
 from report_support import axis
 
 import qsclearn
 from experiments.bursts import NAMED, Link, State, prbs15
 from qsclearn import Record, plots
+from qsclearn.engine.trellis import Hidden
 from qsclearn.fitting import links
+from qsclearn.rates.allowances import for_long_stays
+from qsclearn.rates.estimates import Estimate
 from qsclearn.training.validation import Validation
 
 USES = 10_000
@@ -111,3 +115,16 @@ def test_bursts_under_a_wandering_carrier(rng):
     assert result.channel.has_carrier and len(result.hidden_states.states) == 2
     assert result.lower_bound.value - 0.1 < result.gmi.value < result.lower_bound.value
     assert f"1 pilot in {result.pilot_spacing}" in str(result)
+
+
+def test_long_stays_widen_the_error_to_that_of_the_chain(rng):
+    """Two states at levels 1 apart give a mean of n uses the variance 2 p (1 - p) tau / n."""
+    moves = [[1 - 1 / 3000, 1 / 3000], [1 / 1000, 1 - 1 / 1000]]
+    states = Hidden(
+        *(torch.tensor(part, dtype=torch.float64) for part in ([[1], [1]], [0, 3], [0.75, 0.25], moves))
+    )
+    link = qsclearn.example("dicode")
+    channel = type(link).from_values(link.values()._replace(states=states), link.standardiser)
+    drawn = channel.distribution().sample(rng.integers(2, size=100_000), np.array([100_000]), rng)
+    found = for_long_stays(Estimate(0, 0), 20_000, channel, drawn, channel.state_chances(drawn)[:, 1])
+    assert found.stderr == pytest.approx(np.sqrt(2 * 0.75 * 0.25 * 750 / 20_000), rel=0.05)
