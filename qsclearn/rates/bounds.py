@@ -140,6 +140,8 @@ def bound(
     found = summed(slice(None))
     if earlier is None:
         found = allowances.for_the_models_bursts(found, channel, symbols, law)
+    elif trained is not None:
+        found = allowances.for_long_stays(found, symbols.uses, channel, trained[1], trained[0].sum(1))
     memorised, warnings = _for_shared_noise(channel, symbols, law, earlier, repeats, found.value)
     warnings += law.warnings()
     shares = [excess + memorised / symbols.streams for excess in law.excess_by_stream(symbols)]
