@@ -244,7 +244,9 @@ def test_samples_follow_the_density(kind, rng):
         gradients.append(
             torch.cat([g.flatten() for g in torch.autograd.grad(value, list(channel.parameters()))])
         )
-    assert stats.ttest_1samp(torch.stack(gradients).numpy(), 0).pvalue.min() > 1e-5
+    found = torch.stack(gradients).numpy()
+    trained = found[:, found.any(0)]  # the first state's gain is not
+    assert stats.ttest_1samp(trained, 0).pvalue.min() > 1e-5
 
 
 def test_residuals_are_white_from_the_first_use_on(rng):

@@ -35,7 +35,7 @@ def test_without_cuda_the_torch_path_is_checked_and_agrees(brief, capsys):
     assert main(["check"]) == 0
     text = capsys.readouterr().out
     assert "the CPU's torch path" in text and f"torch {torch.__version__}" in text
-    assert text.count("125.0      125.0  ok") == 7 and "All 7 cases agree." in text
+    assert text.count("125.0      125.0  ok") == 8 and "All 8 cases agree." in text
 
 
 def test_a_missing_device_is_refused(brief, capsys):
@@ -60,7 +60,8 @@ def test_a_wrong_gradient_of_the_scan_fails_the_models_that_use_it(brief, monkey
 
 
 @pytest.mark.parametrize(
-    ("scan", "users"), [(ReadoutScan, ["readout"]), (TrellisScan, ["trellis", "metric", "carrier phase"])]
+    ("scan", "users"),
+    [(ReadoutScan, ["readout"]), (TrellisScan, ["trellis", "trellis", "metric", "carrier phase"])],
 )
 def test_an_error_on_the_device_is_shown_and_the_other_cases_still_run(
     brief, monkeypatch, capsys, scan, users
@@ -73,7 +74,7 @@ def test_an_error_on_the_device_is_shown_and_the_other_cases_still_run(
     assert (status, failed) == (1, users)
     assert main(["check"]) == 1
     text = capsys.readouterr().out
-    assert "RuntimeError: no kernel image\n" in text and f"{len(users)} of 7 cases FAILED" in text
+    assert "RuntimeError: no kernel image\n" in text and f"{len(users)} of 8 cases FAILED" in text
 
 
 @pytest.mark.slow

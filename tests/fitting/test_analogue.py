@@ -230,7 +230,7 @@ def test_a_wandering_phase_is_found_behind_indices_and_two_real_columns(rng):
     x = rng.integers(4, size=3000)
     y = blobs(rng, x, [1, 1j, -1, -1j], 0.15) * np.exp(1j * rng.normal(0.05, 0.05, 3000).cumsum())
     result = fit(Record(x, np.stack([y.real, y.imag], 1)), model="trellis")
-    assert result.lower_bound.value > 1.9 and result.symbol_error_rate is result.gmi is None
+    assert result.lower_bound.value > 1.9 and result.symbol_error_rate < 0.01 and result.pilot_spacing == 256
 
 
 def test_a_quantised_input_has_no_bits(rng):

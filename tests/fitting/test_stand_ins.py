@@ -11,6 +11,7 @@ from fit_support import fitter_for
 import qsclearn
 from qsclearn import Record
 from qsclearn.fitting import links
+from qsclearn.fitting.links import selection
 
 RECORDINGS = {
     "long": Recording(),
@@ -98,7 +99,8 @@ def test_all_three_replace_a_tuned_model_by_its_likelihood_fit_and_say_so(twins)
     assert rate.warnings == record.notes and rate.warnings[0] in best.warnings
 
 
-def test_a_model_that_is_not_the_channel_warns_wherever_it_stands_in(rng, tmp_path):
+def test_a_model_that_is_not_the_channel_warns_wherever_it_stands_in(rng, tmp_path, monkeypatch):
+    monkeypatch.setattr(selection, "calls_for_states", lambda *arguments: False)
     found = fit(flipped_then_read(rng), model="trellis")  # one Gaussian can't hold the flips
     assert found.warnings == () and any("does not reproduce" in note for note in found.notes)
     found.likelihood_channel.save(tmp_path / "model.npz")
