@@ -15,7 +15,7 @@ from qsclearn.records.symbols import Symbols
 _USES, _CELLS = 20_000, 400_000  # the latter are uses times inputs, on which the metric is tuned
 _SIGNIFICANT = 5.0  # standard deviations
 _NOTICEABLE = 0.005  # of the noise's power
-_TAILS = 1, 30, 1000  # outliers in the training part, that the metric's floor may stand for
+_TAILS = 1, 10, 100, 1000, 10_000  # outliers in the training part, that the metric's floor may stand for
 _SPREADS = 0.4, 6.0
 _TINY = 1e-9
 
@@ -61,6 +61,6 @@ def calibrated(stages: Stages, train: Symbols) -> Stages:
         sums = np.concatenate([each.sum(1) for each in weighted(points, priors, found, scaled, tail)])
         return float(np.log(sums / metric(points[x], found, scaled, tail)).sum())
 
-    tails = [count * stages.tail for count in _TAILS]
+    tails = [count * stages.tail / len(points) for count in _TAILS]
     spread = minimize_scalar(loss, bounds=np.log(_SPREADS), args=(tails[0],), options={"xatol": 0.03}).x
     return stages._replace(spread=math.exp(spread), tail=min(tails, key=lambda tail: loss(spread, tail)))

@@ -73,7 +73,9 @@ def group(table: Table, roles: dict[str, str], several: dict[str, tuple[str, ...
 def _joined_streams(signals: dict[str, Signal]) -> dict[str, str]:
     """Join complex signals such as tx1, tx2, rx1 and rx2 by their sides, and give those their roles."""
     sides = {
-        role: [name for name in signals if kind(re.split(r"[\W\d_]|(?<=[a-z])[A-Z]", name)[0]) == role]
+        role: [
+            name for name in sorted(signals) if kind(re.split(r"[\W\d_]|(?<=[a-z])[A-Z]", name)[0]) == role
+        ]
         for role in "xy"
     }
     if any(len(names) < 2 or any(len(signals[name]) > 1 for name in names) for names in sides.values()):
@@ -97,7 +99,7 @@ def _listed(table: Table, columns: list[str], role: str) -> tuple[str, Signal]:
         return ", ".join(columns), [(column,) for column in columns]
     if len(columns) % 2:
         raise InputError(
-            f"{table.origin}: --x takes one {table.noun}, or a real and an imaginary one for each stream."
+            f"{table.origin}: --x takes one {table.noun}, or the real and imaginary parts of each stream."
         )
     name = _name(table, "", (columns[0], columns[1]), {}) if len(columns) == 2 else ", ".join(columns)
     return name, list(zip(columns[::2], columns[1::2], strict=True))
