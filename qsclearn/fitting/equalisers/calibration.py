@@ -16,7 +16,7 @@ from qsclearn.records.symbols import Symbols
 _USES, _CELLS = 20_000, 400_000  # the latter are uses times inputs, on which the metric is tuned
 _SIGNIFICANT = 5.0  # standard deviations
 _NOTICEABLE = 0.005  # of the noise's power
-_TAILS = 1, 30, 1000  # outliers in the training part, that the metric's floor may stand for
+_TAILS = 1, 10, 100, 1000, 10_000  # outliers in the training part, that the metric's floor may stand for
 _SPREADS = 0.4, 6.0
 _TINY = 1e-9
 
@@ -65,8 +65,8 @@ def calibrated(stages: Stages, train: Symbols) -> Stages:
             sums = np.concatenate([each.sum(1) for each in weighted(points, priors, found, scaled, tail)])
         return float(np.log(sums / metric(sent, found, scaled, tail)).sum())
 
-    # A sharp metric covers few continuous inputs, and its floor must stay below that share.
-    covered = float(np.median(closed_form(sent, found, variances))) if stages.is_continuous else 1.0
-    tails = [count * stages.tail * max(covered, _TINY) for count in _TAILS]
+    # The floor must stay below the share of the inputs that the metric covers.
+    covered = np.median(closed_form(sent, found, variances)) if stages.is_continuous else 1 / len(points)
+    tails = [count * stages.tail * max(float(covered), _TINY) for count in _TAILS]
     spread = minimize_scalar(loss, bounds=np.log(_SPREADS), args=(tails[0],), options={"xatol": 0.03}).x
     return stages._replace(spread=math.exp(spread), tail=min(tails, key=lambda tail: loss(spread, tail)))
