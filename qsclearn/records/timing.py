@@ -15,6 +15,7 @@ import numpy as np
 FEWEST_SYMBOLS = 1000  # in which a clean line stands out from chance
 FARTHEST = 0.005  # of the symbol rate: a line farther from its nominal place is not looked for
 _BLOCK = range(112, 145)  # symbols. A block holds the number of them that is nearest to whole samples
+_LONGER = 1, 6, 24  # times that. Dispersion parts the band's two edges, and a block must hold both
 _CHUNK = 1 << 20  # samples that are transformed at once. The first chunk shows the weights
 _FEWEST_BLOCKS = 256  # in a chunk
 _LEAKAGE = 4  # frequencies so far apart are independent behind a Hann window
@@ -22,6 +23,7 @@ _FLOOR = 1e-3  # of the mean power. Whitening would lift the window's leakage ou
 _TONE, _TONE_BAND = 3, 15  # a tone is so many standard errors above the median of so many frequencies
 _BANDS = (3, 9, 27, 81)  # the numbers of neighbouring frequencies over which the line is looked for
 _FALSE_ALARM = 1e-7
+_TURNED = 1.5  # times the plain sum over f, that one with a slope of the phase must reach
 _ABSENT = 0.4  # of the line's full strength
 _EDGE = 5  # blocks over which a beginning or an end of the line is blurred, at least
 _PENALTY = 4  # on each coefficient of the timing's curve. With Akaike's 2, it follows noise
@@ -64,16 +66,23 @@ def _extended(at: np.ndarray, x: np.ndarray, y: np.ndarray, slope: float) -> np.
 
 def find_timing(signal: np.ndarray, samples: float) -> Timing | None:
     """The clock of `signal` [sample, column], of nominally `samples` a symbol. None if it has no line."""
-    if len(signal) < FEWEST_SYMBOLS * samples:
-        return None
-    symbols = min(_BLOCK, key=lambda count: round(abs(math.remainder(count * samples, 1)), 2))
+    for times in _LONGER:
+        if len(signal) < FEWEST_SYMBOLS * samples * times:
+            break
+        if timing := _in_blocks(signal, samples, [times * count for count in _BLOCK]):
+            return timing
+    return None
+
+
+def _in_blocks(signal: np.ndarray, samples: float, lengths: list[int]) -> Timing | None:
+    symbols = min(lengths, key=lambda count: round(abs(math.remainder(count * samples, 1)), 2))
     size = round(symbols * samples)
     if size - symbols < _LEAKAGE:  # so near one sample a symbol, the two edges of the band are one
         return None
     places = np.arange(0, len(signal) - size + 1, size // 2) + size / 2
     chunks = _products(signal, samples, size, symbols, 0)
     products = next(chunks)
-    line = _strongest_band(products, FARTHEST * symbols / 2)
+    line = _strongest_band(products, FARTHEST * _BLOCK.stop / 2)
     if line is None:
         return None
     weights = _weights(products, _smoothed(line))
@@ -147,13 +156,16 @@ def _strongest_band(products: np.ndarray, fastest: float) -> np.ndarray | None:
 
 def _weights(products: np.ndarray, phase: np.ndarray) -> np.ndarray:
     """For the sum over f. They leave the phase of its most coherent part as it is."""
-    from scipy import ndimage
+    from scipy import fft, ndimage
 
     coherence = ndimage.gaussian_filter1d(np.exp(-1j * phase) @ products / len(products), 1, mode="constant")
     squares = np.abs(coherence) ** 2
     chance = min(2 / len(products), squares.max() / 2)
     weights = coherence.conj() * (1 - chance / squares.clip(chance))
-    return weights * np.exp(1j * np.angle(coherence @ np.abs(weights)))
+    # Dispersion turns the phase along f. The eye is then at the phase of the band's middle.
+    sums = fft.fft(coherence * np.abs(weights), 16 * len(weights))
+    turn = np.abs(sums).argmax() if np.abs(sums).max() > _TURNED * abs(sums[0]) else 0
+    return weights * np.exp(1j * (np.angle(sums[turn]) + 2 * np.pi * turn * (len(weights) // 2) / len(sums)))
 
 
 def _smoothed(line: np.ndarray, present: np.ndarray | None = None) -> np.ndarray:

@@ -38,6 +38,14 @@ def test_the_clock_is_followed(changes):
     assert timing.drifts and np.sqrt(np.mean((errors - round(errors.mean())) ** 2)) < 0.015
 
 
+@pytest.mark.parametrize("spread", [25, 100])
+def test_the_clock_and_the_eye_are_found_under_dispersion(spread):
+    _, y, t, _ = SHORT._replace(constellation="qam16", uses=20_000, ppm=60).draw(0)
+    dispersed = np.fft.ifft(np.fft.fft(y) * np.exp(1j * np.pi * spread * np.fft.fftfreq(len(y), 1 / 2) ** 2))
+    errors = waveform_of(dispersed, None, 2).timing.count_at(np.arange(len(y))) - t
+    assert np.std(errors) < 0.015 and abs(errors.mean() - round(errors.mean())) < 0.05
+
+
 def test_the_clock_of_a_long_capture_is_followed_beyond_its_first_chunk(monkeypatch):
     monkeypatch.setattr("qsclearn.records.timing._CHUNK", 1)
     monkeypatch.setattr("qsclearn.records.timing._FEWEST_BLOCKS", 30)
