@@ -110,7 +110,7 @@ def fits() -> None:
     for example in {example for example, _, _ in FITS.values()}:  # compile and import before any clock runs
         for device in DEVICES:
             record = qsclearn.simulate(qsclearn.example(example), 2000, seed=0)
-            qsclearn.fit(record, accelerator=device, size=2, starts=1, max_steps=10, progress=False)
+            qsclearn.fit(record, accelerator=device, starts=1, max_steps=10, progress=False)
     complete("cuda_fits", ({"case": name, "device": device} for name in FITS for device in DEVICES), fit)
 
 
