@@ -148,7 +148,7 @@ def fresh(seed: int) -> Row:
     """In turn: dispersion, an echo, two streams that turn behind dispersion, and fading."""
     rng = np.random.default_rng([seed, 0])
     levels = int(rng.choice([2, 4, 8]))
-    flat = Link(levels, True, round(6 * np.log2(levels) + rng.uniform(0, 5), 1))
+    flat = Link(levels, True, round(6 * (levels.bit_length() - 1) + rng.uniform(0, 5), 1))
     echo = (0, 1), (int(rng.integers(200, 4000)), round(rng.uniform(0.1, 0.3), 2))
     link = [
         flat._replace(dispersion=int(rng.integers(100, 500))),

@@ -333,6 +333,11 @@ class Channel(nn.Module, ABC):
         """The earlier uses from which it follows a gain that moves; infinite if it follows none."""
         return math.inf
 
+    @property
+    def met_ghosts(self) -> bool:
+        """Whether it has a long filter, and was fitted to a PRBS on a nonlinear link."""
+        return False
+
     def confuses_inputs(self, source: Source) -> bool:
         """Whether a turn of the carrier phase explains the outputs as well with other inputs."""
         return False

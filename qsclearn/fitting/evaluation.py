@@ -39,9 +39,9 @@ class _Final:
         return cls(saved, parts._replace(test=rolled.scored), rolled.scorer)
 
     def log_likelihood(self) -> Estimate | None:
-        return (
-            scoring.likelihood_of(self.channel, self.parts.test, self.scorer) if self.channel.is_law else None
-        )
+        if not self.channel.is_law:
+            return None
+        return scoring.likelihood_of(self.channel, self.parts.test, self.scorer)
 
 
 def _candidate(fitter: Fitter, fitted: Fitted, chosen: bool) -> Candidate:
@@ -151,14 +151,13 @@ def tested(
     carried = (*cautions, doubt) if doubt else tuple(cautions)
     likelihood.channel.metadata = replace(likelihood.channel.metadata, cautions=carried, tuned=False)
     channel.metadata = replace(channel.metadata, cautions=carried)
+    memoryless = None if plain is None else _Final(plain, parts_at(plain.delay))
     return FitResult(
         lower_bound=bound.estimate,
         streams=bound.streams,
         log_likelihood=likelihood.log_likelihood(),
         memoryless_bound=None if plain is None else bound_of(plain).estimate,
-        memoryless_log_likelihood=None
-        if plain is None
-        else _Final(plain, parts_at(plain.delay)).log_likelihood(),
+        memoryless_log_likelihood=memoryless and memoryless.log_likelihood(),
         model=channel.kind,
         size=channel.size,
         delay=channel.delay,

@@ -24,9 +24,14 @@ def about_ghosts(channel: Channel, symbols: Symbols, law: InputLaw, bound: Estim
     generator, symbols = law.screen.generator, head_of(symbols)
     if generator is None or symbols.weights is not None or (symbols.y == symbols.outputs).all():
         return []
-    # An equaliser's fit keeps clear of ghosts, and its long response would pass for some here.
     if channel.family.is_metric and sum(channel.window) > LONGEST_RESPONSE:
-        return []
+        # A long response would pass for ghosts here, so the model's own fit has looked for them.
+        warning = (
+            f"The link is nonlinear. In {generator.name}, a product of inputs equals a distant input. The "
+            "filter has no taps for those, but is long enough to read some, so the bound may be a little "
+            "above the rate for random inputs. Send random inputs."
+        )
+        return [warning] if channel.met_ghosts else []
     expansion = Expansion(symbols, generator, channel.carrier_phase(symbols))
     terms, warnings = paired_terms(expansion), []
     if terms.has_products:

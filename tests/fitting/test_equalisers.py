@@ -109,6 +109,12 @@ def test_the_ghosts_of_a_prbs_are_not_taken_for_echoes(link, degree):
     assert result.lower_bound.value < on_random.value + 4 * result.lower_bound.stderr
 
 
+@pytest.mark.parametrize("bend", [0, 0.3])
+def test_a_long_filter_on_a_prbs_warns_only_if_the_link_is_nonlinear(bend):
+    result = fit(*Link(2, True, 5, dispersion=60, bend=bend).draw(0, 10_000, 31)[:2])
+    assert any("is nonlinear" in warning for warning in result.warnings) == bool(bend)
+
+
 def test_the_test_part_has_no_say_in_the_model():
     x, y, _ = Link(2, True, 10, dispersion=60).draw(0, 6000)
     other = Link(2, True, 10).draw(1, 6000)[1]

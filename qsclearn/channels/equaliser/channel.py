@@ -22,7 +22,7 @@ from qsclearn.records.symbols import Symbols
 # The axes of each array in the file. Complex ones have a further axis, for their two parts.
 _COMPLEX = {"points": 1, "taps": 3, "gains": 2, "noise": 2, "feedback": 2, "register": 1}
 _REAL = {"centre": 1, "remaining": 1, **dict.fromkeys(("scale", "memory", "spread", "tail"), 0)}
-_WHOLE = "lead", "moving", "freedom"
+_WHOLE = "lead", "moving", "freedom", "bent"
 MEMORIES = 4.0, 4096.0  # the shortest and the longest of a tracker
 
 
@@ -73,6 +73,10 @@ class EqualiserChannel(Channel):
     @property
     def tracks_over(self) -> float:
         return self.stages.memory if self.stages.moving else math.inf
+
+    @property
+    def met_ghosts(self) -> bool:
+        return bool(self.stages.bent)
 
     @property
     def window(self) -> tuple[int, int, int]:
@@ -128,19 +132,16 @@ def _checked(stages: Stages) -> Stages:
     shapes = stages.centre.shape, stages.gains.shape, stages.noise.shape, stages.feedback.shape[1]
     if shapes != ((columns,), (streams + 1, width), (width, width), streams) or not streams * width:
         raise InputError("the shapes of its arrays don't agree.")
-    faults = {
-        "'lead' must be one of the taps.": not 0 <= stages.lead < taps,
-        "'moving' must be 0, the number of streams, or one more.": stages.moving
-        not in (0, streams, streams + 1),
-        "'memory' must lie between {:g} and {:g}.".format(*MEMORIES): not MEMORIES[0]
-        <= stages.memory
-        <= MEMORIES[1],
-        "a 'register' needs one stream, with no feedback and no gain that moves.": len(stages.register) > 0
-        and (streams, width, stages.moving, len(stages.feedback)) != (1, 1, 0, 0),
-        "'noise' must be a covariance.": np.linalg.eigvalsh(stages.noise).min() <= 0,
-        "'scale', 'spread' and 'tail' must be positive.": min(stages.scale, stages.spread, stages.tail) <= 0,
-    }
-    for message, is_fault in faults.items():
-        if is_fault:
-            raise InputError(message)
+    if not 0 <= stages.lead < taps:
+        raise InputError("'lead' must be one of the taps.")
+    if stages.moving not in (0, streams, streams + 1):
+        raise InputError("'moving' must be 0, the number of streams, or one more.")
+    if not MEMORIES[0] <= stages.memory <= MEMORIES[1]:
+        raise InputError(f"'memory' must lie between {MEMORIES[0]:g} and {MEMORIES[1]:g}.")
+    if len(stages.register) and (streams, width, stages.moving, len(stages.feedback)) != (1, 1, 0, 0):
+        raise InputError("a 'register' needs one stream, with no feedback and no gain that moves.")
+    if np.linalg.eigvalsh(stages.noise).min() <= 0:
+        raise InputError("'noise' must be a covariance.")
+    if min(stages.scale, stages.spread, stages.tail) <= 0:
+        raise InputError("'scale', 'spread' and 'tail' must be positive.")
     return stages

@@ -37,6 +37,7 @@ class Stages(NamedTuple):
         remaining: [S], the share of m's squared error that m' has.
         spread, tail: the metric's factor on the variances, and its floor.
         freedom: how many real numbers were fitted.
+        bent: whether it was fitted to a PRBS on a nonlinear link.
     """
 
     points: np.ndarray
@@ -54,6 +55,7 @@ class Stages(NamedTuple):
     spread: float
     tail: float
     freedom: int
+    bent: bool = False
 
 
 def standardised(samples: np.ndarray, centre: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:

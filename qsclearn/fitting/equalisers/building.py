@@ -86,7 +86,7 @@ class Builder:
         response = self._real(np.stack(by_part, 2))
         made = design(found.lags, response, powers, self._real(found.residuals), found.uses)
         freedom = found.freedom + made.freedom
-        return self._behind(made.taps, made.lead, freedom)._replace(feedback=made.feedback)
+        return self._behind(made.taps, made.lead, freedom)._replace(feedback=made.feedback, bent=found.bent)
 
     def _behind(self, taps: np.ndarray, lead: int, freedom: int, register: int = 0) -> Stages:
         """With the mean gains and the noise behind this filter, which leaves a `register` of so many lags."""
@@ -138,7 +138,7 @@ class Builder:
         if not memory or len(np.unique(self.points)) < len(self.points):
             return None
         taps = fftconvolve(still.taps, whitened(memory)[0][:, None, None], axes=0)
-        return self._behind(taps, still.lead, still.freedom + 2 * memory, memory)
+        return self._behind(taps, still.lead, still.freedom + 2 * memory, memory)._replace(bent=still.bent)
 
     def still(self) -> tuple[Stages, float]:
         """The equaliser of a link that doesn't change, and the energy of its response."""

@@ -118,4 +118,5 @@ def real_response(
     share = _GHOST * bend.var(0).sum() / (predicted.var(0).sum() or 1)
     found = stronger_than(min(share, 1), received - bend)
     white = np.random.default_rng(0).permutation(bend)  # ghosts colour it, which the filter must not use
-    return found._replace(residuals=found.residuals + white * found.residuals.any(1, keepdims=True))
+    residuals = found.residuals + white * found.residuals.any(1, keepdims=True)
+    return found._replace(residuals=residuals, bent=bool(bend.any()))

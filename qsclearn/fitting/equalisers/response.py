@@ -22,7 +22,7 @@ Vetting = Callable[[np.ndarray, np.ndarray], np.ndarray]
 class Response(NamedTuple):
     """`taps` [lag, P, K] at the ascending `lags`, and the `residuals` [use, K], which are 0 where unread.
 
-    `freedom` counts the real numbers that were fitted.
+    `freedom` counts the real numbers that were fitted. It is `bent` if a nonlinearity was taken out first.
     """
 
     lags: np.ndarray
@@ -30,6 +30,7 @@ class Response(NamedTuple):
     residuals: np.ndarray
     uses: int
     freedom: int
+    bent: bool = False
 
     @property
     def energy(self) -> float:

@@ -221,12 +221,9 @@ def _pair(tables: list[Table], options: Options) -> Selection:
             if flag == role
             or (flag not in ("x", "y") and (name == "none" or table in _holders(tables, name, flag)))
         }
-        if (
-            role == "x"
-            or sides[0].streams
-            or getattr(sides[0].values["x"], "dtype", np.dtype(object)).kind == "c"
-        ):
-            table = as_i_and_q(table, role, options, streams=role == "x" or sides[0].streams)
+        streams = role == "x" or sides[0].streams
+        if streams or getattr(sides[0].values["x"], "dtype", np.dtype(object)).kind == "c":
+            table = as_i_and_q(table, role, options, streams=streams)
         sides.append(select(table, roles, role, options))
     first, second = sides
     for role in set(first.values) & set(second.values):

@@ -20,11 +20,8 @@ def as_i_and_q(table: Table, role: str, options: Options, *, streams: bool = Fal
 
     With `streams`, it may have several such pairs, or several complex columns.
     """
-    if (
-        options.layout not in BY_USE
-        or table.named
-        or not 2 <= len(table.names) <= (MAX_STREAMS if streams else 2)
-    ):
+    most = MAX_STREAMS if streams else 2
+    if options.layout not in BY_USE or table.named or not 2 <= len(table.names) <= most:
         return table
     if role in options.roles or any(name.isdigit() for name in options.names_of()):
         return table

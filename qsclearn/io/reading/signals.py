@@ -72,12 +72,8 @@ def group(table: Table, roles: dict[str, str], several: dict[str, tuple[str, ...
 
 def _joined_streams(signals: dict[str, Signal]) -> dict[str, str]:
     """Join complex signals such as tx1, tx2, rx1 and rx2 by their sides, and give those their roles."""
-    sides = {
-        role: [
-            name for name in sorted(signals) if kind(re.split(r"[\W\d_]|(?<=[a-z])[A-Z]", name)[0]) == role
-        ]
-        for role in "xy"
-    }
+    first_words = {name: re.split(r"[\W\d_]|(?<=[a-z])[A-Z]", name)[0] for name in sorted(signals)}
+    sides = {role: [name for name, word in first_words.items() if kind(word) == role] for role in "xy"}
     if any(len(names) < 2 or any(len(signals[name]) > 1 for name in names) for names in sides.values()):
         return {}
     for names in sides.values():
