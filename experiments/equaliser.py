@@ -7,7 +7,7 @@ gains and meets no interference. So it is the true rate only for a flat response
 | --- | --- |
 | named, fresh | the gap of a fit with no flags; the fresh links played no part in development |
 | coverage | how often the interval lies above the reference, over 200 seeds |
-| null | the same against 0, with outputs that are independent of the inputs |
+| null | the same against 0 over 40 seeds, with outputs that are independent of the inputs |
 | prbs | what a model that was fitted to a PRBS loses on random inputs |
 """
 
@@ -122,7 +122,7 @@ BENT = {
     "bent and smeared": Link(2, True, 5, dispersion=100, bend=0.3, smear=0.6),
     "bent echo": Link(2, False, 6, ((0, 1), (1, 0.6), (200, 0.5)), bend=0.1),
 }
-FORMS = "dispersion", "echo", "polarisations", "turning", "rayleigh", "echo and interference"
+FORMS = "dispersion", "turning", "rayleigh", "echo and interference"
 FRESH_SEEDS, SEEDS, SHORT = range(9100, 9108), 200, 20_000
 
 

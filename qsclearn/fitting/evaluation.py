@@ -157,7 +157,7 @@ def tested(
         streams=bound.streams,
         log_likelihood=likelihood.log_likelihood(),
         memoryless_bound=None if plain is None else bound_of(plain).estimate,
-        memoryless_log_likelihood=memoryless and memoryless.log_likelihood(),
+        memoryless_log_likelihood=None if memoryless is None else memoryless.log_likelihood(),
         model=channel.kind,
         size=channel.size,
         delay=channel.delay,
