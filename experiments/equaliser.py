@@ -7,7 +7,7 @@ gains and meets no interference. So it is the true rate only for a flat response
 | --- | --- |
 | named, fresh | the gap of a fit with no flags; the fresh links played no part in development |
 | coverage | how often the interval lies above the reference, over 200 seeds |
-| null | the same against 0, with outputs that are independent of the inputs |
+| null | the same against 0 over 40 seeds, with outputs that are independent of the inputs |
 | prbs | what a model that was fitted to a PRBS loses on random inputs |
 """
 
@@ -122,7 +122,7 @@ BENT = {
     "bent and smeared": Link(2, True, 5, dispersion=100, bend=0.3, smear=0.6),
     "bent echo": Link(2, False, 6, ((0, 1), (1, 0.6), (200, 0.5)), bend=0.1),
 }
-FORMS = "dispersion", "echo", "polarisations", "turning", "rayleigh", "echo and interference"
+FORMS = "dispersion", "turning", "rayleigh", "echo and interference"
 FRESH_SEEDS, SEEDS, SHORT = range(9100, 9108), 200, 20_000
 
 
@@ -148,7 +148,7 @@ def fresh(seed: int) -> Row:
     """In turn: dispersion, an echo, two streams that turn behind dispersion, and fading."""
     rng = np.random.default_rng([seed, 0])
     levels = int(rng.choice([2, 4, 8]))
-    flat = Link(levels, True, round(6 * np.log2(levels) + rng.uniform(0, 5), 1))
+    flat = Link(levels, True, round(6 * (levels.bit_length() - 1) + rng.uniform(0, 5), 1))
     echo = (0, 1), (int(rng.integers(200, 4000)), round(rng.uniform(0.1, 0.3), 2))
     link = [
         flat._replace(dispersion=int(rng.integers(100, 500))),

@@ -39,6 +39,7 @@ class Stages(NamedTuple):
         freedom: how many real numbers were fitted.
         units: complex [2] for continuous inputs, and else empty. (value - units[0]) / units[1] then takes the
             place of points[x], and the points are the means of the levels, which only serve decoding.
+        bent: whether it was fitted to a PRBS on a nonlinear link.
     """
 
     points: np.ndarray
@@ -57,6 +58,7 @@ class Stages(NamedTuple):
     tail: float
     freedom: int
     units: np.ndarray = np.zeros(0, complex)
+    bent: bool = False
 
     @property
     def is_continuous(self) -> bool:
