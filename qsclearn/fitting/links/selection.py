@@ -19,7 +19,7 @@ _COMPLETE = 0.002  # a causal model that leaves less than this is the channel, a
 _TRAINING_GAIN = 0.01  # the most that tuning is expected to add to a causal model's bound
 _TRUNCATED = 0.05  # a causal model that leaves out more of the response may not show hidden states
 
-_OF_TRUNCATION = 0.01  # the share of that loss which states may gain by imitating the interference
+_OF_TRUNCATION = 0.1  # the share of that loss which states may gain by imitating the interference
 
 
 def _name(channel: TrellisChannel) -> str:
