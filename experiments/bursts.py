@@ -17,7 +17,7 @@ import qsclearn
 from experiments.tables import Row, complete
 
 USES, SHORT = 60_000, 10_000
-HELD_OUT_SEEDS = range(9000, 9010)  # these links played no part in development
+HELD_OUT_SEEDS = range(9010, 9020)  # these links played no part in development
 PAM4 = np.array([-3, -1, 1, 3]) / np.sqrt(5)
 CONSTELLATIONS = {
     "pam2": np.array([-1.0, 1.0]),
