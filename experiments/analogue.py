@@ -3,13 +3,12 @@
 The section "peer" needs OptiCommPy, from the benchmark extra.
 """
 
-import argparse
 import time
 
 import numpy as np
 
 import qsclearn
-from experiments.tables import Row, complete
+from experiments.tables import Row, run_sections
 
 USES, TEST = 100_000, 20_000
 COVERAGE_USES, COVERAGE_SEEDS = 5000, 200
@@ -98,8 +97,4 @@ SECTIONS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", choices=[*SECTIONS, []], help="default: all")
-    for section in parser.parse_args().sections or SECTIONS:
-        run, cases = SECTIONS[section]
-        print(complete(f"analogue_{section}", cases, run).to_string())
+    run_sections("analogue", SECTIONS, __doc__)

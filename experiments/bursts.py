@@ -5,7 +5,6 @@ same test part, by a forward recursion that uses nothing of the package. The sec
 "independent" and "coverage".
 """
 
-import argparse
 import itertools
 import time
 from collections.abc import Iterable
@@ -14,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 import qsclearn
-from experiments.tables import Row, complete
+from experiments.tables import Row, run_sections
 
 USES, SHORT = 60_000, 10_000
 HELD_OUT_SEEDS = range(9010, 9020)  # these links played no part in development
@@ -225,11 +224,4 @@ SECTIONS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; by default all")
-    chosen = parser.parse_args().sections or list(SECTIONS)
-    if unknown := set(chosen) - set(SECTIONS):
-        parser.error(f"there is no section {min(unknown)!r}")
-    for section in chosen:
-        run, cases = SECTIONS[section]
-        print(complete(f"bursts_{section}", cases, run).to_string())
+    run_sections("bursts", SECTIONS, __doc__)

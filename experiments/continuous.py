@@ -4,7 +4,6 @@ Each record is drawn with plain NumPy, and fitted with no flags. The exact rate 
 same test part, or under interference the integral over its spectrum.
 """
 
-import sys
 import time
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ import numpy as np
 from scipy import special, stats
 
 import qsclearn
-from experiments.tables import Row, complete
+from experiments.tables import Row, run_sections
 
 USES, SEEDS, SHORT = 60_000, 200, 6000
 _LADDER = np.linspace(-4, 4, 64)  # a converter of six bits, in deviations
@@ -104,17 +103,18 @@ def coverage(link: str, independent: bool) -> Row:
     }
 
 
-CASES = {
-    named: [{"link": link, "uses": USES} for link in NAMED] + [{"link": "cv-qkd", "uses": 10 * USES}],
-    fresh: [{"seed": seed} for seed in range(9200, 9204)],
-    coverage: [
-        {"link": link, "independent": independent}
-        for link in ("cv-qkd", "real, echo", "uniform")
-        for independent in (False, True)
-    ],
+_COVERED = "cv-qkd", "real, echo", "uniform"
+SECTIONS = {
+    "named": (
+        named,
+        [{"link": link, "uses": USES} for link in NAMED] + [{"link": "cv-qkd", "uses": 10 * USES}],
+    ),
+    "fresh": (fresh, [{"seed": seed} for seed in range(9200, 9204)]),
+    "coverage": (
+        coverage,
+        [{"link": link, "independent": flag} for link in _COVERED for flag in (False, True)],
+    ),
 }
 
 if __name__ == "__main__":
-    for section, cases in CASES.items():
-        if section.__name__ in (sys.argv[1:] or [section.__name__]):
-            complete(f"continuous_{section.__name__}", cases, section)
+    run_sections("continuous", SECTIONS, __doc__)

@@ -11,7 +11,6 @@ gains and meets no interference. So it is the true rate only for a flat response
 | prbs | what a model that was fitted to a PRBS loses on random inputs |
 """
 
-import argparse
 import time
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ import numpy as np
 from scipy import signal, special
 
 import qsclearn
-from experiments.tables import Row, complete
+from experiments.tables import Row, run_sections
 from qsclearn.fitting.result import FitResult
 from qsclearn.rates.estimates import Estimate
 
@@ -244,9 +243,4 @@ SECTIONS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; by default all")
-    for section in parser.parse_args().sections or SECTIONS:
-        if section not in SECTIONS:
-            parser.error(f"there is no section {section!r}")
-        print(complete(f"equaliser_{section}", SECTIONS[section][1], SECTIONS[section][0]).to_string())
+    run_sections("equaliser", SECTIONS, __doc__)

@@ -4,7 +4,6 @@ Each link is fitted on a PRBS, and its saved model is scored on a new record of 
 link's true rate comes from the forward algorithm. A linear link is also fitted on random inputs.
 """
 
-import argparse
 from collections.abc import Callable
 from itertools import product
 
@@ -12,7 +11,7 @@ import numpy as np
 from scipy.signal import lfilter, max_len_seq
 
 import qsclearn
-from experiments.tables import Row, complete
+from experiments.tables import Row, run_sections
 from qsclearn import Record
 from qsclearn.fitting.result import FitResult
 
@@ -127,8 +126,4 @@ SECTIONS: dict[str, tuple[Callable[..., Row], list[Row]]] = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", choices=[*SECTIONS, []], help="default: all")
-    for section in parser.parse_args().sections or SECTIONS:
-        measure, cases = SECTIONS[section]
-        print(complete(f"ghosts_{section}", cases, measure).to_string())
+    run_sections("ghosts", SECTIONS, __doc__)

@@ -4,14 +4,13 @@ Each record has 100,000 uses, is drawn with plain NumPy, and is fitted with no f
 true channel's, on the same test part. The sections are "named", "random", "phase" and "interference-phase".
 """
 
-import argparse
 import time
 from typing import NamedTuple
 
 import numpy as np
 
 import qsclearn
-from experiments.tables import Row, complete
+from experiments.tables import Row, run_sections
 from qsclearn.channels.trellis import TrellisChannel
 from qsclearn.channels.trellis.known import constellation_points, gaussian_link
 from qsclearn.rates.terms import terms
@@ -133,11 +132,4 @@ SECTIONS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; by default all")
-    chosen = parser.parse_args().sections or list(SECTIONS)
-    if unknown := set(chosen) - set(SECTIONS):
-        parser.error(f"there is no section {min(unknown)!r}")
-    for section in chosen:
-        run, cases = SECTIONS[section]
-        print(complete(f"links_{section.replace('-', '_')}", cases, run).to_string())
+    run_sections("links", SECTIONS, __doc__)

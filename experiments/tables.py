@@ -1,5 +1,6 @@
 """Result tables that are written row by row, so that an interrupted experiment goes on where it stopped."""
 
+import argparse
 import json
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -26,3 +27,12 @@ def complete(name: str, cases: Iterable[Row], measure: Callable[..., Row | list[
         write_text(path, pd.DataFrame(rows).to_csv(index=False, float_format="%.6g"))
         print(name, json.dumps(rows[-1], default=str), flush=True)
     return pd.DataFrame(rows)
+
+
+def run_sections(name: str, sections: dict[str, tuple[Callable[..., Any], Iterable[Row]]], doc: str) -> None:
+    """Complete the tables that the command line names. A section is a measure and its cases."""
+    parser = argparse.ArgumentParser(description=doc, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("sections", nargs="*", choices=[*sections, []], help="default: all")
+    for section in parser.parse_args().sections or sections:
+        measure, cases = sections[section]
+        print(complete(f"{name}_{section.replace('-', '_')}", cases, measure).to_string())

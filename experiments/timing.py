@@ -4,7 +4,6 @@ Each capture is drawn with NumPy and SciPy, and fitted with no flags but `sample
 is the true channel's, behind a matched filter with the true timing, on the same test symbols and noise.
 """
 
-import argparse
 import time
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from scipy import fft, ndimage
 from scipy.signal import max_len_seq
 
 import qsclearn
-from experiments.tables import Row, complete
+from experiments.tables import Row, run_sections
 from qsclearn.channels.trellis import TrellisChannel
 from qsclearn.channels.trellis.known import constellation_points, gaussian_link
 from qsclearn.fitting.preparation import prepare
@@ -195,9 +194,4 @@ SECTIONS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; by default all")
-    for section in parser.parse_args().sections or SECTIONS:
-        if section not in SECTIONS:
-            parser.error(f"there is no section {section!r}")
-        print(complete(f"timing_{section}", *SECTIONS[section][::-1]).describe(include="all").to_string())
+    run_sections("timing", SECTIONS, __doc__)
