@@ -14,6 +14,7 @@ from qsclearn.rates.conditions import InputLaw
 from qsclearn.rates.estimates import Estimate, estimate, for_skew, is_slow
 from qsclearn.rates.ghosts import about_ghosts
 from qsclearn.rates.terms import by_stream
+from qsclearn.records.streams import about_unlike_laws
 from qsclearn.records.symbols import Symbols
 
 _EARLIER = 2_000_000  # uses that are read for their spread
@@ -143,7 +144,7 @@ def bound(
     elif trained is not None:
         found = allowances.for_long_stays(found, symbols.uses, channel, trained[1], trained[0].sum(1))
     memorised, warnings = _for_shared_noise(channel, symbols, law, earlier, repeats, found.value)
-    warnings += law.warnings()
+    warnings += [*law.warnings(), *about_unlike_laws(symbols)]
     shares = [excess + memorised / symbols.streams for excess in law.excess_by_stream(symbols)]
     found, streams = replace(found, value=found.value - sum(shares)), []
     for index, share in enumerate(shares if symbols.streams > 1 else ()):

@@ -9,9 +9,11 @@ import numpy as np
 from qsclearn.records.alignment import find_peaks
 from qsclearn.records.inputs.screening import Screen
 from qsclearn.records.inputs.tables import differs, spaced
+from qsclearn.records.markov import empirical_entropy
 from qsclearn.records.rows import Rows
-from qsclearn.records.symbols import Symbols
+from qsclearn.records.symbols import Symbols, joined
 
+_UNLIKE = 0.02  # bits per use
 _REMEDY = (
     "The sum of the streams' figures is a bound only for independent inputs, and a filter could read a copy "
     "as an echo. Send each stream its own random data, or PRBS31 from its own seed."
@@ -46,6 +48,21 @@ def notes(first: list[str], others: Sequence[list[str]]) -> list[str]:
         *(f"In stream {number}: {note}" for number, own in each for note in own if note not in shared),
         f"The {len(others) + 1} streams pass for independent. A use is one symbol of each, so its rate is "
         "the sum of theirs.",
+    ]
+
+
+def about_unlike_laws(symbols: Symbols) -> list[str]:
+    """A warning if the streams' frequencies differ so much that the one law for all loosens the bound."""
+    if symbols.streams == 1:
+        return []
+    each = [stream.payload() for stream in symbols.each_stream()]
+    spread = len(each) * empirical_entropy(joined(each), 0) - sum(empirical_entropy(own, 0) for own in each)
+    chance = len(each) * symbols.inputs / len(each[0])  # well above what equal laws give
+    if spread < _UNLIKE + chance:
+        return []
+    return [
+        "The streams' inputs have unlike laws, but the fit has one for all, which loosens the bound. For a "
+        "tighter one, fit each stream's inputs alone, with all the outputs."
     ]
 
 

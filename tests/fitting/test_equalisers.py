@@ -223,3 +223,10 @@ def test_a_fit_with_no_flags_chooses_it_and_rolls_and_starts_from_it(name, here)
 def test_a_short_response_is_left_to_the_trellis():
     x, y, _ = Link(4, False, 12, ((0, 1), (1, 0.6))).draw(0, 20_000)
     assert "equaliser" not in {tried.model for tried in fit(x, y, model="auto").candidates}
+
+
+@pytest.mark.parametrize(("second", "warns"), [(2, True), (4, False)])
+def test_streams_of_unlike_constellations_get_a_warning(rng, second, warns):
+    x = np.hstack([Link(levels, True, 0).inputs(3000, rng) for levels in (4, second)])
+    result = qsclearn.fit(record_of(x, x + 0.1 * rng.normal(size=(3000, 2, 2)) @ [1, 1j]), progress=False)
+    assert any("unlike laws" in warning for warning in result.warnings) == warns
