@@ -97,7 +97,8 @@ def tested(
         return prepared.split.parts(prepared.whole, delay)
 
     def bound_of(channel: Channel) -> bounds.Bound:
-        return bounds.bound(on_cpu(channel), parts_at(channel.delay).test, law, parts_at(channel.delay).train)
+        parts = parts_at(channel.delay)
+        return bounds.bound(on_cpu(channel), parts.test, law, parts.train, seeks_ghosts=False)
 
     tuned, likelihood = (
         _Final.of(channel, parts_at(channel.delay), its)

@@ -113,6 +113,7 @@ def bound(
     *,
     scorer: Distribution | None = None,
     repeats: bool = False,
+    seeks_ghosts: bool = True,
 ) -> Bound:
     """The paper's lower bound, eqs. (76) and (79), on held-out symbols.
 
@@ -121,6 +122,7 @@ def bound(
             bad shots that the held-out part happens to lack.
         scorer: gives the terms in place of `channel`, as several models do in rolling scoring.
         repeats: whether the model was fitted to these inputs in another record.
+        seeks_ghosts: false spares that slow search, where only the figure is wanted.
     """
     refusal = law.refusal_for(channel) or allowances.refusal_by_placebo(channel, symbols, law)
     if refusal:
@@ -151,7 +153,8 @@ def bound(
         own = summed(slice(index, index + 1))
         streams.append(replace(own, value=own.value - share))
 
-    warnings += about_ghosts(channel, symbols if earlier is None else earlier, law, found)
+    if seeks_ghosts:
+        warnings += about_ghosts(channel, symbols if earlier is None else earlier, law, found)
     if found.value < 0:
         warnings.append("The estimate is negative, and is reported as it is; the trivial bound is 0.")
     elif found.interval()[0] <= 0:
