@@ -45,6 +45,7 @@ class Link(NamedTuple):
     rice: float = 0.0  # the steady path's power over the scattered ones'
     streams: int = 1
     turn: float = 0.0  # radians a use
+    carrier: float = 0.0  # its offset in radians a use
 
     def axis(self) -> np.ndarray:
         levels = np.arange(1.0 - self.levels, self.levels, 2)
@@ -84,6 +85,7 @@ class Link(NamedTuple):
         if self.streams == 2:
             angles = (0.6 + self.turn * np.arange(uses))[:, None]
             v = (np.cos(angles) * v + np.sin(angles) * v[:, ::-1] * [1, -1]) * np.exp([0.3j, -1.1j])
+        v = v * np.exp(1j * self.carrier * np.arange(uses))[:, None]
         noise = rng.normal(size=(*v.shape, 2)) @ [1, 1j] * 10 ** (-self.snr_db / 20)
         return x[margin:-margin], v + noise / np.sqrt(2) if self.is_complex else (v + noise).real, gains
 
@@ -111,6 +113,7 @@ NAMED = {
     "echo": Link(4, False, 24, ((0, 1), (300, 0.3))),
     "polarisations": Link(4, True, 15, streams=2),
     "turning": Link(4, True, 15, streams=2, turn=2e-5),
+    "coherent": Link(4, True, 15, dispersion=100, streams=2, turn=2e-5, carrier=-0.1),
     "rician": Link(4, True, 18, doppler=1e-3, rice=5),
     "rayleigh": Link(4, True, 18, doppler=1e-3),
     "two 64-qam": Link(8, True, 20, streams=2, dispersion=150),

@@ -62,11 +62,11 @@ def _gains(result: FitResult, stages: Stages, ax: Axes | None = None) -> None:
             legend(ax, 2)
 
 
-def _against_inputs(result: FitResult, ax: Axes | None = None) -> None:
+def _against_inputs(result: FitResult, channel: EqualiserChannel, ax: Axes | None = None) -> None:
     with drawing(ax) as ax:
         if not len(result.test_part):
             raise NothingToShow("The test part is not at hand.")
-        found, sent = (each[:, 0] for each in result.channel.filtered(result.test_part.between(0, _USES)))
+        found, sent = (each[:, 0] for each in channel.filtered(result.test_part.between(0, _USES)))
         ax.plot(sent, found, ".", color=BLUE, markersize=1.5, alpha=0.4, rasterized=True)
         ax.axline((0, 0), slope=1, color=ORANGE, linewidth=1)
         ax.set(xlabel=f"input's real part{sampled(len(sent), result)}", ylabel="its estimate")
@@ -89,7 +89,7 @@ def section(result: FitResult) -> Section:
             "In units where the inputs have the power 1. A bend away from the line is a nonlinearity, which "
             "the bound counts as noise."
         )
-        panels.append(Panel("Continuous inputs", partial(_against_inputs, result), caption))
+        panels.append(Panel("Continuous inputs", partial(_against_inputs, result, result.channel), caption))
     if stages.moving:
         caption = (
             f"Behind the filter, as estimated from about {stages.memory:,.0f} earlier uses and their inputs. "

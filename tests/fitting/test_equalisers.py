@@ -12,6 +12,7 @@ from experiments.equaliser import BENT, NAMED, Link, record_of
 from qsclearn import InputError
 from qsclearn.cli import main
 from qsclearn.fitting.equalisers.design import design
+from qsclearn.fitting.equalisers.offset import carrier_offset
 from qsclearn.fitting.equalisers.response import Convolution, find_response, least_squares
 from qsclearn.io.writing import write_record
 
@@ -230,3 +231,19 @@ def test_streams_of_unlike_constellations_get_a_warning(rng, second, warns):
     x = np.hstack([Link(levels, True, 0).inputs(3000, rng) for levels in (4, second)])
     result = qsclearn.fit(record_of(x, x + 0.1 * rng.normal(size=(3000, 2, 2)) @ [1, 1j]), progress=False)
     assert any("unlike laws" in warning for warning in result.warnings) == warns
+
+
+@pytest.mark.parametrize("carrier", [0, 0.002, -0.7])
+def test_a_carriers_offset_shows_behind_a_latency_dispersion_and_mixing(carrier):
+    x, y, _ = Link(4, True, 5, dispersion=100, streams=2, carrier=carrier).draw(0, 20_000)
+    assert carrier_offset(x, np.roll(y, 300, 0)) == pytest.approx(carrier, abs=2e-4 if carrier else 0)
+    assert carrier_offset(x, np.roll(y, 10_000, 0)[::-1]) == 0
+
+
+def test_a_coherent_capture_is_tight_and_its_file_scores_another(tmp_path):
+    link = Link(4, True, 15, dispersion=40, streams=2, carrier=-0.1)
+    result = qsclearn.fit(record_of(*link.draw(0, 15_000)[:2]), progress=False)
+    result.channel.save(tmp_path / "model.npz")
+    later = qsclearn.score(qsclearn.load(tmp_path / "model.npz"), record_of(*link.draw(1, 15_000)[:2]))
+    bounds = [result.lower_bound.value, later.lower_bound.value]
+    assert bounds == pytest.approx([link.reference(np.ones(1))] * 2, abs=0.1)

@@ -21,7 +21,7 @@ from qsclearn.records.symbols import Symbols
 
 # The axes of each array in the file. Complex ones have a further axis, for their two parts.
 _COMPLEX = {"points": 1, "taps": 3, "gains": 2, "noise": 2, "feedback": 2, "register": 1, "units": 1}
-_REAL = {"centre": 1, "remaining": 1, **dict.fromkeys(("scale", "memory", "spread", "tail"), 0)}
+_REAL = {"centre": 1, "remaining": 1, **dict.fromkeys(("scale", "memory", "spread", "tail", "frequency"), 0)}
 _WHOLE = "lead", "moving", "freedom", "bent"
 MEMORIES = 4.0, 4096.0  # the shortest and the longest of a tracker
 
@@ -148,6 +148,8 @@ def _checked(stages: Stages) -> Stages:
         raise InputError("a 'register' needs one stream, with no feedback and no gain that moves.")
     if stages.is_continuous and (len(stages.units) != 2 or not stages.units[1] or len(stages.register)):
         raise InputError("'units' must be empty, or an origin and a scale beside no 'register'.")
+    if stages.frequency and (columns % 2 or not stages.moving):
+        raise InputError("a 'frequency' needs complex samples, and a gain that moves.")
     if np.linalg.eigvalsh(stages.noise).min() <= 0:
         raise InputError("'noise' must be a covariance.")
     if min(stages.scale, stages.spread, stages.tail) <= 0:

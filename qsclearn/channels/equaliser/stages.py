@@ -19,7 +19,7 @@ _TINY = 1e-9
 class Stages(NamedTuple):
     """The numbers of an equaliser of S streams, each with X inputs, and C real numbers a use.
 
-        s_t = (y_t - centre) / scale
+        s_t = exp(-i frequency t) (y_t - centre) / scale
         z_t = sum_j s[t + lead - j] @ taps[j]
         z_t = [points[x_t], 1] @ G_t + noise,       which gives each stream's estimate m_t by least squares
         m'_t = m_t + sum_k feedback[k] (points[x] - m)[t - 1 - k]
@@ -40,6 +40,7 @@ class Stages(NamedTuple):
         units: complex [2] for continuous inputs, and else empty. (value - units[0]) / units[1] then takes the
             place of points[x], and the points are the means of the levels, which only serve decoding.
         bent: whether it was fitted to a PRBS on a nonlinear link.
+        frequency: a carrier's offset in radians a use. It turns the columns in pairs, and needs a moving G.
     """
 
     points: np.ndarray
@@ -59,6 +60,7 @@ class Stages(NamedTuple):
     freedom: int
     units: np.ndarray = np.zeros(0, complex)
     bent: bool = False
+    frequency: float = 0.0
 
     @property
     def is_continuous(self) -> bool:
@@ -79,6 +81,13 @@ def standardised(samples: np.ndarray, centre: np.ndarray, scale: float) -> tuple
     return np.where(usable[:, None], signal, 0), usable
 
 
+def turned_back(signal: np.ndarray, frequency: float, times: np.ndarray) -> np.ndarray:
+    """`signal` [use, C] without the carrier's offset, at these places [use] in its sequence."""
+    if not frequency:
+        return signal
+    return (np.ascontiguousarray(signal).view(complex) * np.exp(-1j * frequency * times[:, None])).view(float)
+
+
 def sequences(symbols: Symbols) -> Iterator[Symbols]:
     return (symbols.between(start, stop) for start, stop in pairwise(symbols.offsets.tolist()))
 
@@ -97,6 +106,7 @@ def _through_taps(stages: Stages, symbols: Symbols) -> tuple[np.ndarray, np.ndar
     if symbols.before is not None:
         samples = np.concatenate([symbols.before[-len(taps) :], samples])
     signal, usable = standardised(samples, stages.centre, stages.scale)
+    signal = turned_back(signal, stages.frequency, np.arange(len(symbols) - len(signal), len(symbols)))
     own = slice(len(signal) - len(symbols) + stages.lead, len(signal) + stages.lead)
     z = sum(oaconvolve(column[:, None], taps[:, index], axes=0) for index, column in enumerate(signal.T))
     energies = (np.abs(taps) ** 2).sum(1).mean(1)

@@ -3,6 +3,7 @@
 | module | holds |
 | --- | --- |
 | `signs` | whether another model's errors call for one |
+| `offset` | a carrier's frequency offset |
 | `response` | the link's taps, by least squares on the lags that stand out |
 | `ghosts` | the taps that a PRBS could have made up |
 | `design` | the best filter and feedback for that response |

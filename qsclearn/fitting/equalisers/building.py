@@ -17,10 +17,12 @@ from qsclearn.channels.equaliser.stages import (
     gains_along,
     sequences,
     standardised,
+    turned_back,
     with_ones,
 )
 from qsclearn.fitting.equalisers.design import design
 from qsclearn.fitting.equalisers.ghosts import real_response, without_ghosts
+from qsclearn.fitting.equalisers.offset import carrier_offset
 from qsclearn.fitting.equalisers.response import Response, find_response
 from qsclearn.fitting.equalisers.signs import has_moving_gain
 from qsclearn.rates.conditions import LEAST_MEMORY, InputLaw
@@ -80,6 +82,21 @@ class Builder:
         standardiser = Standardiser.of(self.train, isotropic=True)
         self.centre, self.scale = standardiser.centre.numpy(), 1 / float(standardiser.whitening[0, 0])
         self.signal, self.usable = standardised(self.train.observed(), self.centre, self.scale)
+        self.frequency = 0.0
+
+    def offset(self) -> float:
+        """The carrier's frequency offset, if the samples are complex and show one."""
+        return (
+            carrier_offset(self.sent, np.ascontiguousarray(self.signal).view(complex))
+            if self.is_complex
+            else 0.0
+        )
+
+    def without_offset(self) -> "Builder":
+        other = copy.copy(self)
+        other.frequency = self.offset()
+        other.signal = turned_back(self.signal, other.frequency, self.train.positions())
+        return other
 
     def _response(self, sent: np.ndarray) -> Response:
         received = self.signal.view(complex) if self.is_complex else self.signal
@@ -121,6 +138,7 @@ class Builder:
             tail=1 / (self.train.uses + 2),
             freedom=freedom + 2 * (streams + 1) * width,
             units=self.units,
+            frequency=self.frequency,
         )
         z, whole = self._intact(stages)
         inputs = np.hstack([with_ones(self.sent), _earlier(self.sent, register)])[whole]

@@ -69,12 +69,13 @@ def _still_or_opening(builder: Builder) -> tuple[Stages, float]:
 
 def _forms(fitter: Fitter) -> tuple[Builder, list[Stages]]:
     """The simplest first. Each may also be tried without its feedback."""
-    builder = _builder(fitter, None if _reads_values(fitter) else _points(fitter))
+    builder = _builder(fitter, None if _reads_values(fitter) else _points(fitter)).without_offset()
     still, energy = _still_or_opening(builder)
-    if builder.moves(still if energy else builder.unfiltered()):
+    if builder.frequency or builder.moves(still if energy else builder.unfiltered()):
         filters = [builder.unfiltered(), *([builder.behind_gains(still)] if energy else [])]
         offsets = [False] if builder.is_complex else [False, True]  # a fading intensity takes its mean along
-        return builder, [still, *(builder.tracking(each, offset) for each in filters for offset in offsets)]
+        moving = [builder.tracking(each, offset) for each in filters for offset in offsets]
+        return builder, moving if builder.frequency else [still, *moving]
     if still.is_continuous:
         return builder, [still]
     for _ in range(_REFINEMENTS):
@@ -129,7 +130,9 @@ def _may_gain(fitter: Fitter, rival: Fitted) -> bool:
         return False
     law = rival.likelihood
     # A carrier phase that explains so little may be a false one, which would scramble the residuals.
-    if law.dimension > law.size and rival.score.mean() < entropy / 2:
+    # Or the trellis may have missed a true one, behind dispersion.
+    is_poor = rival.score.mean() < entropy / 2
+    if is_poor and (law.dimension > law.size or _builder(fitter, _points(fitter)).offset()):
         return True
     train, validation = (part.head(_SIGN_USES) for part in fitter.data.parts[:2])
     points = normalised(_points(fitter), train)
@@ -184,6 +187,7 @@ def refitted(fitter: Fitter, start: EqualiserChannel) -> EqualiserChannel:
     """An equaliser of the same form as `start`, from this fitter's training part."""
     own = start.stages
     builder = _builder(fitter, None if own.is_continuous else own.points)
+    builder = builder.without_offset() if own.moving else builder
     stages, offset = _still_or_opening(builder)[0], own.moving > len(own.remaining)
     if len(own.register):
         stages = builder.shortening(stages, len(own.register)) or stages
