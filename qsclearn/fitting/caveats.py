@@ -7,8 +7,9 @@ import numpy as np
 from qsclearn.channels.base import Channel, source_of
 from qsclearn.rates.allowances import CAUSES
 from qsclearn.rates.bitwise import AMBIGUOUS, Receiver
-from qsclearn.rates.conditions import LEAST_USES, InputLaw
+from qsclearn.rates.conditions import InputLaw
 from qsclearn.rates.estimates import Estimate, estimate
+from qsclearn.rates.judging import LEAST_USES
 from qsclearn.rates.scoring import likelihood_of
 from qsclearn.rates.terms import terms
 from qsclearn.records.coding import Coding

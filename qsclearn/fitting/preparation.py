@@ -11,7 +11,8 @@ from qsclearn.fitting.candidate import Fitter
 from qsclearn.fitting.reading import coding_of, for_streams, in_order_of_labels, may_be_codes
 from qsclearn.fitting.settings import Settings
 from qsclearn.rates import losses
-from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, screen_of
+from qsclearn.rates.conditions import InputLaw
+from qsclearn.rates.judging import declared_source, input_law_of, screen_of
 from qsclearn.rates.sampling import sampled_for
 from qsclearn.records.clock import Clock
 from qsclearn.records.coding import Coding, Samples

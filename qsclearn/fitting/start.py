@@ -12,7 +12,7 @@ from qsclearn.channels.loading import load
 from qsclearn.channels.parametric import ordinary
 from qsclearn.errors import InputError
 from qsclearn.fitting.settings import Settings
-from qsclearn.rates.conditions import LEAST_USES
+from qsclearn.rates.judging import LEAST_USES
 from qsclearn.rates.standins import StandIn
 from qsclearn.records.coding import Coding
 from qsclearn.records.inputs.screening import Screen

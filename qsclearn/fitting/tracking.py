@@ -18,8 +18,8 @@ from qsclearn.fitting.preparation import Prepared, prepare
 from qsclearn.fitting.settings import Settings
 from qsclearn.fitting.tracked import TrackedBlock
 from qsclearn.rates import bounds
-from qsclearn.rates.conditions import judged_again
 from qsclearn.rates.estimates import Estimate
+from qsclearn.rates.judging import judged_again
 from qsclearn.rates.scoring import likelihood_of
 from qsclearn.records.provenance import Provenance
 from qsclearn.records.record import Record

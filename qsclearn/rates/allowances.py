@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qsclearn.channels.base import Channel, law_of
-from qsclearn.rates.conditions import InputLaw, refitted, shaped_under
+from qsclearn.rates.conditions import InputLaw
 from qsclearn.rates.estimates import FEWEST_BATCHES, Estimate, estimate
+from qsclearn.rates.judging import refitted, shaped_under
 from qsclearn.rates.terms import terms
 from qsclearn.records.alignment import at_other_delay
 from qsclearn.records.coding import Samples

@@ -13,7 +13,8 @@ from qsclearn import limits
 from qsclearn.channels.base import Channel
 from qsclearn.channels.metadata import Metadata
 from qsclearn.io.reading import read_record
-from qsclearn.rates.conditions import InputLaw, declared_source, input_law_of, screen_of
+from qsclearn.rates.conditions import InputLaw
+from qsclearn.rates.judging import declared_source, input_law_of, screen_of
 from qsclearn.rates.sampling import sampled_for
 from qsclearn.records.coding import Coding
 from qsclearn.records.layout import Layout
