@@ -444,8 +444,7 @@ class Channel(nn.Module, ABC):
     def entries(self) -> dict[str, Any]:
         """All that the model file holds."""
         meta, described = self.metadata, self.metadata.likelihood
-        version = 3 if self.family.is_metric else meta.format_version
-        header = {"format_version": version, "kind": self.kind, "meta": meta.to_json()}
+        header = {"format_version": meta.format_version, "kind": self.kind, "meta": meta.to_json()}
         nested = {} if described is None else described.entries()
         return header | self.arrays() | {LIKELIHOOD + key: value for key, value in nested.items()}
 

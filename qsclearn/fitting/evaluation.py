@@ -16,7 +16,7 @@ from qsclearn.fitting.preparation import Prepared
 from qsclearn.fitting.result import Candidate, FitResult
 from qsclearn.fitting.rolling import InBlocks, Rolled
 from qsclearn.fitting.sizing import memory_size_of
-from qsclearn.rates import allowances, bitwise, bounds, losses, scoring
+from qsclearn.rates import allowances, bitwise, bounds, losses, receivers, scoring
 from qsclearn.rates.estimates import Estimate
 from qsclearn.rates.parameters import Parametric
 from qsclearn.records.quantising import about_levels
@@ -145,7 +145,7 @@ def tested(
     if prepared.coding.analogue:
         receiver = bitwise.receiver(channel, parts.test, law, bound, tuned.scorer, parts.validation)
         notes += caveats.about_samples(channel, law, prepared.names, receiver)
-        notes = allowances.with_the_receiver(notes, channel, parts.test, law)
+        notes = receivers.with_the_receiver(notes, channel, parts.test, law)
     if channel.reads_values:
         quantised = about_levels(channel.metadata.coding.alphabets()[0], prepared.names[0], "--x-levels")
         notes = [note for note in notes if note != quantised]

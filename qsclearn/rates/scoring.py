@@ -13,12 +13,13 @@ from qsclearn.channels.distribution import Distribution
 from qsclearn.channels.sources import Source
 from qsclearn.errors import InputError
 from qsclearn.rates import losses
-from qsclearn.rates.allowances import about_feedback, with_the_receiver
+from qsclearn.rates.allowances import about_feedback
 from qsclearn.rates.bounds import bound
 from qsclearn.rates.conditions import InputLaw
 from qsclearn.rates.estimates import Estimate, estimate
 from qsclearn.rates.figures import figures, stream_figures
 from qsclearn.rates.judging import declared_source, input_law_of, judge, screen_of
+from qsclearn.rates.receivers import with_the_receiver
 from qsclearn.rates.sampling import about_sampling, sampled_for
 from qsclearn.rates.terms import minus, terms
 from qsclearn.records.alignment import align, at_other_delay

@@ -68,7 +68,7 @@ class EqualiserChannel(Channel):
 
     @property
     def feeds_back(self) -> bool:
-        return bool(self.stages.moving or len(self.stages.feedback))
+        return self.stages.feeds_back
 
     @property
     def reads_values(self) -> bool:
@@ -114,6 +114,7 @@ class EqualiserChannel(Channel):
 
     def arrays(self) -> dict[str, np.ndarray]:
         arrays = {name: np.asarray(value) for name, value in self.stages._asdict().items()}
+        arrays["format_version"] = np.array(3)
         return arrays | {name: np.stack([arrays[name].real, arrays[name].imag], -1) for name in _COMPLEX}
 
     @classmethod

@@ -69,19 +69,17 @@ class EqualiserDistribution:
     def posteriors(self, symbols: Symbols, source: Source) -> np.ndarray:
         """[use, x], or [use, stream, x] for several streams. A source's memory is not used."""
         stages, found = self.stages, []
-        if stages.moving or len(stages.feedback):
+        if stages.feeds_back:
             raise InputError(
                 "This equaliser reads the inputs before each use, so it can't decode from the outputs alone. "
                 "Its bound is the rate of a receiver with decision feedback."
             )
-        independent = Source(source.frequencies())
+        independent, scatter = Source(source.frequencies()), 0.0
+        if stages.is_continuous:  # the inputs scatter about their level's point
+            scatter = stages.spread * max(1 - independent.law.ravel() @ abs(stages.points) ** 2, 0)
         for stream, estimate, variance in self._streams(symbols):
-            if stages.is_continuous:  # the inputs scatter about their level's point
-                variance = variance + stages.spread * (
-                    1 - independent.law.ravel() @ abs(stages.points) ** 2
-                ).clip(0)
             stretches = weighted(
-                stages.points, independent.predictions(stream), estimate, variance, stages.tail
+                stages.points, independent.predictions(stream), estimate, variance + scatter, stages.tail
             )
             found.append(np.concatenate([each / each.sum(1, keepdims=True) for each in stretches]))
         return found[0] if len(found) == 1 else np.stack(found, 1)

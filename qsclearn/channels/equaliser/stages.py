@@ -66,6 +66,10 @@ class Stages(NamedTuple):
     def is_continuous(self) -> bool:
         return len(self.units) > 0
 
+    @property
+    def feeds_back(self) -> bool:
+        return bool(self.moving or len(self.feedback))
+
     def sent(self, symbols: Symbols) -> np.ndarray:
         """The inputs as points, [use, S]."""
         if self.is_continuous and symbols.values is not None:

@@ -84,7 +84,7 @@ class Builder:
         self.signal, self.usable = standardised(self.train.observed(), self.centre, self.scale)
         self.frequency = 0.0
 
-    def offset(self) -> float:
+    def frequency_offset(self) -> float:
         """The carrier's frequency offset, if the samples are complex and show one."""
         return (
             carrier_offset(self.sent, np.ascontiguousarray(self.signal).view(complex))
@@ -94,7 +94,7 @@ class Builder:
 
     def without_offset(self) -> "Builder":
         other = copy.copy(self)
-        other.frequency = self.offset()
+        other.frequency = self.frequency_offset()
         other.signal = turned_back(self.signal, other.frequency, self.train.positions())
         return other
 

@@ -132,7 +132,7 @@ def _may_gain(fitter: Fitter, rival: Fitted) -> bool:
     # A carrier phase that explains so little may be a false one, which would scramble the residuals.
     # Or the trellis may have missed a true one, behind dispersion.
     is_poor = rival.score.mean() < entropy / 2
-    if is_poor and (law.dimension > law.size or _builder(fitter, _points(fitter)).offset()):
+    if is_poor and (law.dimension > law.size or _builder(fitter, _points(fitter)).frequency_offset()):
         return True
     train, validation = (part.head(_SIGN_USES) for part in fitter.data.parts[:2])
     points = normalised(_points(fitter), train)
