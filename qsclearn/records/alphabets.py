@@ -39,10 +39,16 @@ def constellation(found: np.ndarray, limit: int) -> np.ndarray:
     Gives up once it has more than `limit`.
     """
     points, zero = list[complex](), _CANCELLED * np.abs(found).max()
-    while len(found) and len(points) <= limit:
-        same = np.abs(found - found[0]) <= ROUNDING / 2 * abs(found[0]) + zero
-        points.append(found[0])
-        found = found[~same]
+    found, is_new = np.sort(found), np.ones(len(found), bool)
+    reals = found.real.copy()
+    for index, point in enumerate(found):
+        if len(points) > limit:
+            break
+        if is_new[index]:
+            points.append(point)
+            reach = ROUNDING / 2 * abs(point) + zero
+            near = slice(index, reals.searchsorted(point.real + 2 * reach, "right"))
+            is_new[near] &= np.abs(found[near] - point) > reach
     # Sorted on a coarse grid, so that rounding errors in the real parts don't decide the order.
     kept = np.array(points, found.dtype)
     return kept[

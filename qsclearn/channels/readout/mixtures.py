@@ -17,6 +17,7 @@ _NUMBERS = 1_000_000  # uses times outcomes that an EM step reads; training then
 _FEWEST_USES, _MOST_USES = 20_000, 50_000
 _ITERATIONS = (8, 40)
 _WORK = 3e7  # densities that the iterations of one mixture may evaluate, about half a second
+_MOST_ITERATED = 256  # outcomes. More have so few uses each that EM is slow, and mostly fits their noise
 _TOLERANCE = 1e-4  # nats a use in one step, which later training makes up for
 _LEAST_VARIANCE = 1e-6  # in standard coordinates, which is 60 dB: a clipped value has no spread at all
 _PRIOR_USES = 0.01  # of the pooled spread in each Gaussian, so that one with no samples stays defined
@@ -153,7 +154,10 @@ def _maximised(standardiser: Standardiser, data: Data, responsibilities: Tensor)
 
 
 def _by_em(standardiser: Standardiser, data: Data, responsibilities: Tensor, tail: float) -> Mixture:
-    mixture, before = replace(_maximised(standardiser, data, responsibilities), tail_weight=tail), -np.inf
+    mixture = _maximised(standardiser, data, responsibilities)
+    if len(mixture) > _MOST_ITERATED:
+        return mixture
+    mixture, before = replace(mixture, tail_weight=tail), -np.inf
     for _ in range(int(np.clip(_WORK / responsibilities.numel(), *_ITERATIONS))):
         responsibilities, value = mixture.responsibilities(data)
         mixture = _maximised(standardiser, data, responsibilities)
@@ -166,8 +170,9 @@ def _by_em(standardiser: Standardiser, data: Data, responsibilities: Tensor, tai
 def first(standardiser: Standardiser, data: Data, *, by_input: bool) -> Mixture:
     """One Gaussian for each input, or one for all."""
     near = (data.z.square().mean(1) < _FAR**2).double()[:, None]
-    own = torch.nn.functional.one_hot(data.x, data.inputs) if by_input else 1
-    return _by_em(standardiser, data, near * own, _FIRST_TAIL)
+    if by_input:
+        near = near.new_zeros(len(near), data.inputs).scatter_(1, data.x[:, None], near)
+    return _by_em(standardiser, data, near, _FIRST_TAIL)
 
 
 def _least_gaussian(u: Tensor, weights: Tensor) -> tuple[float, Tensor]:

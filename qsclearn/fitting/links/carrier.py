@@ -16,6 +16,7 @@ from qsclearn.records.symbols import Symbols
 
 _SEARCH_USES = 20_000  # that choose the strongest tap, which needs no precision
 _ROUNDS = 2  # of fitting the response and tracking the phase. The first removes most of the interference
+_POWER_STEPS = 30  # towards a leading singular vector. A whole SVD for 1,024 inputs takes a second
 _HALF_WIDTHS = tuple(sorted({round(2 ** (k / 2)) for k in range(25)}))  # of the tracking window, to 4,096
 _LAG_RATIO = 4  # between the lags that refine the offset, so that the phase of each is unambiguous
 _COHERENT = 0.5  # of the correlation at lag 1, below which a longer lag adds more noise than precision
@@ -60,10 +61,16 @@ def _correlation(products: np.ndarray, positions: np.ndarray, lag: int) -> compl
 
 def _differential_points(x: np.ndarray, y: np.ndarray, inputs: int) -> np.ndarray:
     """Points from no labels: the mean of y[t] conj(y[t - 1]) is p[x[t]] conj(p[x[t - 1]]), times a phase."""
-    pairs, products = x[1:].astype(np.int64) * inputs + x[:-1], (y[1:] * y[:-1].conj())[:, None]
-    table = sums_by(pairs, products.view(float), inputs**2).view(complex).reshape(inputs, inputs)
+    from scipy import sparse
+
     roots = np.sqrt(np.bincount(x, minlength=inputs) + 1.0)
-    return np.linalg.svd(table / np.outer(roots, roots))[0][:, 0] / roots
+    scaled = y / roots[x]
+    table = sparse.csr_array((scaled[1:] * scaled[:-1].conj(), (x[1:], x[:-1])), (inputs, inputs))
+    adjoint, leading = table.conj().T, np.exp(1j * np.arange(inputs) ** 2)
+    for _ in range(_POWER_STEPS):
+        leading = table @ (adjoint @ leading)
+        leading /= np.linalg.norm(leading) or 1
+    return leading / roots
 
 
 def _strongest_tap(

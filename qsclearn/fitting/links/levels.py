@@ -51,10 +51,11 @@ def learn_levels(part: Part, points: np.ndarray | None, lags: range) -> tuple[np
         if symbols.inputs <= 2:  # any two different levels are as good as any others
             break
         whitening = inverse_root(covariance_of(residuals, weights))
-        white, sums = residuals @ whitening * weights[:, None], []
+        white, sums = np.asfortranarray(residuals @ whitening * weights[:, None]), []
         for lag in lags:
             inside = (positions >= lag) & (remaining > -lag)
-            sums.append(sums_by(np.roll(symbols.x, lag)[inside], white[inside], symbols.inputs))
+            sent = np.where(inside, np.roll(symbols.x, lag).astype(np.intp), symbols.inputs)
+            sums.append(sums_by(sent, white, symbols.inputs + 1)[:-1])
         left = np.hstack(sums) / roots  # of unit variance, if the levels are right
         chance = _MARGIN * np.sqrt(left.shape).sum()
         if np.linalg.norm(left, 2) < chance:

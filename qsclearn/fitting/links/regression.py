@@ -96,12 +96,13 @@ class Response(NamedTuple):
         """By least squares, from `sent` [use, level] and `outputs` [use, column]."""
         lagged, roots = Lagged(sent, part.symbols, lags), np.sqrt(part.weights / max(part.weights.sum(), 1))
         size = len(lags) * sent.shape[1] + 1
-        sums = np.zeros((size, size + outputs.shape[1]), outputs.dtype)
+        sums = np.zeros((size + outputs.shape[1],) * 2, outputs.dtype)
         for rows in _pieces(len(sent)):
             root = roots[rows, None]
-            design = np.hstack([lagged[rows], np.ones_like(root), outputs[rows]]) * root
-            sums += design[:, :size].conj().T @ design
-        found = solve(sums[:, :size], sums[:, size:])
+            design = np.hstack([lagged[rows], np.ones_like(root), outputs[rows]])
+            design *= root
+            sums += design.conj().T @ design
+        found = solve(sums[:size, :size], sums[:size, size:])
         return cls(lags, found[:-1].reshape(len(lags), sent.shape[1], -1), found[-1])
 
     def predict(self, symbols: Symbols, sent: np.ndarray) -> np.ndarray:

@@ -130,7 +130,7 @@ class Expansion:
     def __init__(self, symbols: Symbols, generator: Generator, phase: np.ndarray | None = None) -> None:
         self.symbols = head_of(symbols)
         self._generator, self._width = generator, generator.bits.shape[1]
-        self._signals = _signals(self.symbols, phase)
+        self._signals = np.ascontiguousarray(_signals(self.symbols, phase))
         self._present = self.symbols.y < symbols.outputs
         self._positions = self.symbols.positions()
         self._remaining = np.repeat(self.symbols.lengths, self.symbols.lengths) - self._positions
@@ -202,7 +202,7 @@ class Expansion:
                     continue
                 sent = self._inputs(lag)
                 change = self._means(sent, residuals)
-                residuals -= change.T[:, sent]
+                residuals -= change.T.take(sent, 1)
                 means[lag] = means.get(lag, 0) + change
                 if self._powers(self._of_one_symbol(means[lag]), residuals).max() > self._least_tap:
                     first, last = min(first, lag), max(last, lag)
@@ -226,7 +226,7 @@ class Expansion:
             echo = self._of_one_symbol(means)
             alike = ((levels.T @ echo) ** 2).sum() > (1 - _UNLIKE) * (echo**2).sum()
             if alike and lag not in response and self._powers(echo, residuals).max() > self._least_tap:
-                residuals -= means.T[:, sent]
+                residuals -= means.T.take(sent, 1)
                 found[lag] = echo
         return found
 
