@@ -188,7 +188,8 @@ SECTIONS = {
     ),
     "uniform": (
         nearly_uniform,
-        [{"inputs": count, "divergence": bits} for count in (16, 256) for bits in (0, 0.001, 0.004)],
+        [{"inputs": count, "divergence": bits} for count in (16, 256) for bits in (0, 0.001, 0.004)]
+        + [{"inputs": 1024, "divergence": bits} for bits in (0, 0.004, 0.03, 0.3)],
     ),
     "dense": (dense, [{"constellation": "qam256", "snr_db": 27}, {"constellation": "qam1024", "snr_db": 30}]),
 }

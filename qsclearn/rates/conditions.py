@@ -17,6 +17,7 @@ from qsclearn.records.symbols import Symbols
 
 LEAST_MEMORY = 16.0  # uses over which a tracker must average a PRBS, so that no few of them decide
 FEW_INPUTS = 8  # the frequencies of so few cost next to nothing to estimate
+_MANY_INPUTS = 256  # the frequencies of more would understate their entropy by hundredths of a bit
 UNEVEN = 3  # standard errors by which inputs must depart from the uniform law to get another
 
 
@@ -81,7 +82,10 @@ class InputLaw:
         symbols = spaced(symbols)
         payload = symbols.payload()
         cost = -estimate(self.source.log_terms(payload), payload).value
-        error = max(cost - markov.empirical_entropy(payload, self.order), 0.0)
+        entropy = markov.empirical_entropy(payload, self.order)
+        if payload.inputs > _MANY_INPUTS and not self.order:
+            entropy = markov.cautious_entropy(payload)
+        error = max(cost - entropy, 0.0)
         if self.uneven is not None:
             # Many frequencies stray far by chance. A divergence is at most log(1 + chi-squared).
             own, stderr = markov.unevenness(payload)

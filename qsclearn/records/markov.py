@@ -76,6 +76,21 @@ def empirical_entropy(symbols: Symbols, order: int) -> float:
     return float(-(table * logs).sum() / symbols.uses)
 
 
+def cautious_entropy(symbols: Symbols) -> float:
+    """Bits per use of independent inputs, by Grassberger's estimator of 2003.
+
+    On average it is too low, as that of the frequencies is, but by far less where most inputs are rare. It
+    is lowered by the deviation that the counts' own scatter gives it, which no per-use term shows.
+    """
+    from scipy.special import digamma
+
+    seen = np.bincount(symbols.x, symbols.use_weights())
+    seen = seen[seen > 0]
+    logs = digamma(seen) + (0.5 - seen % 2) * (digamma((seen + 1) / 2) - digamma(seen / 2))
+    scatter = math.sqrt(symbols.inputs / 2)
+    return float(math.log(symbols.uses) - (seen @ logs + scatter) / symbols.uses) / math.log(2)
+
+
 def unevenness(symbols: Symbols) -> tuple[float, float]:
     """The chi-squared divergence of the inputs' law from the uniform one, and its error if there is none."""
     return from_equal_pairs(np.bincount(symbols.x), symbols.inputs)

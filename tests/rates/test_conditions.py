@@ -9,6 +9,8 @@ from scipy.signal import max_len_seq
 
 import qsclearn
 from qsclearn import FiniteStateChannel, Record
+from qsclearn.records.markov import cautious_entropy
+from qsclearn.records.symbols import Symbols
 
 WIRE = FiniteStateChannel.from_law([[1 - 1e-9, 1e-9], [1e-9, 1 - 1e-9]])
 RNG = np.random.default_rng(0)
@@ -260,3 +262,19 @@ def test_a_model_that_follows_a_closing_gate_is_found_out():
     assert scored(turns).lower_bound.value == pytest.approx(entropy(np.array([1, 2]) / 3) / 12, abs=0.005)
     turns[:, -1] = -turns[:, :-1].sum(1) % 3
     assert f"{np.log2(3) / 12:.3f} bit even when" in scored(turns).warnings[0]
+
+
+@pytest.mark.parametrize("decay", [0, 3, 12])
+def test_the_entropy_of_many_inputs_errs_low_and_by_little(decay):
+    law = np.exp(-decay * np.linspace(0, 1, 1024))
+    law /= law.sum()
+    drawn = (RNG.choice(1024, 12_000, p=law) for _ in range(300))
+    found = [cautious_entropy(Symbols(x, 0 * x, np.array([len(x)]), None, 1024, 1)) for x in drawn]
+    assert 0 < -law @ np.log2(law) - np.mean(found) < 0.01
+
+
+def test_1024_shaped_inputs_over_a_wire_give_their_entropy():
+    law = np.exp(-(np.linspace(-1.5, 1.5, 1024) ** 2))
+    x = RNG.choice(1024, 60_000, p=law / law.sum())
+    found = qsclearn.fit(Record(x, x + 0.01 * RNG.normal(size=len(x))), model="equaliser", progress=False)
+    assert found.lower_bound.value == pytest.approx(-np.log2(law / law.sum())[x[-12_000:]].mean(), abs=0.015)
