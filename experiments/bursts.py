@@ -197,7 +197,7 @@ def independent(link: str, inputs: str, seeds: int) -> Row:
 def coverage(link: str, seeds: int) -> Row:
     truth = NAMED[link].rate(*NAMED[link].draw(np.random.default_rng(0), 2_000_000))
     return _intervals(
-        (NAMED[link].draw(np.random.default_rng([seed, 3]), SHORT) for seed in range(seeds)), truth
+        (NAMED[link].draw(np.random.default_rng([seed, 5]), SHORT) for seed in range(seeds)), truth
     )
 
 

@@ -19,12 +19,13 @@ _SHAPED = stats.norm.pdf(_LADDER) / stats.norm.pdf(_LADDER).sum()
 
 
 class Link(NamedTuple):
-    """Inputs of power 1 from a law on each axis, an echo of the last one, and Gaussian noise."""
+    """Inputs of power 1 from a law on each axis, an echo of the last one or a tanh, and Gaussian noise."""
 
     law: str  # "gaussian", "uniform" or "lattice"
     axes: int
     snr_db: float
     echo: float = 0.0
+    saturates: bool = False
 
     @property
     def noise(self) -> float:
@@ -40,13 +41,17 @@ class Link(NamedTuple):
         """The inputs and outputs, each as [use, axis]."""
         rng = np.random.default_rng([seed, 4])
         x = self.parts(uses, rng)
-        return x, x + self.echo * np.roll(x, 1, 0) + self.noise * rng.normal(size=x.shape)
+        sent = np.tanh(x) if self.saturates else x
+        return x, sent + self.echo * np.roll(x, 1, 0) + self.noise * rng.normal(size=x.shape)
 
     def exact(self, x: np.ndarray, y: np.ndarray) -> float:
         if self.echo:
             gains = np.abs(1 + self.echo * np.exp(2j * np.pi * np.arange(1000) / 1000)) ** 2
             return self.axes * np.log2(1 + gains / self.noise**2).mean() / 2
-        if self.law == "gaussian":
+        if self.saturates:  # of Gaussian inputs
+            x, grid = np.tanh(x), np.tanh(_LADDER)
+            output = special.logsumexp(stats.norm.logpdf(y[..., None], grid, self.noise), -1, b=_SHAPED)
+        elif self.law == "gaussian":
             output = stats.norm.logpdf(y, scale=np.hypot(1, self.noise))
         elif self.law == "uniform":
             edges = special.ndtr((np.array([1, -1]) * np.sqrt(3) - np.abs(y)[..., None]) / self.noise)
@@ -65,6 +70,7 @@ NAMED = {
     "faint": Link("gaussian", 2, -20),
     "real, echo": Link("gaussian", 1, 10, echo=0.5),
     "uniform": Link("uniform", 2, 20),
+    "saturated": Link("gaussian", 1, 20, saturates=True),
     "lattice": Link("lattice", 2, 30),
 }
 
@@ -103,7 +109,7 @@ def coverage(link: str, independent: bool) -> Row:
     }
 
 
-_COVERED = "cv-qkd", "real, echo", "uniform"
+_COVERED = "cv-qkd", "real, echo", "uniform", "saturated"
 SECTIONS = {
     "named": (
         named,

@@ -1,7 +1,8 @@
 """Long responses, two streams and moving gains: `python -m experiments.equaliser [SECTION ...]`.
 
 Each record is drawn with plain NumPy. The reference, by quadrature, is the rate of a receiver that knows the
-gains and meets no interference. So it is the true rate only for a flat response, and else lies above that.
+gains and the bursts, and meets no interference. So it is the true rate only for a flat, steady link, and else
+lies above that.
 
 | section | measures |
 | --- | --- |
@@ -46,6 +47,7 @@ class Link(NamedTuple):
     streams: int = 1
     turn: float = 0.0  # radians a use
     carrier: float = 0.0  # its offset in radians a use
+    bursts: float = 1.0  # the factor on the noise in a tenth of the uses, which come in runs of about 100
 
     def axis(self) -> np.ndarray:
         levels = np.arange(1.0 - self.levels, self.levels, 2)
@@ -70,8 +72,14 @@ class Link(NamedTuple):
         )
         return (np.sqrt(self.rice) + paths / 8) / np.sqrt(1 + self.rice)
 
+    def noise_factors(self, uses: int, rng: np.random.Generator) -> np.ndarray:
+        if self.bursts == 1:
+            return np.ones(uses)
+        stays = rng.geometric([1 / 900, 1 / 100], (uses // 100, 2)).ravel()
+        return np.resize([1, self.bursts], len(stays)).repeat(stays)[-uses:]
+
     def draw(self, seed: int, uses: int = USES, degree: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The inputs and outputs [use, stream], and the gains [use]."""
+        """The inputs and outputs [use, stream], and the gains [use] over the noise's factors."""
         rng, margin = np.random.default_rng([seed, 7]), 8192
         gains, x = self.gains(uses, rng), self.inputs(uses + 2 * margin, rng, degree)
         f = np.fft.fftfreq(len(x))
@@ -87,7 +95,10 @@ class Link(NamedTuple):
             v = (np.cos(angles) * v + np.sin(angles) * v[:, ::-1] * [1, -1]) * np.exp([0.3j, -1.1j])
         v = v * np.exp(1j * self.carrier * np.arange(uses))[:, None]
         noise = rng.normal(size=(*v.shape, 2)) @ [1, 1j] * 10 ** (-self.snr_db / 20)
-        return x[margin:-margin], v + noise / np.sqrt(2) if self.is_complex else (v + noise).real, gains
+        factors = self.noise_factors(uses, rng)
+        noise *= factors[:, None]
+        y = v + noise / np.sqrt(2) if self.is_complex else (v + noise).real
+        return x[margin:-margin], y, gains / factors
 
     def reference(self, gains: np.ndarray) -> float:
         """Bits per use with no interference, for a receiver that knows these gains."""
@@ -118,13 +129,16 @@ NAMED = {
     "rayleigh": Link(4, True, 18, doppler=1e-3),
     "two 64-qam": Link(8, True, 20, streams=2, dispersion=150),
     "echo and interference": Link(4, False, 16, ((0, 1), (1, 0.6), (2, 0.3), (300, 0.2))),
+    "polarisations in bursts": Link(4, True, 16, streams=2, bursts=4),
+    "echo in bursts": Link(4, False, 20, ((0, 1), (220, 0.25)), bursts=5),
 }
 BENT = {
     "bent dispersion": Link(2, True, 5, dispersion=30, bend=0.4),
     "bent and smeared": Link(2, True, 5, dispersion=100, bend=0.3, smear=0.6),
     "bent echo": Link(2, False, 6, ((0, 1), (1, 0.6), (200, 0.5)), bend=0.1),
 }
-FORMS = "dispersion", "turning", "rayleigh", "echo and interference"
+FORMS = "dispersion", "turning", "rayleigh", "echo and interference", "echo in bursts"
+COVERED = "dispersion", "polarisations", "turning", "rician", "rayleigh", "polarisations in bursts"
 FRESH_SEEDS, SEEDS, SHORT = range(9100, 9108), 200, 20_000
 
 
@@ -226,10 +240,7 @@ SECTIONS = {
         ],
     ),
     "fresh": (fresh, [{"seed": seed} for seed in FRESH_SEEDS]),
-    "coverage": (
-        coverage,
-        [{"link": link} for link in ("dispersion", "polarisations", "turning", "rician", "rayleigh")],
-    ),
+    "coverage": (coverage, [{"link": link} for link in COVERED]),
     "null": (
         null,
         [

@@ -339,6 +339,10 @@ class Channel(nn.Module, ABC):
         """Whether it reads continuous inputs as they are, and not as the levels of its alphabet."""
         return False
 
+    def values_read(self, symbols: Symbols) -> np.ndarray | None:
+        """If it `reads_values`: those [use, stream], behind any nonlinearity that it has learned."""
+        return None
+
     @property
     def tracks_over(self) -> float:
         """The earlier uses from which it follows a gain that moves; infinite if it follows none."""

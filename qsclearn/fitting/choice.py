@@ -134,13 +134,13 @@ def choose(contest: Contest) -> Choice:
     if described.likelihood.is_law:
         plain, equaliser = _beside_samples(contest) if analogue else (_beside_labels(contest), None)
     if chosen.tuned.family.is_metric:  # the short filter's figure would understate a linear equaliser's
-        is_linear = not (chosen.tuned.feeds_back or chosen.tuned.window[0])
+        is_linear = not (chosen.tuned.feeds_back or chosen.tuned.window[0] or chosen.tuned.hidden_states())
         equaliser = chosen.tuned if is_linear and equaliser is not None else None
     delays = compared.scores if compared.best == chosen.tuned.delay else {}
     found = Choice(prepared, fitter, chosen, described, tried, plain, equaliser, delays, tuple(notes))
     if plain is None or not chosen.tuned.reads_values:
         return found
-    return replace(found, unfiltered=equalisers.unfiltered(contest.fitter_of(plain)))
+    return replace(found, unfiltered=equalisers.unfiltered(contest.fitter_of(plain), chosen.tuned))
 
 
 def _beside_labels(contest: Contest) -> Channel:

@@ -12,7 +12,7 @@ from qsclearn.records.symbols import Symbols
 
 def with_the_receiver(notes: list[str], channel: Channel, scored: Symbols, law: InputLaw) -> list[str]:
     """These notes, and what a reader must know of how the model reads the inputs."""
-    values = scored.payload().values if channel.reads_values else None
+    values = channel.values_read(scored.payload())
     if values is not None:  # what is said of the levels' law would mislead
         notes = [note for note in notes if note not in law.assumed()]
         notes += [] if law.refusal_for(channel) else [_about_values(values, channel.inputs)]
@@ -23,8 +23,9 @@ def _about_values(values: np.ndarray, levels: int) -> str:
     how = "They pass for Gaussian too, so it uses the closed form."
     if not all(map(passes_for_gaussian, values.T)):
         how = (
-            "They don't pass for Gaussian, or are too few to tell. So it sets each against other recorded "
-            "ones, which holds for any law, but is loose near the logarithm of their number, 13 bits at most."
+            "Behind any nonlinearity, they don't pass for Gaussian, or are too few to tell. So it sets each "
+            "against other recorded ones, which holds for any law, but is loose near the logarithm of their "
+            "number, 13 bits at most."
         )
     return (
         f"The inputs are continuous, and pass for independent. The bound reads them as they are. {how} Their "

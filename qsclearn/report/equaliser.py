@@ -1,4 +1,4 @@
-"""The report's section on an equaliser: its filter, and the gains that it follows."""
+"""The report's section on an equaliser: its filter, and what it follows."""
 
 from functools import partial
 
@@ -8,8 +8,10 @@ from matplotlib.ticker import MaxNLocator
 
 from qsclearn.channels.equaliser import EqualiserChannel
 from qsclearn.channels.equaliser.stages import Stages, filtered, gains_along
+from qsclearn.channels.equaliser.warping import NO_WARP
 from qsclearn.fitting.result import FitResult
 from qsclearn.report.canvas import BLUE, ORANGE, NothingToShow, Panel, Section, drawing, legend, sampled
+from qsclearn.report.trajectory import trajectory
 
 _RANGE = 50  # decibels below the strongest tap
 _POINTS = 600  # along an axis
@@ -66,7 +68,9 @@ def _against_inputs(result: FitResult, channel: EqualiserChannel, ax: Axes | Non
     with drawing(ax) as ax:
         if not len(result.test_part):
             raise NothingToShow("The test part is not at hand.")
-        found, sent = (each[:, 0] for each in channel.filtered(result.test_part.between(0, _USES)))
+        test = result.test_part.between(0, _USES)
+        found = channel.filtered(test)[0][:, 0]
+        sent = channel.stages._replace(warp=NO_WARP).sent(test)[:, 0].real
         ax.plot(sent, found, ".", color=BLUE, markersize=1.5, alpha=0.4, rasterized=True)
         ax.axline((0, 0), slope=1, color=ORANGE, linewidth=1)
         ax.set(xlabel=f"input's real part{sampled(len(sent), result)}", ylabel="its estimate")
@@ -83,12 +87,12 @@ def section(result: FitResult) -> Section:
     introduction = (
         "The bound comes from this model, saved as model.npz. It filters the samples, and then reads "
     )
-    introduction += "them on a trellis." if len(stages.register) else "each use and stream alone."
+    introduction += "them on a trellis." if len(stages.register) else "each stream alone."
     if stages.is_continuous:
         caption = (
             "In units where the inputs have the power 1. A bend away from the line is a nonlinearity, which "
-            "the bound counts as noise."
         )
+        caption += "the model follows." if len(stages.warp) else "the bound counts as noise."
         panels.append(Panel("Continuous inputs", partial(_against_inputs, result, result.channel), caption))
     if stages.moving:
         caption = (
@@ -96,4 +100,7 @@ def section(result: FitResult) -> Section:
             "Dips are fades, and lines that trade places are streams that mix."
         )
         panels.append(Panel("The gain that moves", partial(_gains, result, stages), caption))
+    if stages.states.size > 1:
+        caption = "The chance of each state of the noise and the gain, given the inputs that were sent."
+        panels.append(Panel("Hidden states along the record", partial(trajectory, result), caption))
     return "The equaliser", introduction, panels

@@ -1,5 +1,6 @@
 """The equaliser's stages and terms, each against a plain computation of its own."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +10,13 @@ from scipy import special
 import qsclearn
 from qsclearn.channels.equaliser import EqualiserChannel, stages, tracking
 from qsclearn.channels.equaliser.stages import Stages
+from qsclearn.channels.equaliser.states import Chain
 from qsclearn.rates.terms import by_stream, terms
 from qsclearn.records.symbols import Symbols
 
 POINTS = np.array([1, 1j, -1, -1j])
 UNIFORM = qsclearn.Source(np.full(4, 0.25))
+CHAIN = Chain(np.array([1, 0.6]), np.array([0.5, 4.0]), np.array([[0.9, 0.1], [0.3, 0.7]]))
 
 
 def normal(rng, *shape):
@@ -101,15 +104,44 @@ def test_each_streams_terms_give_the_rate_of_qpsk_by_quadrature(rng):
     assert found.mean(0) == pytest.approx([rate, rate], abs=4 * found.std() / 50_000**0.5)
 
 
-def test_the_terms_are_normalised_over_the_input_under_a_markov_source(rng):
+@pytest.mark.parametrize(("moving", "lags", "contexts"), [(1, 3, 4), (0, 0, 4), (0, 3, 1)])
+def test_the_terms_are_normalised_over_the_input_wherever_they_read_earlier_ones(rng, moving, lags, contexts):
     """Whatever the outputs, 2**term has the mean 1 under Q(x_t | earlier inputs). So no rate is made up."""
-    table, (x, y) = rng.dirichlet(np.ones(4), 4), drawn(rng, 20)
-    model, total = EqualiserChannel(plain(moving=1, feedback=normal(rng, 3, 1))), 0
+    table, (x, y) = rng.dirichlet(np.ones(4), contexts), drawn(rng, 20)
+    model, total = EqualiserChannel(plain(moving=moving, feedback=normal(rng, lags, 1), states=CHAIN)), 0
     for last in range(4):
         symbols = symbols_of(np.vstack([x[:-1], [last]]), y)
         term = terms(model.distribution(), symbols, "lower-bound", qsclearn.Source(table))[-1]
-        total += table[x[-2, 0], last] * 2**term
+        total += table[x[-2, 0] % contexts, last] * 2**term
     assert total == pytest.approx(1)
+
+
+def path_weights(y):
+    """The paths of `CHAIN` [path, use], their chances, and each input's density [path, use, x] on them."""
+    paths = np.array(list(itertools.product(range(2), repeat=len(y))))
+    chances = np.array([0.75, 0.25])[paths[:, 0]] * CHAIN.moves[paths[:, :-1], paths[:, 1:]].prod(1)
+    gains, variances = CHAIN.gains[paths, None], 0.5 * CHAIN.variances[paths, None]
+    return paths, chances, np.exp(-(np.abs(y - gains * POINTS) ** 2) / variances) / variances
+
+
+def test_hidden_states_give_the_terms_and_chances_of_an_enumeration(rng):
+    (x, y), model = drawn(rng, 6), EqualiserChannel(plain(states=CHAIN))
+    paths, chances, densities = path_weights(y)
+    sent = densities[:, np.arange(6), x[:, 0]]
+    expected = np.log2(chances @ sent.cumprod(1) / (chances @ densities.mean(2).cumprod(1)))
+    found = terms(model.distribution(), symbols_of(x, y), "lower-bound", UNIFORM)
+    np.testing.assert_allclose(found.cumsum(), expected, atol=1e-7)
+    weights = chances * sent.prod(1)
+    np.testing.assert_allclose(model.state_chances(symbols_of(x, y))[:, 1], weights @ paths / weights.sum())
+
+
+def test_hidden_states_give_the_posteriors_of_an_enumeration(rng):
+    x, y = drawn(rng, 6)
+    _, chances, densities = path_weights(y)
+    weights = chances * densities.sum(2).prod(1)
+    expected = np.tensordot(weights / weights.sum(), densities / densities.sum(2, keepdims=True), 1)
+    found = EqualiserChannel(plain(states=CHAIN)).distribution().posteriors(symbols_of(x, y), UNIFORM)
+    np.testing.assert_allclose(found, expected, atol=1e-7)
 
 
 def test_a_register_gives_the_terms_of_the_known_link(rng):
@@ -133,6 +165,10 @@ def test_a_register_gives_the_terms_of_the_known_link(rng):
         ("register", np.ones((1, 2)), "one stream"),
         ("memory", 0.5, "'memory'"),
         ("tail", np.nan, "finite"),
+        ("warp", np.ones((3, 33, 2)), "beside 'units'"),
+        ("state_gains", np.ones(2), "don't agree"),
+        ("state_variances", np.zeros(1), "positive"),
+        ("state_moves", np.full((1, 1), 0.5), "distribution"),
     ],
 )
 def test_its_file_opens_and_a_damaged_one_is_refused(tmp_path, key, value, message):

@@ -64,6 +64,7 @@ def test_only_gaussian_inputs_pass(rng, draw, passes):
         (NAMED["cv-qkd"], 0.02, "closed form"),
         (Link("gaussian", 1, 40), 0.02, "closed form"),
         (Link("uniform", 2, 12), 0.03, "other recorded"),
+        (NAMED["saturated"], 0.06, "other recorded"),
     ],
 )
 def test_the_bound_meets_the_exact_rate(link, loses, note):
@@ -140,3 +141,26 @@ def test_rolling_scoring_and_tracking_read_the_values_too():
     rolled, tracked = qsclearn.fit(record, scoring="rolling", **ALONE), qsclearn.track(record, 3, **ALONE)
     bounds = [rolled.lower_bound, *(block.lower_bound for block in tracked.blocks[1:])]
     assert [bound.value for bound in bounds] == pytest.approx([np.log2(101) / 2] * 3, abs=0.12)
+
+
+def test_an_amplifiers_curve_is_learned_saved_and_kept_by_rolling_scoring(rng, tmp_path):
+    def record():
+        x = complex_noise(rng, USES) / 2**0.5
+        y = x * np.exp(0.3j * np.abs(x) ** 2)  # it keeps the inputs' law, and so the rate of a linear link
+        return qsclearn.Record(x, y + complex_noise(rng, USES) / 20**0.5)
+
+    result = qsclearn.fit(record(), out=tmp_path, **ALONE)
+    model = qsclearn.load(tmp_path / "model.npz")
+    bounds = result, qsclearn.score(model, record()), qsclearn.fit(record(), scoring="rolling", **ALONE)
+    assert [each.lower_bound.value for each in bounds] == pytest.approx([np.log2(11)] * 3, abs=0.15)
+    assert "the model follows" in (tmp_path / "report.html").read_text()
+
+
+def test_a_linear_link_gets_no_nonlinearity_and_no_hidden_states():
+    result = qsclearn.fit(record_of(*NAMED["cv-qkd"].draw(2, USES)), **ALONE)
+    assert not len(result.channel.stages.warp) and result.hidden_states is None
+
+
+def test_a_nonlinearity_is_not_put_down_to_memory():
+    result = qsclearn.fit(record_of(*NAMED["saturated"].draw(1, USES)), **QUIET)
+    assert result.memoryless_bound.value == pytest.approx(result.lower_bound.value, abs=0.01)

@@ -93,6 +93,21 @@ def test_outputs_that_are_independent_of_the_inputs_give_no_rate(degree, rng):
     assert fit(x, other).lower_bound.interval()[0] <= 0
 
 
+def test_bursts_on_two_streams_are_described_saved_decoded_and_kept_by_rolling_scoring(tmp_path):
+    link = NAMED["polarisations in bursts"]
+    x, y, gains = link.draw(0, 20_000)
+    result = fit(x, y, out=tmp_path)
+    assert_near(result.lower_bound, link.reference(gains[-4000:]), 0.05)
+    quiet, burst = qsclearn.load_run(tmp_path).hidden_states.states
+    assert (quiet.noise, burst.noise) == pytest.approx((10**-0.8, 4 * 10**-0.8), rel=0.05)
+    assert burst.share == pytest.approx(np.mean(gains[:14_000] < 1), abs=0.02)
+    assert result.lower_bound.value - 0.3 < result.gmi.value < result.lower_bound.value + 0.02
+    scored = qsclearn.score(qsclearn.load(tmp_path / "model.npz"), record_of(x, y))
+    assert scored.lower_bound.value == pytest.approx(result.lower_bound.value)
+    assert "Hidden states along the record" in (tmp_path / "report.html").read_text()
+    assert_near(fit(x, y, scoring="rolling").lower_bound, link.reference(gains[6000:]), 0.08)
+
+
 def test_a_quick_tracker_gets_no_bound_on_a_prbs():
     link = Link(2, True, 25, doppler=5e-3)
     (x, y, _), generated = link.draw(0, 5000), link.draw(1, 5000, 31)[:2]

@@ -5,6 +5,7 @@ f may read all outputs and the inputs before t. By the chain rule, the terms' me
 
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -30,30 +31,70 @@ def weighted(
         yield priors[own] * metric(points, estimate[own, None], variance[own, None], tail)
 
 
+class _Stream(NamedTuple):
+    """One stream's metric in each hidden state is `heights` [state, 1] times that of these [state, use]."""
+
+    symbols: Symbols
+    estimates: np.ndarray
+    variances: np.ndarray
+    heights: np.ndarray
+
+
 class EqualiserDistribution:
-    """The `Distribution` of an `EqualiserChannel`. Only differences of its logarithms count."""
+    """The `Distribution` of an `EqualiserChannel`. Only differences of its logarithms count.
+
+    With hidden states, f is the mean of their metrics, by their chances given the earlier uses.
+    """
 
     def __init__(self, stages: Stages) -> None:
         self.stages, self._estimates = stages, lru_cache(1)(lambda symbols: estimates(stages, symbols))
 
-    def _streams(self, symbols: Symbols) -> Iterator[tuple[Symbols, np.ndarray, np.ndarray]]:
-        means, variances = self._estimates(symbols)
-        return zip(symbols.each_stream(), means.T, self.stages.spread * variances.T, strict=True)
+    def _streams(self, symbols: Symbols) -> Iterator[_Stream]:
+        stages, (means, variances) = self.stages, self._estimates(symbols)
+        gains, factors = stages.states.gains[:, None], stages.states.variances[:, None]
+        for stream, mean, variance in zip(symbols.each_stream(), means.T, variances.T, strict=True):
+            scaled = stages.spread * variance * factors / gains**2
+            yield _Stream(stream, mean / gains, scaled, factors ** (-stages.axes / 2))
+
+    def _of_the_input(self, stream: _Stream) -> np.ndarray:
+        """The metric of what was sent, as [state, use]."""
+        sent = self.stages.sent(stream.symbols)[:, 0]
+        return stream.heights * metric(sent, stream.estimates, stream.variances, self.stages.tail)
+
+    def _of_any_point(self, stream: _Stream, source: Source) -> np.ndarray:
+        """Its mean over the points that could have been sent."""
+        points, priors, found = self.stages.points, source.predictions(stream.symbols), []
+        for estimate, variance in zip(stream.estimates, stream.variances, strict=True):
+            stretches = weighted(points, priors, estimate, variance, self.stages.tail)
+            found.append(np.concatenate([each.sum(1) for each in stretches]))
+        return stream.heights * np.array(found)
+
+    def _of_any_value(self, stream: _Stream) -> np.ndarray:
+        """The same for continuous inputs. A pilot has no rivals."""
+        sent, pilots = self.stages.sent(stream.symbols)[:, 0], stream.symbols.pilots
+        found, free = self._of_the_input(stream), slice(None) if pilots is None else ~pilots
+        for state, (estimate, variance) in enumerate(zip(stream.estimates, stream.variances, strict=True)):
+            means = mean_metric(sent[free], estimate[free], variance[free], self.stages.tail)
+            found[state, free] = stream.heights[state] * means
+        return found
+
+    def _total(self, stream: _Stream, source: Source | None) -> np.ndarray:
+        """f of the input or, for a `source`, its mean: as [use], with the hidden state summed out."""
+        stages, own = self.stages, self._of_the_input(stream)
+        if source is None:
+            return (stages.states.given_earlier(own) * own).sum(0)
+        means = self._of_any_value(stream) if stages.is_continuous else self._of_any_point(stream, source)
+        # Where the means read no input, their own recursion is the exact sum over all input sequences.
+        is_blind = not (stages.feeds_back or stages.is_continuous or source.states > 1)
+        return (stages.states.given_earlier(means if is_blind else own) * means).sum(0)
 
     def _by_stream(self, symbols: Symbols, source: Source | None) -> np.ndarray:
-        points, tail, found = self.stages.points, self.stages.tail, []
-        for stream, estimate, variance in self._streams(symbols):
-            if source is None:
-                found.append(metric(self.stages.sent(stream)[:, 0], estimate, variance, tail))
-            elif self.stages.is_continuous:
-                sent = self.stages.sent(stream)[:, 0]
-                free = np.ones(len(sent), bool) if stream.pilots is None else ~stream.pilots
-                found.append(metric(sent, estimate, variance, tail))  # a pilot has no rivals
-                found[-1][free] = mean_metric(sent[free], estimate[free], variance[free], tail)
-            else:
-                stretches = weighted(points, source.predictions(stream), estimate, variance, tail)
-                found.append(np.concatenate([each.sum(1) for each in stretches]))
-        return np.log2(found).T
+        return np.log2([self._total(stream, source) for stream in self._streams(symbols)]).T
+
+    def state_chances(self, symbols: Symbols) -> np.ndarray:
+        """The first stream's, given all inputs, as [use, state]."""
+        own = self._of_the_input(next(self._streams(symbols)))
+        return (self.stages.states.given_others(own) * own).T
 
     def stream_terms(self, symbols: Symbols, source: Source) -> np.ndarray:
         """The bound's terms as [use, stream]."""
@@ -77,11 +118,16 @@ class EqualiserDistribution:
         independent, scatter = Source(source.frequencies()), 0.0
         if stages.is_continuous:  # the inputs scatter about their level's point
             scatter = stages.spread * max(1 - independent.law.ravel() @ abs(stages.points) ** 2, 0)
-        for stream, estimate, variance in self._streams(symbols):
-            stretches = weighted(
-                stages.points, independent.predictions(stream), estimate, variance + scatter, stages.tail
-            )
-            found.append(np.concatenate([each / each.sum(1, keepdims=True) for each in stretches]))
+        for stream in self._streams(symbols):
+            priors, chances = independent.predictions(stream.symbols), np.ones_like(stream.variances)
+            stream = stream._replace(variances=stream.variances + scatter)
+            if stages.states.size > 1:
+                chances = stages.states.given_others(self._of_any_point(stream, independent))
+            joint, shares = np.zeros(priors.shape), (stream.heights * chances)[..., None]
+            for share, estimate, variance in zip(shares, stream.estimates, stream.variances, strict=True):
+                stretches = weighted(stages.points, priors, estimate, variance, stages.tail)
+                joint += share * np.concatenate(list(stretches))
+            found.append(joint / joint.sum(1, keepdims=True))
         return found[0] if len(found) == 1 else np.stack(found, 1)
 
     def sample(self, x: np.ndarray, lengths: np.ndarray, rng: np.random.Generator) -> Symbols:

@@ -21,7 +21,7 @@ class BehindFilter:
 
     def __init__(self, stages: Stages) -> None:
         self.stages, self._noise = stages, float(stages.noise[0, 0].real)
-        self._is_complex = bool(stages.points.imag.any())
+        self._is_complex = stages.axes == 2
         points, taps = stages.points, np.append(stages.gains[0], stages.register)
         parts = (points, taps) if self._is_complex else (points.real, taps.real)
         link = gaussian_link(*parts, np.sqrt(self._noise))

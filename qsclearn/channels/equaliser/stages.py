@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsclearn.channels.equaliser.states import Chain
 from qsclearn.channels.equaliser.tracking import followed
+from qsclearn.channels.equaliser.warping import NO_WARP, warped
 from qsclearn.errors import InputError
 from qsclearn.records.symbols import Symbols
 
@@ -41,6 +43,8 @@ class Stages(NamedTuple):
             place of points[x], and the points are the means of the levels, which only serve decoding.
         bent: whether it was fitted to a PRBS on a nonlinear link.
         frequency: a carrier's offset in radians a use. It turns the columns in pairs, and needs a moving G.
+        warp: complex [3, knot] if continuous inputs then pass a nonlinearity, and else of no rows.
+        states: hidden ones, which change the estimates' gain and variance.
     """
 
     points: np.ndarray
@@ -61,10 +65,17 @@ class Stages(NamedTuple):
     units: np.ndarray = np.zeros(0, complex)
     bent: bool = False
     frequency: float = 0.0
+    warp: np.ndarray = NO_WARP
+    states: Chain = Chain()
 
     @property
     def is_continuous(self) -> bool:
         return len(self.units) > 0
+
+    @property
+    def axes(self) -> int:
+        """The real numbers in an input."""
+        return 2 if self.points.imag.any() else 1
 
     @property
     def feeds_back(self) -> bool:
@@ -73,7 +84,7 @@ class Stages(NamedTuple):
     def sent(self, symbols: Symbols) -> np.ndarray:
         """The inputs as points, [use, S]."""
         if self.is_continuous and symbols.values is not None:
-            return (symbols.values - self.units[0]) / self.units[1]
+            return warped((symbols.values - self.units[0]) / self.units[1], self.warp)
         return self.points[symbols.all_inputs()]
 
 
@@ -175,4 +186,5 @@ def estimates(stages: Stages, symbols: Symbols) -> tuple[np.ndarray, np.ndarray]
     """The unbiased estimate of each stream's point, and its variance, each as [use, S]."""
     means, errors = least_squares(stages, symbols)
     shrunk = (1 - errors).clip(_TINY)
+    means = means if stages.axes == 2 else means.real + 0j
     return means / shrunk, errors.clip(_TINY) / shrunk

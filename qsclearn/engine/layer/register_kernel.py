@@ -15,19 +15,22 @@ _vectorised = partial(inlined, fastmath={"reassoc", "contract"})
 
 
 class Passes:
-    """The forward pass, which finds the `values` [batch], and the backward pass on request."""
+    """The forward pass, and the backward pass on request.
+
+    It finds the `values` [batch], and the `messages` [batch, use, state, hidden] that arrive at each use.
+    """
 
     def __init__(self, weights: np.ndarray, start: np.ndarray, moves: np.ndarray) -> None:
         (batch, uses), (_, states, hidden) = weights.shape[:2], start.shape
         self.values, messages = np.empty(batch), np.zeros((batch, uses + 1, states, hidden))
         messages[:, 0] = start
-        self._band, self._weights, self._messages = Band.of(moves), weights, messages
+        self._band, self._weights, self.messages = Band.of(moves), weights, messages
         self._spare = np.empty((2, states, hidden)), np.empty(hidden + len(self._band.leaving))
         _forward(weights, self._band.entering, messages, self.values, *self._spare)
 
     def gradients(self, outer: np.ndarray) -> list[np.ndarray]:
         """Those of `outer @ values` in the weights, the start and the moves."""
-        weights, leaving, messages = self._weights, self._band.leaving, self._messages
+        weights, leaving, messages = self._weights, self._band.leaving, self.messages
         found = [np.zeros(array.shape) for array in (weights, messages[:, 0], leaving)]
         _backward(weights, leaving, messages, self.values, *self._spare, outer, *found)
         return [*found[:2], self._band.as_matrix(found[2])]

@@ -8,7 +8,7 @@
 | `ghosts` | the taps that a PRBS could have made up |
 | `design` | the best filter and feedback for that response |
 | `building` | each form of equaliser, from the training part |
-| `calibration` | its points and its metric |
+| `calibration` | its points or nonlinearity, its hidden states and its metric |
 | `selection` | which forms are tried, and the proposer |
 """
 

@@ -20,6 +20,7 @@ from qsclearn.channels.equaliser.stages import (
     turned_back,
     with_ones,
 )
+from qsclearn.channels.equaliser.warping import NO_WARP, warped
 from qsclearn.fitting.equalisers.design import design
 from qsclearn.fitting.equalisers.ghosts import real_response, without_ghosts
 from qsclearn.fitting.equalisers.offset import carrier_offset
@@ -57,12 +58,12 @@ def normalised(points: np.ndarray, symbols: Symbols) -> np.ndarray:
     return centred / (math.sqrt(shares @ np.abs(centred) ** 2) or 1)
 
 
-def _from_values(symbols: Symbols) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _from_values(symbols: Symbols, warp: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each level's mean, the inputs [use, stream] of mean 0 and power 1, and the units that give those."""
     assert symbols.values is not None
     values, levels = symbols.values.astype(complex), symbols.all_inputs().ravel()
     units = np.array([values.mean(), values.std() or 1])
-    sent = (values - units[0]) / units[1]
+    sent = warped((values - units[0]) / units[1], warp)
     sums = sums_by(levels, sent.reshape(-1, 1).view(float), symbols.inputs) @ [1, 1j]
     return sums / np.bincount(levels, minlength=symbols.inputs).clip(1), sent, units
 
@@ -72,8 +73,9 @@ class Builder:
 
     def __init__(self, train: Symbols, outputs: Samples, law: InputLaw, points: np.ndarray | None) -> None:
         self.train, self.law = train.head(min(_USES, _NUMBERS // outputs.columns)), law
+        self.warp = NO_WARP
         if points is None:
-            self.points, self.sent, self.units = _from_values(self.train)
+            self.points, self.sent, self.units = _from_values(self.train, self.warp)
         else:
             self.points, self.units = normalised(points, self.train), np.zeros(0, complex)
             self.sent = self.points[self.train.all_inputs()]
@@ -96,6 +98,12 @@ class Builder:
         other = copy.copy(self)
         other.frequency = self.frequency_offset()
         other.signal = turned_back(self.signal, other.frequency, self.train.positions())
+        return other
+
+    def behind(self, warp: np.ndarray) -> "Builder":
+        """For continuous inputs that pass this nonlinearity."""
+        other = copy.copy(self)
+        other.warp, (other.points, other.sent, _) = warp, _from_values(self.train, warp)
         return other
 
     def _response(self, sent: np.ndarray) -> Response:
@@ -136,9 +144,10 @@ class Builder:
             remaining=np.ones(streams),
             spread=1.0,
             tail=1 / (self.train.uses + 2),
-            freedom=freedom + 2 * (streams + 1) * width,
+            freedom=freedom + 2 * (streams + 1) * width + 2 * self.warp.size,
             units=self.units,
             frequency=self.frequency,
+            warp=self.warp,
         )
         z, whole = self._intact(stages)
         inputs = np.hstack([with_ones(self.sent), _earlier(self.sent, register)])[whole]

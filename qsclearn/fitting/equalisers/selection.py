@@ -1,9 +1,11 @@
 """The proposer of equalisers: which forms are tried, and when one is worth a place beside the other kinds."""
 
 from dataclasses import replace
+from functools import cache, reduce
 
 import numpy as np
 
+from qsclearn.channels.base import Channel
 from qsclearn.channels.equaliser import EqualiserChannel
 from qsclearn.channels.equaliser.stages import Stages
 from qsclearn.channels.families import EQUALISER
@@ -11,7 +13,13 @@ from qsclearn.errors import InputError
 from qsclearn.fitting.candidate import Fitted, Fitter
 from qsclearn.fitting.contest import Contest
 from qsclearn.fitting.equalisers.building import Builder, normalised, reach_in
-from qsclearn.fitting.equalisers.calibration import calibrated, moved_points, without_feedback
+from qsclearn.fitting.equalisers.calibration import (
+    calibrated,
+    moved_points,
+    moved_warp,
+    with_states,
+    without_feedback,
+)
 from qsclearn.fitting.equalisers.signs import has_distant_taps, has_moving_gain
 from qsclearn.fitting.links.survey import surveys_of
 from qsclearn.records.coding import Samples
@@ -67,17 +75,29 @@ def _still_or_opening(builder: Builder) -> tuple[Stages, float]:
     return (opening, its_energy) if its_energy > 2 * energy else (still, energy)
 
 
+def _behind_warp(builder: Builder, still: Stages) -> Stages:
+    """With the nonlinearity that continuous inputs pass. If they show none, it is `still` itself."""
+    for _ in range(_REFINEMENTS):
+        warp = moved_warp(still, builder.train)
+        if warp is None:
+            break
+        still = builder.behind(warp).still()[0]
+    return still
+
+
 def _forms(fitter: Fitter) -> tuple[Builder, list[Stages]]:
     """The simplest first. Each may also be tried without its feedback."""
     builder = _builder(fitter, None if _reads_values(fitter) else _points(fitter)).without_offset()
     still, energy = _still_or_opening(builder)
+    steady = [] if builder.frequency else [still]
+    if steady and still.is_continuous and (warped := _behind_warp(builder, still)) is not still:
+        steady.append(warped)
     if builder.frequency or builder.moves(still if energy else builder.unfiltered()):
         filters = [builder.unfiltered(), *([builder.behind_gains(still)] if energy else [])]
         offsets = [False] if builder.is_complex else [False, True]  # a fading intensity takes its mean along
-        moving = [builder.tracking(each, offset) for each in filters for offset in offsets]
-        return builder, moving if builder.frequency else [still, *moving]
+        return builder, steady + [builder.tracking(each, offset) for each in filters for offset in offsets]
     if still.is_continuous:
-        return builder, [still]
+        return builder, steady
     for _ in range(_REFINEMENTS):
         points = moved_points(still, builder.train)
         if points is None:
@@ -97,14 +117,20 @@ def _gains(validation: Validation, score: np.ndarray, on: np.ndarray, loses_the_
 
 def _best(fitter: Fitter) -> EqualiserChannel:
     validation = replace(fitter.validation, symbols=fitter.validation.symbols.head(_VALIDATION_USES))
-    (builder, forms), best, its_score = _forms(fitter), None, np.zeros(0)
-    for stages in [*map(without_feedback, forms), *(each for each in forms if len(each.feedback))]:
-        channel = EqualiserChannel(calibrated(stages, builder.train))
-        score = validation.score(channel)
-        if best is None or _gains(validation, score, its_score, channel.feeds_back and not best.feeds_back):
-            best, its_score = channel, score
-    assert best is not None
-    return best
+    score = cache(validation.score)
+
+    def better(best: EqualiserChannel, other: EqualiserChannel) -> EqualiserChannel:
+        loses_the_decoder = other.feeds_back and not best.feeds_back
+        return other if _gains(validation, score(other), score(best), loses_the_decoder) else best
+
+    builder, forms = _forms(fitter)
+    forms = [*map(without_feedback, forms), *(each for each in forms if len(each.feedback))]
+    channels = [EqualiserChannel(calibrated(stages, builder.train)) for stages in forms]
+    # A tracker may only imitate a gain that switches, so the simplest form gets hidden states too.
+    tried = list(dict.fromkeys([channels[0], reduce(better, channels)]))
+    switching = [with_states(each.stages, builder.train) for each in tried]
+    tried += [EqualiserChannel(stages) for stages in switching if stages]
+    return reduce(better, sorted(tried, key=lambda each: each.feeds_back))
 
 
 def _obstacle(fitter: Fitter) -> str | None:
@@ -132,7 +158,7 @@ def _may_gain(fitter: Fitter, rival: Fitted) -> bool:
     # A carrier phase that explains so little may be a false one, which would scramble the residuals.
     # Or the trellis may have missed a true one, behind dispersion.
     is_poor = rival.score.mean() < entropy / 2
-    if is_poor and (law.dimension > law.size or _builder(fitter, _points(fitter)).frequency_offset()):
+    if is_poor and (law.has_carrier or _builder(fitter, _points(fitter)).frequency_offset()):
         return True
     train, validation = (part.head(_SIGN_USES) for part in fitter.data.parts[:2])
     points = normalised(_points(fitter), train)
@@ -189,6 +215,8 @@ def refitted(fitter: Fitter, start: EqualiserChannel) -> EqualiserChannel:
     builder = _builder(fitter, None if own.is_continuous else own.points)
     builder = builder.without_offset() if own.moving else builder
     stages, offset = _still_or_opening(builder)[0], own.moving > len(own.remaining)
+    if len(own.warp):
+        stages = _behind_warp(builder, stages)
     if len(own.register):
         stages = builder.shortening(stages, len(own.register)) or stages
     if own.moving:
@@ -196,10 +224,13 @@ def refitted(fitter: Fitter, start: EqualiserChannel) -> EqualiserChannel:
         stages = builder.behind_gains(stages) if is_filtered else builder.unfiltered()
         stages = builder.tracking(stages, offset)
     stages = calibrated(stages if len(own.feedback) else without_feedback(stages), builder.train)
+    if own.states.size > 1:
+        stages = with_states(stages, builder.train) or stages
     return fitter.attached(EqualiserChannel(distributed.agreed(stages)))
 
 
-def unfiltered(fitter: Fitter) -> EqualiserChannel:
-    """One that reads continuous inputs as they are, and only each use's own samples."""
-    builder = _builder(fitter, None)
+def unfiltered(fitter: Fitter, chosen: Channel) -> EqualiserChannel:
+    """One that reads continuous inputs as the `chosen` equaliser does, and only each use's own samples."""
+    assert isinstance(chosen, EqualiserChannel)
+    builder = _builder(fitter, None).behind(chosen.stages.warp)
     return fitter.attached(EqualiserChannel(calibrated(builder.unfiltered(), builder.train)))

@@ -16,7 +16,7 @@ _PASSES = 2  # of finding them
 
 
 def _residuals(trial: Trial, part: Part) -> Residuals:
-    return Residuals(trial.starts.without_states(trial.form), part.symbols)
+    return Residuals.of(trial.starts.without_states(trial.form), part.symbols)
 
 
 def _may_be_readout(fitter: Fitter, trial: Trial) -> bool:
@@ -28,7 +28,7 @@ def _may_be_readout(fitter: Fitter, trial: Trial) -> bool:
 def calls_for_states(fitter: Fitter, trial: Trial, bits: float) -> bool:
     """Whether states might gain so many `bits` per use. The promise is rough, so half of that will do."""
     lasting = _may_be_readout(fitter, trial) or not trial.channel.is_law  # a metric's errors aren't Gaussian
-    seen = Residuals(trial.starts.without_states(trial.form), trial.survey.train.symbols.head(_GLANCE))
+    seen = Residuals.of(trial.starts.without_states(trial.form), trial.survey.train.symbols.head(_GLANCE))
     return trial.channel.inputs > 1 and promise_of_states(seen, lasting=lasting) > bits / 2
 
 

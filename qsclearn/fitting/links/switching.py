@@ -6,10 +6,11 @@ The sequences are joined end to end here, and counted once each. This is only a 
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from qsclearn.channels.densities import log_tail
 from qsclearn.channels.trellis import diagnostics
@@ -57,24 +58,39 @@ class Posterior(NamedTuple):
 
 
 class Residuals:
-    """The filtered samples `z` and the `means` of a model with no states, as [use, column].
+    """The samples `z` beside the `means` and `deviations` of a model with no states, all as [use, column].
 
-    Two columns are one complex column, unless a carrier's phase already takes every turn.
+    The deviations are about 1, and z is NaN where it says nothing. `spread` [column] is the floor's scale.
+    If the states only `scale` the means, their gains are real. Else two columns are one complex column.
     """
 
-    def __init__(self, model: TrellisDistribution, symbols: Symbols) -> None:
-        values, self.symbols = model.values, symbols
-        means, deviations = diagnostics.expected(model, symbols)
-        self.rank, self._has_carrier = means.shape[1], values.phases > 1
-        z = diagnostics.observed(model, symbols)[:, : self.rank]
+    def __init__(
+        self,
+        symbols: Symbols,
+        z: np.ndarray,
+        means: np.ndarray,
+        deviations: np.ndarray,
+        spread: Tensor,
+        *,
+        scale: bool,
+    ) -> None:
+        self.symbols, self.rank, self._scale = symbols, means.shape[1], scale
         self.present = np.isfinite(z).all(1)
         z = np.where(self.present[:, None], z, means)
         self.standard = (z - means) / deviations
         self._variances = (deviations**2).mean(1)
-        self._log_tails = log_tail(torch.from_numpy(z), values.spread[: self.rank].detach()).numpy()
-        kind = complex if self.rank == 2 and not self._has_carrier else float
+        self._log_tails = log_tail(torch.from_numpy(z), spread).numpy()
+        kind = complex if self.rank == 2 and not scale else float
         self.z, self.means = (np.ascontiguousarray(part).view(kind) for part in (z, means))
         self.power = max(float(_squares(self.means - self.means.mean(0)).mean()), 1.0)
+
+    @classmethod
+    def of(cls, model: TrellisDistribution, symbols: Symbols) -> Self:
+        """Of a trellis. A carrier's phase already takes every turn."""
+        means, deviations = diagnostics.expected(model, symbols)
+        values, rank = model.values, means.shape[1]
+        z = diagnostics.observed(model, symbols)[:, :rank]
+        return cls(symbols, z, means, deviations, values.spread[:rank].detach(), scale=values.phases > 1)
 
     def _errors(self, states: States) -> np.ndarray:
         """Their squared sizes [state, use], in the model's variance."""
@@ -97,7 +113,7 @@ class Residuals:
     def maximisation(self, posterior: Posterior) -> States:
         weights, uses = posterior.chances.T / self._variances, posterior.chances.sum(0)
         origin = shift = np.zeros_like(self.z[0])
-        if not self._has_carrier:
+        if not self._scale:
             origin, shift = self._fixed_point(weights)
         z, means = self.z + shift, self.means + origin
         # One more use in each state, with the model's own gain and noise, keeps an empty state finite.
@@ -216,7 +232,7 @@ def find_states(seen: Residuals, bits: float, *, may_swap: bool) -> Posterior | 
 
 def with_states(model: TrellisDistribution, symbols: Symbols, guess: Posterior) -> Values:
     """The model's values, with the states that another model found in these uses; the commonest first."""
-    seen, values = Residuals(model, symbols), model.values
+    seen, values = Residuals.of(model, symbols), model.values
     posterior = seen.improved(guess, _FEW_ROUNDS)
     uses = posterior.moves.sum(1)
     start = _PRIOR + (posterior.chances[symbols.positions() == 0].sum(0) if symbols.is_shots else uses)
