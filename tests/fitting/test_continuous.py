@@ -164,3 +164,12 @@ def test_a_linear_link_gets_no_nonlinearity_and_no_hidden_states():
 def test_a_nonlinearity_is_not_put_down_to_memory():
     result = qsclearn.fit(record_of(*NAMED["saturated"].draw(1, USES)), **QUIET)
     assert result.memoryless_bound.value == pytest.approx(result.lower_bound.value, abs=0.01)
+
+
+def test_random_phases_are_not_taken_for_shaped_inputs(rng):
+    x = np.exp(2j * np.pi * rng.random(USES))
+    y = x + 0.1 * complex_noise(rng, USES)
+    # The mean of the density over the ring is a Bessel function.
+    exact = -(np.abs(y - x) ** 2 - (np.abs(y) - 1) ** 2) / 0.02 - np.log(special.i0e(np.abs(y) / 0.01))
+    found = qsclearn.fit(qsclearn.Record(x, y), **ALONE).lower_bound
+    assert found.value == pytest.approx(exact[-USES // 5 :].mean() / np.log(2), abs=0.03)

@@ -148,7 +148,9 @@ def _search(symbols: Symbols, rail: Rail, overwritten: bool) -> Located | None:
             # A length that is nearly right passes too, and the right one may open the next octave.
             beyond = np.arange(lengths[-1], min(lengths[-1] * 33 // 32 + 1, longest) + 1)
             best = best_of([best.blocks.length, *_shortlist(stream, beyond)])
-            return best if _is_mixed(best) else None
+            # A steady sum of one symbol's I and Q, as on a ring, belongs to the law of independent inputs.
+            is_one_use = best.blocks.length == best.slots and not (best.starts % best.slots).any()
+            return best if _is_mixed(best) and not is_one_use else None
     return None
 
 
