@@ -135,6 +135,13 @@ def test_hidden_states_give_the_terms_and_chances_of_an_enumeration(rng):
     np.testing.assert_allclose(model.state_chances(symbols_of(x, y))[:, 1], weights @ paths / weights.sum())
 
 
+def test_hidden_states_begin_afresh_in_each_shot(rng):
+    (x, y), model = drawn(rng, 12), EqualiserChannel(plain(states=CHAIN)).distribution()
+    both, second = symbols_of(x, y, [7, 5]), symbols_of(x[7:], y[7:])
+    np.testing.assert_allclose(model.stream_terms(both, UNIFORM)[7:], model.stream_terms(second, UNIFORM))
+    np.testing.assert_allclose(model.posteriors(both, UNIFORM)[7:], model.posteriors(second, UNIFORM))
+
+
 def test_hidden_states_give_the_posteriors_of_an_enumeration(rng):
     x, y = drawn(rng, 6)
     _, chances, densities = path_weights(y)

@@ -82,11 +82,11 @@ class EqualiserDistribution:
         """f of the input or, for a `source`, its mean: as [use], with the hidden state summed out."""
         stages, own = self.stages, self._of_the_input(stream)
         if source is None:
-            return (stages.states.given_earlier(own) * own).sum(0)
+            return (stages.states.given_earlier(own, stream.symbols) * own).sum(0)
         means = self._of_any_value(stream) if stages.is_continuous else self._of_any_point(stream, source)
         # Where the means read no input, their own recursion is the exact sum over all input sequences.
         is_blind = not (stages.feeds_back or stages.is_continuous or source.states > 1)
-        return (stages.states.given_earlier(means if is_blind else own) * means).sum(0)
+        return (stages.states.given_earlier(means if is_blind else own, stream.symbols) * means).sum(0)
 
     def _by_stream(self, symbols: Symbols, source: Source | None) -> np.ndarray:
         return np.log2([self._total(stream, source) for stream in self._streams(symbols)]).T
@@ -94,7 +94,7 @@ class EqualiserDistribution:
     def state_chances(self, symbols: Symbols) -> np.ndarray:
         """The first stream's, given all inputs, as [use, state]."""
         own = self._of_the_input(next(self._streams(symbols)))
-        return (self.stages.states.given_others(own) * own).T
+        return (self.stages.states.given_others(own, symbols) * own).T
 
     def stream_terms(self, symbols: Symbols, source: Source) -> np.ndarray:
         """The bound's terms as [use, stream]."""
@@ -122,7 +122,7 @@ class EqualiserDistribution:
             priors, chances = independent.predictions(stream.symbols), np.ones_like(stream.variances)
             stream = stream._replace(variances=stream.variances + scatter)
             if stages.states.size > 1:
-                chances = stages.states.given_others(self._of_any_point(stream, independent))
+                chances = stages.states.given_others(self._of_any_point(stream, independent), symbols)
             joint, shares = np.zeros(priors.shape), (stream.heights * chances)[..., None]
             for share, estimate, variance in zip(shares, stream.estimates, stream.variances, strict=True):
                 stretches = weighted(stages.points, priors, estimate, variance, stages.tail)
