@@ -13,6 +13,7 @@ from qsclearn.channels.equaliser.stages import Stages, estimates, least_squares
 from qsclearn.channels.equaliser.states import Chain
 from qsclearn.channels.equaliser.warping import KNOTS, NO_WARP, warped
 from qsclearn.fitting.links.residuals import promise_of_states
+from qsclearn.fitting.links.states import FEW_INPUTS
 from qsclearn.fitting.links.switching import Residuals, find_states
 from qsclearn.fitting.links.trials import STATE_GAIN
 from qsclearn.rates.allowances import settled
@@ -82,7 +83,9 @@ def with_states(stages: Stages, train: Symbols) -> Stages | None:
     seen = Residuals(joined(head.each_stream()), z, means, deviations / unit, spread, scale=True)
     if promise_of_states(seen, lasting=True) < STATE_GAIN / 2:
         return None
-    if (posterior := find_states(seen, STATE_GAIN, may_swap=True)) is None:
+    # States that swap a few clouds are left to a readout, which also describes the channel.
+    may_be_readout = train.streams == 1 and not stages.is_continuous and train.inputs <= FEW_INPUTS
+    if (posterior := find_states(seen, STATE_GAIN, may_swap=not may_be_readout)) is None:
         return None
     order = np.argsort(-posterior.chances.sum(0), kind="stable")
     states = seen.tied(seen.maximisation(posterior), posterior, order[0])

@@ -42,9 +42,9 @@ def _gain_to_match(contest: Contest, plain: np.ndarray) -> float | None:
     """
     equaliser = next((fitted.tuned for fitted in contest.tried if fitted.tuned.family.is_metric), None)
     if equaliser is not None:
-        # A few hidden states hold no long response. But they may beat a moving gain, or exact inputs.
-        is_long = math.isinf(equaliser.tracks_over) and not equaliser.reads_values
-        if is_long or equaliser.inputs > links.FEW_INPUTS:
+        # A few hidden states hold no long response. But they may beat a gain that changes, or exact inputs.
+        is_steady = math.isinf(equaliser.tracks_over) and equaliser.hidden_states() is None
+        if (is_steady and not equaliser.reads_values) or equaliser.inputs > links.FEW_INPUTS:
             return None
     trellises = [fitted for fitted in contest.tried if fitted.tuned.family.is_register]
     if not trellises:
