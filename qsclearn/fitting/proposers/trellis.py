@@ -1,5 +1,7 @@
 """The proposer of trellises, for a waveform or for the codes of a converter."""
 
+from functools import partial
+
 from qsclearn.channels.trellis.losses import counted_losses
 from qsclearn.fitting import links
 from qsclearn.fitting.candidate import Fitted
@@ -36,7 +38,10 @@ def _delay(contest: Contest) -> int:
     record, rough = contest.waveform.record, contest.waveform.delays.best
     if contest.waveform.has_one_delay or not contest.nearby:
         return rough
-    delay = links.choose_delay(lambda each: record.fitter(contest.runner, each), rough)
+    # The contest's own fitter keeps its survey for later. But rival delays would cut the ends off each shot.
+    is_shared = contest.prepared.coding.analogue and not record.whole.is_shots
+    shared, fresh = partial(contest.fitter_at, analogue=True), partial(record.fitter, contest.runner)
+    delay = links.choose_delay(shared if is_shared else fresh, rough)
     if delay >= rough or not record.coding.has_loss:
         return delay
     train = record.split.parts(record.whole, rough).train
