@@ -85,10 +85,10 @@ def fit(
         start: a channel, its file or a fit's result, to be trained further. The fit keeps its kind, size,
             delay and symbols, and searches only if `starts` is given. Rows that it was fitted to are kept
             out of the test part.
-        model: the kind of memory: "classical", "quantum" or "trellis"; "auto" chooses on the validation part.
-            For analogue outputs the first two get a Gaussian readout, and a trellis is a filter with a shift
-            register of inputs. Or a `ParametricChannel`: a copy of it is trained, and the result has its
-            `parameters`.
+        model: the kind of memory: "classical", "quantum", "trellis" or "equaliser"; "auto" chooses on the
+            validation part. For analogue outputs the first two get a Gaussian readout, a trellis is a filter
+            with a shift register of inputs, and an equaliser a long filter. Or a `ParametricChannel`: a copy
+            of it is trained, and the result has its `parameters`.
         size: the dimension of a quantum memory, or the number of states; "auto" chooses.
         objective: what the model is tuned for, after the likelihood.
         constraint: how a quantum model keeps its trace. "normalize" is a closed form, and "cvxpylayers" a

@@ -26,13 +26,20 @@ class Stages(NamedTuple):
         z_t = [points[x_t], 1] @ G_t + noise,       which gives each stream's estimate m_t by least squares
         m'_t = m_t + sum_k feedback[k] (points[x] - m)[t - 1 - k]
 
+    s is 0 where it is missing, or beyond 10. A point at the distance d from the unbiased estimate, whose
+    variance is v, has the metric exp(-d**2 / (spread v)) + tail.
+
+    These are also the keys of the model file, in which a complex array has a last axis for its two parts.
+    The `states` are `state_gains`, `state_variances` and `state_moves` there. For complex continuous inputs,
+    the `input_cuts` of its `meta` divide both axes.
+
     Args:
         points: complex [X], of mean 0 and power 1.
         taps: complex [tap, C, M].
         gains: complex [S + 1, M], the mean of G.
         noise: complex [M, M], its covariance.
         moving: how many of G's first rows are followed from earlier uses: 0, S or S + 1.
-        memory: the uses over which they are.
+        memory: they follow a line through those uses, weighted by exp(-age / memory).
         feedback: complex [lag, S], perhaps of no lags.
         register: complex [lag], perhaps of no lags. With any, z_t also holds sum_k register[k]
             points[x[t - 1 - k]], and a trellis takes the place of m. Then S and M are 1.
@@ -43,7 +50,7 @@ class Stages(NamedTuple):
             place of points[x], and the points are the means of the levels, which only serve decoding.
         bent: whether it was fitted to a PRBS on a nonlinear link.
         frequency: a carrier's offset in radians a use. It turns the columns in pairs, and needs a moving G.
-        warp: complex [3, knot] if continuous inputs then pass a nonlinearity, and else of no rows.
+        warp: complex [3, knot] if continuous inputs then pass the nonlinearity `warped`, and else empty.
         states: hidden ones, which change the estimates' gain and variance.
     """
 
