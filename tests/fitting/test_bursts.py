@@ -128,3 +128,11 @@ def test_long_stays_widen_the_error_to_that_of_the_chain(rng):
     drawn = channel.distribution().sample(rng.integers(2, size=100_000), np.array([100_000]), rng)
     found = for_long_stays(Estimate(0, 0), 20_000, channel, drawn, channel.state_chances(drawn)[:, 1])
     assert found.stderr == pytest.approx(np.sqrt(2 * 0.75 * 0.25 * 750 / 20_000), rel=0.05)
+
+
+@pytest.mark.parametrize("drops", [False, True])
+def test_a_few_codes_get_states_only_if_the_gain_drops(rng, drops):
+    link = NAMED["PAM4, a gain that drops"]
+    x, y = link._replace(states=link.states * drops).draw(rng, 6000)
+    record = qsclearn.Record(x, np.digitize(y, [-1, -0.5, 0, 0.5, 1]))
+    assert (qsclearn.fit(record, model="trellis", progress=False).hidden_states is not None) == drops

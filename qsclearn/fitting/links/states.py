@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from qsclearn.fitting.candidate import Fitter
 from qsclearn.fitting.links.regression import Part
 from qsclearn.fitting.links.residuals import promise_of_states
@@ -11,6 +13,7 @@ from qsclearn.fitting.links.switching import Residuals, find_states
 from qsclearn.fitting.links.trials import Judge, Trial
 
 FEW_INPUTS = 4  # a readout has a handful of blobs, so it suits no larger constellation
+FEW_CODES = 8  # of a converter. A table over so few is easily learned
 _GLANCE = 45_000  # training uses that say whether to look for states
 _PASSES = 2  # of finding them
 
@@ -25,9 +28,15 @@ def _may_be_readout(fitter: Fitter, trial: Trial) -> bool:
     return bool(fitter.settings.hidden_families) and channel.memory == 0 and channel.inputs <= FEW_INPUTS
 
 
+def _has_few_codes(trial: Trial) -> bool:
+    samples = trial.survey.train.symbols.head(_GLANCE).observed()
+    return samples.shape[1] == 1 and len(np.unique(samples[np.isfinite(samples)])) <= FEW_CODES
+
+
 def calls_for_states(fitter: Fitter, trial: Trial, bits: float) -> bool:
     """Whether states might gain so many `bits` per use. The promise is rough, so half of that will do."""
-    lasting = _may_be_readout(fitter, trial) or not trial.channel.is_law  # a metric's errors aren't Gaussian
+    # The errors of a metric or of a few codes are never Gaussian, so only what lasts is a sign of states.
+    lasting = _may_be_readout(fitter, trial) or not trial.channel.is_law or _has_few_codes(trial)
     seen = Residuals.of(trial.starts.without_states(trial.form), trial.survey.train.symbols.head(_GLANCE))
     return trial.channel.inputs > 1 and promise_of_states(seen, lasting=lasting) > bits / 2
 

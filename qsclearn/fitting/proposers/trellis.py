@@ -6,10 +6,9 @@ from qsclearn.channels.trellis.losses import counted_losses
 from qsclearn.fitting import links
 from qsclearn.fitting.candidate import Fitted
 from qsclearn.fitting.contest import Contest
+from qsclearn.fitting.links.states import FEW_CODES
 from qsclearn.fitting.reading import allows_trellis
 from qsclearn.records.inputs.tables import spaced
-
-_FEW_CODES = 8  # a table over so few is easily learned, so only interference calls for a trellis
 
 
 def propose(contest: Contest) -> list[Fitted]:
@@ -28,7 +27,7 @@ def propose(contest: Contest) -> list[Fitted]:
 
 def _may_gain_on_labels(contest: Contest) -> bool:
     """Only the bounds of the two readings compare, since neither depends on the units of the outputs."""
-    interferes, has_many_codes = len(contest.nearby) > 1, contest.prepared.whole.outputs > _FEW_CODES
+    interferes, has_many_codes = len(contest.nearby) > 1, contest.prepared.whole.outputs > FEW_CODES
     correlates = bool(contest.nearby)
     return contest.prepared.objective == "lower-bound" and correlates and (interferes or has_many_codes)
 
