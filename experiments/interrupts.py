@@ -20,6 +20,8 @@ from contextlib import chdir
 from functools import cache
 from pathlib import Path
 
+import torch
+
 from experiments.tables import Row, complete
 from qsclearn.cli import main as qsclearn
 
@@ -102,6 +104,9 @@ def interrupted(devices: int, moment: int, stop: str, last: float = LAST) -> Row
 
 
 def main() -> None:
+    torch.set_num_threads(
+        1
+    )  # a child of a process that has used OpenMP's threads would wait for them forever
     cases = [
         {"devices": devices, "moment": moment, "stop": SIGNALS[moment % 2]}
         for devices in (1, 2)
