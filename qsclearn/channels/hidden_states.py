@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from qsclearn.summaries import Block, Row, Table
 
 
@@ -39,6 +41,14 @@ class HiddenStates:
     """A model's `states`, in its own order. They have no standard errors."""
 
     states: tuple[HiddenState, ...]
+
+    @classmethod
+    def of(cls, shares: np.ndarray, stays: list[float], noises: np.ndarray, gains: np.ndarray) -> Self:
+        """From each state's chance of staying, and its real or complex gain in any units."""
+        gains = gains / (gains[shares.argmax()] or 1)
+        dwells = [1 / (1 - stay) if stay < 1 else None for stay in stays]
+        columns = shares.tolist(), dwells, noises.tolist(), np.abs(gains).tolist(), np.angle(gains).tolist()
+        return cls(tuple(HiddenState(*row) for row in zip(*columns, strict=True)))
 
     @property
     def warnings(self) -> tuple[str, ...]:

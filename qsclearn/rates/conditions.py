@@ -82,9 +82,10 @@ class InputLaw:
         symbols = spaced(symbols)
         payload = symbols.payload()
         cost = -estimate(self.source.log_terms(payload), payload).value
-        entropy = markov.empirical_entropy(payload, self.order)
         if payload.inputs > _MANY_INPUTS and not self.order:
             entropy = markov.cautious_entropy(payload)
+        else:
+            entropy = markov.empirical_entropy(payload, self.order)
         error = max(cost - entropy, 0.0)
         if self.uneven is not None:
             # Many frequencies stray far by chance. A divergence is at most log(1 + chi-squared).

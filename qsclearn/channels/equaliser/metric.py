@@ -69,10 +69,10 @@ class EqualiserDistribution:
             found.append(np.concatenate([each.sum(1) for each in stretches]))
         return stream.heights * np.array(found)
 
-    def _of_any_value(self, stream: _Stream) -> np.ndarray:
-        """The same for continuous inputs. A pilot has no rivals."""
+    def _of_any_value(self, stream: _Stream, own: np.ndarray) -> np.ndarray:
+        """The same for continuous inputs. A pilot has no rivals, so it keeps its `own` metric."""
         sent, pilots = self.stages.sent(stream.symbols)[:, 0], stream.symbols.pilots
-        found, free = self._of_the_input(stream), slice(None) if pilots is None else ~pilots
+        found, free = own.copy(), slice(None) if pilots is None else ~pilots
         for state, (estimate, variance) in enumerate(zip(stream.estimates, stream.variances, strict=True)):
             means = mean_metric(sent[free], estimate[free], variance[free], self.stages.tail)
             found[state, free] = stream.heights[state] * means
@@ -83,7 +83,10 @@ class EqualiserDistribution:
         stages, own = self.stages, self._of_the_input(stream)
         if source is None:
             return (stages.states.given_earlier(own, stream.symbols) * own).sum(0)
-        means = self._of_any_value(stream) if stages.is_continuous else self._of_any_point(stream, source)
+        if stages.is_continuous:
+            means = self._of_any_value(stream, own)
+        else:
+            means = self._of_any_point(stream, source)
         # Where the means read no input, their own recursion is the exact sum over all input sequences.
         is_blind = not (stages.feeds_back or stages.is_continuous or source.states > 1)
         return (stages.states.given_earlier(means if is_blind else own, stream.symbols) * means).sum(0)

@@ -39,7 +39,7 @@ class Stages(NamedTuple):
         gains: complex [S + 1, M], the mean of G.
         noise: complex [M, M], its covariance.
         moving: how many of G's first rows are followed from earlier uses: 0, S or S + 1.
-        memory: they follow a line through those uses, weighted by exp(-age / memory).
+        memory: those rows are a line through the earlier uses, which have the weights exp(-age / memory).
         feedback: complex [lag, S], perhaps of no lags.
         register: complex [lag], perhaps of no lags. With any, z_t also holds sum_k register[k]
             points[x[t - 1 - k]], and a trellis takes the place of m. Then S and M are 1.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from qsclearn.channels.hidden_states import HiddenState, HiddenStates
+from qsclearn.channels.hidden_states import HiddenStates
 from qsclearn.channels.sources import stationary
 from qsclearn.engine.layer.register_kernel import Passes
 from qsclearn.records.symbols import Symbols
@@ -48,9 +48,5 @@ class Chain(NamedTuple):
 
     def described(self, noise: float) -> HiddenStates:
         """For this rms `noise` at the usual variance."""
-        shares = self.shares()
-        gains = self.gains / self.gains[shares.argmax()]
-        dwells = [1 / (1 - stay) if stay < 1 else None for stay in self.moves.diagonal().tolist()]
-        columns = shares, dwells, noise * np.sqrt(self.variances), np.abs(gains), np.angle(gains)
-        rows = zip(*(np.asarray(column).tolist() for column in columns), strict=True)
-        return HiddenStates(tuple(HiddenState(*row) for row in rows))
+        stays = self.moves.diagonal().tolist()
+        return HiddenStates.of(self.shares(), stays, noise * np.sqrt(self.variances), self.gains)

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from qsclearn.channels.hidden_states import HiddenState, HiddenStates
+from qsclearn.channels.hidden_states import HiddenStates
 from qsclearn.channels.trellis.distribution import TrellisDistribution, chunks
 from qsclearn.channels.trellis.hidden import shares_of
 from qsclearn.channels.trellis.phase import turned
@@ -128,10 +128,7 @@ def described_states(model: TrellisDistribution, samples: int) -> HiddenStates:
         and np.linalg.det(taps[..., :2].reshape(-1, 2, 2)).sum() < 0
     ):
         gains = gains.conj()
-    gains = gains / (gains[shares.argmax()] or 1)
-    dwells = [1 / (1 - stay) if stay < 1 else None for stay in stays]
-    columns = shares.tolist(), dwells, noises.tolist(), np.abs(gains).tolist(), np.angle(gains).tolist()
-    return HiddenStates(tuple(HiddenState(*row) for row in zip(*columns, strict=True)))
+    return HiddenStates.of(shares, stays, noises, gains)
 
 
 def has_rotational_symmetry(values: Values, frequencies: np.ndarray) -> bool:
